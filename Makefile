@@ -1,0 +1,28 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# The Beijing job when its data lies beside the checkout; otherwise the demo makes its own.
+JOB ?= $(wildcard ../shared/jobs/beijing-batch.toml)
+
+.PHONY: demo test lint bench
+
+demo: .venv/has-core
+	$(BIN)/onehop $(if $(JOB),run "$(JOB)",demo)
+
+test: .venv/has-test
+	$(BIN)/pytest
+
+lint: .venv/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/has-test
+	$(BIN)/python benchmarks/batch.py $(JOB)
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".$(if $(filter core,$*),,[$*])"
+	touch $@

@@ -1,0 +1,1 @@
+"""What crosses a wire: the job description, the messages and their encoding."""

@@ -1,0 +1,81 @@
+"""What nodes and people say to the coordinator, and what it says back."""
+
+from typing import Literal, TypeAlias
+
+import msgspec
+
+from protocol.job import Job
+from protocol.messages import Array, Count, Name
+from protocol.settings import NonNegative, Positive
+
+Status = Literal["waiting", "running", "converged", "partial", "unconverged", "failed"]
+
+# A node reports at most this often, in seconds, and at least every IDLE_REPORT_INTERVAL.
+REPORT_INTERVAL = 0.1
+IDLE_REPORT_INTERVAL = 0.5
+
+
+class Control(msgspec.Struct, frozen=True, kw_only=True, tag=True):
+    """Travels as a map, with the class name under `type`."""
+
+
+class Progress(Control, frozen=True):
+    """How far a node has come."""
+
+    status: Status = "waiting"
+    reason: str = ""
+    warnings: tuple[str, ...] = ()
+    parameters: tuple[str, ...] = ()
+    estimate: Array | None = None
+    # The nodes that this estimate speaks for, and the epoch and root that identify them.
+    members: Count = 0
+    epoch: Count = 0
+    root: Name = ""
+    steps: Count = 0
+    rounds: Count = 0
+    rows: Count = 0
+    skipped: Count = 0
+    bytes_sent: Count = 0
+    dropped: dict[str, Count] = {}
+    seconds: NonNegative = 0.0
+
+
+class Report(Control, frozen=True):
+    """A node's telemetry. The first one enrols it, so a new coordinator needs nothing else."""
+
+    name: Name
+    incarnation: Count
+    address: str
+    pid: Count
+    # The `number` of the assignment that the node holds, or zero.
+    assignment: Count
+    progress: Progress
+
+
+class Assignment(Control, frozen=True):
+    """A node's part in a job."""
+
+    job: Job
+    # Each neighbour's address; empty until that neighbour has enrolled.
+    neighbours: dict[Name, str]
+    nodes: Count
+    # Kappa: the penalty, in units of the mean curvature, that suits this graph.
+    stiffness: Positive
+    number: Count = 0
+
+    def same_part_as(self, other: "Assignment") -> bool:
+        """Whether the two differ only in where the neighbours are."""
+        mine = (self.job, self.nodes, self.neighbours.keys())
+        return mine == (other.job, other.nodes, other.neighbours.keys())
+
+
+class Refusal(Control, frozen=True):
+    reason: str
+
+
+class StatusRequest(Control, frozen=True):
+    pass
+
+
+ToCoordinator: TypeAlias = Report | StatusRequest
+ToNode: TypeAlias = Assignment | Refusal

@@ -1,0 +1,37 @@
+"""Errors, sorted by whose fault they are."""
+
+import difflib
+from collections.abc import Iterable
+from typing import Literal
+
+Flaw = Literal["oversized", "malformed", "version", "job", "sender", "stale", "shape"]
+
+# How a command that fails tells the shell, and the person.
+BAD_INPUT, NOT_CONVERGED = 2, 3
+ERROR_PREFIX = "onehop: error: "
+
+
+class InputError(Exception):
+    """The user's file, flag or setting is wrong. The text is all that they will see."""
+
+
+class BadMessageError(Exception):
+    """A peer sent something unusable. It is counted under `flaw` and dropped."""
+
+    def __init__(self, flaw: Flaw) -> None:
+        super().__init__(flaw)
+        self.flaw = flaw
+
+
+def quoted(text: str) -> str:
+    """A user's text, made short and printable for a message."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """The nearest of `choices` as a question or, if none is near, a list of them."""
+    known = list(choices)
+    if near := difflib.get_close_matches(word[:200], known, n=1):
+        return f"did you mean {quoted(near[0])}?"
+    listed = ", ".join(map(quoted, known[:20]))
+    return f"choose from {listed}{', ...' if len(known) > 20 else ''}"

@@ -1,0 +1,148 @@
+"""The job description: what to learn, from which columns, over which network."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any, Literal
+
+import msgspec
+from msgspec import Meta
+
+from protocol.errors import InputError, quoted, suggestion
+from protocol.limits import MAX_NAME_LENGTH, MAX_NODES, MAX_PARAMETERS
+from protocol.settings import NonNegative, Positive, Section, parse_section
+
+Metric = Literal["auto", "full", "diagonal", "scalar"]
+
+
+class Data(Section, frozen=True):
+    # Globs, relative to the job file. Each file is one node.
+    files: tuple[str, ...] | str = ()
+    target: str | None = None
+    # None means the other numeric columns.
+    features: tuple[str, ...] | None = None
+    intercept: bool = True
+    # Column names, for files with no header.
+    columns: tuple[str, ...] | None = None
+    # Markers of a missing value, beyond the usual spellings.
+    missing: tuple[str | float, ...] = ()
+    # Needed only where a file leaves it open, as with 1,234.
+    decimal: Literal["auto", ".", ","] = "auto"
+
+
+class Network(Section, frozen=True):
+    # Names, when the files are elsewhere or their own names will not do.
+    nodes: tuple[str, ...] = ()
+    # A shape, or an edge-list or GraphML file. None is `edges` if given, else an expander.
+    topology: str | None = None
+    edges: tuple[tuple[str, str], ...] | None = None
+    # Where each node listens, for a network with no coordinator.
+    addresses: dict[str, str] = {}
+    # Seconds of silence before a neighbour is dropped. Keep it well above the link delay.
+    peer_timeout: Annotated[float, Meta(ge=0.05, le=86_400)] = 10.0
+
+
+class Run(Section, frozen=True):
+    mode: Literal["arrival", "lockstep"] = "arrival"
+    # Relative distance from the pooled answer that counts as converged. 0 runs all steps.
+    tolerance: Annotated[float, Meta(ge=0, lt=1)] = 1e-6
+    # None steps for as long as the error keeps falling.
+    max_steps: Annotated[int, Meta(ge=1, le=2**62)] | None = None
+    # Seconds before `onehop run` gives up.
+    timeout: Positive | None = None
+    metric: Metric = "auto"
+    # The chapter's c, in units of the metric. None derives it from the graph.
+    penalty: Annotated[float, Meta(ge=1e-100, le=1e100)] | None = None
+    # Alpha. 0.5 is plain ADMM; nearer 1 is faster, and at 1 convergence is lost.
+    relaxation: Annotated[float, Meta(gt=0, lt=1)] = 0.9
+    # Seeds random topologies and faults.
+    seed: Annotated[int, Meta(ge=0, le=2**62)] = 0
+
+
+class Faults(Section, frozen=True):
+    # The share of messages lost.
+    loss: Annotated[float, Meta(ge=0, le=1)] = 0.0
+    # Mean seconds that a message is held, drawn uniformly from zero to twice this.
+    delay: Annotated[float, Meta(ge=0, le=3_600)] = 0.0
+    # Variance of the Gaussian noise added to each entry of a neighbour's proposal.
+    noise: NonNegative = 0.0
+
+
+class Job(msgspec.Struct, frozen=True):
+    # `kind`, then settings that the learner of that kind checks.
+    learner: dict[str, Any]
+    data: Data = Data()
+    network: Network = msgspec.field(default_factory=Network)
+    run: Run = Run()
+    faults: Faults = Faults()
+
+    @property
+    def kind(self) -> str:
+        return str(self.learner["kind"])
+
+    def for_nodes(self) -> "Job":
+        """Without the files and the graph, which a node has no need to be told."""
+        data = msgspec.structs.replace(self.data, files=())
+        network = Network(peer_timeout=self.network.peer_timeout)
+        return msgspec.structs.replace(self, data=data, network=network)
+
+    def fingerprint(self) -> int:
+        """A digest of the settings on which neighbours must agree for the answer to be right."""
+        data, run = self.data, self.run
+        shared = (self.learner, data.target, data.intercept, run.mode, run.metric, run.tolerance)
+        digest = hashlib.sha256(msgspec.json.encode(shared, order="sorted")).digest()
+        return int.from_bytes(digest[:7], "little")
+
+
+def parse_job(document: Mapping[str, object]) -> Job:
+    """Check a job as TOML gives it. Files and the learner's own settings are checked elsewhere."""
+    tables: dict[str, dict[str, Any]] = {name: {} for name in Job.__struct_fields__}
+    for name, table in document.items():
+        if name not in tables:
+            raise InputError(f"unknown section {quoted(name)}: {suggestion(name, tables)}")
+        if not isinstance(table, dict):
+            raise InputError(f"{name} must be a section, written [{name}]")
+        tables[name] = table
+    job = Job(
+        {"kind": "least-squares", **tables["learner"]},
+        parse_section(Data, "data", tables["data"]),
+        parse_section(Network, "network", tables["network"]),
+        parse_section(Run, "run", tables["run"]),
+        parse_section(Faults, "faults", tables["faults"]),
+    )
+    check_features(job.data, job.data.features or ())
+    _refuse_repeats("data.columns names", job.data.columns or ())
+    check_names(job.network.nodes)
+    if job.network.edges is not None and job.network.topology is not None:
+        raise InputError("give network.topology or network.edges, not both")
+    return job
+
+
+def check_features(data: Data, features: tuple[str, ...]) -> None:
+    if len(features) > MAX_PARAMETERS:
+        raise InputError(f"data.features: {len(features)} is past the limit of {MAX_PARAMETERS}")
+    _refuse_repeats("data.features names", features)
+    if data.target in features:
+        raise InputError(f"data.features includes the target {quoted(str(data.target))}")
+    if data.intercept and "intercept" in features:
+        raise InputError(
+            "a feature is named 'intercept': leave it out of data.features, "
+            "or set data.intercept = false"
+        )
+
+
+def check_names(names: tuple[str, ...]) -> None:
+    if len(names) > MAX_NODES:
+        raise InputError(f"{len(names)} nodes is past the limit of {MAX_NODES}")
+    for name in names:
+        if not (0 < len(name) <= MAX_NAME_LENGTH and name.isprintable()):
+            raise InputError(
+                f"the node name {quoted(name)} must be 1 to {MAX_NAME_LENGTH} printable characters"
+            )
+    _refuse_repeats("duplicate node name: network.nodes has", names)
+
+
+def _refuse_repeats(what: str, words: Iterable[str]) -> None:
+    for word, count in Counter(words).items():
+        if count > 1:
+            raise InputError(f"{what} {quoted(word)} twice")

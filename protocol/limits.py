@@ -1,0 +1,13 @@
+"""The stated limits. Input past one of them is refused before any work is spent on it."""
+
+MAX_NODES = 2_000
+MAX_PARAMETERS = 2_000
+MAX_NAME_LENGTH = 200
+MAX_MESSAGE_BYTES = 40 * 2**20  # holds a full metric at MAX_PARAMETERS
+MAX_CONTROL_BYTES = 64 * 2**20  # holds a result at MAX_NODES and MAX_PARAMETERS
+MAX_REPORT_BYTES = 2**20
+MAX_JOB_BYTES = 2**20
+MAX_RESULT_BYTES = 2**28
+MAX_LINE_LENGTH = 2**20
+MAX_COVARIANCE_ROWS = 5_000
+MAX_MAGNITUDE = 1e100  # squares of the data must stay finite

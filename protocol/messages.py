@@ -1,0 +1,146 @@
+"""What neighbours say to each other.
+
+A `Letter` carries an `Update`, which is the sender's whole state as this neighbour needs it.
+So a lost update is repaired by the next one, and a repeated one changes nothing.
+"""
+
+from typing import Annotated, Any, Literal, TypeAlias
+
+import msgspec
+import numpy as np
+from msgspec import Meta
+
+from protocol.limits import MAX_NAME_LENGTH
+from protocol.settings import NonNegative, Positive
+
+Array: TypeAlias = np.ndarray[tuple[Any, ...], np.dtype[np.floating[Any]]]
+Count = Annotated[int, Meta(ge=0, le=2**63 - 1)]
+Name = Annotated[str, Meta(max_length=MAX_NAME_LENGTH)]
+Outcome = Literal["converged", "unconverged", "failed"]
+
+
+class Message(msgspec.Struct, frozen=True, array_like=True, tag=True):
+    """Travels as a list: the class name, then the fields in order."""
+
+
+class Moments(Message, frozen=True):
+    """The shape of some nodes' data, from which the metric is made."""
+
+    weight: NonNegative
+    # Column means. Empty where the columns are not centred.
+    mean: Array
+    # A square root of the second moments about `mean`: a matrix, or only its column norms.
+    root: Array
+
+
+class Frame(Message, frozen=True):
+    """Working coordinates in which the metric is a multiple of the identity."""
+
+    # The point on which the columns are centred. Empty where they are not.
+    origin: Array
+    # From working coordinates to coefficients: a matrix, or only its diagonal.
+    basis: Array
+    # The size of each column about the origin. It scales rounding errors.
+    spread: Array
+    # The pooled cost's typical curvature in these coordinates, and a lower bound on it.
+    curvature: Positive
+    floor: NonNegative
+    warnings: tuple[str, ...] = ()
+
+
+class Survey(Message, frozen=True):
+    """Question: who is there, and with what data?"""
+
+
+class Summary(Message, frozen=True):
+    """Answer to a `Survey`, for a node and all below it in the tree."""
+
+    members: Annotated[int, Meta(ge=1, le=2**31)]
+    height: Count
+    rows: Count
+    parameters: tuple[str, ...]
+    moments: Moments
+    problem: str = ""
+
+
+class Agreement(Message, frozen=True):
+    """Question: please work in this frame, with this penalty."""
+
+    number: Count
+    # In lockstep, the round by which every node will have heard, and in which all switch.
+    start: Count
+    members: Annotated[int, Meta(ge=1, le=2**31)]
+    frame: Frame
+    penalty: Positive
+
+
+class Receipt(Message, frozen=True):
+    """Answer to an `Agreement`."""
+
+
+class Probe(Message, frozen=True):
+    """Question: how does your cost look at this point?"""
+
+    point: Array
+
+
+class Evidence(Message, frozen=True):
+    """Answer to a `Probe`: sums over a node and all below it."""
+
+    value: NonNegative
+    gradient: Array
+    # A lower bound on the curvature.
+    floor: NonNegative
+    # Whether all these nodes have used up their steps.
+    spent: bool
+
+
+class Verdict(Message, frozen=True):
+    """The last question, which needs no answer: stop. If converged, the last probe is the model."""
+
+    outcome: Outcome
+    reason: str = ""
+    warnings: tuple[str, ...] = ()
+
+
+Question: TypeAlias = Survey | Agreement | Probe | Verdict
+Answer: TypeAlias = Summary | Receipt | Evidence
+
+
+class Branch(Message, frozen=True):
+    """The sender's place in the spanning tree, as one neighbour sees it."""
+
+    root: Name
+    # Whether the recipient is the sender's parent.
+    upward: bool
+    # The number of the sender's latest question, and whether it holds the recipient's answer.
+    wave: Count
+    answered: bool
+    question: Question | None = None
+    answer: Answer | None = None
+
+
+class Update(Message, frozen=True):
+    # Rises whenever a node sees the membership change. Rounds start again in each epoch.
+    epoch: Count
+    round: Count
+    branch: Branch
+    # The ADMM message q_ij, and the number of the agreement under which it was made.
+    proposal: Array | None = None
+    agreement: Count = 0
+    # The sender has stopped, and this is its last update of the epoch.
+    final: bool = False
+
+
+class Letter(Message, frozen=True):
+    job: Count
+    sender: Name
+    # Tells one start of the sender from the next, and rises with each.
+    incarnation: Count
+    # The recipient's incarnation as the sender knows it. Zero makes the letter a greeting.
+    addressee: Count
+    sequence: Count
+    # The sender's clock, and the recipient's own last clock plus the time since it came.
+    clock: NonNegative
+    echo: NonNegative
+    update: Update | None = None

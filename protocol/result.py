@@ -1,0 +1,99 @@
+"""The result of a job, and how it follows from what the nodes report."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
+import msgspec
+
+from protocol.control import Progress, Status
+from protocol.job import Data, Job
+
+FORMAT = 1
+
+
+class NodeResult(msgspec.Struct, frozen=True, kw_only=True):
+    status: Status | Literal["absent", "lost"]
+    estimate: list[float] | None = None
+    steps: int = 0
+    rounds: int = 0
+    rows: int = 0
+    skipped: int = 0
+    pid: int | None = None
+    bytes_sent: int = 0
+    dropped: dict[str, int] = {}
+
+
+class Result(msgspec.Struct, frozen=True, kw_only=True):
+    format: int = FORMAT
+    status: Status
+    # Why the status is not `converged`.
+    reason: str = ""
+    warnings: list[str] = []
+    learner: str = "least-squares"
+    parameters: list[str]
+    estimate: list[float] | None
+    seconds: float = 0.0
+    # The job's `[data]` section, so that new files are read as the old ones were.
+    data: Data = Data()
+    nodes: dict[str, NodeResult] = {}
+
+
+def node_result(progress: Progress | None, pid: int | None, lost: bool = False) -> NodeResult:
+    if progress is None:
+        return NodeResult(status="lost" if lost else "absent")
+    return NodeResult(
+        status="lost" if lost else progress.status,
+        estimate=None if progress.estimate is None else progress.estimate.tolist(),
+        steps=progress.steps,
+        rounds=progress.rounds,
+        rows=progress.rows,
+        skipped=progress.skipped,
+        pid=pid,
+        bytes_sent=progress.bytes_sent,
+        dropped=progress.dropped,
+    )
+
+
+def result_from(job: Job, speaker: Progress, nodes: Mapping[str, NodeResult]) -> Result:
+    """The result as the node that made `speaker` sees it."""
+    return Result(
+        status=speaker.status,
+        reason=speaker.reason,
+        warnings=list(speaker.warnings),
+        learner=job.kind,
+        parameters=list(speaker.parameters),
+        estimate=None if speaker.estimate is None else speaker.estimate.tolist(),
+        seconds=speaker.seconds,
+        data=job.for_nodes().data,
+        nodes=dict(nodes),
+    )
+
+
+def waiting_result(nodes: Mapping[str, NodeResult]) -> Result:
+    """The result of a node that has not been told its job."""
+    return Result(status="waiting", learner="", parameters=[], estimate=None, nodes=dict(nodes))
+
+
+def network_result(
+    job: Job, present: Sequence[Progress], nodes: Mapping[str, NodeResult]
+) -> Result:
+    """The result of the whole network. `present` is the progress of the nodes not lost."""
+    parts = Counter((each.epoch, each.root) for each in present)
+    # Where the network has split, its largest part speaks for it.
+    speaker = max(present, key=lambda each: parts[each.epoch, each.root], default=Progress())
+    statuses = {each.status for each in present}
+    # A part that counts a member who has since gone is about to start again.
+    settled = all(parts[each.epoch, each.root] == each.members for each in present)
+
+    status: Status
+    if statuses <= {"waiting"}:
+        status = "waiting"
+    elif statuses & {"waiting", "running"} or not (settled or "failed" in statuses):
+        status = "running"
+    elif speaker.status == "converged" and len(present) < len(nodes):
+        status = "partial"
+    else:
+        status = speaker.status
+    reason = "" if status in ("waiting", "running") else speaker.reason
+    return result_from(job, msgspec.structs.replace(speaker, status=status, reason=reason), nodes)
