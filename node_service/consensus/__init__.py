@@ -1,0 +1,5 @@
+"""The node core. It takes bytes and the time, and gives back bytes and its next deadline."""
+
+from node_service.consensus.node import Node
+
+__all__ = ["Node"]

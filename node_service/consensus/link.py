@@ -1,0 +1,158 @@
+"""One end of the conversation with one neighbour.
+
+The rules it keeps:
+
+- A letter counts only if it names this start of this node, so a link is up only while letters
+  pass both ways, and nothing meant for an earlier start is acted on.
+- A letter that comes twice, or far behind later ones, is refused.
+- The latest update is repeated, ever less often, until there is a newer one. At their slowest
+  the repeats are the heartbeat.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from protocol.codec import decode, encode
+from protocol.errors import BadMessageError
+from protocol.messages import Letter, Update
+
+_HEARTBEATS_PER_TIMEOUT = 20
+_MIN_PATIENCE = 0.002
+_BACKOFF = 1.3
+_REORDER_WINDOW = 64
+# A large letter is not repeated before a link of this many bytes a second could carry it.
+_SLOW_BANDWIDTH = 2e6
+
+
+@dataclass(frozen=True)
+class Identity:
+    job: int
+    name: str
+    incarnation: int
+
+
+class Link:
+    def __init__(self, me: Identity, name: str, timeout: float, now: float) -> None:
+        self.name = name
+        self.state: Literal["expected", "up", "lost"] = "expected"
+        # Updates heard and not yet acted on, by round; and the newest that has been heard.
+        self.inbox: dict[int, Update] = {}
+        self.newest: Update | None = None
+        # The neighbour's last update of this epoch has been acted on.
+        self.finished = False
+        self.send_at = now
+        self._me, self._timeout = me, timeout
+        self._incarnation = self._addressee = 0
+        self._sequence_in = self._sequence_out = 0
+        # Bit k says that the letter k before `_sequence_in` has come.
+        self._arrived = 0
+        self._heard_at = now
+        self._clock_offset: float | None = None
+        self._round_trip = 0.0
+        self._outbox: list[Update] = []
+        self._repeats = 0
+
+    @property
+    def patience(self) -> float:
+        """How long after speaking to expect a reply."""
+        return max(1.5 * self._round_trip, _MIN_PATIENCE)
+
+    @property
+    def expires_at(self) -> float:
+        return self._heard_at + self._timeout
+
+    def open(self, payload: bytes, now: float) -> tuple[Update | None, bool]:
+        """Check a letter. Returns its update, and whether it changes who is in the network."""
+        letter: Letter = decode(payload, Letter)
+        if letter.job != self._me.job:
+            raise BadMessageError("job")
+        if letter.sender != self.name or not letter.incarnation:
+            raise BadMessageError("sender")
+        changed = self._admit(letter)
+        self._clock_offset = letter.clock - now
+        if not self._addressee:
+            self._addressee = letter.incarnation
+            self.hurry(now)
+        if letter.addressee != self._me.incarnation:
+            return None, changed
+
+        sample = min(max(now - letter.echo, 0.0), self._timeout)
+        self._round_trip += (sample - self._round_trip) * (0.125 if self._round_trip else 1.0)
+        if self.state != "up":
+            changed |= self.state == "lost"
+            self.state = "up"
+            self.hurry(now)
+        self._heard_at = now
+        return letter.update, changed
+
+    def _admit(self, letter: Letter) -> bool:
+        """Refuse what is old. Returns whether the neighbour has restarted under a working link."""
+        restarted = False
+        if letter.incarnation != self._incarnation:
+            # An earlier start is believed only after silence: its clock may have been set back.
+            if letter.incarnation < self._incarnation and self.state != "lost":
+                raise BadMessageError("stale")
+            if restarted := self.state == "up":
+                self.state = "expected"
+            self._incarnation, self._addressee = letter.incarnation, 0
+            self._sequence_in, self._arrived = letter.sequence, 0
+        behind = self._sequence_in - letter.sequence
+        if behind < 0:
+            self._sequence_in, self._arrived = (
+                letter.sequence,
+                self._arrived << min(-behind, _REORDER_WINDOW),
+            )
+            behind = 0
+        if behind >= _REORDER_WINDOW or self._arrived >> behind & 1:
+            raise BadMessageError("stale")
+        self._arrived = (self._arrived | 1 << behind) % 2**_REORDER_WINDOW
+        return restarted
+
+    def drop(self) -> None:
+        self.state, self._addressee = "lost", 0
+
+    def begin_epoch(self) -> None:
+        self.inbox.clear()
+        self._outbox.clear()
+        self.newest, self.finished = None, False
+
+    def post(self, update: Update, now: float) -> None:
+        self._outbox = [*self._outbox[-1:], update]
+        self.hurry(now)
+
+    def hurry(self, now: float) -> None:
+        self.send_at, self._repeats = now, 0
+
+    def letters(self, now: float, with_previous: bool) -> list[bytes]:
+        """What to send, now that `send_at` has come. In lockstep no round may be skipped."""
+        updates: list[Update | None] = [None]
+        if self._outbox and self._addressee:
+            updates = [self._outbox[-1]]
+            if with_previous and self._repeats and self._may_lack(self._outbox[0]):
+                updates = [*self._outbox]
+        letters = [self._seal(update, now) for update in updates]
+        pause = 2 * self.patience * _BACKOFF ** min(self._repeats, 100)
+        pause += len(letters[-1]) / _SLOW_BANDWIDTH
+        self.send_at = now + min(pause, self._timeout / _HEARTBEATS_PER_TIMEOUT)
+        self._repeats += 1
+        return letters
+
+    def _may_lack(self, update: Update) -> bool:
+        return self.newest is None or (self.newest.round <= update.round and not self.newest.final)
+
+    def _seal(self, update: Update | None, now: float) -> bytes:
+        self._sequence_out += 1
+        me = self._me
+        echo = 0.0 if self._clock_offset is None else max(now + self._clock_offset, 0.0)
+        return encode(
+            Letter(
+                me.job,
+                me.name,
+                me.incarnation,
+                self._addressee,
+                self._sequence_out,
+                now,
+                echo,
+                update,
+            )
+        )

@@ -1,0 +1,73 @@
+"""Agreeing on the metric M, so that there is no penalty to tune.
+
+The nodes' moments are summed up the tree, and the root fixes one frame for all. In that frame
+M = penalty * I. For the full metric, this is M = kappa * (mean of the nodes' Hessians).
+"""
+
+from functools import reduce
+
+import numpy as np
+
+from node_service.learners.base import Detail
+from node_service.learners.scatter import triangle
+from protocol.errors import quoted
+from protocol.job import Run
+from protocol.messages import Frame, Moments, Summary
+
+# Past this many parameters the default metric is diagonal: a full one is 8 p^2 bytes a link.
+_WIDEST_FULL_METRIC = 500
+
+
+def metric_detail(run: Run, parameters: int) -> Detail:
+    if run.metric != "auto":
+        return run.metric
+    return "full" if parameters <= _WIDEST_FULL_METRIC else "diagonal"
+
+
+def link_penalty(run: Run, frame: Frame, members: int, stiffness: float) -> float:
+    """The multiple of the identity that M is. A user's penalty is the chapter's c, and M = 2c."""
+    mean_curvature = frame.curvature / members
+    if run.penalty is None:
+        return stiffness * mean_curvature
+    return 2 * run.penalty * (1.0 if run.metric == "scalar" else mean_curvature)
+
+
+def pool_summaries(name: str, own: Summary, children: list[Summary]) -> Summary:
+    """One summary for the node called `name` and all below it."""
+    everyone = [own, *children]
+    problems = [child.problem or _mismatch(name, own, child) for child in children]
+    problem = next(filter(None, problems), "")
+    return Summary(
+        members=sum(each.members for each in everyone),
+        height=max((child.height + 1 for child in children), default=0),
+        rows=sum(each.rows for each in everyone),
+        parameters=own.parameters,
+        moments=own.moments if problem else reduce(_pool, (each.moments for each in everyone)),
+        problem=problem,
+    )
+
+
+def _mismatch(name: str, own: Summary, child: Summary) -> str:
+    if child.parameters == own.parameters:
+        return ""
+    odd = sorted(set(own.parameters) ^ set(child.parameters))
+    difference = f"the column {quoted(odd[0])}" if odd else "the order of the features"
+    return (
+        f"node {quoted(name)} and a neighbour differ in {difference}: "
+        "give every node the same data.features"
+    )
+
+
+def _pool(first: Moments, second: Moments) -> Moments:
+    if not (first.weight and second.weight):
+        return first if first.weight else second
+    weight = first.weight + second.weight
+    share, gap = second.weight / weight, second.mean - first.mean
+    columns = first.root.shape[-1]
+    # About the common mean, the distance between the two means is one more row.
+    between = np.sqrt(first.weight * share) * gap[:columns] if len(gap) else np.zeros(columns)
+    if first.root.ndim == 2:
+        root = triangle(first.root, second.root, between)
+    else:
+        root = np.hypot(np.hypot(first.root, second.root), between)
+    return Moments(weight, first.mean + share * gap, root)

@@ -1,0 +1,199 @@
+"""One node, with no sockets and no clock. The daemon and the simulator both drive this.
+
+A driver hands in what arrives with `receive`, calls `advance`, sends what that returns, and
+calls `advance` again when more arrives or `deadline` comes. Times are seconds, not negative.
+"""
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from node_service.consensus.agenda import Agenda
+from node_service.consensus.faults import Channel
+from node_service.consensus.link import Identity, Link
+from node_service.consensus.pacing import Arrival, Lockstep
+from node_service.learners.base import Learner
+from protocol.control import Assignment, Progress, Status
+from protocol.errors import BadMessageError
+from protocol.messages import Update
+
+
+class Node:
+    def __init__(self, name: str, assignment: Assignment, incarnation: int, now: float) -> None:
+        job = assignment.job
+        me = Identity(job.fingerprint(), name, incarnation)
+        self.name = name
+        self.deadline = now
+        self._assignment = assignment
+        self._links = {
+            other: Link(me, other, job.network.peer_timeout, now)
+            for other in sorted(assignment.neighbours)
+        }
+        self._lockstep = job.run.mode == "lockstep"
+        self._pacing = Lockstep() if self._lockstep else Arrival()
+        self._channel = Channel(job.faults, job.run.seed, name)
+        self._learner: Learner | None = None
+        self._agenda: Agenda | None = None
+        self._epoch = self._round = 0
+        self._spoke_at = self._started_at = now
+        self._seconds = 0.0
+        self._steps = self._rounds = self._skipped = self._bytes_sent = 0
+        self._dropped: Counter[str] = Counter()
+
+    def load(self, learner: Learner, skipped: int, now: float) -> None:
+        """Start on this data. Until then the node only greets, and its neighbours wait."""
+        self._learner, self._skipped = learner, skipped
+        self._open_agenda(now)
+
+    def receive(self, neighbour: str, payload: bytes, now: float) -> None:
+        if not self._channel.put(neighbour, payload, now):
+            self._dropped["injected"] += 1
+
+    def hurry(self, neighbour: str, now: float) -> None:
+        """The neighbour has just begun to listen, so whatever it missed is due again."""
+        self._links[neighbour].hurry(now)
+
+    def advance(self, now: float) -> list[tuple[str, bytes]]:
+        """Do all that is due, but at most one round. Returns the letters to send, and to whom."""
+        for neighbour, payload in self._channel.arrivals(now):
+            try:
+                self._read(self._links[neighbour], payload, now)
+            except BadMessageError as error:
+                self._dropped[error.flaw] += 1
+        self._drop_the_silent(now)
+        if self._next_round_at() <= now:
+            self._take_round(now)
+
+        outgoing = []
+        deadline = min(self._channel.deadline, self._next_round_at())
+        for link in self._links.values():
+            if link.send_at <= now:
+                for letter in link.letters(now, with_previous=self._lockstep):
+                    outgoing.append((link.name, letter))
+                    self._bytes_sent += len(letter)
+            deadline = min(deadline, link.send_at)
+        self.deadline = max(deadline, now)
+        return outgoing
+
+    def _read(self, link: Link, payload: bytes, now: float) -> None:
+        update, changed = link.open(payload, now)
+        epoch = max(self._epoch, update.epoch if update else 0) + changed
+        if epoch > self._epoch:
+            self._begin_epoch(epoch, now)
+        if update is not None and update.epoch == self._epoch:
+            self._pacing.file(link, update, self._round)
+
+    def _drop_the_silent(self, now: float) -> None:
+        for link in self._links.values():
+            if link.state != "lost" and link.expires_at <= now:
+                link.drop()
+                self._begin_epoch(self._epoch + 1, now)
+
+    def _begin_epoch(self, epoch: int, now: float) -> None:
+        self._epoch, self._round = epoch, 0
+        for link in self._links.values():
+            link.begin_epoch()
+        self._open_agenda(now)
+
+    def _open_agenda(self, now: float) -> None:
+        if self._learner is None:
+            return
+        earlier = self._agenda.latest if self._agenda else None
+        neighbours = [link.name for link in self._awaited()]
+        self._agenda = Agenda(
+            self.name, self._assignment, self._learner, neighbours, self._epoch, earlier
+        )
+        self._speak(self._agenda, now, stepped=False)
+
+    def _awaited(self) -> list[Link]:
+        return [link for link in self._links.values() if link.state != "lost" and not link.finished]
+
+    def _next_round_at(self) -> float:
+        if self._agenda is None or self._agenda.verdict:
+            return math.inf
+        return self._pacing.due(self._awaited(), self._round, self._spoke_at)
+
+    def _take_round(self, now: float) -> None:
+        agenda = self._agenda
+        assert agenda is not None
+        before = agenda.tree.position()
+        for neighbour, update in self._pacing.take(self._awaited(), self._round):
+            self._hear(agenda, neighbour, update)
+        agenda.attend(self._round + 1)
+        self._seconds = now - self._started_at
+        # Before there is anything to step, a round that changed nothing would only be echoed.
+        if not self._lockstep and agenda.iteration is None and before == agenda.tree.position():
+            return
+
+        stepping = agenda.iteration is not None and not (agenda.verdict or agenda.spent)
+        if stepping:
+            assert agenda.iteration is not None
+            agenda.iteration.step()
+            agenda.steps += 1
+            self._steps += 1
+        self._round += 1
+        self._rounds += 1
+        self._speak(agenda, now, stepping)
+
+    def _hear(self, agenda: Agenda, neighbour: str, update: Update) -> None:
+        if not agenda.fits(neighbour, update):
+            self._dropped["shape"] += 1
+            return
+        self._links[neighbour].finished = update.final
+        agenda.tree.hear(neighbour, update.branch)
+        if update.proposal is not None and agenda.shares_frame(update):
+            assert agenda.iteration is not None
+            agenda.iteration.hear(neighbour, self._channel.disturb(update.proposal))
+
+    def _speak(self, agenda: Agenda, now: float, stepped: bool) -> None:
+        self._spoke_at = now
+        iteration, final = agenda.iteration, agenda.verdict is not None
+        for link in self._awaited():
+            proposal, number = None, 0
+            if stepped and iteration is not None:
+                proposal, number = iteration.proposal(link.name), iteration.agreement.number
+            branch = agenda.tree.branch(link.name)
+            link.post(Update(self._epoch, self._round, branch, proposal, number, final), now)
+
+    @property
+    def status(self) -> Status:
+        agenda = self._agenda
+        if agenda is None:
+            return "waiting"
+        if agenda.verdict is None:
+            return "running" if agenda.latest else "waiting"
+        if agenda.verdict.outcome == "converged" and self._members() < self._assignment.nodes:
+            return "partial"
+        return agenda.verdict.outcome
+
+    def _members(self) -> int:
+        iteration = self._agenda.iteration if self._agenda else None
+        return iteration.agreement.members if iteration else 0
+
+    def progress(self) -> Progress:
+        agenda, learner, status = self._agenda, self._learner, self.status
+        if agenda is None or learner is None:
+            return Progress()
+        verdict, latest, model = agenda.verdict, agenda.latest, agenda.model()
+        reason = verdict.reason if verdict else ""
+        if status == "partial":
+            reason = f"the model pools {self._members()} of the {self._assignment.nodes} nodes"
+        return Progress(
+            status=status,
+            reason=reason,
+            warnings=(latest.agreement.frame.warnings if latest else ())
+            + (verdict.warnings if verdict else ()),
+            parameters=learner.parameters,
+            estimate=model if model is not None and np.isfinite(model).all() else None,
+            members=self._members(),
+            epoch=self._epoch,
+            root=agenda.tree.root,
+            steps=self._steps,
+            rounds=self._rounds,
+            rows=learner.rows,
+            skipped=self._skipped,
+            bytes_sent=self._bytes_sent,
+            dropped=dict(self._dropped),
+            seconds=self._seconds,
+        )

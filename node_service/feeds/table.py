@@ -1,0 +1,139 @@
+"""A table in a text file, read by column name, a block at a time."""
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import chain, islice
+from pathlib import Path
+
+from node_service.feeds.layout import find_layout, simplified, split_lines, trimmed
+from node_service.feeds.numbers import CellError, Numbers, is_number
+from node_service.feeds.text import read_lines
+from protocol.errors import InputError, quoted, suggestion
+from protocol.job import Data
+from protocol.messages import Array
+
+_HEAD_LINES, _HEAD_CHARACTERS = 100, 2**18
+_BLOCK_CELLS = 2**13
+# A column with text and no number in this many rows is a column of text.
+_ROWS_TO_TELL_TEXT = 1_000
+_TOTAL = re.compile(r"(grand |sub-?)?totals?:?|sum:?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Block:
+    # NaN where a value is missing.
+    values: Array
+    # The line of the file on which each row ends.
+    lines: list[int]
+
+
+class Table:
+    """Can be read once, so a pipe will do for a file."""
+
+    def __init__(self, path: Path, data: Data, wanted: Sequence[str], width_from: str = "") -> None:
+        """`wanted` are columns known to be there. They help to find the header.
+
+        `width_from` tells the user, in a message, what set the number of columns.
+        """
+        self.path = path
+        self._numbers = Numbers(data)
+        self._source = read_lines(path)
+        head, length = [], 0
+        for line in islice(self._source, _HEAD_LINES):
+            head.append(line)
+            if (length := length + len(line)) > _HEAD_CHARACTERS and len(head) > 2:
+                break
+        if data.columns is None and not any(line.strip() for line in head):
+            raise InputError(f"{path} is empty: it needs at least a header")
+        self._layout = find_layout(head, wanted, data.columns)
+        self._lines = chain(head[self._layout.preamble :], self._source)
+        self._width_from = width_from or ("data.columns has" if data.columns else "the header has")
+        self.names = self._layout.names
+
+    def position(self, name: str) -> int:
+        """Where a column is: by its exact name or, failing that, whatever its case and spacing."""
+        found = [at for at, each in enumerate(self.names) if each == name] or [
+            at for at, each in enumerate(self.names) if simplified(each) == simplified(name)
+        ]
+        if len(found) > 1:
+            raise InputError(f"{self.path} has more than one column {quoted(name)}")
+        if not found:
+            hint = suggestion(name, self.names)
+            if all(is_number(each) or self._numbers.is_missing(each) for each in self.names):
+                hint = "if the file has no header, name its columns in data.columns"
+            raise InputError(f"{self.path} has no column {quoted(name)}: {hint}")
+        return found[0]
+
+    def blocks(self, columns: Sequence[str]) -> Iterator[Block]:
+        positions = [self.position(name) for name in columns]
+        rows = self._rows()
+        # A block of fewer rows than columns would cost as much to absorb as a square one.
+        size = max(_BLOCK_CELLS // max(len(self.names), 1), min(len(columns), 500))
+        while batch := list(islice(rows, size)):
+            cells = [row[at] for _, row in batch for at in positions]
+            try:
+                values = self._numbers.parse(cells)
+            except CellError as error:
+                row, column = divmod(error.index, len(columns))
+                where = f"{self.path}, line {batch[row][0]}, column {quoted(columns[column])}"
+                raise InputError(f"{where}: {error}") from None
+            yield Block(values.reshape(len(batch), len(columns)), [line for line, _ in batch])
+
+    def numeric_columns(self) -> list[str]:
+        """The named columns that hold a number. A stray word among numbers is an error later."""
+        undecided = {at for at, name in enumerate(self.names) if name}
+        numeric: set[int] = set()
+        wordy: set[int] = set()
+        with closing(self._source):
+            for count, (_, row) in enumerate(self._rows(), 1):
+                filled = {at for at in undecided if not self._numbers.is_missing(row[at])}
+                numeric |= {at for at in filled if is_number(row[at])}
+                wordy |= filled
+                undecided -= numeric | wordy if count >= _ROWS_TO_TELL_TEXT else numeric
+                if not undecided:
+                    break
+        return [self.names[at] for at in sorted(numeric)]
+
+    def _rows(self) -> Iterator[tuple[int, Sequence[str]]]:
+        width, preamble = len(self.names), self._layout.preamble
+        reader = split_lines(self._lines, self._layout.delimiter)
+        line = preamble
+        last: Sequence[str] = ()
+        last_line = 0
+        try:
+            for row in reader:
+                line = preamble + reader.line_num
+                if len(row) != width or not row[0] or row[0][0] in "# ":
+                    if _is_filler(row, width):
+                        continue
+                    self._check_width(row, line)
+                last, last_line = row, line
+                yield line, row
+        except csv.Error:
+            raise InputError(
+                f"{self.path}, line {line + 1}: a quote is not closed properly"
+            ) from None
+        if label := next(filter(_TOTAL.fullmatch, map(str.strip, last)), None):
+            raise InputError(
+                f"{self.path}, line {last_line}: the last row is labelled {quoted(label)}, "
+                "so it seems to be no observation: remove it"
+            )
+
+    def _check_width(self, row: list[str], line: int) -> None:
+        if not len(trimmed(row)) <= len(self.names) <= len(row):
+            count = len(row) if len(row) < len(self.names) else len(trimmed(row))
+            raise InputError(
+                f"{self.path}, line {line}: {count} value{'s' * (count != 1)}, "
+                f"but {self._width_from} {len(self.names)}"
+            )
+
+
+def _is_filler(row: list[str], width: int) -> bool:
+    """An empty row or a comment. A full row may well begin with `#N/A` or `#12`."""
+    if not (cells := trimmed(row)) or cells == ["\x1a"]:
+        return True
+    first = cells[0].strip()
+    return first.startswith("#") and (len(row) < width or first == "#" or first[1] == " ")

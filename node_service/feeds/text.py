@@ -1,0 +1,81 @@
+"""The one place where a user's file becomes lines of text."""
+
+import codecs
+import gzip
+import io
+import zlib
+from collections.abc import Generator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import cast
+
+from protocol.errors import InputError
+from protocol.limits import MAX_LINE_LENGTH
+
+_GZIP = b"\x1f\x8b"
+_NOT_TEXT = {
+    b"PK\x03\x04": "a zip archive or an Excel workbook",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"PAR1": "a Parquet file",
+    b"\x93NUMPY": "a NumPy file",
+}
+
+
+def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
+    """Bytes that are not UTF-8 are nearly always Windows-1252. Numbers read alike in both."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("onehop-windows", _as_windows_text)
+
+
+def encoding_of(start: bytes) -> str:
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if len(start) >= 4 and start[1] == start[3] == 0:
+        return "utf-16-le"
+    if len(start) >= 4 and start[0] == start[2] == 0:
+        return "utf-16-be"
+    return "utf-8-sig"
+
+
+def read_lines(path: Path, limit: int = MAX_LINE_LENGTH) -> Generator[str, None, None]:
+    """The file's lines, gzipped or not, in any common encoding and with any line ends."""
+    try:
+        with ExitStack() as stack:
+            raw = stack.enter_context(path.open("rb"))
+            if raw.peek(2).startswith(_GZIP):
+                raw = cast(io.BufferedReader, stack.enter_context(gzip.GzipFile(fileobj=raw)))
+            start = raw.peek(8)[:8]
+            for signature, kind in _NOT_TEXT.items():
+                if start.startswith(signature) and not start[4:].isalnum():
+                    raise InputError(f"{path} is {kind}: save it as CSV")
+            text = io.TextIOWrapper(raw, encoding_of(start), errors="onehop-windows")
+            number = 0
+            while line := text.readline(limit + 1):
+                number += 1
+                if len(line) > limit:
+                    raise InputError(
+                        f"{path}, line {number}: past the limit of {limit:,} characters"
+                    )
+                if "\0" in line:
+                    raise InputError(f"{path}, line {number}: this is not a text file")
+                yield line
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        raise InputError(f"{path}: the gzip data is damaged or cut short") from None
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+
+
+def read_text(path: Path, limit: int) -> str:
+    """A small file, whole."""
+    lines, length = [], 0
+    for line in read_lines(path, limit):
+        length += len(line)
+        if length > limit:
+            raise InputError(f"{path} is past the limit of {limit:,} characters")
+        lines.append(line)
+    return "".join(lines)

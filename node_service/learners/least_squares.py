@@ -1,0 +1,71 @@
+"""Least squares, and with known noise the best linear unbiased estimator (BLUE).
+
+    f_i(s) = 1/2 * |Sigma_i^(-1/2) (y_i - H_i s)|^2
+
+H_i is the node's features, with a column of ones for the intercept. Sigma_i is the identity
+unless the job gives weights, variances or a covariance.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from node_service.learners.base import Cost, Detail, Learner, Rows
+from node_service.learners.quadratic import Quadratic
+from node_service.learners.scatter import Scatter
+from node_service.learners.weighting import Weighting
+from node_service.learners.whitening import linear_frame, model_map
+from protocol.errors import InputError
+from protocol.job import Data
+from protocol.messages import Array, Frame, Moments
+
+
+class LeastSquares(Learner):
+    class Settings(Weighting, frozen=True):
+        def check(self, data: Data) -> None:
+            super().check(data)
+            if data.target is None:
+                raise InputError("name the column to predict, with data.target or --target")
+            if data.features == () and not data.intercept:
+                raise InputError("there is nothing to fit: no features and no intercept")
+
+    # The weight on the squared length of the slopes, over the whole network.
+    ridge = 0.0
+
+    def __init__(self, settings: Settings, data: Data) -> None:
+        super().__init__(settings, data)
+        self._features, self._intercept = data.features or (), data.intercept
+        self.width = len(self._features)
+        self._scatter = Scatter(self.width)
+        self.parameters = self._features + ("intercept",) * data.intercept
+
+    def add(self, rows: Rows) -> None:
+        self._scatter.add(rows)
+        self.rows += len(rows.features)
+
+    def moments(self, detail: Detail) -> Moments:
+        return self._scatter.moments(detail, self._intercept)
+
+    def frame(self, pooled: Moments, detail: Detail) -> Frame:
+        return linear_frame(pooled, detail, self._features, self._intercept, self.ridge)
+
+    def cost(self, frame: Frame, members: int) -> Cost:
+        matrix, offset, spread = model_map(frame, self._intercept)
+        slopes = matrix[: self.width]
+        rows = self._scatter.about(frame.origin)
+        design, target = rows[:, 1:-1] @ slopes, rows[:, -1]
+        if self._intercept:
+            design[:, -1] = rows[:, 0]
+        if self.ridge:
+            design = np.vstack([design, np.sqrt(self.ridge / members) * slopes])
+            target = np.append(target, np.zeros(len(slopes)))
+        return Quadratic(design, target, matrix=matrix, offset=offset, spread=spread)
+
+    @staticmethod
+    def inputs(parameters: Sequence[str], data: Data) -> Sequence[str]:
+        return parameters[:-1] if data.intercept and parameters[-1] == "intercept" else parameters
+
+    @staticmethod
+    def predict(model: Array, features: Array) -> Array:
+        count = features.shape[1]
+        return np.asarray(features @ model[:count] + model[count:].sum())

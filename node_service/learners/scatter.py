@@ -1,0 +1,63 @@
+"""All that least squares needs of any number of rows, in constant memory.
+
+Second moments square the condition number, and an offset in a column costs more digits still.
+So this keeps the triangular factor R of `[1, X - shift, y - shift]`, never X'X.
+"""
+
+import numpy as np
+
+from node_service.learners.base import Detail, Rows
+from protocol.messages import Array, Moments
+
+
+def column_norms(matrix: Array) -> Array:
+    """Safe from overflow and underflow, as a sum of squares is not."""
+    return np.asarray(np.hypot.reduce(matrix, axis=0, initial=0.0))
+
+
+def triangle(*blocks: Array) -> Array:
+    """A triangular matrix with the same second moments as the stacked `blocks`."""
+    return np.asarray(np.linalg.qr(np.vstack(blocks), mode="r"))
+
+
+class Scatter:
+    def __init__(self, features: int) -> None:
+        self._shift = np.zeros(features + 1)
+        self._root: Array = np.zeros((1, features + 2))
+
+    @property
+    def weight(self) -> float:
+        return float(self._root[0, 0] ** 2)
+
+    def add(self, rows: Rows) -> None:
+        assert rows.target is not None
+        values = np.column_stack([rows.features, rows.target])
+        if not self.weight and (rows.weights is None or rows.weights.any()):
+            self._shift = np.average(values, axis=0, weights=rows.weights)
+        block = np.column_stack([np.ones(len(values)), values - self._shift])
+        if rows.weights is not None:
+            block *= np.sqrt(rows.weights)[:, None]
+        if rows.noise_root is not None:
+            block = np.linalg.solve(rows.noise_root, block)
+        self._root = triangle(self._root, block)
+
+    def about(self, origin: Array) -> Array:
+        """A few rows of `[1, X - origin, y - origin]` that stand for them all."""
+        root = self._root.copy()
+        root[0, 1:] += root[0, 0] * (self._shift - origin if len(origin) else self._shift)
+        return root
+
+    def moments(self, detail: Detail, intercept: bool) -> Moments:
+        if intercept and detail != "scalar":
+            lead = self._root[0]
+            mean = self._shift + lead[1:] / lead[0] if self.weight else self._shift
+            root = self._root[1:, 1:-1]
+        else:
+            mean = np.zeros(0)
+            root = self.about(mean)[:, 1:-1]
+        if detail == "full":
+            return Moments(self.weight, mean, triangle(root))
+        norms = column_norms(root)
+        return Moments(
+            self.weight, mean, norms if detail == "diagonal" else column_norms(norms[:, None])
+        )

@@ -1,0 +1,26 @@
+"""The settings that say how much each row counts."""
+
+from node_service.learners.base import Learner
+from protocol.errors import InputError, quoted
+from protocol.job import Data
+from protocol.settings import Positive
+
+
+class Weighting(Learner.Settings, frozen=True):
+    # A column of weights, as scikit-learn's `sample_weight`.
+    weight: str | None = None
+    # A column of noise variances: the weight is one over it.
+    variance: str | None = None
+    # For each node, the variance of all its rows, or a file with their covariance matrix.
+    covariance: dict[str, Positive | str] | None = None
+
+    @property
+    def column(self) -> str | None:
+        return self.weight or self.variance
+
+    def check(self, data: Data) -> None:
+        given = [key for key in ("weight", "variance", "covariance") if getattr(self, key)]
+        if len(given) > 1:
+            raise InputError(f"give learner.{given[0]} or learner.{given[1]}, not both")
+        if self.column and self.column == data.target:
+            raise InputError(f"learner.{given[0]} is the target, {quoted(self.column)}")
