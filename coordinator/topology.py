@@ -1,0 +1,110 @@
+"""Who talks to whom."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import networkx as nx
+import numpy as np
+
+from protocol.control import Assignment
+from protocol.errors import InputError, quoted, suggestion
+from protocol.job import Job
+
+Pairs: TypeAlias = Iterable[tuple[int, int]]
+
+_EXPANDER_DEGREE = 4
+
+
+def _grid(count: int, seed: int) -> Pairs:
+    width = math.ceil(math.sqrt(count))
+    across = ((at, at + 1) for at in range(count - 1) if (at + 1) % width)
+    return itertools.chain(across, ((at, at + width) for at in range(count - width)))
+
+
+def _geometric(count: int, seed: int) -> Pairs:
+    """Random places in a unit square, with the radio range raised until all are connected."""
+    radius = math.sqrt(1.5 * math.log(count + 1) / (math.pi * count))
+    while not nx.is_connected(graph := nx.random_geometric_graph(count, radius, seed=seed)):
+        radius *= 1.1
+    return list(graph.edges)
+
+
+def _expander(count: int, seed: int) -> Pairs:
+    """A random regular graph: few links a node, and few hops between any two."""
+    if count <= _EXPANDER_DEGREE + 1:
+        return itertools.combinations(range(count), 2)
+    graphs = (nx.random_regular_graph(_EXPANDER_DEGREE, count, s) for s in itertools.count(seed))
+    return list(next(filter(nx.is_connected, graphs)).edges)
+
+
+SHAPES: dict[str, Callable[[int, int], Pairs]] = {
+    "ring": lambda count, _: ((at, (at + 1) % count) for at in range(count if count > 1 else 0)),
+    "line": lambda count, _: itertools.pairwise(range(count)),
+    "star": lambda count, _: ((0, at) for at in range(1, count)),
+    "grid": _grid,
+    "complete": lambda count, _: itertools.combinations(range(count), 2),
+    "geometric": _geometric,
+    "expander": _expander,
+}
+
+
+@dataclass(frozen=True)
+class Topology:
+    neighbours: dict[str, list[str]]
+    # Kappa: see `_stiffness`.
+    stiffness: float
+
+    def assignment(self, job: Job, name: str, addresses: dict[str, str]) -> Assignment:
+        return Assignment(
+            job=job.for_nodes(),
+            neighbours={other: addresses.get(other, "") for other in self.neighbours[name]},
+            nodes=len(self.neighbours),
+            stiffness=self.stiffness,
+        )
+
+
+def build_topology(job: Job) -> Topology:
+    """The graph over `network.nodes`, from `network.edges` or else a named shape."""
+    names, edges = job.network.nodes, job.network.edges
+    graph: nx.Graph[str] = nx.Graph()
+    graph.add_nodes_from(names)
+    if edges is None:
+        pairs = SHAPES[job.network.topology or "expander"](len(names), job.run.seed)
+        graph.add_edges_from((names[first], names[second]) for first, second in pairs)
+    else:
+        check_edges(edges, names, "network.edges")
+        graph.add_edges_from(edges)
+    if not nx.is_connected(graph):
+        reached = nx.node_connected_component(graph, names[0])
+        stranded = next(name for name in names if name not in reached)
+        raise InputError(
+            f"the network is disconnected: no path of links joins {quoted(names[0])} "
+            f"and {quoted(stranded)}"
+        )
+    return Topology({name: sorted(graph[name]) for name in names}, _stiffness(graph))
+
+
+def check_edges(edges: Iterable[tuple[str, str]], names: Sequence[str], where: str) -> None:
+    known = set(names)
+    for edge in edges:
+        for end in edge:
+            if end not in known:
+                raise InputError(
+                    f"{where}: there is no node {quoted(end)}: {suggestion(end, names)}"
+                )
+        if edge[0] == edge[1]:
+            raise InputError(f"{where}: {quoted(edge[0])} is linked to itself")
+
+
+def _stiffness(graph: "nx.Graph[str]") -> float:
+    """1 / sqrt(2 l d - l^2), for mean degree d and algebraic connectivity l, capped at d."""
+    if len(graph) == 1:
+        return 1.0
+    adjacency = nx.to_numpy_array(graph)
+    degrees = adjacency.sum(axis=1)
+    degree = float(degrees.mean())
+    connectivity = min(float(np.linalg.eigvalsh(np.diag(degrees) - adjacency)[1]), degree)
+    return 1 / math.sqrt(2 * connectivity * degree - connectivity**2)
