@@ -1,0 +1,1 @@
+"""Learning over a network with no central server."""

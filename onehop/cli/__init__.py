@@ -1,0 +1,46 @@
+"""The `onehop` command. Commands import what they need when they run, to keep a node light."""
+
+import signal
+import sys
+from types import FrameType
+
+import click
+
+from onehop.cli import local, models, services
+from protocol.errors import BAD_INPUT, ERROR_PREFIX, InputError
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="onehop", message="onehop %(version)s")
+def onehop() -> None:
+    """Learn the pooled model over a network, with no central server.
+
+    Exit status: 0 done, 2 bad input or settings, 3 did not converge or lost a node.
+    """
+
+
+for command in (
+    local.demo,
+    local.run,
+    local.init,
+    services.coordinator,
+    services.node,
+    services.status,
+    models.predict,
+):
+    onehop.add_command(command)
+
+
+def _leave(number: int, frame: FrameType | None) -> None:
+    """Unwind, so that children are ended and scratch files removed."""
+    raise SystemExit(128 + number)
+
+
+def main() -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _leave)
+    try:
+        onehop(prog_name="onehop")
+    except InputError as error:
+        click.echo(f"{ERROR_PREFIX}{error}", err=True)
+        sys.exit(BAD_INPUT)

@@ -1,0 +1,170 @@
+"""Commands that work on this machine's files: `run`, `demo` and `init`."""
+
+import importlib
+import sys
+import tempfile
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from onehop.cli import options
+from onehop.demos import DEMOS
+from protocol.errors import NOT_CONVERGED, InputError, quoted, suggestion
+
+if TYPE_CHECKING:
+    from onehop.demos.stage import Showing
+    from onehop.plan import Plan
+    from protocol.result import Result
+
+
+@click.command()
+@click.argument("paths", metavar="JOB | FILE...", nargs=-1, required=True, type=options.PATH)
+@options.target
+@options.learner
+@options.settings
+@options.simulate
+@options.as_json
+@options.out
+def run(
+    paths: tuple[Path, ...],
+    target: str | None,
+    learner: str | None,
+    settings: tuple[str, ...],
+    simulate: bool,
+    as_json: bool,
+    out: Path | None,
+) -> None:
+    """Run a coordinator and one daemon per file, on this machine."""
+    from onehop.demos.stage import Showing
+    from onehop.plan import plan_from_document, plan_from_file
+
+    settings = _as_settings(target, learner) + settings
+    if len(paths) == 1 and (paths[0].suffix.lower() == ".toml" or _is_bare_job(paths[0], settings)):
+        plan = plan_from_file(paths[0], settings)
+    else:
+        plan = plan_from_document(_document(paths, settings), Path())
+    _prepare(out)
+    _conclude(Showing(_execute(plan, simulate)), as_json, out)
+
+
+@click.command()
+@click.argument("name", default="regression")
+@click.option("--list", "listing", is_flag=True, help="Name the demos.")
+@options.settings
+@options.simulate
+@options.as_json
+@options.out
+def demo(
+    name: str,
+    listing: bool,
+    settings: tuple[str, ...],
+    simulate: bool,
+    as_json: bool,
+    out: Path | None,
+) -> None:
+    """Run a worked case on generated data."""
+    if listing:
+        for each, description in DEMOS.items():
+            click.echo(f"{each:12}{description}")
+        return
+    if name not in DEMOS:
+        raise InputError(f"there is no demo {quoted(name)}: {suggestion(name, DEMOS)}")
+    from onehop.demos.stage import Stage
+
+    _prepare(out)
+    click.echo(f"{name}: {DEMOS[name]}", err=True)
+    module = importlib.import_module(f"onehop.demos.{name.replace('-', '_')}")
+    with tempfile.TemporaryDirectory(prefix="onehop-") as folder:
+        showing = module.run(Stage(Path(folder), settings, partial(_execute, simulate=simulate)))
+    _conclude(showing, as_json, out)
+
+
+@click.command()
+@click.argument("paths", metavar="FILE...", nargs=-1, required=True, type=options.PATH)
+@options.target
+@options.learner
+@options.settings
+@click.option(
+    "--out", "-o", type=options.PATH, metavar="JOB", default="job.toml", show_default=True,
+    help="Where to write it; - for standard output.",
+)  # fmt: skip
+def init(
+    paths: tuple[Path, ...],
+    target: str | None,
+    learner: str | None,
+    settings: tuple[str, ...],
+    out: Path,
+) -> None:
+    """Write a commented job for some files."""
+    from onehop.plan import plan_from_document
+    from onehop.scaffold import job_text
+
+    document = _document(paths, _as_settings(target, learner) + settings)
+    plan = plan_from_document(document, Path())
+    out = out / "job.toml" if out.is_dir() else out
+    text = job_text(plan, document, out.parent)
+    if out == Path("-"):
+        click.echo(text, nl=False)
+        return
+    try:
+        with out.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except OSError as error:
+        raise InputError(f"cannot write {out}: {error.strerror}") from None
+    click.echo(f"Wrote {out}. Check its features, then: onehop run {out}", err=True)
+
+
+def _is_bare_job(path: Path, settings: Sequence[str]) -> bool:
+    """A lone file that is not named like a table, with nothing said of what to learn from it."""
+    is_table = path.suffix.lower() in (".csv", ".tsv", ".txt", ".dat", ".data", ".gz")
+    return not is_table and not any(each.startswith(("data.", "learner.kind")) for each in settings)
+
+
+def _as_settings(target: str | None, learner: str | None) -> tuple[str, ...]:
+    from onehop.job_file import toml_value
+
+    given = {"data.target": target, "learner.kind": learner}
+    return tuple(f"{key}={toml_value(value)}" for key, value in given.items() if value is not None)
+
+
+def _document(paths: Sequence[Path], settings: Sequence[str]) -> dict[str, Any]:
+    from onehop.job_file import override
+
+    document = {"data": {"files": [str(path) for path in paths]}}
+    override(document, settings)
+    return document
+
+
+def _prepare(out: Path | None) -> None:
+    from onehop.results import prepare_folder
+
+    if out is not None:
+        prepare_folder(out)
+
+
+def _execute(plan: "Plan", simulate: bool) -> "Result":
+    from onehop import simulator, testbed
+    from onehop.display import live_progress
+
+    with live_progress() as watch:
+        return (simulator.simulate if simulate else testbed.run_daemons)(plan, watch)
+
+
+def _conclude(showing: "Showing", as_json: bool, out: Path | None) -> None:
+    from onehop.display import show_remarks, show_result
+    from onehop.results import save_result, to_json
+
+    result = showing.result
+    if as_json:
+        click.echo(to_json(result))
+    else:
+        show_result(result, showing.beside)
+    if showing.remark:
+        click.echo(showing.remark, err=as_json)
+    show_remarks(result)
+    if out is not None:
+        click.echo(f"Saved {save_result(result, out)}", err=True)
+    sys.exit(0 if result.status == "converged" else NOT_CONVERGED)

@@ -1,0 +1,6 @@
+"""Worked cases on generated data. Each module has a `run(stage)`."""
+
+# Name, and what it shows. The modules are imported only when run.
+DEMOS = {
+    "regression": "six sites with raw, uneven data reach the pooled fit at 20% message loss",
+}

@@ -1,0 +1,22 @@
+"""A saved model, applied to the rows of a file."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from node_service.feeds.table import Table
+from node_service.learners import learner_type
+from protocol.errors import InputError
+from protocol.messages import Array
+from protocol.result import Result
+
+
+def predictions(result: Result, path: Path) -> Iterator[Array]:
+    """Blocks with one prediction for each row, NaN where the row lacks a feature."""
+    if result.estimate is None or len(result.estimate) != len(result.parameters):
+        raise InputError(f"the result holds no model: its status is {result.status}")
+    learner, model = learner_type(result.learner), np.array(result.estimate)
+    features = learner.inputs(result.parameters, result.data)
+    for block in Table(path, result.data, features).blocks(features):
+        yield learner.predict(model, block.values)

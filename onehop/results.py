@@ -1,0 +1,56 @@
+"""Results on disk."""
+
+import os
+import tempfile
+from pathlib import Path
+
+import msgspec
+
+from node_service.feeds.text import read_text
+from protocol.errors import InputError
+from protocol.limits import MAX_RESULT_BYTES
+from protocol.result import FORMAT, Result
+
+FILE_NAME = "result.json"
+
+
+class _Versioned(msgspec.Struct):
+    format: int
+
+
+def to_json(result: Result) -> str:
+    return msgspec.json.format(msgspec.json.encode(result), indent=1).decode()
+
+
+def prepare_folder(folder: Path) -> None:
+    """Find out before the work is done whether it could be saved."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(f"cannot write in {folder}: {error.strerror}") from None
+
+
+def save_result(result: Result, folder: Path) -> Path:
+    """An earlier result is replaced whole or not at all."""
+    path, draft = folder / FILE_NAME, folder / f".{FILE_NAME}.{os.getpid()}"
+    try:
+        draft.write_text(to_json(result) + "\n", encoding="utf-8")
+        return draft.replace(path)
+    except OSError as error:
+        draft.unlink(missing_ok=True)
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def load_result(path: Path) -> Result:
+    """From a file, or from the folder that `--out` was given."""
+    path = path / FILE_NAME if path.is_dir() else path
+    text = read_text(path, MAX_RESULT_BYTES)
+    try:
+        if (version := msgspec.json.decode(text, type=_Versioned).format) != FORMAT:
+            raise InputError(
+                f"{path} is in result format {version}, and this onehop reads {FORMAT}"
+            )
+        return msgspec.json.decode(text, type=Result)
+    except (msgspec.MsgspecError, RecursionError) as error:
+        raise InputError(f"{path} is not a onehop result: {error}") from None

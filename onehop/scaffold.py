@@ -1,0 +1,63 @@
+"""Writes a commented job for some files."""
+
+import glob
+import os
+from pathlib import Path
+
+from node_service.learners import LEARNERS
+from onehop.job_file import toml_value
+from onehop.plan import Plan
+
+_TEMPLATE = """\
+# A onehop job. Paths are relative to this file, and commented keys show an example or the default.
+
+[learner]
+kind = {kind}  # {kinds}
+# weight = "w"  # a column of weights; or `variance`, a column of noise variances
+{settings}
+[data]
+# One node for each file, named after it. Globs work too.
+files = [
+{files}]
+{target}
+# The numeric columns that were found. Remove any that should not be used, such as row numbers.
+features = {features}
+{data}# intercept = true
+# missing = [-999]  # markers beyond the usual ones: empty, NA, ? and the like
+
+[network]
+{network}# topology = "expander"  # ring, line, star, grid, complete, geometric, or an edge list
+
+[run]
+{run}# mode = "arrival"  # "lockstep" gives the same iterates on every run
+# tolerance = 1e-6
+
+[faults]
+{faults}# loss = 0.3  # try it over a network that loses 30% of the messages
+"""
+
+
+def job_text(plan: Plan, document: dict[str, dict[str, object]], folder: Path) -> str:
+    """The job as a file in `folder`. `document` holds the keys that the user set."""
+
+    def lines(section: str, *written: str) -> str:
+        chosen = {
+            key: value for key, value in document.get(section, {}).items() if key not in written
+        }
+        return "".join(f"{key} = {toml_value(value)}\n" for key, value in chosen.items())
+
+    data = plan.job.data
+    paths = (os.path.relpath(site.data.resolve().parent, folder.resolve()) for site in plan.sites)
+    files = (Path(parent, site.data.name) for parent, site in zip(paths, plan.sites, strict=True))
+    return _TEMPLATE.format(
+        kind=toml_value(plan.job.kind),
+        kinds=", ".join(LEARNERS),
+        settings=lines("learner", "kind"),
+        files="".join(f"    {toml_value(glob.escape(path.as_posix()))},\n" for path in files),
+        target=f"target = {toml_value(data.target)}" if data.target else '# target = "y"',
+        features=toml_value(data.features),
+        data=lines("data", "files", "target", "features"),
+        network=lines("network"),
+        run=lines("run"),
+        faults=lines("faults"),
+    )
