@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -75,7 +75,7 @@ def build_topology(job: Job) -> Topology:
         pairs = SHAPES[job.network.topology or "expander"](len(names), job.run.seed)
         graph.add_edges_from((names[first], names[second]) for first, second in pairs)
     else:
-        check_edges(edges, names, "network.edges")
+        check_edges(edges, graph, "network.edges")
         graph.add_edges_from(edges)
     if not nx.is_connected(graph):
         reached = nx.node_connected_component(graph, names[0])
@@ -87,11 +87,10 @@ def build_topology(job: Job) -> Topology:
     return Topology({name: sorted(graph[name]) for name in names}, _stiffness(graph))
 
 
-def check_edges(edges: Iterable[tuple[str, str]], names: Sequence[str], where: str) -> None:
-    known = set(names)
+def check_edges(edges: Iterable[tuple[str, str]], names: Collection[str], where: str) -> None:
     for edge in edges:
         for end in edge:
-            if end not in known:
+            if end not in names:
                 raise InputError(
                     f"{where}: there is no node {quoted(end)}: {suggestion(end, names)}"
                 )

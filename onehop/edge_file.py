@@ -1,31 +1,29 @@
 """A topology from a file: GraphML, or a list with one link on each line."""
 
 import csv
-import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
+from unicodedata import normalize
 from xml.etree.ElementTree import ParseError
 
 import networkx as nx
 
 from coordinator.topology import check_edges
-from node_service.feeds.layout import split_lines, trimmed
+from node_service.feeds.layout import DELIMITERS, split_lines
 from node_service.feeds.text import read_text
-from protocol.errors import InputError
+from protocol.errors import InputError, quoted
 
 Edges = tuple[tuple[str, str], ...]
 
 _MAX_CHARACTERS = 2**24
-_HEADER = re.compile(
-    r"(source|src|from|node ?_?[1a])\W+(target|dst|dest\w*|to|node ?_?[2b])\b", re.I
-)
 
 
 def read_edges(path: Path, names: Sequence[str]) -> Edges:
     text = read_text(path, _MAX_CHARACTERS)
     if text.lstrip().startswith("<"):
         edges = _graphml(path, text.lstrip())
-        check_edges(edges, names, str(path))
+        check_edges(edges, dict.fromkeys(names), str(path))
         return edges
     return _edge_list(path, text, names)
 
@@ -41,30 +39,33 @@ def _graphml(path: Path, text: str) -> Edges:
 
 
 def _edge_list(path: Path, text: str, names: Sequence[str]) -> Edges:
-    known, edges = set(names), list[tuple[str, str]]()
-    for number, line in enumerate(text.split("\n"), 1):
-        pairs = _readings(line)
-        edge = max(pairs, key=lambda pair: len(known.intersection(pair)), default=None)
-        if edge is None or not known.issuperset(edge):
-            bare = line.strip(' \t,;|"\x1a')
-            if not bare or bare.startswith(("#", "sep=")) or (not edges and _HEADER.match(bare)):
-                continue
+    # Some systems store an accent in a file's name apart from its letter.
+    known = {normalize("NFC", name): name for name in names}
+    members, edges = dict.fromkeys(names), list[tuple[str, str]]()
+    for number, line in enumerate(normalize("NFC", text).split("\n"), 1):
+        cells = max(
+            _readings(line), key=lambda each: sum(cell in known for cell in each), default=[]
+        )
+        if not line.strip(' \t,;|"\x1a'):
+            continue
+        # A line that names no node is a comment or, above the first link, a title or a header.
+        is_comment = line.lstrip().startswith("#") and (not cells or cells[0] not in known)
+        if is_comment or (not edges and known.keys().isdisjoint(cells)):
+            continue
         where = f"{path}, line {number}"
-        if edge is None:
+        if len(cells) < 2:
             raise InputError(f"{where}: expected the names of two nodes")
-        check_edges([edge], names, where)
+        edge = (known.get(cells[0], cells[0]), known.get(cells[1], cells[1]))
+        check_edges([edge], members, where)
         edges.append(edge)
+    if not edges and len(names) > 1:
+        raise InputError(f"{path} links none of the job's nodes, such as {quoted(names[0])}")
     return tuple(edges)
 
 
-def _readings(line: str) -> list[tuple[str, str]]:
-    """The first two cells, under each delimiter that gives two. A weight may follow them."""
-    pairs = []
-    for delimiter in "\t;,| ":
-        try:
-            cells = trimmed(next(split_lines([line], delimiter), []))
-        except csv.Error:
-            continue
-        if len(cells) >= 2:
-            pairs.append((cells[0].strip(), cells[1].strip()))
-    return pairs
+def _readings(line: str) -> Iterator[list[str]]:
+    """The first two cells under each delimiter. A weight may follow them."""
+    for delimiter in DELIMITERS:
+        with suppress(csv.Error):
+            cells = next(split_lines([line], delimiter), [])
+            yield list(filter(None, map(str.strip, cells)))[:2]

@@ -1,5 +1,6 @@
 """Results on disk."""
 
+import json
 import os
 import tempfile
 from pathlib import Path
@@ -19,7 +20,8 @@ class _Versioned(msgspec.Struct):
 
 
 def to_json(result: Result) -> str:
-    return msgspec.json.format(msgspec.json.encode(result), indent=1).decode()
+    """In ASCII, so that no terminal or editor can change a name."""
+    return json.dumps(msgspec.to_builtins(result), indent=1)
 
 
 def prepare_folder(folder: Path) -> None:

@@ -31,7 +31,8 @@ def quoted(text: str) -> str:
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """The nearest of `choices` as a question or, if none is near, a list of them."""
     known = list(choices)
-    if near := difflib.get_close_matches(word[:200], known, n=1):
-        return f"did you mean {quoted(near[0])}?"
+    folded = {choice.casefold(): choice for choice in known}
+    if near := difflib.get_close_matches(word[:200].casefold(), folded, n=1):
+        return f"did you mean {quoted(folded[near[0]])}?"
     listed = ", ".join(map(quoted, known[:20]))
     return f"choose from {listed}{', ...' if len(known) > 20 else ''}"

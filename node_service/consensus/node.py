@@ -137,10 +137,12 @@ class Node:
         self._speak(agenda, now, stepping)
 
     def _hear(self, agenda: Agenda, neighbour: str, update: Update) -> None:
+        link = self._links[neighbour]
         if not agenda.fits(neighbour, update):
             self._dropped["shape"] += 1
+            link.newest = None  # so that a sound repeat of this round is news
             return
-        self._links[neighbour].finished = update.final
+        link.finished = update.final
         agenda.tree.hear(neighbour, update.branch)
         if update.proposal is not None and agenda.shares_frame(update):
             assert agenda.iteration is not None

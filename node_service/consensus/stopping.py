@@ -88,8 +88,12 @@ class Judge:
         through_fit = self._reach * (spread @ size[:count] + scale)
         through_residual = np.abs(cost.matrix @ (slopes.T * spread)).sum(axis=1) * misfit
         error = error + _EPSILON * (through_fit + through_residual + np.abs(cost.offset))
-        # An error passes if it is small beside its parameter, or beside what the column can do.
+        # One parameter's error passes if it is small beside that parameter, or beside what its
+        # column can do. The whole must be small beside the model, unless the model is zero.
         unresolved = (error > tolerance * size) & (error * cost.spread > tolerance * scale)
+        is_zero = (np.maximum(size, error) * cost.spread <= _ROUNDING_LEVEL * scale).all()
+        if math.hypot(*error) > tolerance * math.hypot(*size) and not is_zero:
+            unresolved |= error > tolerance * size
         if not unresolved.any():
             return Verdict("converged")
         worst = float(np.max(error[unresolved] / np.maximum(size, error)[unresolved]))

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from _csv import Reader
 
 # In order of preference. A space stands for any run of white space.
-_DELIMITERS = "\t;,| "
+DELIMITERS = "\t;,| "
 _EXCEL_HINT = re.compile(r'"?sep=.\s*"?\s*', re.IGNORECASE)
 
 csv.field_size_limit(MAX_LINE_LENGTH)
@@ -51,7 +51,7 @@ def trimmed(cells: Sequence[str]) -> Sequence[str]:
 def find_layout(head: Sequence[str], wanted: Iterable[str], names: Sequence[str] | None) -> Layout:
     """The likeliest layout. `wanted` are columns that should be there; `names` replace a header."""
     keys = {simplified(name) for name in names or wanted}
-    candidates = (_Candidate(head, delimiter, keys, names) for delimiter in _DELIMITERS)
+    candidates = (_Candidate(head, delimiter, keys, names) for delimiter in DELIMITERS)
     return max(candidates, key=lambda candidate: candidate.merit).layout
 
 
@@ -69,7 +69,8 @@ class _Candidate:
             # A file may still carry the very header that it was said to lack.
             headers = (end for end, row in rows.items() if set(map(simplified, row)) >= keys)
             end = next(headers, 0)
-            self.layout = Layout(delimiter, _names(rows[end]) if end else tuple(names), end)
+            preamble = end or int(bool(head and _EXCEL_HINT.fullmatch(head[0])))
+            self.layout = Layout(delimiter, _names(rows[end]) if end else tuple(names), preamble)
             fitting = (len(trimmed(row)) <= len(names) <= len(row) for row in rows.values())
             self.merit: tuple[int, ...] = (sum(fitting), self._width)
             return
@@ -98,7 +99,9 @@ class _Candidate:
 
 def _filled_rows(head: Sequence[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
     """Each row that holds anything, under the number of its last line."""
-    reader = split_lines(("" if _EXCEL_HINT.fullmatch(line) else line for line in head), delimiter)
+    # NumPy writes its header as a comment.
+    lines = ("" if _EXCEL_HINT.fullmatch(line) else line.removeprefix("# ") for line in head)
+    reader = split_lines(lines, delimiter)
     while reader.line_num < len(head):
         with suppress(csv.Error):
             if trimmed(row := next(reader)):
@@ -106,8 +109,4 @@ def _filled_rows(head: Sequence[str], delimiter: str) -> Iterator[tuple[int, lis
 
 
 def _names(row: Sequence[str]) -> tuple[str, ...]:
-    names = [cell.strip() for cell in trimmed(row)]
-    # NumPy writes its header as a comment.
-    if names and names[0].startswith("# "):
-        names[0] = names[0][2:].strip()
-    return tuple(names)
+    return tuple(cell.strip() for cell in trimmed(row))

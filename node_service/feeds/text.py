@@ -62,7 +62,9 @@ def read_lines(path: Path, limit: int = MAX_LINE_LENGTH) -> Generator[str, None,
                         f"{path}, line {number}: past the limit of {limit:,} characters"
                     )
                 if "\0" in line:
-                    raise InputError(f"{path}, line {number}: this is not a text file")
+                    raise InputError(
+                        f"{path}, line {number}: a zero byte, so this is not a text file"
+                    )
                 yield line
     except (EOFError, zlib.error, gzip.BadGzipFile):
         raise InputError(f"{path}: the gzip data is damaged or cut short") from None

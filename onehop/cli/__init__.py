@@ -1,5 +1,6 @@
 """The `onehop` command. Commands import what they need when they run, to keep a node light."""
 
+import io
 import signal
 import sys
 from types import FrameType
@@ -39,6 +40,8 @@ def _leave(number: int, frame: FrameType | None) -> None:
 def main() -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _leave)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         onehop(prog_name="onehop")
     except InputError as error:

@@ -1,0 +1,105 @@
+"""A least-squares job through real daemons: accuracy, rounds, time and memory, under faults.
+
+usage: python benchmarks/batch.py JOB        (Linux: it reads /proc)
+
+The yardstick, timed in the same run, is one process that reads every file and calls NumPy.
+"""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from node_service.feeds.table import Table
+from onehop.plan import plan_from_file
+
+CASES = {
+    "default": [],
+    "lockstep": ["run.mode=lockstep"],
+    "30% loss": ["faults.loss=0.3"],
+    "30% loss, lockstep": ["faults.loss=0.3", "run.mode=lockstep"],
+    "delay 0-20 ms": ["faults.delay=0.01"],
+    "one node 100x slower": [],
+}
+
+
+def pooled_fit(job):
+    plan = plan_from_file(job)
+    data = plan.job.data
+    columns = [*data.features, data.target]
+    tables = (Table(site.data, data, columns) for site in plan.sites)
+    rows = np.vstack([block.values for table in tables for block in table.blocks(columns)])
+    rows = rows[~np.isnan(rows).any(axis=1)]
+    return np.linalg.lstsq(np.column_stack([rows[:, :-1], np.ones(len(rows))]), rows[:, -1])[0]
+
+
+def children(pid):
+    return [int(each) for each in Path(f"/proc/{pid}/task/{pid}/children").read_text().split()]
+
+
+def status_field(pid, field):
+    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
+    return next((int(line.split()[1]) for line in lines if line.startswith(field)), 0)
+
+
+class Brake:
+    """Lets a process run for 1 ms in every 100, from when it has read its file."""
+
+    def __init__(self):
+        self._most_threads = 0
+
+    def press(self, pid):
+        threads = status_field(pid, "Threads")
+        self._most_threads = max(self._most_threads, threads)
+        if threads < self._most_threads:  # the thread that reads the file has ended
+            os.kill(pid, signal.SIGSTOP)
+            time.sleep(0.099)
+            os.kill(pid, signal.SIGCONT)
+        time.sleep(0.001)
+
+
+def measure(job, settings, brake):
+    """The result, the whole command's seconds, and the most megabytes that a node held."""
+    command = [sys.executable, "-m", "onehop", "run", job, "--json"]
+    began, peak = time.perf_counter(), 0
+    run = subprocess.Popen(command + [f"--set={each}" for each in settings], stdout=subprocess.PIPE)
+    while run.poll() is None:
+        with suppress(FileNotFoundError, ProcessLookupError):
+            nodes = children(run.pid)
+            if brake and len(nodes) > 1:
+                brake.press(nodes[1])
+                continue
+            # Until it has become a node, a child shows its parent's memory.
+            own = [pid for pid in nodes if b"--name" in Path(f"/proc/{pid}/cmdline").read_bytes()]
+            peak = max([peak, *(status_field(pid, "VmHWM") for pid in own)])
+        time.sleep(0.05)
+    return json.load(run.stdout), time.perf_counter() - began, peak / 1000
+
+
+def main(job):
+    began = time.perf_counter()
+    expected = pooled_fit(job)
+    yardstick = time.perf_counter() - began
+    print(f"pooled in one process: {yardstick:.1f} s")
+    print("| case | status | worst error | rounds | seconds | x pooled | MB a node |")
+    for case, settings in CASES.items():
+        result, seconds, peak = measure(job, settings, Brake() if "slower" in case else None)
+        nodes = result["nodes"].values()
+        error = max(np.linalg.norm(node["estimate"] - expected) for node in nodes)
+        print(
+            f"| {case} | {result['status']} | {error / np.linalg.norm(expected):.0e} "
+            f"| {max(node['rounds'] for node in nodes)} | {seconds:.1f} "
+            f"| {seconds / yardstick:.1f} | {f'{peak:.0f}' if 'slower' not in case else ''} |"
+        )
+
+
+if __name__ == "__main__":
+    if len(sys.argv) != 2:
+        sys.exit(__doc__)
+    main(Path(sys.argv[1]))

@@ -1,0 +1,115 @@
+"""The `onehop` command as a user runs it, and the files that it reads."""
+
+import json
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from onehop.job_file import toml_value
+from onehop.status import ask_status
+from protocol.errors import InputError
+
+ROOT = Path(__file__).parent.parent
+SHARED = ROOT.parent / "shared"
+ONEHOP = [sys.executable, "-m", "onehop"]
+
+needs_real_data = pytest.mark.skipif(
+    not (SHARED / "data").is_dir(), reason="the real data sets are not beside this checkout"
+)
+
+
+def onehop(*arguments, cwd=None):
+    command = [*ONEHOP, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, cwd=cwd, timeout=170)
+
+
+def run_json(*arguments, expect=0):
+    done = onehop("run", *arguments, "--json")
+    assert done.returncode == expect, done.stderr
+    return json.loads(done.stdout)
+
+
+def refusal(done):
+    """The one line that a command printed on refusing its input."""
+    assert done.returncode == 2, done.stderr
+    assert done.stdout == ""
+    assert "Traceback" not in done.stderr
+    (line,) = [line for line in done.stderr.splitlines() if line.startswith("onehop: error: ")]
+    return line
+
+
+def write_table(path, **columns):
+    rows = np.column_stack(list(columns.values()))
+    np.savetxt(path, rows, "%.17g", ",", header=",".join(columns), comments="")
+    return path
+
+
+def write_parts(folder, parts):
+    """One file for each (features, target), as `a.csv`, `b.csv` and so on."""
+    return [
+        write_table(
+            folder / f"{name}.csv",
+            **{f"x{at}": each for at, each in enumerate(features.T)},
+            y=target,
+        )
+        for name, (features, target) in zip("abcdefghijklmnopqrst", parts, strict=False)
+    ]
+
+
+def write_job(folder, **sections):
+    sections["data"] = {"files": ["*.csv"], "target": "y"} | sections.get("data", {})
+    lines = []
+    for name, table in sections.items():
+        entries = (
+            f"{key} = {toml_value(value)}" for key, value in table.items() if value is not None
+        )
+        lines += [f"[{name}]", *entries]
+    (path := folder / "job.toml").write_text("\n".join(lines), encoding="utf-8")
+    return path
+
+
+def free_addresses(count):
+    listeners = [socket.create_server(("127.0.0.1", 0)) for _ in range(count)]
+    addresses = [f"tcp://127.0.0.1:{each.getsockname()[1]}" for each in listeners]
+    for each in listeners:
+        each.close()
+    return addresses
+
+
+def eventually(condition, within=60):
+    """The first true value of `condition()`, which is polled until a deadline."""
+    deadline = time.monotonic() + within
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"still false after {within} s"
+        time.sleep(0.02)
+    return value
+
+
+def status_when(address, condition, within=60):
+    def look():
+        try:
+            result = ask_status(address, timeout=1)
+        except InputError:
+            return None
+        return result if condition(result) else None
+
+    return eventually(look, within)
+
+
+def status_is(address, status):
+    return status_when(address, lambda result: result.status == status)
+
+
+def children_of(pid):
+    listing = subprocess.run(["pgrep", "-P", str(pid)], capture_output=True, text=True)
+    return [int(each) for each in listing.stdout.split()]
+
+
+def is_running(pid):
+    state = subprocess.run(["ps", "-o", "stat=", "-p", str(pid)], capture_output=True, text=True)
+    return bool(state.stdout.strip()) and not state.stdout.strip().startswith("Z")

@@ -1,0 +1,30 @@
+import os
+import subprocess
+
+# The matrices are small and the processes many. This must come before NumPy is imported.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+
+pytest.register_assert_rewrite("commands", "networks")
+
+from commands import ONEHOP  # noqa: E402
+
+
+@pytest.fixture
+def spawn():
+    """Starts `onehop` commands in the background, and ends them after the test."""
+    started = []
+
+    def start(*arguments, **options):
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "stdin": subprocess.DEVNULL}
+        command = [*ONEHOP, *map(str, arguments)]
+        started.append(subprocess.Popen(command, text=True, **pipes | options))
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+    for process in started:
+        with process:
+            pass

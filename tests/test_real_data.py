@@ -1,0 +1,87 @@
+"""The Beijing job against NumPy, and NIST's reference data against its certified values."""
+
+import csv
+import gzip
+import re
+
+import numpy as np
+import pytest
+from commands import SHARED, needs_real_data, run_json, write_job, write_parts
+from networks import distance, network, pooled_fit, worst_distance
+
+from onehop.simulator import PACE
+
+pytestmark = needs_real_data
+
+BEIJING = SHARED / "jobs" / "beijing-batch.toml"
+COLUMNS = ["PM10", "SO2", "NO2", "CO", "O3", "TEMP", "PRES", "DEWP", "RAIN", "WSPM", "PM2.5"]
+
+
+@pytest.fixture(scope="module")
+def stations():
+    parts = []
+    for path in sorted((SHARED / "data" / "beijing-air").glob("*.csv.gz")):
+        with gzip.open(path, "rt") as file:
+            rows = ([row[name] for name in COLUMNS] for row in csv.DictReader(file))
+            table = np.array([row for row in rows if "NA" not in row], dtype=float)
+        parts.append((table[:, :-1], table[:, -1]))
+    return parts
+
+
+@pytest.mark.parametrize(
+    "setting", ["run.mode=arrival", "run.mode=lockstep", "faults.loss=0.3", "faults.delay=0.01"]
+)
+def test_twelve_daemons_reach_the_pooled_fit(stations, setting):
+    result, expected = run_json(BEIJING, "--set", setting), pooled_fit(stations)
+    nodes = result["nodes"].values()
+    assert result["parameters"] == [*COLUMNS[:-1], "intercept"]
+    assert len({node["pid"] for node in nodes}) == 12
+    assert sum(node["rows"] for node in nodes) == 383_585
+    assert all(node["rows"] + node["skipped"] == 35_064 for node in nodes)
+    assert max(distance(node["estimate"], expected) for node in nodes) < 1e-6
+    if setting == "run.mode=lockstep":
+        assert max(node["rounds"] for node in nodes) <= 150
+    if setting == "faults.loss=0.3":
+        assert all(node["dropped"]["injected"] for node in nodes)
+
+
+def test_one_station_is_100_times_slower(stations):
+    result = network(stations, network={"topology": "ring"}, pace={"n05": 100 * PACE}).finish()
+    assert result.status == "converged"
+    assert worst_distance(result, pooled_fit(stations)) < 1e-6
+
+
+def test_a_scalar_penalty_on_raw_columns_is_not_called_converged(stations):
+    run = {"metric": "scalar", "max_steps": 500}
+    result = network(stations, network={"topology": "ring"}, run=run).finish()
+    assert result.status == "unconverged"
+    assert worst_distance(result, pooled_fit(stations)) > 1e-3
+
+
+def nist(name):
+    """The data in three parts, and the certified coefficients with the intercept last."""
+    lines = (SHARED / "data" / "nist-strd" / f"{name}.dat").read_text().splitlines()
+    matches = (re.match(r"\s*B\d+\s+(\S+)", line) for line in lines[30:60])
+    certified = [float(match[1]) for match in matches if match]
+    table = np.loadtxt(lines[60:])
+    features = table[:, 1:] ** np.arange(1, len(certified)) if table.shape[1] == 2 else table[:, 1:]
+    parts = list(zip(np.array_split(features, 3), np.array_split(table[:, 0], 3), strict=True))
+    return parts, np.roll(certified, -1)
+
+
+@pytest.mark.parametrize("name", ["Norris", "Pontius", "Longley"])
+def test_nist_gives_six_certified_digits(tmp_path, name):
+    parts, certified = nist(name)
+    write_parts(tmp_path, parts)
+    for node in run_json(write_job(tmp_path))["nodes"].values():
+        np.testing.assert_allclose(node["estimate"], certified, rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["Filip", *(f"Wampler{number}" for number in range(1, 6))])
+def test_the_hardest_nist_sets_are_right_or_refused(name):
+    parts, certified = nist(name)
+    result = network(parts).finish()
+    if result.status == "converged":
+        np.testing.assert_allclose(result.estimate, certified, rtol=1e-6)
+    else:
+        assert "too ill-conditioned" in result.reason
