@@ -3,13 +3,16 @@ BIN := .venv/bin
 # The Beijing job when its data lies beside the checkout; otherwise the demo makes its own.
 JOB ?= $(wildcard ../shared/jobs/beijing-batch.toml)
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-slow lint bench
 
 demo: .venv/has-core
 	$(BIN)/onehop $(if $(JOB),run "$(JOB)",demo)
 
 test: .venv/has-test
-	$(BIN)/pytest
+	$(BIN)/pytest -n 2 -m "not slow"
+
+test-slow: .venv/has-test
+	$(BIN)/pytest -n 2 -m slow
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
@@ -18,7 +21,8 @@ lint: .venv/has-lint
 	$(BIN)/lint-imports
 
 bench: .venv/has-test
-	$(BIN)/python benchmarks/batch.py $(JOB)
+	$(if $(JOB),$(BIN)/python benchmarks/batch.py "$(JOB)")
+	$(BIN)/python benchmarks/streams.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -33,7 +33,7 @@ def pooled_fit(job):
     plan = plan_from_file(job)
     data = plan.job.data
     columns = [*data.features, data.target]
-    tables = (Table(site.data, data, columns) for site in plan.sites)
+    tables = (Table(site.source.path, data, columns) for site in plan.sites)
     rows = np.vstack([block.values for table in tables for block in table.blocks(columns)])
     rows = rows[~np.isnan(rows).any(axis=1)]
     return np.linalg.lstsq(np.column_stack([rows[:, :-1], np.ones(len(rows))]), rows[:, -1])[0]
@@ -76,7 +76,9 @@ def measure(job, settings, brake):
                 brake.press(nodes[1])
                 continue
             # Until it has become a node, a child shows its parent's memory.
-            own = [pid for pid in nodes if b"--name" in Path(f"/proc/{pid}/cmdline").read_bytes()]
+            own = [
+                pid for pid in nodes if b"onehop.child" in Path(f"/proc/{pid}/cmdline").read_bytes()
+            ]
             peak = max([peak, *(status_field(pid, "VmHWM") for pid in own)])
         time.sleep(0.05)
     return json.load(run.stdout), time.perf_counter() - began, peak / 1000

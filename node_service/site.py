@@ -1,29 +1,31 @@
-"""One site's own files, read into the job's learner."""
+"""What is particular to one site, and the learner that a job asks of it."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import msgspec
-import numpy as np
+from msgspec.structs import replace
 
+from node_service.feeds.address import Address
 from node_service.feeds.layout import simplified
-from node_service.feeds.matrix import noise_root, read_covariance
-from node_service.feeds.table import Block, Table
-from node_service.learners import learner_settings, learner_type
-from node_service.learners.base import Learner, Rows
+from node_service.feeds.table import Table
+from node_service.feeds.text import read_lines
+from node_service.learners import is_stream, learner_settings, learner_type
+from node_service.learners.base import Learner
 from node_service.learners.weighting import Weighting
 from protocol.errors import InputError, quoted
-from protocol.job import Data, Job, check_features
-from protocol.limits import MAX_COVARIANCE_ROWS, MAX_MAGNITUDE
+from protocol.job import Job, check_features
 
 
 @dataclass(frozen=True)
 class Site:
+    """A node is told these on its own machine. It opens no path that it is sent."""
+
     name: str
-    data: Path
-    # The file that `learner.covariance` names for this node. A node opens no path it is sent.
+    source: Address
+    # The file that `learner.covariance` names for this node.
     covariance: Path | None = None
+    outputs: tuple[Address, ...] = ()
 
 
 def weighting_of(job: Job) -> Weighting:
@@ -31,10 +33,50 @@ def weighting_of(job: Job) -> Weighting:
     return settings if isinstance(settings, Weighting) else Weighting()
 
 
-def default_features(job: Job, paths: Sequence[Path]) -> tuple[str, ...]:
+def columns_of(job: Job) -> list[str]:
+    """The features, then the target and the weight if there are any."""
+    roles = (job.data.target, weighting_of(job).column)
+    return [*(job.data.features or ()), *(name for name in roles if name is not None)]
+
+
+def check_source(job: Job, site: Site) -> None:
+    if site.source.scheme != "file" and not is_stream(job):
+        raise InputError(
+            f"the learner {quoted(job.kind)} reads a whole file, not {site.source}: "
+            "for a live feed use rls or lms"
+        )
+
+
+def new_learner(job: Job) -> Learner:
+    return learner_type(job.kind)(learner_settings(job), job.data)
+
+
+def with_features(job: Job, sources: Sequence[Address], *, sort: bool = False) -> Job:
+    """The job with its features filled in. Nodes that choose for themselves must `sort` them."""
+    features = job.data.features
+    if features is None:
+        features = learner_settings(job).default_features()
+    if features is None:
+        features = _numeric_columns(job, [each.path for each in sources if is_table(each)])
+        features = tuple(sorted(features)) if sort else features
+    check_features(job.data, features)
+    return replace(job, data=replace(job.data, features=features))
+
+
+def is_table(source: Address) -> bool:
+    """Whether this is a file that can be looked at beforehand, and is not JSON lines."""
+    if source.scheme != "file" or source.path.is_fifo():
+        return False
+    return not next(filter(str.strip, read_lines(source.path)), "").lstrip().startswith("{")
+
+
+def _numeric_columns(job: Job, paths: Sequence[Path]) -> tuple[str, ...]:
     """The columns with no other role that are numeric in any of the files, in file order."""
-    taken = _other_roles(job.data, weighting_of(job))
-    found: list[str] = []
+    taken, found = columns_of(job), list[str]()
+    if not paths:
+        raise InputError(
+            "list data.features: they cannot be found from a live feed, a pipe or JSON"
+        )
     for path in paths:
         table = Table(path, job.data, taken)
         others = {table.names[table.position(name)] for name in taken}
@@ -44,83 +86,4 @@ def default_features(job: Job, paths: Sequence[Path]) -> tuple[str, ...]:
         found += [name for name in dict.fromkeys(numeric) if simplified(name) not in known]
     if not found and (job.data.target is None or not job.data.intercept):
         raise InputError(f"{paths[0]} has no numeric column to use as a feature")
-    check_features(job.data, tuple(found))
     return tuple(found)
-
-
-def load(job: Job, site: Site) -> tuple[Learner, int]:
-    """The learner, holding the site's complete rows, and the number of rows skipped."""
-    data, weighting = job.data, weighting_of(job)
-    # Nodes that choose for themselves must all choose the same order.
-    features = data.features
-    if features is None:
-        features = tuple(sorted(default_features(job, [site.data])))
-        data = msgspec.structs.replace(data, features=features)
-    learner = learner_type(job.kind)(learner_settings(job), data)
-    columns = [*features, *_other_roles(data, weighting)]
-    table = Table(site.data, data, columns)
-    blocks = table.blocks(columns)
-
-    noise = _noise_setting(weighting, site)
-    if site.covariance is not None:
-        blocks = _as_one_block(blocks, site)
-    skipped = 0
-    for block in blocks:
-        complete = ~np.isnan(block.values).any(axis=1)
-        skipped += int(np.sum(~complete))
-        if not len(values := block.values[complete]):
-            continue
-        weights = root = None
-        if weighting.column:
-            _check_weights(block, weighting, site)
-            weights = values[:, -1] if weighting.weight else 1 / values[:, -1]
-        elif site.covariance is not None:
-            covariance = read_covariance(site.covariance, len(block.lines), data)
-            root = noise_root(site.covariance, covariance[np.ix_(complete, complete)])
-        elif isinstance(noise, float):
-            weights = np.full(len(values), 1 / noise)
-        target = None if data.target is None else values[:, len(features)]
-        learner.add(Rows(values[:, : len(features)], target, weights, root))
-    return learner, skipped
-
-
-def _other_roles(data: Data, weighting: Weighting) -> list[str]:
-    return [name for name in (data.target, weighting.column) if name is not None]
-
-
-def _noise_setting(weighting: Weighting, site: Site) -> float | str | None:
-    noise = (weighting.covariance or {}).get(site.name)
-    if weighting.covariance and noise is None:
-        raise InputError(f"learner.covariance has no entry for the node {quoted(site.name)}")
-    if isinstance(noise, str) and site.covariance is None:
-        raise InputError(
-            f"this job has a covariance file for {quoted(site.name)}: give --covariance"
-        )
-    if site.covariance is not None and not isinstance(noise, str):
-        raise InputError(f"--covariance: learner.covariance names no file for {quoted(site.name)}")
-    return noise
-
-
-def _as_one_block(blocks: Iterable[Block], site: Site) -> Iterator[Block]:
-    """Correlated rows can only be taken in together."""
-    parts, lines = [], list[int]()
-    for block in blocks:
-        parts.append(block.values)
-        lines += block.lines
-        if len(lines) > MAX_COVARIANCE_ROWS:
-            raise InputError(
-                f"{site.data} is past the limit of {MAX_COVARIANCE_ROWS:,} rows for a covariance"
-            )
-    if parts:
-        yield Block(np.vstack(parts), lines)
-
-
-def _check_weights(block: Block, weighting: Weighting, site: Site) -> None:
-    column = block.values[:, -1]
-    bad = np.flatnonzero(column < (0 if weighting.weight else 1 / MAX_MAGNITUDE))
-    if len(bad):
-        rule = "a weight cannot be negative" if weighting.weight else "a variance must be positive"
-        raise InputError(
-            f"{site.data}, line {block.lines[bad[0]]}, column {quoted(str(weighting.column))}: "
-            f"{rule}, but it is {column[bad[0]]:g}"
-        )

@@ -16,6 +16,7 @@ from protocol.limits import MAX_MESSAGE_BYTES, MAX_REPORT_BYTES
 # Only the newest letters matter, so a stalled peer may not make a long queue.
 _QUEUE_LENGTH = 64
 _FRAMES_PER_WAKE = 256
+_MAX_TOPIC_BYTES = 4096
 _EVENTS, _READABLE = int(zmq.EVENTS), int(zmq.POLLIN)
 
 Receiver = Callable[[list[bytes]], None]
@@ -62,10 +63,14 @@ class Publisher(Watched):
         self, context: zmq.Context[Socket], address: str, on_listener: Callable[[bytes], None]
     ) -> None:
         def subscriptions(frames: list[bytes]) -> None:
-            for topic in {frame[1:] for frame in frames if frame.startswith(b"\x01")}:
+            for frame in frames:
+                # ZeroMQ passes on every subscription, but only the last unsubscription.
+                (self.topics.add if frame.startswith(b"\x01") else self.topics.discard)(frame[1:])
+            for topic in self.topics & {frame[1:] for frame in frames}:
                 on_listener(topic)
 
-        super().__init__(context, zmq.XPUB, MAX_REPORT_BYTES, subscriptions)
+        self.topics: set[bytes] = set()
+        super().__init__(context, zmq.XPUB, _MAX_TOPIC_BYTES, subscriptions)
         self.socket.set(zmq.XPUB_VERBOSE, 1)
         self.address = addresses.bind(self.socket, address)
 

@@ -1,7 +1,8 @@
 """Progress and results for a person at a terminal. Users' text is never read as markup."""
 
+import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -12,8 +13,10 @@ from rich.spinner import Spinner
 from rich.table import Table
 from rich.text import Text
 
+from protocol.events import Estimate
 from protocol.result import Result
 
+_WATCH_INTERVAL = 0.1
 _COLOURS = {"converged": "green", "running": "cyan", "waiting": "cyan"}
 
 
@@ -26,11 +29,11 @@ def _count(number: int, noun: str) -> str:
 
 
 @contextmanager
-def live_progress() -> Iterator[Callable[[Result], None] | None]:
+def live_progress() -> Iterator[Callable[[Result], None]]:
     """A line on standard error that follows the run, if that is a terminal."""
     console = Console(stderr=True)
     if not console.is_terminal:
-        yield None
+        yield lambda result: None
         return
     spinner = Spinner("dots", "starting")
     with Live(spinner, console=console, transient=True, redirect_stdout=False):
@@ -41,7 +44,10 @@ def _progress_line(result: Result) -> Text:
     nodes = result.nodes.values()
     statuses = Counter(node.status for node in nodes)
     parts = [", ".join(f"{count} {status}" for status, count in sorted(statuses.items()))]
-    parts += [f"step {max(node.steps for node in nodes):,}"]
+    parts += [
+        _count(sum(node.rows for node in nodes), "row"),
+        f"step {max(node.steps for node in nodes):,}",
+    ]
     estimates = [node.estimate for node in nodes if node.estimate]
     if len(estimates) > 1 and (size := np.abs(estimates).max()):
         parts.append(f"nodes differ by {np.ptp(estimates, axis=0).max() / size:.0e}")
@@ -52,11 +58,17 @@ def show_result(result: Result, beside: Mapping[str, Sequence[float]] = {}) -> N
     """The named coefficients, with other models' `beside` them, and how the run went."""
     console = Console(highlight=False)
     if result.estimate is not None:
-        models = {"estimate": result.estimate, **beside}
+        fitting = {key: each for key, each in beside.items() if len(each) == len(result.estimate)}
+        models = {"estimate": result.estimate, **fitting}
         table = _table("parameter", *models)
         for name, *values in zip(result.parameters, *models.values(), strict=True):
             table.add_row(_text(name), *(f"{value:.7g}" for value in values))
         console.print(table)
+    if cases := result.details.get("cases"):
+        console.print(_case_table(cases))
+    if peaks := result.details.get("spectrum", {}).get("peaks"):
+        listed = ", ".join(f"{peak:.3f}" for peak in peaks[:5])
+        console.print(f"spectral peaks, strongest first: {listed} radians a sample")
     if result.status != "converged":
         console.print(_node_table(result))
     nodes = result.nodes.values()
@@ -69,11 +81,35 @@ def show_result(result: Result, beside: Mapping[str, Sequence[float]] = {}) -> N
     console.print(status + Text(f": {figures}"), soft_wrap=True)
 
 
+def show_estimates(estimates: Iterable[Estimate]) -> None:
+    """A line for each, but no more than can be read."""
+    console, shown = Console(highlight=False, soft_wrap=True), None
+    for each in estimates:
+        if shown and shown.status == each.status and 0 <= each.time - shown.time < _WATCH_INTERVAL:
+            continue
+        shown = each
+        parts = [time.strftime("%H:%M:%S", time.localtime(each.time)), each.node, each.status]
+        if each.mse is not None:
+            parts += [f"row {each.row:,}", f"mse {each.mse:.4g}"]
+        parts += [
+            f"{name}={value:.6g}"
+            for name, value in zip(each.parameters, each.estimate, strict=False)
+        ]
+        console.print(_text("  ".join(parts)))
+
+
 def show_remarks(result: Result) -> None:
     """Warnings, and why the run fell short, on standard error."""
     console = Console(stderr=True, highlight=False, soft_wrap=True)
     for warning in result.warnings:
         console.print(_text(f"onehop: warning: {warning}", "yellow"))
+    if overflow := sum(node.overflow for node in result.nodes.values()):
+        console.print(
+            _text(
+                f"onehop: warning: {_count(overflow, 'row')} came too fast and were dropped",
+                "yellow",
+            )
+        )
     if result.reason:
         console.print(_text(f"onehop: {result.status}: {result.reason}", "red"))
 
@@ -83,6 +119,16 @@ def _table(label: str, *figures: str) -> Table:
     table.add_column(label, overflow="fold")
     for heading in figures:
         table.add_column(_text(heading), justify="right", no_wrap=True)
+    return table
+
+
+def _case_table(cases: Mapping[str, Mapping[str, float]]) -> Table:
+    headings = list(dict.fromkeys(heading for figures in cases.values() for heading in figures))
+    table = _table("case", *headings)
+    for case, figures in cases.items():
+        table.add_row(
+            _text(case), *(f"{figures[each]:.2f}" if each in figures else "" for each in headings)
+        )
     return table
 
 

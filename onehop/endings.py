@@ -20,9 +20,9 @@ class Referee:
 
     def call(self, result: Result, now: float) -> Result | None:
         """The final result, if it is time for one."""
-        if result.status == "failed":
+        if result.status == "failed" and not any(node.steps for node in result.nodes.values()):
             raise InputError(result.reason)
-        if result.status == "converged":
+        if result.status in ("converged", "failed"):
             return result
         lost = [name for name, node in result.nodes.items() if node.status == "lost"]
         if len(lost) == len(result.nodes):

@@ -1,6 +1,6 @@
 """A checked job, with its files found, its nodes named and its graph built."""
 
-import glob
+import dataclasses
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,9 +8,10 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from coordinator.topology import SHAPES, Topology, build_topology
-from node_service.site import Site, default_features, weighting_of
+from node_service.site import Site, check_source, weighting_of, with_features
 from onehop.edge_file import read_edges
 from onehop.job_file import Document, override, read_document
+from onehop.sites import check_outputs, find_sources, outputs_of, site_of
 from protocol.addresses import check_reachable
 from protocol.errors import InputError, quoted, suggestion
 from protocol.job import Job, check_names, parse_job
@@ -24,6 +25,15 @@ class Plan:
     folder: Path
     # Empty when the files are on other machines.
     sites: list[Site]
+
+    def with_outputs(self, templates: Sequence[str]) -> "Plan":
+        """With these in place of the job's. Their paths start at the working folder."""
+        sites = [
+            dataclasses.replace(site, outputs=outputs_of(templates, Path(), site.name))
+            for site in self.sites
+        ]
+        check_outputs(sites)
+        return dataclasses.replace(self, sites=sites)
 
 
 def plan_from_file(path: Path, settings: Sequence[str] = (), *, local: bool = True) -> Plan:
@@ -41,11 +51,6 @@ def plan_from_document(document: Document, folder: Path, *, local: bool = True) 
     return _plan(_checked(document), folder, local)
 
 
-def covariance_file(job: Job, folder: Path, name: str) -> Path | None:
-    noise = (weighting_of(job).covariance or {}).get(name)
-    return folder / noise if isinstance(noise, str) else None
-
-
 def _checked(document: Document) -> Job:
     job = parse_job(document)
     weighting_of(job)
@@ -59,11 +64,10 @@ def _checked(document: Document) -> Job:
 
 def _plan(job: Job, folder: Path, local: bool) -> Plan:
     names = job.network.nodes or (() if local else tuple(job.network.addresses))
-    files = _find_files(job, folder) if local or not names else []
-    names = names or _names_of(files)
+    sources = find_sources(job, folder) if local or not names else {}
+    names = names or tuple(sources)
     check_names(names)
-    if local and len(names) != len(files):
-        raise InputError(f"network.nodes has {len(names)} names for {len(files)} files")
+    _check_per_node("data.feeds", job.data.feeds, names)
     _check_per_node("network.addresses", job.network.addresses, names)
     _check_per_node("learner.covariance", weighting_of(job).covariance or {}, names)
 
@@ -75,63 +79,11 @@ def _plan(job: Job, folder: Path, local: bool) -> Plan:
     topology = build_topology(job)
     if not local:
         return Plan(job, topology, folder, [])
-    if job.data.features is None:
-        job = replace(job, data=replace(job.data, features=default_features(job, files)))
-    sites = [
-        Site(name, path, covariance_file(job, folder, name))
-        for name, path in zip(names, _in_order_of(names, files), strict=True)
-    ]
-    return Plan(job, topology, folder, sites)
-
-
-def _find_files(job: Job, folder: Path) -> list[Path]:
-    patterns = [job.data.files] if isinstance(job.data.files, str) else job.data.files
-    if not patterns:
-        raise InputError(
-            "the job has no nodes: give data.files, or network.nodes if they are remote"
-        )
-    files: dict[Path, None] = {}
-    for pattern in patterns:
-        if "\0" in pattern:
-            raise InputError(f"data.files: {quoted(pattern)} is not a path")
-        # A name such as `a[1].csv` means itself, if there is such a file.
-        matches = [pattern] if (folder / pattern).exists() else glob.glob(pattern, root_dir=folder)  # noqa: PTH207
-        if not matches:
-            raise InputError(f"no such file: {folder / pattern}")
-        files.update(dict.fromkeys(folder / match for match in matches))
-    if repeated := _first_repeat([path.resolve() for path in files]):
-        raise InputError(f"duplicate node: data.files reaches {repeated} by two paths")
-    return sorted(files, key=lambda path: (path.name, path))
-
-
-def _first_repeat(paths: list[Path]) -> Path | None:
-    seen: set[Path] = set()
-    for path in paths:
-        if path in seen:
-            return path
-        seen.add(path)
-    return None
-
-
-def _stem(path: Path) -> str:
-    return Path(path.name.removesuffix(".gz")).stem
-
-
-def _names_of(files: Sequence[Path]) -> tuple[str, ...]:
-    named: dict[str, Path] = {}
-    for path in files:
-        if (other := named.setdefault(_stem(path), path)) != path:
-            raise InputError(
-                f"duplicate node name {quoted(_stem(path))}, from {other} and {path}: "
-                "rename a file, or name the nodes in network.nodes"
-            )
-    return tuple(named)
-
-
-def _in_order_of(names: Sequence[str], files: list[Path]) -> list[Path]:
-    """Where the names are the files' own, each keeps its file however they are listed."""
-    by_stem = {_stem(path): path for path in files}
-    return [by_stem[name] for name in names] if by_stem.keys() == set(names) else files
+    sites = [site_of(job, folder, name, sources[name]) for name in names]
+    for site in sites:
+        check_source(job, site)
+    check_outputs(sites)
+    return Plan(with_features(job, [site.source for site in sites]), topology, folder, sites)
 
 
 def _check_per_node(key: str, table: Iterable[str], names: Sequence[str]) -> None:

@@ -10,6 +10,7 @@ from node_service.learners import learner_type
 from protocol.errors import InputError
 from protocol.messages import Array
 from protocol.result import Result
+from protocol.settings import parse_section
 
 
 def predictions(result: Result, path: Path) -> Iterator[Array]:
@@ -17,6 +18,7 @@ def predictions(result: Result, path: Path) -> Iterator[Array]:
     if result.estimate is None or len(result.estimate) != len(result.parameters):
         raise InputError(f"the result holds no model: its status is {result.status}")
     learner, model = learner_type(result.learner), np.array(result.estimate)
-    features = learner.inputs(result.parameters, result.data)
-    for block in Table(path, result.data, features).blocks(features):
-        yield learner.predict(model, block.values)
+    settings = parse_section(learner.Settings, "settings", result.settings)
+    columns = learner.inputs(settings, result.parameters, result.data)
+    blocks = Table(path, result.data, columns).blocks(columns)
+    return learner.predict(settings, model, (block.values for block in blocks))

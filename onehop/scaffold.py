@@ -34,6 +34,9 @@ features = {features}
 
 [faults]
 {faults}# loss = 0.3  # try it over a network that loses 30% of the messages
+
+[output]
+{output}# to = "out/{{node}}.jsonl"  # estimates, and a stream's predictions, while it runs
 """
 
 
@@ -47,8 +50,12 @@ def job_text(plan: Plan, document: dict[str, dict[str, object]], folder: Path) -
         return "".join(f"{key} = {toml_value(value)}\n" for key, value in chosen.items())
 
     data = plan.job.data
-    paths = (os.path.relpath(site.data.resolve().parent, folder.resolve()) for site in plan.sites)
-    files = (Path(parent, site.data.name) for parent, site in zip(paths, plan.sites, strict=True))
+    paths = (
+        os.path.relpath(site.source.path.resolve().parent, folder.resolve()) for site in plan.sites
+    )
+    files = (
+        Path(parent, site.source.path.name) for parent, site in zip(paths, plan.sites, strict=True)
+    )
     return _TEMPLATE.format(
         kind=toml_value(plan.job.kind),
         kinds=", ".join(LEARNERS),
@@ -60,4 +67,5 @@ def job_text(plan: Plan, document: dict[str, dict[str, object]], folder: Path) -
         network=lines("network"),
         run=lines("run"),
         faults=lines("faults"),
+        output=lines("output"),
     )

@@ -4,14 +4,22 @@ import heapq
 import itertools
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from typing import NamedTuple
 
 from coordinator.topology import Topology
-from node_service.consensus import Node
+from node_service.consensus import Intake, Node
+from node_service.feeds.address import Address
 from node_service.learners.base import Learner
-from node_service.site import load
+from node_service.learners.stream import Ticks
+from node_service.loading import load
+from node_service.narrator import Narrator
+from node_service.outputs import Outputs
 from onehop.endings import Referee, timed_out
 from onehop.plan import Plan
+from protocol.errors import InputError
+from protocol.events import Event
 from protocol.job import Job
 from protocol.result import Result, network_result, node_result
 
@@ -19,6 +27,13 @@ from protocol.result import Result, network_result, node_result
 LATENCY = 0.0005
 PACE = 0.0001
 _LOOK_INTERVAL = 0.05
+
+
+class _Trappings(NamedTuple):
+    intake: Intake | None
+    feed: Iterator[Ticks]
+    narrator: Narrator
+    listener: Callable[[list[Event]], None] | None
 
 
 class Simulator:
@@ -31,6 +46,7 @@ class Simulator:
         # Pairs (sender, recipient) between which nothing gets through.
         self.severed: set[tuple[str, str]] = set()
         self._pace = pace
+        self._trappings: dict[str, _Trappings] = {}
         self._stopped: set[str] = set()
         self._count = itertools.count(1)
         # Time, order, node, and then a letter's sender and bytes, or nothing for a wake-up.
@@ -38,11 +54,20 @@ class Simulator:
         self._wake_at: dict[str, float] = {}
         self._free_at: dict[str, float] = {}
 
-    def start(self, name: str, learner: Learner, skipped: int = 0) -> None:
-        """Start a node, or start it again with no memory."""
+    def start(
+        self,
+        name: str,
+        learner: Learner,
+        intake: Intake | None = None,
+        feed: Iterable[Ticks] = (),
+        listener: Callable[[list[Event]], None] | None = None,
+    ) -> None:
+        """Start a node, or start it again with no memory. A `feed` ends when it runs out."""
         assignment = self.topology.assignment(self.job, name, {})
-        self.nodes[name] = Node(name, assignment, next(self._count), self.now)
-        self.nodes[name].load(learner, skipped, self.now)
+        self.nodes[name] = node = Node(name, assignment, next(self._count), self.now)
+        node.load(learner, self.now, intake)
+        narrator = Narrator(node, intake, self.job.output.estimate_interval)
+        self._trappings[name] = _Trappings(intake, iter(feed), narrator, listener)
         self._stopped.discard(name)
         self._wake_at[name], self._free_at[name] = math.inf, self.now
         self._wake(name, self.now)
@@ -68,10 +93,19 @@ class Simulator:
         name = node.name
         self._wake_at[name] = math.inf
         self._free_at[name] = done = self.now + self._pace.get(name, PACE)
+        intake, feed, narrator, listener = self._trappings[name]
+        while intake and intake.hungry:
+            intake.put(ticks := next(feed, None))
+            if ticks is not None and not len(ticks):  # the feed has stalled
+                break
         for recipient, payload in node.advance(self.now):
             if (name, recipient) not in self.severed:
                 event = (done + LATENCY, next(self._count), recipient, (name, payload))
                 heapq.heappush(self._events, event)
+        if listener:
+            listener(narrator.events(self.now))
+        else:
+            narrator.pass_over()
         self._wake(name, node.deadline)
 
     def _wake(self, name: str, at: float) -> None:
@@ -103,6 +137,28 @@ class Simulator:
 
 def simulate(plan: Plan, watch: Callable[[Result], None] | None = None) -> Result:
     simulator = Simulator(plan.job, plan.topology)
-    for site in plan.sites:
-        simulator.start(site.name, *load(plan.job, site))
-    return simulator.finish(watch)
+    with ExitStack() as stack:
+        for site in plan.sites:
+            if site.source.scheme != "file":
+                raise InputError(f"--simulate replays files, and cannot read {site.source}")
+            loaded = load(plan.job, site)
+            listener = stack.enter_context(_writing(site.outputs)) if site.outputs else None
+            simulator.start(site.name, loaded.learner, loaded.intake, loaded.feed or (), listener)
+        return simulator.finish(watch)
+
+
+@contextmanager
+def _writing(addresses: Sequence[Address]) -> Iterator[Callable[[list[Event]], None]]:
+    errors: list[InputError] = []
+
+    def write(events: list[Event]) -> None:
+        if outputs.congested:
+            outputs.flush(math.inf)
+        if errors:
+            raise errors[0]
+        outputs.put(events)
+
+    with closing(Outputs(addresses, errors.append)) as outputs:
+        yield write
+        outputs.flush(math.inf)
+        write([])

@@ -1,6 +1,7 @@
-"""Asks a coordinator or a node how the job stands."""
+"""Asks a coordinator or a node how the job stands, or follows a node."""
 
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 
 import zmq
@@ -9,6 +10,7 @@ from protocol import addresses, topics
 from protocol.codec import decode, encode
 from protocol.control import StatusRequest
 from protocol.errors import BadMessageError, InputError
+from protocol.events import Estimate
 from protocol.limits import MAX_CONTROL_BYTES
 from protocol.result import Result
 
@@ -38,3 +40,20 @@ def ask_status(address: str, timeout: float) -> Result:
     finally:
         context.destroy(linger=0)
     raise InputError(f"no coordinator or node answered at {address} within {timeout:g} s")
+
+
+def follow_estimates(address: str, timeout: float) -> Iterator[Estimate]:
+    """A node's estimates as it publishes them, for ever. It may restart meanwhile."""
+    with zmq.Context() as context, context.socket(zmq.SUB) as socket:
+        socket.linger, socket.maxmsgsize = 0, MAX_CONTROL_BYTES
+        addresses.connect(socket, address)
+        socket.subscribe(topics.ESTIMATE)
+        # A node with no estimate yet shows by its status that it is there.
+        socket.subscribe(topics.STATUS)
+        if not socket.poll(int(timeout * 1000)):
+            raise InputError(f"no node answered at {address} within {timeout:g} s")
+        socket.unsubscribe(topics.STATUS)
+        while True:
+            if (frame := socket.recv()).startswith(topics.ESTIMATE):
+                with suppress(BadMessageError):
+                    yield decode(frame.removeprefix(topics.ESTIMATE), Estimate)

@@ -2,22 +2,24 @@
 
 import asyncio
 import os
+import signal
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 from coordinator.roster import Roster
 from coordinator.server import Server
-from node_service.site import Site
+from onehop.child import Orders
 from onehop.endings import Referee, timed_out
 from onehop.plan import Plan
-from protocol.errors import BAD_INPUT, ERROR_PREFIX, InputError
+from protocol.errors import ERROR_PREFIX, InputError
 from protocol.result import Result
 
 _LOOK_INTERVAL = 0.025
+_GRACE_SECONDS = 1.0
 _ANY_LOCAL_PORT = "tcp://127.0.0.1:0"
 # The daemons share this machine's cores, so threads inside each would only fight.
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -35,15 +37,11 @@ async def _run(plan: Plan, watch: Callable[[Result], None] | None) -> Result:
     with Server(roster, _ANY_LOCAL_PORT) as server, ExitStack() as stack:
         serving = asyncio.create_task(server.serve())
         stack.callback(serving.cancel)
-        # Only this process holds the writing end. However it dies, the daemons read end-of-file.
-        lifeline, held = os.pipe()
-        stack.callback(os.close, lifeline)
-        stack.callback(os.close, held)
         children: list[_Child] = []
         stack.callback(_end, children)
         for site in plan.sites:
             bind = plan.job.network.addresses.get(site.name, _ANY_LOCAL_PORT)
-            children.append(_Child(site, server.address, bind, lifeline))
+            children.append(_Child(Orders(site, server.address, bind)))
 
         while True:
             if (await asyncio.wait([serving], timeout=_LOOK_INTERVAL))[0]:
@@ -60,41 +58,54 @@ async def _run(plan: Plan, watch: Callable[[Result], None] | None) -> Result:
 
 
 class _Child:
-    def __init__(self, site: Site, coordinator: str, bind: str, lifeline: int) -> None:
-        self.name = site.name
-        # -P keeps the user's working folder, which may hold anything, off the import path.
-        command = [sys.executable, "-P", "-m", "onehop", "node", f"--name={site.name}"]
-        command += [f"--data={site.data}", f"--coordinator={coordinator}", f"--bind={bind}"]
-        command += [f"--lifeline={lifeline}"]
-        if site.covariance:
-            command.append(f"--covariance={site.covariance}")
-        self.errors = tempfile.TemporaryFile("w+", errors="replace")  # noqa: SIM115
+    def __init__(self, orders: Orders) -> None:
+        site = orders.site
+        self.name, self.has_outputs = site.name, bool(site.outputs)
+        reads_stdin = site.source.scheme == "stdin"
+        writes_stdout = any(output.scheme == "stdin" for output in site.outputs)
+        theirs, ours = os.pipe()
+        self.lifeline = os.fdopen(ours, "wb", buffering=0)
+        self.errors = tempfile.TemporaryFile()  # noqa: SIM115
         self.process = subprocess.Popen(
-            command,
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.DEVNULL,
+            # -P keeps the user's working folder, which may hold anything, off the import path.
+            [sys.executable, "-P", "-m", "onehop.child", site.name, str(theirs)],
+            stdin=None if reads_stdin else subprocess.DEVNULL,
+            stdout=None if writes_stdout else subprocess.DEVNULL,
             stderr=self.errors,
             env=_ONE_THREAD | dict(os.environ),
-            pass_fds=[lifeline],
-            # Ctrl-C then reaches this process alone, which ends the others.
-            process_group=0,
+            pass_fds=[theirs],
+            # Ctrl-C then reaches this process alone. A terminal stops other groups that read it.
+            start_new_session=reads_stdin,
+            process_group=None if reads_stdin else 0,
         )
+        self.lifeline.write(orders.as_line())
+        os.close(theirs)
+        self._said = 0
 
     def has_ended(self) -> bool:
-        """Raises the daemon's own complaint, if it ended on bad input."""
-        if self.process.returncode is None and self.process.poll() is not None:
-            self.errors.seek(0)
-            said = self.errors.read()
-            if self.process.returncode == BAD_INPUT:
-                raise InputError(said.rpartition(ERROR_PREFIX)[2].strip())
-            sys.stderr.write(said)
-        return self.process.returncode is not None
+        """Passes on the daemon's warnings. Raises its complaint, if it ended on bad input."""
+        status = self.process.poll()
+        said = os.pread(self.errors.fileno(), 2**20, self._said)
+        said = said[: said.rfind(b"\n") + 1]
+        warnings, _, complaint = said.decode(errors="replace").partition(ERROR_PREFIX)
+        if complaint and status is not None:
+            raise InputError(complaint.strip())
+        if not complaint:
+            self._said += len(said)
+            for line in warnings.splitlines():
+                print(f"{self.name}: {line}", file=sys.stderr)
+        return status is not None
 
 
 def _end(children: list[_Child]) -> None:
-    """These daemons store nothing, so there is nothing for them to finish."""
+    """Those with outputs get a moment to finish writing. The others have nothing to finish."""
     for child in children:
+        child.process.send_signal(signal.SIGTERM if child.has_outputs else signal.SIGKILL)
+    deadline = time.monotonic() + _GRACE_SECONDS
+    for child in children:
+        with suppress(subprocess.TimeoutExpired):
+            child.process.wait(max(deadline - time.monotonic(), 0))
         child.process.kill()
-    for child in children:
         child.process.wait()
+        child.lifeline.close()
         child.errors.close()

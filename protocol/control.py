@@ -1,6 +1,6 @@
 """What nodes and people say to the coordinator, and what it says back."""
 
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import msgspec
 
@@ -38,6 +38,11 @@ class Progress(Control, frozen=True):
     bytes_sent: Count = 0
     dropped: dict[str, Count] = {}
     seconds: NonNegative = 0.0
+    # What else the learner says of its model, such as a spectrum.
+    details: dict[str, Any] = {}
+    # For a stream: the mean squared error of recent predictions, and rows that came too fast.
+    mse: NonNegative | None = None
+    overflow: Count = 0
 
 
 class Report(Control, frozen=True):

@@ -18,6 +18,10 @@ Metric = Literal["auto", "full", "diagonal", "scalar"]
 class Data(Section, frozen=True):
     # Globs, relative to the job file. Each file is one node.
     files: tuple[str, ...] | str = ()
+    # For a stream: each node's feed, in place of a file.
+    feeds: dict[str, str] = {}
+    # Rows a second at which a stream replays files. None is flat out.
+    rate: Positive | None = None
     target: str | None = None
     # None means the other numeric columns.
     features: tuple[str, ...] | None = None
@@ -68,23 +72,32 @@ class Faults(Section, frozen=True):
     noise: NonNegative = 0.0
 
 
+class Output(Section, frozen=True):
+    # Where each node writes JSON lines: a path, "-" or an MQTT address. `{node}` is its name.
+    to: tuple[str, ...] | str = ()
+    # The least seconds between two estimates. 0 gives one for each round that takes in samples.
+    estimate_interval: NonNegative = 0.0
+
+
 class Job(msgspec.Struct, frozen=True):
     # `kind`, then settings that the learner of that kind checks.
     learner: dict[str, Any]
-    data: Data = Data()
+    data: Data = msgspec.field(default_factory=Data)
     network: Network = msgspec.field(default_factory=Network)
     run: Run = Run()
     faults: Faults = Faults()
+    output: Output = Output()
 
     @property
     def kind(self) -> str:
         return str(self.learner["kind"])
 
     def for_nodes(self) -> "Job":
-        """Without the files and the graph, which a node has no need to be told."""
-        data = msgspec.structs.replace(self.data, files=())
+        """Without the graph, or any path or password: a node is told those on its own machine."""
+        data = msgspec.structs.replace(self.data, files=(), feeds={})
         network = Network(peer_timeout=self.network.peer_timeout)
-        return msgspec.structs.replace(self, data=data, network=network)
+        output = msgspec.structs.replace(self.output, to=())
+        return msgspec.structs.replace(self, data=data, network=network, output=output)
 
     def fingerprint(self) -> int:
         """A digest of the settings on which neighbours must agree for the answer to be right."""
@@ -109,6 +122,7 @@ def parse_job(document: Mapping[str, object]) -> Job:
         parse_section(Network, "network", tables["network"]),
         parse_section(Run, "run", tables["run"]),
         parse_section(Faults, "faults", tables["faults"]),
+        parse_section(Output, "output", tables["output"]),
     )
     check_features(job.data, job.data.features or ())
     _refuse_repeats("data.columns names", job.data.columns or ())

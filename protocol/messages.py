@@ -60,6 +60,8 @@ class Summary(Message, frozen=True):
     rows: Count
     parameters: tuple[str, ...]
     moments: Moments
+    # Whether more rows may yet come to any of them.
+    open: bool = False
     problem: str = ""
 
 
@@ -72,6 +74,10 @@ class Agreement(Message, frozen=True):
     members: Annotated[int, Meta(ge=1, le=2**31)]
     frame: Frame
     penalty: Positive
+    # Whether all the rows are in, so that probes will follow.
+    closing: bool = True
+    # The root's model so far, for a newcomer to start from.
+    model: Array | None = None
 
 
 class Receipt(Message, frozen=True):

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import msgspec
 
@@ -22,6 +22,8 @@ class NodeResult(msgspec.Struct, frozen=True, kw_only=True):
     pid: int | None = None
     bytes_sent: int = 0
     dropped: dict[str, int] = {}
+    mse: float | None = None
+    overflow: int = 0
 
 
 class Result(msgspec.Struct, frozen=True, kw_only=True):
@@ -31,11 +33,14 @@ class Result(msgspec.Struct, frozen=True, kw_only=True):
     reason: str = ""
     warnings: list[str] = []
     learner: str = "least-squares"
+    # The rest of the job's `[learner]` section.
+    settings: dict[str, Any] = {}
     parameters: list[str]
     estimate: list[float] | None
+    details: dict[str, Any] = {}
     seconds: float = 0.0
     # The job's `[data]` section, so that new files are read as the old ones were.
-    data: Data = Data()
+    data: Data = msgspec.field(default_factory=Data)
     nodes: dict[str, NodeResult] = {}
 
 
@@ -52,6 +57,8 @@ def node_result(progress: Progress | None, pid: int | None, lost: bool = False) 
         pid=pid,
         bytes_sent=progress.bytes_sent,
         dropped=progress.dropped,
+        mse=progress.mse,
+        overflow=progress.overflow,
     )
 
 
@@ -62,6 +69,8 @@ def result_from(job: Job, speaker: Progress, nodes: Mapping[str, NodeResult]) ->
         reason=speaker.reason,
         warnings=list(speaker.warnings),
         learner=job.kind,
+        settings={key: value for key, value in job.learner.items() if key != "kind"},
+        details=speaker.details,
         parameters=list(speaker.parameters),
         estimate=None if speaker.estimate is None else speaker.estimate.tolist(),
         seconds=speaker.seconds,

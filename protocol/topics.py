@@ -4,6 +4,7 @@ Subscriptions match by prefix, so each topic ends in a zero byte, which no name 
 """
 
 STATUS = b"status\0"
+ESTIMATE = b"estimate\0"
 
 
 def mailbox(recipient: str) -> bytes:

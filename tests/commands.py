@@ -1,10 +1,14 @@
 """The `onehop` command as a user runs it, and the files that it reads."""
 
+import itertools
 import json
+import os
+import shutil
 import socket
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -17,19 +21,28 @@ from protocol.errors import InputError
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
 ONEHOP = [sys.executable, "-m", "onehop"]
+_FIRST_PORT = 12_000 + 1_000 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % 20)
+_PORTS = itertools.cycle(range(_FIRST_PORT, _FIRST_PORT + 1_000))
 
 needs_real_data = pytest.mark.skipif(
     not (SHARED / "data").is_dir(), reason="the real data sets are not beside this checkout"
 )
 
 
-def onehop(*arguments, cwd=None):
+def need(*tools):
+    """Skips where a tool is missing, except in CI, which must have them all."""
+    for tool in tools:
+        if not shutil.which(tool):
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{tool} is not installed")
+
+
+def onehop(*arguments, timeout=170, **options):
     command = [*ONEHOP, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, cwd=cwd, timeout=170)
+    return subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
 
 
-def run_json(*arguments, expect=0):
-    done = onehop("run", *arguments, "--json")
+def run_json(*arguments, expect=0, **options):
+    done = onehop("run", *arguments, "--json", **options)
     assert done.returncode == expect, done.stderr
     return json.loads(done.stdout)
 
@@ -73,12 +86,23 @@ def write_job(folder, **sections):
     return path
 
 
+def events_in(path, kind):
+    """The whole lines of one type that an output holds so far."""
+    lines = path.read_text().split("\n")[:-1] if path.exists() else []
+    return [event for event in map(json.loads, lines) if event["type"] == kind]
+
+
+def free_ports(count):
+    """Below the range that the system hands out, and apart for each test process."""
+    ports = []
+    while len(ports) < count:
+        with suppress(OSError), socket.create_server(("127.0.0.1", port := next(_PORTS))):
+            ports.append(port)
+    return ports
+
+
 def free_addresses(count):
-    listeners = [socket.create_server(("127.0.0.1", 0)) for _ in range(count)]
-    addresses = [f"tcp://127.0.0.1:{each.getsockname()[1]}" for each in listeners]
-    for each in listeners:
-        each.close()
-    return addresses
+    return [f"tcp://127.0.0.1:{port}" for port in free_ports(count)]
 
 
 def eventually(condition, within=60):

@@ -6,7 +6,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
 
-pytest.register_assert_rewrite("commands", "networks")
+pytest.register_assert_rewrite("commands", "networks", "live")
 
 from commands import ONEHOP  # noqa: E402
 

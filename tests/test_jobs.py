@@ -75,7 +75,7 @@ def test_a_job_saved_by_windows(job):
 
 def test_listed_names_keep_their_own_files(job):
     plan = plan_from_file(job, ['network.nodes=["c", "a", "b"]'])
-    assert [(site.name, site.data.stem) for site in plan.sites] == [(n, n) for n in "cab"]
+    assert [(site.name, site.source.path.stem) for site in plan.sites] == [(n, n) for n in "cab"]
 
 
 def test_a_coordinator_needs_no_files(tmp_path):

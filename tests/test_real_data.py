@@ -6,26 +6,37 @@ import re
 
 import numpy as np
 import pytest
-from commands import SHARED, needs_real_data, run_json, write_job, write_parts
+from commands import SHARED, events_in, needs_real_data, run_json, write_job, write_parts
 from networks import distance, network, pooled_fit, worst_distance
+from streams import pooled_rls_predictions, weighted_fit
 
 from onehop.simulator import PACE
 
 pytestmark = needs_real_data
 
 BEIJING = SHARED / "jobs" / "beijing-batch.toml"
+BEIJING_STREAM = SHARED / "jobs" / "beijing-stream.toml"
 COLUMNS = ["PM10", "SO2", "NO2", "CO", "O3", "TEMP", "PRES", "DEWP", "RAIN", "WSPM", "PM2.5"]
 
 
 @pytest.fixture(scope="module")
-def stations():
+def hours():
+    """Each station's rows, with NaN for a missing value."""
     parts = []
     for path in sorted((SHARED / "data" / "beijing-air").glob("*.csv.gz")):
         with gzip.open(path, "rt") as file:
-            rows = ([row[name] for name in COLUMNS] for row in csv.DictReader(file))
-            table = np.array([row for row in rows if "NA" not in row], dtype=float)
+            rows = csv.DictReader(file)
+            table = np.array(
+                [[row[name].replace("NA", "nan") for name in COLUMNS] for row in rows], float
+            )
         parts.append((table[:, :-1], table[:, -1]))
     return parts
+
+
+@pytest.fixture(scope="module")
+def stations(hours):
+    complete = (~np.isnan(features.sum(axis=1) + target) for features, target in hours)
+    return [(x[keep], y[keep]) for (x, y), keep in zip(hours, complete, strict=True)]
 
 
 @pytest.mark.parametrize(
@@ -56,6 +67,30 @@ def test_a_scalar_penalty_on_raw_columns_is_not_called_converged(stations):
     result = network(stations, network={"topology": "ring"}, run=run).finish()
     assert result.status == "unconverged"
     assert worst_distance(result, pooled_fit(stations)) > 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(900)
+def test_twelve_daemons_predict_the_stream_as_a_pooled_rls_would(hours, tmp_path):
+    flags = ("--output", tmp_path / "{node}.jsonl", "--set", "output.estimate_interval=60")
+    result = run_json(BEIJING_STREAM, *flags, timeout=880)
+    expected, gaps = pooled_rls_predictions(hours, 0.999), []
+    for at, (name, node) in enumerate(result["nodes"].items()):
+        assert distance(node["estimate"], weighted_fit(hours, 0.999)) < 1e-6
+        samples = events_in(tmp_path / f"{name}.jsonl", "sample")
+        assert len(samples) == node["rows"] == 35_064 - node["skipped"]
+        gaps += [
+            each["prediction"] - expected[each["row"] - 1, at]
+            for each in samples
+            if each["row"] > 500
+        ]
+    print(f"RMS gap {(gap := np.sqrt(np.mean(np.square(gaps)))):.2f}")
+    assert gap < 1.5
+
+
+def test_the_stream_ends_at_the_pooled_weighted_fit_on_arrival_too(hours):
+    for node in run_json(BEIJING_STREAM, "--set", "run.mode=arrival")["nodes"].values():
+        assert distance(node["estimate"], weighted_fit(hours, 0.999)) < 1e-6
 
 
 def nist(name):

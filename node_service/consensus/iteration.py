@@ -8,7 +8,7 @@ It converges from any w, so a lost message, a restart or a departure needs no re
 relaxation 1/2 in lockstep, these are the chapter's iterates for c = penalty / 2.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from protocol.messages import Agreement, Array
 
 # With no neighbours, a node is held this lightly to its last estimate, so its step stays unique.
 _SOLITARY_PULL = 1e-6
+# News that moves the anchors by less than this share of the estimate is not worth passing on.
+_QUIET = 1e-9
 
 
 class Iteration:
@@ -26,35 +28,50 @@ class Iteration:
         self.cost, self.agreement = cost, agreement
         self.estimate: Array = np.zeros(cost.matrix.shape[1])
         # The chapter has no name for w: it is an estimate and a multiplier in one vector.
-        self._anchors = {name: self.estimate.copy() for name in neighbours}
+        self._anchors: dict[str, Array] = dict.fromkeys(neighbours, self.estimate)
+        self._anchors_at_step: Mapping[str, Array] = {}
         self._relaxation = relaxation
 
-    def resume(self, earlier: "Iteration") -> None:
-        """Carry the estimate and the multipliers over from another frame."""
-        old, new = earlier.cost, self.cost
+    def relink(self, neighbours: Iterable[str]) -> None:
+        self._anchors = {name: self._anchors.get(name, self.estimate) for name in neighbours}
+
+    def as_models(self) -> tuple[Array, dict[str, Array]]:
+        """The estimate and the anchors in the model's own units, which no frame changes."""
+        model = self.cost.model
+        return model(self.estimate), {name: model(each) for name, each in self._anchors.items()}
+
+    def resume(self, model: Array, anchors: Mapping[str, Array]) -> None:
+        """Start from what `as_models` gave, in this frame or another."""
+        matrix, offset = self.cost.matrix, self.cost.offset
         # Rows are scaled alike, or a column's units would decide what counts as rounding.
-        sizes = np.abs(new.matrix).max(axis=1, keepdims=True, initial=0.0)
+        sizes = np.abs(matrix).max(axis=1, initial=0.0)
         sizes[sizes == 0] = 1.0
-        inverse = np.linalg.pinv(new.matrix / sizes) / sizes.T
-        self.estimate = inverse @ (old.model(earlier.estimate) - new.offset)
-        # A multiplier is a gradient, so it changes by the transpose.
-        carry = np.linalg.pinv(inverse @ old.matrix).T
-        ratio = earlier.agreement.penalty / self.agreement.penalty
-        for name in self._anchors:
-            stretch = earlier._anchors.get(name, earlier.estimate) - earlier.estimate
-            self._anchors[name] = self.estimate + ratio * (carry @ stretch)
+        models = np.array([model, *(anchors.get(name, model) for name in self._anchors)])
+        points = np.linalg.lstsq(matrix / sizes[:, None], ((models - offset) / sizes).T)[0].T
+        self.estimate = points[0]
+        self._anchors = dict(zip(self._anchors, points[1:], strict=True))
 
     def hear(self, neighbour: str, proposal: Array) -> None:
         anchor = self._anchors[neighbour]
-        anchor += self._relaxation * (proposal - anchor)
+        self._anchors[neighbour] = anchor + self._relaxation * (proposal - anchor)
+
+    def is_quiet(self) -> bool:
+        """Whether all that was heard since the last step would change next to nothing."""
+        limit = _QUIET * np.abs(self.estimate).max(initial=0.0)
+        before = self._anchors_at_step
+        return all(
+            name in before and np.abs(anchor - before[name]).max(initial=0.0) <= limit
+            for name, anchor in self._anchors.items()
+        )
 
     def step(self) -> None:
-        penalty, degree = self.agreement.penalty, len(self._anchors)
-        if degree:
-            centre = sum(self._anchors.values(), np.zeros(len(self.estimate))) / degree
-            self.estimate = self.cost.step(centre, penalty * degree)
-        else:
-            self.estimate = self.cost.step(self.estimate, penalty * _SOLITARY_PULL)
+        penalty, anchors = self.agreement.penalty, self._anchors
+        centre, pull = self.estimate, penalty * _SOLITARY_PULL
+        if anchors:
+            first, *others = anchors.values()
+            centre, pull = sum(others, first) / len(anchors), penalty * len(anchors)
+        self.estimate = self.cost.step(centre, pull, self.estimate)
+        self._anchors_at_step = anchors.copy()
 
     def proposal(self, neighbour: str) -> Array:
         return 2 * self.estimate - self._anchors[neighbour]

@@ -50,7 +50,7 @@ class Link:
         self._clock_offset: float | None = None
         self._round_trip = 0.0
         self._outbox: list[Update] = []
-        self._repeats = 0
+        self._repeats, self._lull = 0, 0.0
 
     @property
     def patience(self) -> float:
@@ -116,7 +116,9 @@ class Link:
         self._outbox.clear()
         self.newest, self.finished = None, False
 
-    def post(self, update: Update, now: float) -> None:
+    def post(self, update: Update, now: float, lull: float) -> None:
+        """For `lull` seconds, silence from the neighbour is no sign that this was lost."""
+        self._lull = lull
         self._outbox = [*self._outbox[-1:], update]
         self.hurry(now)
 
@@ -131,7 +133,7 @@ class Link:
             if with_previous and self._repeats and self._may_lack(self._outbox[0]):
                 updates = [*self._outbox]
         letters = [self._seal(update, now) for update in updates]
-        pause = 2 * self.patience * _BACKOFF ** min(self._repeats, 100)
+        pause = (self._lull + 2 * self.patience) * _BACKOFF ** min(self._repeats, 100)
         pause += len(letters[-1]) / _SLOW_BANDWIDTH
         self.send_at = now + min(pause, self._timeout / _HEARTBEATS_PER_TIMEOUT)
         self._repeats += 1

@@ -35,7 +35,7 @@ def link_penalty(run: Run, frame: Frame, members: int, stiffness: float) -> floa
 def pool_summaries(name: str, own: Summary, children: list[Summary]) -> Summary:
     """One summary for the node called `name` and all below it."""
     everyone = [own, *children]
-    problems = [child.problem or _mismatch(name, own, child) for child in children]
+    problems = [each.problem or _mismatch(name, own, each) for each in everyone]
     problem = next(filter(None, problems), "")
     return Summary(
         members=sum(each.members for each in everyone),
@@ -43,6 +43,7 @@ def pool_summaries(name: str, own: Summary, children: list[Summary]) -> Summary:
         rows=sum(each.rows for each in everyone),
         parameters=own.parameters,
         moments=own.moments if problem else reduce(_pool, (each.moments for each in everyone)),
+        open=any(each.open for each in everyone),
         problem=problem,
     )
 

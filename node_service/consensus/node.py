@@ -7,16 +7,18 @@ calls `advance` again when more arrives or `deadline` comes. Times are seconds, 
 import math
 from collections import Counter
 
-import numpy as np
+from msgspec.structs import replace
 
 from node_service.consensus.agenda import Agenda
 from node_service.consensus.faults import Channel
+from node_service.consensus.intake import Intake
 from node_service.consensus.link import Identity, Link
 from node_service.consensus.pacing import Arrival, Lockstep
+from node_service.consensus.progress import progress_of, status_of
 from node_service.learners.base import Learner
 from protocol.control import Assignment, Progress, Status
 from protocol.errors import BadMessageError
-from protocol.messages import Update
+from protocol.messages import Array, Update
 
 
 class Node:
@@ -33,17 +35,16 @@ class Node:
         self._lockstep = job.run.mode == "lockstep"
         self._pacing = Lockstep() if self._lockstep else Arrival()
         self._channel = Channel(job.faults, job.run.seed, name)
-        self._learner: Learner | None = None
         self._agenda: Agenda | None = None
         self._epoch = self._round = 0
         self._spoke_at = self._started_at = now
         self._seconds = 0.0
-        self._steps = self._rounds = self._skipped = self._bytes_sent = 0
+        self._rounds = self._bytes_sent = 0
         self._dropped: Counter[str] = Counter()
 
-    def load(self, learner: Learner, skipped: int, now: float) -> None:
+    def load(self, learner: Learner, now: float, intake: Intake | None = None) -> None:
         """Start on this data. Until then the node only greets, and its neighbours wait."""
-        self._learner, self._skipped = learner, skipped
+        self._agenda = Agenda(self.name, self._assignment, learner, intake)
         self._open_agenda(now)
 
     def receive(self, neighbour: str, payload: bytes, now: float) -> None:
@@ -97,22 +98,28 @@ class Node:
         self._open_agenda(now)
 
     def _open_agenda(self, now: float) -> None:
-        if self._learner is None:
-            return
-        earlier = self._agenda.latest if self._agenda else None
-        neighbours = [link.name for link in self._awaited()]
-        self._agenda = Agenda(
-            self.name, self._assignment, self._learner, neighbours, self._epoch, earlier
-        )
-        self._speak(self._agenda, now, stepped=False)
+        if self._agenda:
+            self._agenda.begin_epoch(self._epoch, [link.name for link in self._awaited()])
+            self._speak(self._agenda, now, stepped=False)
 
     def _awaited(self) -> list[Link]:
         return [link for link in self._links.values() if link.state != "lost" and not link.finished]
 
     def _next_round_at(self) -> float:
-        if self._agenda is None or self._agenda.verdict:
+        agenda, links = self._agenda, self._awaited()
+        if agenda is None or agenda.verdict:
             return math.inf
-        return self._pacing.due(self._awaited(), self._round, self._spoke_at)
+        if agenda.intake is None or agenda.closing or (agenda.spent and self._lockstep):
+            return self._pacing.due(links, self._round, self._spoke_at)
+        due = self._pacing.due_while_streaming(
+            links, self._round, self._spoke_at, agenda.intake, self._row_at(agenda)
+        )
+        return due if self._lockstep else min(due, agenda.wake_at)
+
+    def _row_at(self, agenda: Agenda) -> float:
+        if agenda.intake is None or agenda.spent:
+            return math.inf
+        return agenda.intake.ready_at(hold_back=not (agenda.iteration or self._lockstep))
 
     def _take_round(self, now: float) -> None:
         agenda = self._agenda
@@ -120,21 +127,31 @@ class Node:
         before = agenda.tree.position()
         for neighbour, update in self._pacing.take(self._awaited(), self._round):
             self._hear(agenda, neighbour, update)
-        agenda.attend(self._round + 1)
+        # Rows come after the tree's business, so that a survey counts only rows already stepped on.
+        agenda.attend(self._round + 1, now)
+        took_rows = self._take_rows(agenda, now)
         self._seconds = now - self._started_at
-        # Before there is anything to step, a round that changed nothing would only be echoed.
-        if not self._lockstep and agenda.iteration is None and before == agenda.tree.position():
+        if (
+            not (self._lockstep or took_rows or before != agenda.tree.position())
+            and agenda.is_idle()
+        ):
             return
 
-        stepping = agenda.iteration is not None and not (agenda.verdict or agenda.spent)
-        if stepping:
-            assert agenda.iteration is not None
-            agenda.iteration.step()
-            agenda.steps += 1
-            self._steps += 1
+        if stepping := agenda.can_step:
+            agenda.step()
         self._round += 1
         self._rounds += 1
         self._speak(agenda, now, stepping)
+
+    def _take_rows(self, agenda: Agenda, now: float) -> bool:
+        intake = agenda.intake
+        if intake is None or agenda.closing:
+            return False
+        intake.age(now)
+        if self._row_at(agenda) > now:
+            return False
+        intake.take(now, agenda.model(), one_row=self._lockstep and intake.replay)
+        return True
 
     def _hear(self, agenda: Agenda, neighbour: str, update: Update) -> None:
         link = self._links[neighbour]
@@ -144,57 +161,37 @@ class Node:
             return
         link.finished = update.final
         agenda.tree.hear(neighbour, update.branch)
-        if update.proposal is not None and agenda.shares_frame(update):
-            assert agenda.iteration is not None
-            agenda.iteration.hear(neighbour, self._channel.disturb(update.proposal))
+        if agenda.iteration and (proposal := agenda.usable_proposal(update)) is not None:
+            agenda.iteration.hear(neighbour, self._channel.disturb(proposal))
 
     def _speak(self, agenda: Agenda, now: float, stepped: bool) -> None:
         self._spoke_at = now
         iteration, final = agenda.iteration, agenda.verdict is not None
+        lull = self._pacing.lull(agenda.intake) if agenda.intake and not agenda.closing else 0.0
         for link in self._awaited():
             proposal, number = None, 0
             if stepped and iteration is not None:
                 proposal, number = iteration.proposal(link.name), iteration.agreement.number
             branch = agenda.tree.branch(link.name)
-            link.post(Update(self._epoch, self._round, branch, proposal, number, final), now)
+            link.post(Update(self._epoch, self._round, branch, proposal, number, final), now, lull)
 
     @property
     def status(self) -> Status:
-        agenda = self._agenda
-        if agenda is None:
-            return "waiting"
-        if agenda.verdict is None:
-            return "running" if agenda.latest else "waiting"
-        if agenda.verdict.outcome == "converged" and self._members() < self._assignment.nodes:
-            return "partial"
-        return agenda.verdict.outcome
+        return status_of(self._agenda, self._assignment.nodes) if self._agenda else "waiting"
 
-    def _members(self) -> int:
-        iteration = self._agenda.iteration if self._agenda else None
-        return iteration.agreement.members if iteration else 0
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return self._agenda.learner.parameters if self._agenda else ()
+
+    def model(self) -> Array | None:
+        return self._agenda.model() if self._agenda else None
 
     def progress(self) -> Progress:
-        agenda, learner, status = self._agenda, self._learner, self.status
-        if agenda is None or learner is None:
-            return Progress()
-        verdict, latest, model = agenda.verdict, agenda.latest, agenda.model()
-        reason = verdict.reason if verdict else ""
-        if status == "partial":
-            reason = f"the model pools {self._members()} of the {self._assignment.nodes} nodes"
-        return Progress(
-            status=status,
-            reason=reason,
-            warnings=(latest.agreement.frame.warnings if latest else ())
-            + (verdict.warnings if verdict else ()),
-            parameters=learner.parameters,
-            estimate=model if model is not None and np.isfinite(model).all() else None,
-            members=self._members(),
+        known = progress_of(self._agenda, self._assignment.nodes) if self._agenda else Progress()
+        return replace(
+            known,
             epoch=self._epoch,
-            root=agenda.tree.root,
-            steps=self._steps,
             rounds=self._rounds,
-            rows=learner.rows,
-            skipped=self._skipped,
             bytes_sent=self._bytes_sent,
             dropped=dict(self._dropped),
             seconds=self._seconds,

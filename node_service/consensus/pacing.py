@@ -3,41 +3,70 @@
 import math
 from collections.abc import Sequence
 
+from node_service.consensus.intake import Intake
 from node_service.consensus.link import Link
 from protocol.messages import Update
 
 News = list[tuple[str, Update]]
 
+# Between rows, a stream's rounds are this many seconds apart, or it would use a whole core.
+_REST = 0.02
+
 
 class Arrival:
     """Go when every neighbour has spoken, or when one has and the others are overdue."""
 
-    def file(self, link: Link, update: Update, current_round: int) -> None:
+    def file(self, link: Link, update: Update, round_: int) -> None:
         if link.newest is None or update.round > link.newest.round:
             link.inbox, link.newest = {update.round: update}, update
 
-    def due(self, links: Sequence[Link], current_round: int, spoke_at: float) -> float:
-        waits = [link.patience for link in links if not link.inbox]
-        if not waits:
-            return -math.inf
-        return spoke_at + max(waits) if len(waits) < len(links) else math.inf
+    def due(self, links: Sequence[Link], round_: int, spoke_at: float) -> float:
+        if links and not any(link.inbox for link in links):
+            return math.inf
+        return self._overdue(links, spoke_at)
 
-    def take(self, links: Sequence[Link], current_round: int) -> News:
+    def due_while_streaming(
+        self, links: Sequence[Link], round_: int, spoke_at: float, intake: Intake, row_at: float
+    ) -> float:
+        """A row is news too. So a stalled feed holds up nobody, nor does a stalled neighbour."""
+        news_at = spoke_at + _REST if any(link.inbox for link in links) else math.inf
+        return max(min(row_at, news_at), self._overdue(links, spoke_at))
+
+    def lull(self, intake: Intake) -> float:
+        return _REST
+
+    @staticmethod
+    def _overdue(links: Sequence[Link], spoke_at: float) -> float:
+        return spoke_at + max((link.patience for link in links if not link.inbox), default=0.0)
+
+    def take(self, links: Sequence[Link], round_: int) -> News:
         return [(link.name, link.inbox.popitem()[1]) for link in links if link.inbox]
 
 
 class Lockstep:
     """Go when every neighbour's update of this round is in. Timing then changes no iterate."""
 
-    def file(self, link: Link, update: Update, current_round: int) -> None:
+    def file(self, link: Link, update: Update, round_: int) -> None:
         # A neighbour cannot be more than one round ahead, since it waits for this node too.
-        if current_round <= update.round <= current_round + 1:
+        if round_ <= update.round <= round_ + 1:
             link.inbox[update.round] = update
             if link.newest is None or update.round > link.newest.round:
                 link.newest = update
 
-    def due(self, links: Sequence[Link], current_round: int, spoke_at: float) -> float:
-        return -math.inf if all(current_round in link.inbox for link in links) else math.inf
+    def due(self, links: Sequence[Link], round_: int, spoke_at: float) -> float:
+        return -math.inf if all(round_ in link.inbox for link in links) else math.inf
 
-    def take(self, links: Sequence[Link], current_round: int) -> News:
-        return [(link.name, link.inbox.pop(current_round)) for link in links]
+    def due_while_streaming(
+        self, links: Sequence[Link], round_: int, spoke_at: float, intake: Intake, row_at: float
+    ) -> float:
+        """A replay's row is waited for, since it is the tick. A live feed's is not."""
+        heard_at = self.due(links, round_, spoke_at)
+        if not intake.open:
+            return heard_at
+        return max(heard_at, row_at if intake.replay else min(row_at, spoke_at + _REST))
+
+    def lull(self, intake: Intake) -> float:
+        return 0.0 if intake.replay else _REST
+
+    def take(self, links: Sequence[Link], round_: int) -> News:
+        return [(link.name, link.inbox.pop(round_)) for link in links]

@@ -1,1 +1,1 @@
-"""Users' files, turned into rows."""
+"""Users' files and live feeds, turned into rows."""

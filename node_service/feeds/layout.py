@@ -34,6 +34,12 @@ def simplified(name: str) -> str:
     return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
+def locate(name: str, names: Sequence[str]) -> list[int]:
+    """Where a column is: by its exact name or, failing that, whatever its case and spacing."""
+    exact = [at for at, each in enumerate(names) if each == name]
+    return exact or [at for at, each in enumerate(names) if simplified(each) == simplified(name)]
+
+
 def split_lines(lines: Iterable[str], delimiter: str) -> "Reader":
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
 
-from node_service.feeds.layout import find_layout, simplified, split_lines, trimmed
+from node_service.feeds.layout import find_layout, locate, split_lines, trimmed
 from node_service.feeds.numbers import CellError, Numbers, is_number
 from node_service.feeds.text import read_lines
 from protocol.errors import InputError, quoted, suggestion
@@ -54,10 +54,7 @@ class Table:
         self.names = self._layout.names
 
     def position(self, name: str) -> int:
-        """Where a column is: by its exact name or, failing that, whatever its case and spacing."""
-        found = [at for at, each in enumerate(self.names) if each == name] or [
-            at for at, each in enumerate(self.names) if simplified(each) == simplified(name)
-        ]
+        found = locate(name, self.names)
         if len(found) > 1:
             raise InputError(f"{self.path} has more than one column {quoted(name)}")
         if not found:

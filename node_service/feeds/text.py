@@ -4,8 +4,9 @@ import codecs
 import gzip
 import io
 import zlib
-from collections.abc import Generator
-from contextlib import ExitStack
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import cast
 
@@ -27,7 +28,8 @@ def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
 
-codecs.register_error("onehop-windows", _as_windows_text)
+LENIENT = "onehop-windows"
+codecs.register_error(LENIENT, _as_windows_text)
 
 
 def encoding_of(start: bytes) -> str:
@@ -35,41 +37,42 @@ def encoding_of(start: bytes) -> str:
         return "utf-32"
     if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
-    if len(start) >= 4 and start[1] == start[3] == 0:
+    if len(start) >= 4 and start[0] and start[1] == start[3] == 0:
         return "utf-16-le"
-    if len(start) >= 4 and start[0] == start[2] == 0:
+    if len(start) >= 4 and start[1] and start[0] == start[2] == 0:
         return "utf-16-be"
     return "utf-8-sig"
 
 
-def read_lines(path: Path, limit: int = MAX_LINE_LENGTH) -> Generator[str, None, None]:
-    """The file's lines, gzipped or not, in any common encoding and with any line ends."""
+@contextmanager
+def open_bytes(path: Path) -> Iterator[io.BufferedReader]:
+    """The file's content, gzipped or not. Any failure to read it becomes an `InputError`."""
     try:
         with ExitStack() as stack:
-            raw = stack.enter_context(path.open("rb"))
-            if raw.peek(2).startswith(_GZIP):
-                raw = cast(io.BufferedReader, stack.enter_context(gzip.GzipFile(fileobj=raw)))
-            start = raw.peek(8)[:8]
+            file = stack.enter_context(path.open("rb"))
+            if file.peek(2).startswith(_GZIP):
+                file = cast(io.BufferedReader, stack.enter_context(gzip.GzipFile(fileobj=file)))
+            start = file.peek(8)[:8]
             for signature, kind in _NOT_TEXT.items():
                 if start.startswith(signature) and not start[4:].isalnum():
                     raise InputError(f"{path} is {kind}: save it as CSV")
-            text = io.TextIOWrapper(raw, encoding_of(start), errors="onehop-windows")
-            number = 0
-            while line := text.readline(limit + 1):
-                number += 1
-                if len(line) > limit:
-                    raise InputError(
-                        f"{path}, line {number}: past the limit of {limit:,} characters"
-                    )
-                if "\0" in line:
-                    raise InputError(
-                        f"{path}, line {number}: a zero byte, so this is not a text file"
-                    )
-                yield line
+            yield file
     except (EOFError, zlib.error, gzip.BadGzipFile):
         raise InputError(f"{path}: the gzip data is damaged or cut short") from None
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
+
+
+def read_lines(path: Path, limit: int = MAX_LINE_LENGTH) -> Generator[str, None, None]:
+    """The file's lines, in any common encoding and with any line ends."""
+    with open_bytes(path) as file:
+        text = io.TextIOWrapper(file, encoding_of(file.peek(4)), errors=LENIENT)
+        for number, line in enumerate(iter(partial(text.readline, limit + 1), ""), 1):
+            if len(line) > limit:
+                raise InputError(f"{path}, line {number}: past the limit of {limit:,} characters")
+            if "\0" in line:
+                raise InputError(f"{path}, line {number}: a zero byte, so this is not a text file")
+            yield line
 
 
 def read_text(path: Path, limit: int) -> str:

@@ -5,11 +5,12 @@
 Each column is measured in units of its pooled size, which leaves the minimiser where it is.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from node_service.learners.base import Cost, Detail, Learner, Rows
+from node_service.learners.distance import Distance
 from node_service.learners.scatter import column_norms
 from node_service.learners.weighting import Weighting
 from protocol.errors import InputError
@@ -54,33 +55,21 @@ class Average(Learner):
         return Frame(pooled.mean, units, 1 / units, pooled.weight, floor=pooled.weight)
 
     def cost(self, frame: Frame, members: int) -> Cost:
-        return _Distance(self._mean(), self._weight, frame)
+        home, offset = self._mean() / frame.basis, np.zeros(self.width)
+        return Distance(home, self._weight, np.diag(frame.basis), offset, frame.spread)
 
-    @staticmethod
-    def inputs(parameters: Sequence[str], data: Data) -> Sequence[str]:
+    @classmethod
+    def inputs(cls, settings: Learner.Settings, parameters: Sequence[str], data: Data) -> list[str]:
         if data.target is None:
             raise InputError("an average with no data.target has nothing to predict")
-        return ()
+        return []
 
-    @staticmethod
-    def predict(model: Array, features: Array) -> Array:
+    @classmethod
+    def predict(
+        cls, settings: Learner.Settings, model: Array, blocks: Iterable[Array]
+    ) -> Iterator[Array]:
         """The mean of the target, whatever the row."""
-        return np.full(len(features), model[-1])
+        return (np.full(len(block), model[-1]) for block in blocks)
 
     def _mean(self) -> Array:
         return self._total / (self._weight or 1.0)
-
-
-class _Distance(Cost):
-    def __init__(self, mean: Array, weight: float, frame: Frame) -> None:
-        self.matrix, self.offset = np.diag(frame.basis), np.zeros(len(mean))
-        self.spread = frame.spread
-        self.floor = self._weight = weight
-        self._mean = mean / frame.basis
-
-    def step(self, centre: Array, pull: float) -> Array:
-        return (self._weight * self._mean + pull * centre) / (self._weight + pull)
-
-    def measure(self, point: Array) -> tuple[float, Array]:
-        gap = point - self._mean
-        return self._weight * float(gap @ gap) / 2, self._weight * gap

@@ -5,9 +5,9 @@ into a `frame`, and each then states its `cost` in that frame's working coordina
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from protocol.job import Data
 from protocol.messages import Array, Frame, Moments
@@ -36,14 +36,21 @@ class Cost(ABC):
     spread: Array
     # A lower bound on the curvature of f_i, or zero.
     floor: float
+    # The sum of these costs is a plain mean, wanted only so that the nodes end alike.
+    # The root then reads it from the first probe, which noise on the links cannot disturb.
+    is_only_a_meeting = False
 
     @abstractmethod
-    def step(self, centre: Array, pull: float) -> Array:
-        """The minimiser of f_i(u) + pull / 2 * |u - centre|^2."""
+    def step(self, centre: Array, pull: float, previous: Array) -> Array:
+        """The minimiser of f_i(u) + pull / 2 * |u - centre|^2. `previous` is the last one."""
 
     @abstractmethod
     def measure(self, point: Array) -> tuple[float, Array]:
         """The value and the gradient of f_i."""
+
+    def settled(self, estimate: Array) -> "Cost":
+        """The cost on which to finish, once no more rows will come."""
+        return self
 
     def model(self, point: Array) -> Array:
         return self.matrix @ point + self.offset
@@ -56,13 +63,17 @@ class Learner(ABC):
         def check(self, data: Data) -> None:
             """Raise `InputError` if these settings clash with each other or with `data`."""
 
+        def default_features(self) -> tuple[str, ...] | None:
+            """The features of a job that lists none. None means the other numeric columns."""
+            return None
+
     parameters: tuple[str, ...]
     # The number of columns that the frame covers.
     width: int
 
     def __init__(self, settings: Settings, data: Data) -> None:
         """`data.features` is filled in by now."""
-        self.rows = 0
+        self.rows = self.skipped = 0
 
     @abstractmethod
     def add(self, rows: Rows) -> None:
@@ -80,12 +91,16 @@ class Learner(ABC):
     def cost(self, frame: Frame, members: int) -> Cost:
         """This node's cost, with its 1/members share of any term that belongs to all."""
 
-    @staticmethod
+    def describe(self, model: Array) -> dict[str, Any]:
+        """What else the result should say of a model, as plain lists and numbers."""
+        return {}
+
+    @classmethod
     @abstractmethod
-    def inputs(parameters: Sequence[str], data: Data) -> Sequence[str]:
+    def inputs(cls, settings: Settings, parameters: Sequence[str], data: Data) -> list[str]:
         """The columns that `predict` needs, for a model with these parameters."""
 
-    @staticmethod
+    @classmethod
     @abstractmethod
-    def predict(model: Array, features: Array) -> Array:
-        """What a finished model says of each row."""
+    def predict(cls, settings: Settings, model: Array, blocks: Iterable[Array]) -> Iterator[Array]:
+        """What a finished model says of each row of each block."""

@@ -6,7 +6,7 @@ H_i is the node's features, with a column of ones for the intercept. Sigma_i is 
 unless the job gives weights, variances or a covariance.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -51,21 +51,32 @@ class LeastSquares(Learner):
 
     def cost(self, frame: Frame, members: int) -> Cost:
         matrix, offset, spread = model_map(frame, self._intercept)
-        slopes = matrix[: self.width]
-        rows = self._scatter.about(frame.origin)
-        design, target = rows[:, 1:-1] @ slopes, rows[:, -1]
-        if self._intercept:
-            design[:, -1] = rows[:, 0]
+        design, target = self._equations(frame, matrix)
         if self.ridge:
-            design = np.vstack([design, np.sqrt(self.ridge / members) * slopes])
-            target = np.append(target, np.zeros(len(slopes)))
+            design = np.vstack([design, np.sqrt(self.ridge / members) * matrix[: self.width]])
+            target = np.append(target, np.zeros(self.width))
         return Quadratic(design, target, matrix=matrix, offset=offset, spread=spread)
 
-    @staticmethod
-    def inputs(parameters: Sequence[str], data: Data) -> Sequence[str]:
-        return parameters[:-1] if data.intercept and parameters[-1] == "intercept" else parameters
+    def _equations(self, frame: Frame, matrix: Array) -> tuple[Array, Array]:
+        """A few rows in working coordinates that stand for all the node's rows."""
+        rows = self._scatter.about(frame.origin)
+        design = rows[:, 1:-1] @ matrix[: self.width]
+        if self._intercept:
+            design[:, -1] = rows[:, 0]
+        return design, rows[:, -1]
+
+    @classmethod
+    def inputs(cls, settings: Learner.Settings, parameters: Sequence[str], data: Data) -> list[str]:
+        has_intercept = data.intercept and parameters[-1] == "intercept"
+        return list(parameters[:-1] if has_intercept else parameters)
+
+    @classmethod
+    def predict(
+        cls, settings: Learner.Settings, model: Array, blocks: Iterable[Array]
+    ) -> Iterator[Array]:
+        return (cls._apply(model, block) for block in blocks)
 
     @staticmethod
-    def predict(model: Array, features: Array) -> Array:
+    def _apply(model: Array, features: Array) -> Array:
         count = features.shape[1]
-        return np.asarray(features @ model[:count] + model[count:].sum())
+        return features @ model[:count] + (model[count] if len(model) > count else 0.0)

@@ -4,10 +4,15 @@ Second moments square the condition number, and an offset in a column costs more
 So this keeps the triangular factor R of `[1, X - shift, y - shift]`, never X'X.
 """
 
+import math
+
 import numpy as np
 
 from node_service.learners.base import Detail, Rows
 from protocol.messages import Array, Moments
+
+# Rows that have faded this far are forgotten, before their squares underflow.
+_NO_WEIGHT = 1e-200
 
 
 def column_norms(matrix: Array) -> Array:
@@ -22,7 +27,7 @@ def triangle(*blocks: Array) -> Array:
 
 class Scatter:
     def __init__(self, features: int) -> None:
-        self._shift = np.zeros(features + 1)
+        self._shift: Array = np.zeros(features + 1)
         self._root: Array = np.zeros((1, features + 2))
 
     @property
@@ -31,15 +36,32 @@ class Scatter:
 
     def add(self, rows: Rows) -> None:
         assert rows.target is not None
-        values = np.column_stack([rows.features, rows.target])
+        block: Array = np.ones((len(rows.target), len(self._shift) + 1))
+        values = block[:, 1:]
+        values[:, :-1], values[:, -1] = rows.features, rows.target
         if not self.weight and (rows.weights is None or rows.weights.any()):
             self._shift = np.average(values, axis=0, weights=rows.weights)
-        block = np.column_stack([np.ones(len(values)), values - self._shift])
+        values -= self._shift
         if rows.weights is not None:
             block *= np.sqrt(rows.weights)[:, None]
         if rows.noise_root is not None:
             block = np.linalg.solve(rows.noise_root, block)
         self._root = triangle(self._root, block)
+
+    def fade(self, kept: float) -> None:
+        """Multiply the weight of every row so far."""
+        self._root *= math.sqrt(kept)
+        if self.weight < _NO_WEIGHT:
+            self._root[:] = 0.0
+
+    def follow_mean(self) -> None:
+        """Move the shift to the mean, which in a stream may have drifted far from it."""
+        mean = self._mean()
+        self._root, self._shift = self.about(mean), mean
+
+    def _mean(self) -> Array:
+        lead = self._root[0]
+        return self._shift + lead[1:] / lead[0] if self.weight else self._shift
 
     def about(self, origin: Array) -> Array:
         """A few rows of `[1, X - origin, y - origin]` that stand for them all."""
@@ -49,9 +71,7 @@ class Scatter:
 
     def moments(self, detail: Detail, intercept: bool) -> Moments:
         if intercept and detail != "scalar":
-            lead = self._root[0]
-            mean = self._shift + lead[1:] / lead[0] if self.weight else self._shift
-            root = self._root[1:, 1:-1]
+            mean, root = self._mean(), self._root[1:, 1:-1]
         else:
             mean = np.zeros(0)
             root = self.about(mean)[:, 1:-1]

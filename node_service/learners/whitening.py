@@ -7,6 +7,7 @@ import numpy as np
 from node_service.learners.base import Detail
 from node_service.learners.scatter import column_norms
 from protocol.errors import quoted
+from protocol.limits import MAX_MAGNITUDE
 from protocol.messages import Array, Frame, Moments
 
 # A combination of columns this small, beside the columns themselves, is rounding error.
@@ -15,9 +16,17 @@ _NEARLY_COLLINEAR = 1e-6
 
 
 def linear_frame(
-    pooled: Moments, detail: Detail, features: Sequence[str], intercept: bool, ridge: float
+    pooled: Moments,
+    detail: Detail,
+    features: Sequence[str],
+    intercept: bool,
+    ridge: float,
+    resolution: float = 0.0,
 ) -> Frame:
-    """Coordinates in which the pooled rows, with the ridge term, have unit second moments."""
+    """Coordinates in which the pooled rows, with the ridge term, have unit second moments.
+
+    A direction weaker than `resolution` times its columns' spread counts as collinear.
+    """
     count, weight = len(features), pooled.weight
     if detail == "scalar":
         trace = pooled.root[0] ** 2 + count * ridge + intercept * weight
@@ -33,9 +42,10 @@ def linear_frame(
     spread = column_norms(root)
     # Rounding in the data is relative to a column's size before it is centred.
     size = np.hypot(spread, pooled.mean[:count]) if intercept else spread
-    size = np.where(size > 0, size, 1.0)
+    size = np.maximum(size, spread * resolution / _COLLINEAR)
+    size = np.where(size > 1 / MAX_MAGNITUDE, size, 1.0)
     if detail == "diagonal":
-        basis = 1 / np.where(spread > _COLLINEAR * size, spread, size)
+        basis = 1 / np.where(spread > _COLLINEAR * size, spread, np.maximum(size, 1.0))
         return Frame(pooled.mean, basis, spread, weight, floor=0.0)
 
     _, strengths, directions = np.linalg.svd(root / size)

@@ -27,6 +27,7 @@ for command in (
     services.coordinator,
     services.node,
     services.status,
+    services.watch,
     models.predict,
 ):
     onehop.add_command(command)

@@ -3,7 +3,9 @@
 import importlib
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
+from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -28,6 +30,8 @@ if TYPE_CHECKING:
 @options.simulate
 @options.as_json
 @options.out
+@options.output
+@options.insecure
 def run(
     paths: tuple[Path, ...],
     target: str | None,
@@ -36,8 +40,13 @@ def run(
     simulate: bool,
     as_json: bool,
     out: Path | None,
+    outputs: tuple[str, ...],
+    insecure: bool,
 ) -> None:
     """Run a coordinator and one daemon per file, on this machine."""
+    from msgspec.structs import replace
+
+    from node_service.learners import is_stream
     from onehop.demos.stage import Showing
     from onehop.plan import plan_from_document, plan_from_file
 
@@ -46,8 +55,28 @@ def run(
         plan = plan_from_file(paths[0], settings)
     else:
         plan = plan_from_document(_document(paths, settings), Path())
+    plan = plan.with_outputs(outputs) if outputs else plan
+    for site in plan.sites:
+        options.check_feed_exposure(site.source, insecure)
+        if not simulate and (address := plan.job.network.addresses.get(site.name)):
+            options.check_exposure(address, insecure)
+    streams_to_stdout = any(each.scheme == "stdin" for site in plan.sites for each in site.outputs)
+    if streams_to_stdout and as_json:
+        raise InputError("--json and an output of - both want standard output: use --out")
     _prepare(out)
-    _conclude(Showing(_execute(plan, simulate)), as_json, out)
+    seen: deque[Result] = deque(maxlen=1)
+    try:
+        result, status = _execute(plan, simulate, seen.append), None
+    except SystemExit as signalled:
+        # A live feed has no end, so a signal is how its run is ended. What it learnt is kept.
+        if not (is_stream(plan.job) and seen):
+            raise
+        result, status = (
+            replace(seen[0], status="unconverged", reason="interrupted"),
+            signalled.code,
+        )
+    with redirect_stdout(sys.stderr if streams_to_stdout else sys.stdout):
+        _conclude(Showing(result), as_json, out, status)
 
 
 @click.command()
@@ -78,7 +107,8 @@ def demo(
     click.echo(f"{name}: {DEMOS[name]}", err=True)
     module = importlib.import_module(f"onehop.demos.{name.replace('-', '_')}")
     with tempfile.TemporaryDirectory(prefix="onehop-") as folder:
-        showing = module.run(Stage(Path(folder), settings, partial(_execute, simulate=simulate)))
+        execute = partial(_execute, simulate=simulate)
+        showing = module.run(Stage(Path(folder), settings, simulate, execute))
     _conclude(showing, as_json, out)
 
 
@@ -145,19 +175,31 @@ def _prepare(out: Path | None) -> None:
         prepare_folder(out)
 
 
-def _execute(plan: "Plan", simulate: bool) -> "Result":
+def _execute(
+    plan: "Plan", simulate: bool, note: Callable[["Result"], None] = lambda result: None
+) -> "Result":
     from onehop import simulator, testbed
     from onehop.display import live_progress
 
-    with live_progress() as watch:
+    def watch(result: "Result") -> None:
+        note(result)
+        show(result)
+
+    with live_progress() as show:
         return (simulator.simulate if simulate else testbed.run_daemons)(plan, watch)
 
 
-def _conclude(showing: "Showing", as_json: bool, out: Path | None) -> None:
+def _conclude(
+    showing: "Showing", as_json: bool, out: Path | None, status: int | str | None = None
+) -> None:
+    from msgspec.structs import replace
+
     from onehop.display import show_remarks, show_result
     from onehop.results import save_result, to_json
 
     result = showing.result
+    if showing.cases:
+        result = replace(result, details=result.details | {"cases": showing.cases})
     if as_json:
         click.echo(to_json(result))
     else:
@@ -167,4 +209,4 @@ def _conclude(showing: "Showing", as_json: bool, out: Path | None) -> None:
     show_remarks(result)
     if out is not None:
         click.echo(f"Saved {save_result(result, out)}", err=True)
-    sys.exit(0 if result.status == "converged" else NOT_CONVERGED)
+    sys.exit(status or (0 if result.status == "converged" else NOT_CONVERGED))

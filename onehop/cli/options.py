@@ -1,8 +1,14 @@
 """Options that several commands share."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
+
+from protocol.errors import InputError
+
+if TYPE_CHECKING:
+    from node_service.feeds.address import Address
 
 PATH = click.Path(path_type=Path, readable=False)
 
@@ -19,3 +25,33 @@ learner = click.option("--learner", metavar="KIND", help="What to fit.  [default
 insecure = click.option(
     "--insecure", is_flag=True, help="Allow listening beyond loopback, open to anyone."
 )
+output = click.option(
+    "--output",
+    "outputs",
+    multiple=True,
+    metavar="TO",
+    help="Write estimates and predictions as JSON lines: a file, - or an MQTT topic.",
+)
+timeout = click.option(
+    "--timeout",
+    type=click.FloatRange(0, 3600),
+    default=5.0,
+    show_default=True,
+    metavar="SECONDS",
+    help="How long to wait for an answer.",
+)
+
+
+def check_exposure(bind: str, insecure: bool) -> None:
+    from protocol.addresses import is_loopback
+
+    if not (is_loopback(bind) or insecure):
+        raise InputError(
+            f"{bind} is beyond loopback, and is neither encrypted nor authenticated: "
+            "add --insecure if the network is trusted"
+        )
+
+
+def check_feed_exposure(source: "Address", insecure: bool) -> None:
+    if source.scheme == "tcp":
+        check_exposure(source.endpoint, insecure)

@@ -1,18 +1,13 @@
 """Commands for a network of machines: `coordinator`, `node` and `status`."""
 
-import asyncio
 import logging
-import os
-import signal
-import threading
-from collections.abc import Coroutine
-from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
 from onehop.cli import options
+from onehop.service import until_signalled
 from protocol.errors import InputError, quoted, suggestion
 
 if TYPE_CHECKING:
@@ -31,84 +26,96 @@ def coordinator(job: Path, bind: str, settings: tuple[str, ...], insecure: bool)
     from coordinator.server import Server
     from onehop.plan import plan_from_file
 
-    _check_exposure(bind, insecure)
+    options.check_exposure(bind, insecure)
     plan = plan_from_file(job, settings, local=False)
     _log_to_stderr()
     with Server(Roster(plan.job, plan.topology), bind) as server:
         click.echo(
             f"coordinating {len(plan.job.network.nodes)} nodes at {server.address}", err=True
         )
-        _until_signalled(server.serve())
+        until_signalled(server.serve())
 
 
 @click.command()
 @click.option("--name", required=True, help="This node's name in the job.")
 @click.option("--coordinator", metavar="URL", help="Where to get the job and the neighbours.")
 @click.option("--job", type=options.PATH, help="A job with network.addresses, for no coordinator.")
-@click.option("--data", type=options.PATH, required=True, help="This node's table.")
+@click.option("--data", type=options.PATH, help="This node's table.")
+@click.option("--feed", metavar="URL", help="Or its feed: -, follow:, tcp://, zmq:// or mqtt://.")
+@options.output
 @click.option("--covariance", type=options.PATH, help="Its noise covariance, if the job has one.")
 @click.option("--bind", metavar="URL", help="Where to listen.  [default: a free loopback port]")
 @click.option("--advertise", metavar="URL", help="Where neighbours find it, if not at --bind.")
 @options.settings
 @options.insecure
-@click.option("--lifeline", type=int, hidden=True)
 def node(
     name: str,
     coordinator: str | None,
     job: Path | None,
-    data: Path,
+    data: Path | None,
+    feed: str | None,
+    outputs: tuple[str, ...],
     covariance: Path | None,
     bind: str | None,
     advertise: str | None,
     settings: tuple[str, ...],
     insecure: bool,
-    lifeline: int | None,
 ) -> None:
     """Run one node beside its data, until signalled."""
-    if lifeline is None:
-        _log_to_stderr()
-    else:
-        threading.Thread(target=_die_with_parent, args=[lifeline], daemon=True).start()
     from node_service.daemon import Daemon
+    from node_service.feeds.address import Address, parse_address
     from node_service.site import Site
+    from onehop.sites import check_outputs, outputs_of, site_of
     from protocol.addresses import check_reachable, is_wildcard
     from protocol.job import check_names
 
     check_names((name,))
-    source: str | Assignment
-    if job is not None and coordinator is None:
-        from onehop.plan import covariance_file, plan_from_file
+    if (job is None) == (coordinator is None):
+        raise InputError("give either --coordinator or --job")
+    if data and feed:
+        raise InputError("give either --data or --feed")
+    source = Address("file", data) if data else parse_address(feed) if feed else None
+    orders: str | Assignment
+    if job is not None:
+        from onehop.plan import plan_from_file
 
         plan = plan_from_file(job, settings, local=False)
-        source = _own_assignment(plan, name)
-        bind = bind or plan.job.network.addresses.get(name)
-        covariance = covariance or covariance_file(plan.job, plan.folder, name)
-    elif coordinator is not None and job is None:
-        if settings:
-            raise InputError("--set needs --job: with a coordinator, the job is set there")
-        check_reachable(source := coordinator)
+        orders, bind = _own_assignment(plan, name), bind or plan.job.network.addresses.get(name)
+        if source is None and name in plan.job.data.feeds:
+            source = parse_address(plan.job.data.feeds[name], plan.folder)
+    elif settings:
+        raise InputError("--set needs --job: with a coordinator, the job is set there")
     else:
-        raise InputError("give either --coordinator or --job")
+        check_reachable(orders := str(coordinator))
+    if source is None:
+        raise InputError("give this node its --data or its --feed")
+    if source.scheme == "file" and not source.path.exists():
+        raise InputError(f"no such file: {source}")
+    site = site_of(plan.job, plan.folder, name, source) if job else Site(name, source)
+    site = Site(
+        name,
+        source,
+        covariance or site.covariance,
+        outputs_of(outputs, Path(), name) or site.outputs,
+    )
+    check_outputs([site])
 
     bind = bind or "tcp://127.0.0.1:0"
-    _check_exposure(bind, insecure)
+    options.check_exposure(bind, insecure)
+    options.check_feed_exposure(source, insecure)
     if advertise:
         check_reachable(advertise)
     elif coordinator and is_wildcard(bind):
         raise InputError(f"--bind {bind} does not tell neighbours where to go: add --advertise")
-    if not data.exists():
-        raise InputError(f"no such file: {data}")
-    _until_signalled(Daemon(Site(name, data, covariance), source, bind, advertise).run())
+    _log_to_stderr()
+    until_signalled(Daemon(site, orders, bind, advertise).run())
 
 
 @click.command()
 @click.argument("url")
 @options.as_json
 @options.out
-@click.option(
-    "--timeout", type=click.FloatRange(0, 3600), default=5.0, show_default=True, metavar="SECONDS",
-    help="How long to wait for an answer.",
-)  # fmt: skip
+@options.timeout
 def status(url: str, as_json: bool, out: Path | None, timeout: float) -> None:
     """Ask a coordinator, or a node at its --bind address, how the job stands."""
     from onehop.results import prepare_folder, save_result, to_json
@@ -127,6 +134,24 @@ def status(url: str, as_json: bool, out: Path | None, timeout: float) -> None:
         save_result(result, out)
 
 
+@click.command()
+@click.argument("url")
+@click.option("--json", "as_json", is_flag=True, help="Print every estimate, as a JSON line.")
+@options.timeout
+def watch(url: str, as_json: bool, timeout: float) -> None:
+    """Follow the estimate of the node that listens at URL, until interrupted."""
+    import msgspec
+
+    from onehop.display import show_estimates
+    from onehop.status import follow_estimates
+
+    estimates = follow_estimates(url, timeout)
+    if not as_json:
+        show_estimates(estimates)
+    for estimate in estimates:
+        click.echo(msgspec.json.encode(estimate))
+
+
 def _own_assignment(plan: "Plan", name: str) -> "Assignment":
     names = plan.job.network.nodes
     if name not in names:
@@ -140,33 +165,5 @@ def _own_assignment(plan: "Plan", name: str) -> "Assignment":
     return assignment
 
 
-def _check_exposure(bind: str, insecure: bool) -> None:
-    from protocol.addresses import is_loopback
-
-    if not (is_loopback(bind) or insecure):
-        raise InputError(
-            f"{bind} is beyond loopback, and links are neither encrypted nor authenticated: "
-            "add --insecure if the network is trusted"
-        )
-
-
 def _log_to_stderr() -> None:
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
-
-
-def _die_with_parent(lifeline: int) -> None:
-    os.read(lifeline, 1)
-    os._exit(1)
-
-
-def _until_signalled(service: Coroutine[None, None, None]) -> None:
-    """A signal is the normal way for a service to end, so the exit status is 0."""
-
-    async def serve() -> None:
-        task = asyncio.ensure_future(service)
-        for number in (signal.SIGINT, signal.SIGTERM):
-            asyncio.get_running_loop().add_signal_handler(number, task.cancel)
-        with suppress(asyncio.CancelledError):
-            await task
-
-    asyncio.run(serve())

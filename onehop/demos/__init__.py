@@ -3,4 +3,6 @@
 # Name, and what it shows. The modules are imported only when run.
 DEMOS = {
     "regression": "six sites with raw, uneven data reach the pooled fit at 20% message loss",
+    "tracking": "twenty sensors follow a drifting parameter with D-LMS, on clean and noisy links",
+    "spectrum": "sensors find a source's frequency together, though some are in a fade",
 }

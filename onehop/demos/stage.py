@@ -8,6 +8,7 @@ import numpy as np
 
 from onehop.job_file import Document, override
 from onehop.plan import Plan, plan_from_document
+from onehop.simulator import simulate
 from protocol.messages import Array
 from protocol.result import Result
 
@@ -18,6 +19,7 @@ class Stage:
 
     folder: Path
     settings: Sequence[str]
+    simulated: bool
     execute: Callable[[Plan], Result]
 
     def write(self, name: str, columns: Sequence[str], rows: Array) -> None:
@@ -28,6 +30,11 @@ class Stage:
         override(document, self.settings)
         return self.execute(plan_from_document(document, self.folder))
 
+    def run_alone(self, document: Document) -> Result:
+        """A baseline of one node. It has no links, so a daemon would show nothing more."""
+        override(document, [each for each in self.settings if each.startswith("learner.")])
+        return simulate(plan_from_document(document, self.folder))
+
 
 @dataclass(frozen=True)
 class Showing:
@@ -35,3 +42,5 @@ class Showing:
     # Other models to print beside the network's, and closing words.
     beside: Mapping[str, Sequence[float]] = field(default_factory=dict)
     remark: str = ""
+    # For each case compared, its figures by name.
+    cases: Mapping[str, Mapping[str, float]] = field(default_factory=dict)

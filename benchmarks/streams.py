@@ -1,0 +1,138 @@
+"""Streams through real daemons: throughput beside padasip, memory, and latency.
+
+usage: python benchmarks/streams.py        (Linux: it reads /proc)
+"""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import numpy as np
+import padasip
+import zmq
+from batch import status_field
+
+from onehop.status import ask_status
+from protocol import topics
+from protocol.codec import decode
+from protocol.events import Estimate
+
+FEATURES = [f"x{at}" for at in range(10)]
+
+
+def samples(count):
+    random = np.random.default_rng(0)
+    features = random.normal(size=(count, len(FEATURES))).round(4)
+    return features, (features.sum(axis=1) + 1 + 0.1 * random.normal(size=count)).round(4)
+
+
+def as_lines(features, target):
+    rows = np.column_stack([features, target]).tolist()
+    return [(",".join(map(str, row)) + "\n").encode() for row in rows]
+
+
+def free_ports(count):
+    with ExitStack() as stack:
+        held = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        return [each.getsockname()[1] for each in held]
+
+
+def connect(port):
+    deadline = time.monotonic() + 60
+    while True:
+        try:
+            return socket.create_connection(("127.0.0.1", port))
+        except ConnectionRefusedError:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(0.05)
+
+
+@contextmanager
+def ring(count):
+    """RLS daemons that listen for lines. Gives each one's process, address and connection."""
+    ports = free_ports(2 * count)
+    addresses = {f"n{at}": f"tcp://127.0.0.1:{ports[at]}" for at in range(count)}
+    with ExitStack() as stack:
+        job = Path(stack.enter_context(tempfile.TemporaryDirectory()), "job.toml")
+        job.write_text(
+            f'[learner]\nkind = "rls"\n[data]\ntarget = "y"\nfeatures = {json.dumps(FEATURES)}\n'
+            '[network]\ntopology = "ring"\n[network.addresses]\n'
+            + "".join(f'{name} = "{address}"\n' for name, address in addresses.items())
+        )
+        nodes = []
+        for name, port in zip(addresses, ports[count:], strict=True):
+            command = ["node", "--name", name, "--job", job, "--feed", f"tcp://127.0.0.1:{port}"]
+            node = subprocess.Popen(
+                [sys.executable, "-m", "onehop", *command],
+                stderr=subprocess.DEVNULL,
+                env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+            )
+            nodes.append(stack.enter_context(node))
+            stack.callback(node.kill)
+        feeds = [stack.enter_context(connect(port)) for port in ports[count:]]
+        yield nodes, list(addresses.values()), feeds
+
+
+def throughput_and_memory():
+    features, target = samples(100_000)
+    design = np.column_stack([features, np.ones(len(target))])
+    began = time.perf_counter()
+    padasip.filters.FilterRLS(design.shape[1], mu=0.999).run(target, design)
+    theirs = len(target) / (time.perf_counter() - began)
+
+    text, memory = b"".join(as_lines(features, target)), []
+    with ring(1) as ((node,), (address,), (feed,)):
+        began = time.perf_counter()
+        for _ in range(10):
+            feed.sendall(text)
+            memory.append(status_field(node.pid, "VmRSS") / 1000)
+        while ask_status(address, 10).nodes["n0"].rows < 10 * len(target):
+            time.sleep(0.05)
+        ours = 10 * len(target) / (time.perf_counter() - began)
+    print(f"one node, text over TCP: {ours:,.0f} samples/s; padasip in memory: {theirs:,.0f}")
+    print(f"  ratio {ours / theirs:.1f}")
+    print(f"  memory after 0.1 and 1 million samples: {memory[0]:.1f} and {memory[-1]:.1f} MB")
+
+
+def latency(count=8, rate=100, seconds=20):
+    """From sending a sample to hearing, as `onehop watch` does, an estimate that includes it."""
+    lines, sent = as_lines(*samples(count * rate * seconds)), np.zeros((count, rate * seconds))
+    heard, done = np.full(sent.shape, np.inf), np.zeros(count, int)
+    with ring(count) as (_, addresses, feeds), zmq.Context() as context:
+        watcher = context.socket(zmq.SUB)
+        watcher.subscribe(topics.ESTIMATE)
+        for address, feed in zip(addresses, feeds, strict=True):
+            watcher.connect(address)
+            feed.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+        def send():
+            began = time.perf_counter()
+            for number, line in enumerate(lines):
+                time.sleep(max(began + number / (count * rate) - time.perf_counter(), 0))
+                sent[number % count, number // count] = time.perf_counter()
+                feeds[number % count].sendall(line)
+
+        threading.Thread(target=send).start()
+        while done.min() < sent.shape[1] and watcher.poll(10_000):
+            estimate = decode(watcher.recv().removeprefix(topics.ESTIMATE), Estimate)
+            at = int(estimate.node[1:])
+            heard[at, done[at] : estimate.row] = time.perf_counter()
+            done[at] = estimate.row
+        watcher.close(0)
+    # In the first second the nodes are still agreeing on a frame, and have no estimate to publish.
+    median, tail = 1000 * np.percentile((heard - sent)[:, rate:], [50, 99])
+    print(f"{count} nodes at {rate} samples/s, sample to published estimate:")
+    print(f"  median {median:.1f} ms, 99th percentile {tail:.1f} ms")
+
+
+if __name__ == "__main__":
+    throughput_and_memory()
+    latency()

@@ -1,0 +1,102 @@
+"""The root's part: what to ask the network next.
+
+While rows may still come, it surveys now and then and renews the frame. Once all are in, it
+makes a closing agreement, and probes until there is a verdict.
+"""
+
+import math
+import zlib
+
+from node_service.consensus.iteration import Iteration
+from node_service.consensus.metric import link_penalty
+from node_service.consensus.stopping import Judge
+from node_service.learners.base import Detail, Learner
+from node_service.learners.stream import StreamLearner
+from protocol.control import Assignment
+from protocol.messages import (
+    Agreement,
+    Answer,
+    Evidence,
+    Probe,
+    Question,
+    Summary,
+    Survey,
+    Verdict,
+)
+
+_ROUNDS_BETWEEN_SURVEYS = 50
+# A quiet network takes no rounds, yet must find out that its feeds have ended.
+_SECONDS_BETWEEN_SURVEYS = 0.5
+
+
+class Chair:
+    def __init__(self, term: str, assignment: Assignment, learner: Learner, detail: Detail) -> None:
+        """`term` is unique to this root and epoch."""
+        # When to call `next_question` again, even if no round is due.
+        self.wake_at = math.inf
+        self._term, self._learner, self._detail = term, learner, detail
+        self._run, self._stiffness = assignment.job.run, assignment.stiffness
+        self._judge: Judge | None = None
+        self._agreed_rows: int | None = None
+        self._surveyed_in = 0
+
+    def next_question(
+        self, asked: Question, answer: Answer, iteration: Iteration | None, round_: int, now: float
+    ) -> Question | None:
+        """What follows the whole network's `answer`. None means nothing yet."""
+        if isinstance(answer, Summary):
+            if question := self._after_survey(answer, iteration, round_):
+                return question
+        elif iteration is not None and iteration.agreement.closing:
+            if isinstance(asked, Probe) and isinstance(answer, Evidence):
+                return self._after_probe(asked, answer, iteration)
+            self._judge = Judge(iteration.cost, iteration.agreement.frame, self._run)
+            return Probe(iteration.estimate)
+        return self._survey_if_due(round_, now)
+
+    def _after_survey(
+        self, summary: Summary, iteration: Iteration | None, round_: int
+    ) -> Agreement | Verdict | None:
+        learner, moments = self._learner, summary.moments
+        if summary.problem:
+            return Verdict("failed", summary.problem)
+        if not (moments.weight or summary.open):
+            return Verdict(
+                "failed", "no node has a usable row: each lacks a value or has no weight"
+            )
+        if summary.open and (not moments.weight or summary.rows == self._agreed_rows):
+            return None
+        # Rows read before a stream's first agreement have yet to be stepped on.
+        if isinstance(learner, StreamLearner) and (summary.open or self._agreed_rows is None):
+            frame, closing = learner.live_frame(moments, self._detail), False
+        else:
+            frame, closing = learner.frame(moments, self._detail), True
+        self._agreed_rows = summary.rows
+        return Agreement(
+            number=zlib.crc32(f"{self._term} {round_} {summary.rows} {closing}".encode()),
+            start=round_ + max(summary.height, 1),
+            members=summary.members,
+            frame=frame,
+            penalty=link_penalty(self._run, frame, summary.members, self._stiffness),
+            closing=closing,
+            model=iteration.cost.model(iteration.estimate) if iteration else None,
+        )
+
+    def _survey_if_due(self, round_: int, now: float) -> Survey | None:
+        # In lockstep the clock decides nothing, so that a replay is the same every time.
+        if self.wake_at == math.inf and self._run.mode == "arrival":
+            self.wake_at = now + _SECONDS_BETWEEN_SURVEYS
+        # Early on the data doubles quickly, and the frame must keep up.
+        gap = min(_ROUNDS_BETWEEN_SURVEYS, 1 + self._surveyed_in)
+        if round_ - self._surveyed_in < gap and now < self.wake_at:
+            return None
+        self._surveyed_in, self.wake_at = round_, math.inf
+        return Survey()
+
+    def _after_probe(self, probe: Probe, evidence: Evidence, iteration: Iteration) -> Question:
+        assert self._judge is not None
+        if verdict := self._judge.weigh(probe.point, evidence):
+            return verdict
+        if iteration.cost.is_only_a_meeting:
+            return Probe(probe.point - evidence.gradient / iteration.agreement.frame.curvature)
+        return Probe(iteration.estimate)

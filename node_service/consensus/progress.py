@@ -1,0 +1,42 @@
+"""What a node tells of itself."""
+
+import numpy as np
+
+from node_service.consensus.agenda import Agenda
+from protocol.control import Progress, Status
+
+
+def status_of(agenda: Agenda, nodes: int) -> Status:
+    """`nodes` is how many the job has."""
+    if agenda.verdict is None:
+        return "running" if agenda.iteration else "waiting"
+    outcome = agenda.verdict.outcome
+    return "partial" if outcome == "converged" and agenda.members < nodes else outcome
+
+
+def progress_of(agenda: Agenda, nodes: int) -> Progress:
+    """All but the counters."""
+    learner, verdict, iteration = agenda.learner, agenda.verdict, agenda.iteration
+    status, members, reason = status_of(agenda, nodes), agenda.members, ""
+    warnings = iteration.agreement.frame.warnings if iteration and agenda.closing else ()
+    if verdict:
+        reason, warnings = verdict.reason, warnings + verdict.warnings
+    if status == "partial":
+        reason = f"the model pools {members} of the {nodes} nodes"
+    model = agenda.model()
+    if model is not None and not np.isfinite(model).all():
+        model = None
+    return Progress(
+        status=status,
+        reason=reason,
+        warnings=warnings,
+        parameters=learner.parameters,
+        estimate=model,
+        details={} if model is None else learner.describe(model),
+        members=members,
+        root=agenda.tree.root,
+        steps=agenda.steps,
+        rows=learner.rows,
+        skipped=learner.skipped,
+        mse=agenda.intake.learner.recent_error if agenda.intake else None,
+    )

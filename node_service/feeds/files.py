@@ -1,0 +1,76 @@
+"""Feeds from files: replayed, followed as they grow, or piped in."""
+
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from threading import Event
+from typing import BinaryIO
+
+from node_service.feeds.lines import Lines, Splitter
+from node_service.feeds.text import open_bytes
+from protocol.errors import InputError
+
+_CHUNK = 2**14
+_POLL_INTERVAL = 0.01
+# To notice a rewrite, this many of the last bytes read are checked before each read.
+_SIGNATURE = 256
+
+
+def replay(path: Path) -> Iterator[Lines]:
+    splitter = Splitter()
+    with open_bytes(path) as file:
+        while data := file.read1(_CHUNK):
+            yield Lines(splitter.feed(data), splitter, "replay")
+    yield Lines(splitter.finish(whole=True), splitter, "replay")
+
+
+def standard_input() -> Iterator[Lines]:
+    splitter = Splitter()
+    # Not through sys.stdin, whose lock a blocked thread would hold while Python exits.
+    while data := os.read(0, _CHUNK):
+        yield Lines(splitter.feed(data), splitter)
+    yield Lines(splitter.finish(whole=True), splitter)
+
+
+def follow(path: Path, stop: Event) -> Iterator[Lines]:
+    """From the start of the file, and of each file that later takes its name."""
+    while not stop.is_set():
+        with ExitStack() as stack:
+            try:
+                file = stack.enter_context(path.open("rb", buffering=0))
+            except FileNotFoundError:
+                stop.wait(_POLL_INTERVAL)
+                continue
+            except OSError as error:
+                raise InputError(f"cannot read {path}: {error.strerror}") from None
+            yield from _follow_one(path, file, stop)
+
+
+def _follow_one(path: Path, file: BinaryIO, stop: Event) -> Iterator[Lines]:
+    splitter, tail = Splitter(), b""
+    status = os.fstat(file.fileno())
+    origin = f"inode {status.st_ino}"
+    replaced = False
+    while not stop.is_set():
+        # Truncated, and perhaps already written past where this reader was.
+        if os.pread(file.fileno(), len(tail), file.tell() - len(tail)) != tail:
+            break
+        if data := file.read(_CHUNK):
+            tail = (tail + data)[-_SIGNATURE:]
+            yield Lines(splitter.feed(data), splitter, origin)
+        elif replaced:
+            break
+        # The old file is read once more after this, for whatever was written last.
+        elif not (replaced := _is_replaced(path, status)):
+            stop.wait(_POLL_INTERVAL)
+    yield Lines(splitter.finish(whole=False), splitter, origin)
+
+
+def _is_replaced(path: Path, opened: os.stat_result) -> bool:
+    """Only once the new file has content: until then the writer may still be using the old."""
+    try:
+        current = path.stat()
+    except OSError:
+        return False
+    return not os.path.samestat(current, opened) and current.st_size > 0

@@ -1,0 +1,161 @@
+"""Lines of a feed, as CSV or JSON objects, turned into ticks. No line is ever an error."""
+
+import csv
+import itertools
+import json
+import logging
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from node_service.feeds.layout import DELIMITERS, locate, simplified, split_lines, trimmed
+from node_service.feeds.lines import BROKEN
+from node_service.feeds.numbers import CellError, Numbers, is_number
+from node_service.learners.stream import Ticks
+from protocol.job import Data
+from protocol.messages import Array
+
+log = logging.getLogger("onehop")
+
+Cells = list[str]
+
+_complaints = itertools.count(1)
+_NO_HEADER = "no header has named the columns, and the job has no data.columns"
+_NO_ROW = "it is neither a row that fits the columns nor a JSON object"
+_NUMBERS = re.compile(r"[-+.\deE,;|\s]+")
+
+
+class Records:
+    """Reads one conversation: a file, a connection or a subscription."""
+
+    def __init__(self, data: Data, columns: Sequence[str], origin: str = "") -> None:
+        """A file, which has an `origin`, must name its columns. Elsewhere a header is optional."""
+        self._columns, self._origin = columns, origin
+        self._numbers = Numbers(data)
+        self._assumed = data.columns or (None if origin else tuple(columns))
+        self._delimiter: str | None = None
+        self._positions: list[int] = []
+        self._width = self._count = 0
+        self._in_preamble = self._assumed is None
+
+    def carry_on_from(self, earlier: "Records") -> None:
+        """A file that takes over from another need not repeat the header."""
+        self._delimiter, self._positions = earlier._delimiter, earlier._positions
+        self._width, self._in_preamble = earlier._width, earlier._in_preamble
+
+    def read(self, lines: Sequence[str]) -> Ticks:
+        values, broken = self._read_quickly(lines) or self._read_carefully(lines)
+        self._count += len(broken)
+        return Ticks(values, np.array(broken, dtype=bool), self._origin, self._count - len(broken))
+
+    def _read_quickly(self, lines: Sequence[str]) -> tuple[Array, list[bool]] | None:
+        """All at once, if every line is a plain row."""
+        if self._delimiter is None:
+            return None
+        with suppress(csv.Error, CellError):
+            rows = list(split_lines(lines, self._delimiter))
+            plain = all(len(row) == self._width and row[0][:1] not in "#{\0" for row in rows)
+            if plain and len(rows) == len(lines):
+                values = self._numbers.parse([row[at] for row in rows for at in self._positions])
+                return values.reshape(len(rows), len(self._columns)), [False] * len(rows)
+        return None
+
+    def _read_carefully(self, lines: Sequence[str]) -> tuple[Array, list[bool]]:
+        values = np.full((len(lines), len(self._columns)), np.nan)
+        broken: list[bool] = []
+        for line in lines:
+            if (cells := self._cells(line.strip("\ufeff \x1a"))) is None:
+                continue
+            try:
+                if cells:
+                    values[len(broken)] = self._numbers.parse(cells)
+            except CellError as error:
+                if self._adopt_header(line):
+                    continue
+                _complain(str(error))
+            if not cells:
+                _complain(_NO_HEADER if self._in_preamble else _NO_ROW)
+            broken.append(not cells)
+        return values[: len(broken)], broken
+
+    def _cells(self, line: str) -> Cells | None:
+        """The wanted cells. Empty for a broken line, and None for one that is no record."""
+        if line.startswith("{"):
+            return self._json_cells(line)
+        if BROKEN in line:
+            return []
+        if not line.strip(DELIMITERS) or (self._delimiter is None and self._adopt_header(line)):
+            return None
+        if line.startswith("# "):
+            return None
+        if self._in_preamble:
+            # A title is no record. Numbers before any header are, and cannot be placed.
+            return [] if _NUMBERS.fullmatch(line) else None
+        if self._delimiter is None and not self._adopt_assumed(line):
+            return []
+        row = _split(line, self._delimiter or ",")
+        if len(trimmed(row)) <= self._width <= len(row):
+            return [row[at] for at in self._positions]
+        return None if self._adopt_header(line) else []
+
+    def _json_cells(self, line: str) -> Cells:
+        try:
+            record = json.loads(line, parse_float=str, parse_int=str, parse_constant=str)
+        except (ValueError, RecursionError):
+            return []
+        names = list(record)
+        found = [
+            [name] if name in record else [names[at] for at in locate(name, names)]
+            for name in self._columns
+        ]
+        if not any(found):
+            return []
+        self._in_preamble = False
+        values = (record[keys[0]] if len(keys) == 1 else None for keys in found)
+        return [value if isinstance(value, str) else "" for value in values]
+
+    def _adopt_header(self, line: str) -> bool:
+        """A line that names every wanted column sets the layout from there on."""
+        if not all(
+            simplified(name) in simplified(line.replace('""', '"')) for name in self._columns
+        ):
+            return False
+        for delimiter in DELIMITERS:
+            names = [cell.strip() for cell in trimmed(_split(line.removeprefix("# "), delimiter))]
+            if self._adopt(delimiter, names):
+                return True
+        return False
+
+    def _adopt_assumed(self, line: str) -> bool:
+        names = self._assumed or ()
+        for delimiter in DELIMITERS:
+            row = _split(line, delimiter)
+            fits = len(trimmed(row)) <= len(names) <= len(row)
+            if fits and any(map(is_number, row)) and self._adopt(delimiter, names):
+                return True
+        return False
+
+    def _adopt(self, delimiter: str, names: Sequence[str]) -> bool:
+        found = [locate(name, names) for name in self._columns]
+        if any(len(each) != 1 for each in found):
+            return False
+        # With one column, no delimiter was seen. A tab is one that cannot split a number.
+        self._delimiter = delimiter if len(names) > 1 else "\t"
+        self._positions, self._width = [each[0] for each in found], len(names)
+        self._in_preamble = False
+        return True
+
+
+def _complain(reason: str) -> None:
+    """Ever more rarely, so that a feed of junk cannot fill the log."""
+    if (count := next(_complaints)).bit_count() == 1:
+        log.warning("skipped a line of the feed (%d so far): %s", count, reason)
+
+
+def _split(line: str, delimiter: str) -> Cells:
+    try:
+        return next(split_lines([line], delimiter), [])
+    except csv.Error:
+        return []

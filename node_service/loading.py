@@ -1,0 +1,113 @@
+"""A site's data, made ready for the core: a whole file read in, or a feed opened."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from node_service.consensus import Intake
+from node_service.feeds.feed import Feed
+from node_service.feeds.matrix import noise_root, read_covariance
+from node_service.feeds.table import Block, Table
+from node_service.learners.base import Learner, Rows
+from node_service.learners.stream import StreamLearner
+from node_service.learners.weighting import Weighting
+from node_service.site import (
+    Site,
+    check_source,
+    columns_of,
+    is_table,
+    new_learner,
+    weighting_of,
+    with_features,
+)
+from protocol.errors import InputError, quoted
+from protocol.job import Job
+from protocol.limits import MAX_COVARIANCE_ROWS, MAX_MAGNITUDE
+
+
+@dataclass(frozen=True)
+class Loaded:
+    learner: Learner
+    # For a stream: where its rows come from, and where they wait.
+    feed: Feed | None = None
+    intake: Intake | None = None
+
+
+def load(job: Job, site: Site) -> Loaded:
+    check_source(job, site)
+    job = with_features(job, [site.source], sort=True)
+    learner, columns = new_learner(job), columns_of(job)
+    if not isinstance(learner, StreamLearner):
+        _read_whole(job, site, learner)
+        return Loaded(learner)
+    # A feed skips what it cannot read. A file that lacks a column would be skipped whole.
+    if is_table(site.source):
+        table = Table(site.source.path, job.data, columns)
+        for name in columns:
+            table.position(name)
+    feed = Feed(site.source, job.data, columns)
+    return Loaded(learner, feed, Intake(learner, replay=feed.replay, rate=feed.rate))
+
+
+def _read_whole(job: Job, site: Site, learner: Learner) -> None:
+    data, weighting, columns = job.data, weighting_of(job), columns_of(job)
+    width = len(data.features or ())
+    blocks = Table(site.source.path, data, columns).blocks(columns)
+    noise = _noise_setting(weighting, site)
+    if site.covariance is not None:
+        blocks = _as_one_block(blocks, site)
+    for block in blocks:
+        complete = ~np.isnan(block.values).any(axis=1)
+        learner.skipped += int(np.sum(~complete))
+        if not len(values := block.values[complete]):
+            continue
+        weights = root = None
+        if weighting.column:
+            _check_weights(block, weighting, site)
+            weights = values[:, -1] if weighting.weight else 1 / values[:, -1]
+        elif site.covariance is not None:
+            covariance = read_covariance(site.covariance, len(block.lines), data)
+            root = noise_root(site.covariance, covariance[np.ix_(complete, complete)])
+        elif isinstance(noise, float):
+            weights = np.full(len(values), 1 / noise)
+        target = None if data.target is None else values[:, width]
+        learner.add(Rows(values[:, :width], target, weights, root))
+
+
+def _noise_setting(weighting: Weighting, site: Site) -> float | str | None:
+    noise = (weighting.covariance or {}).get(site.name)
+    if weighting.covariance and noise is None:
+        raise InputError(f"learner.covariance has no entry for the node {quoted(site.name)}")
+    if isinstance(noise, str) and site.covariance is None:
+        raise InputError(
+            f"this job has a covariance file for {quoted(site.name)}: give --covariance"
+        )
+    if site.covariance is not None and not isinstance(noise, str):
+        raise InputError(f"--covariance: learner.covariance names no file for {quoted(site.name)}")
+    return noise
+
+
+def _as_one_block(blocks: Iterable[Block], site: Site) -> Iterator[Block]:
+    """Correlated rows can only be taken in together."""
+    parts, lines = [], list[int]()
+    for block in blocks:
+        parts.append(block.values)
+        lines += block.lines
+        if len(lines) > MAX_COVARIANCE_ROWS:
+            raise InputError(
+                f"{site.source} is past the limit of {MAX_COVARIANCE_ROWS:,} rows for a covariance"
+            )
+    if parts:
+        yield Block(np.vstack(parts), lines)
+
+
+def _check_weights(block: Block, weighting: Weighting, site: Site) -> None:
+    column = block.values[:, -1]
+    bad = np.flatnonzero(column < (0 if weighting.weight else 1 / MAX_MAGNITUDE))
+    if len(bad):
+        rule = "a weight cannot be negative" if weighting.weight else "a variance must be positive"
+        raise InputError(
+            f"{site.source}, line {block.lines[bad[0]]}, column {quoted(str(weighting.column))}: "
+            f"{rule}, but it is {column[bad[0]]:g}"
+        )

@@ -1,0 +1,49 @@
+"""Sensors find a narrowband source's frequency, though some hear nothing at that frequency."""
+
+import math
+
+import numpy as np
+
+from node_service.learners.lags import Lags, spectrum
+from onehop.demos.scoring import Truth, alone, together
+from onehop.demos.stage import Showing, Stage
+
+_SIMULATED_NODES, _DAEMONS, _ROWS, _SENSOR_NOISE = 80, 12, 400, 0.3
+# An autoregression with one peak, at pi / 2.
+_SOURCE = np.array([0.0, -0.9, 0.0, 0.0])
+# A channel with a null at pi / 2. One sensor in six, the first among them, hears through it.
+_FADE = np.convolve([1.0, 0.0, 1.0], [1.0, 0.8])
+
+
+def run(stage: Stage) -> Showing:
+    truth = _generate(stage, _SIMULATED_NODES if stage.simulated else _DAEMONS)
+    job = {
+        "learner": {"kind": "lms", "lags": len(_SOURCE)},
+        "data": {"target": "signal", "intercept": False},
+        "network": {"topology": "geometric"},
+        "run": {"mode": "lockstep"},
+    }
+    hermits, by_themselves = alone(stage, job, truth)
+    result, with_neighbours = together(stage, job, truth)
+    faded = next(iter(truth.predictions))
+    cases = {"alone": by_themselves, "with neighbours": with_neighbours}
+    for scores, outcome in ((by_themselves, hermits[faded]), (with_neighbours, result)):
+        if peaks := spectrum(np.array(outcome.nodes[faded].estimate or []))["peaks"]:
+            scores["faded sensor's peak"] = peaks[0]
+    remark = f"The source's peak is at {math.pi / 2:.3f} radians a sample."
+    return Showing(result, {"source": _SOURCE.tolist()}, remark, cases)
+
+
+def _generate(stage: Stage, nodes: int) -> Truth:
+    random, order = np.random.default_rng(3), len(_SOURCE)
+    source = random.normal(size=2 * _ROWS)
+    for row in range(order, len(source)):
+        source[row] += _SOURCE @ source[row - order : row][::-1]
+    ideal = {}
+    for number in range(nodes):
+        channel = _FADE / 2 if number % 6 == 0 else np.append(1.0, 0.3 * random.normal(size=2))
+        heard = np.convolve(source, channel, "valid")[-_ROWS:]
+        heard += _SENSOR_NOISE * random.normal(size=_ROWS)
+        stage.write(name := f"sensor{number:02}", ["signal"], heard[:, None])
+        ideal[name] = Lags(order).advance(heard) @ _SOURCE
+    return Truth(np.tile(_SOURCE, (_ROWS, 1)), ideal)

@@ -1,0 +1,46 @@
+"""Twenty sensors follow a drifting parameter with D-LMS: the chapter's tracking experiment.
+
+The chapter draws the parameter's memory from U[0, 1], which would make it small and fast. It is
+set near 1 here, which gives the large, slow parameter that the text describes.
+"""
+
+import numpy as np
+
+from onehop.demos.scoring import Truth, alone, together
+from onehop.demos.stage import Showing, Stage
+
+_NODES, _ROWS, _PARAMETERS = 20, 600, 4
+_MEMORY, _DRIFT, _SENSOR_NOISE, _LINK_NOISE = 0.9999, 0.01, 0.5, 1e-2
+# Twice the chapter's mu, which multiplies twice the error.
+_STEP_SIZES = {"slow": 1e-3, "fast": 0.1}
+
+
+def run(stage: Stage) -> Showing:
+    truth, cases = _generate(stage), {}
+    for speed, step_size in _STEP_SIZES.items():
+        job = {
+            "learner": {"kind": "lms", "step_size": step_size},
+            "data": {"target": "y", "intercept": False},
+            "network": {"topology": "geometric"},
+            "run": {"mode": "lockstep"},
+        }
+        cases[f"{speed} step, alone"] = alone(stage, job, truth)[1]
+        noisy = job | {"faults": {"noise": _LINK_NOISE}}
+        cases[f"{speed} step, noisy links"] = together(stage, noisy, truth)[1]
+        result, cases[f"{speed} step, clean links"] = together(stage, job, truth)
+    return Showing(result, {"true, at the end": truth.parameter[-1].tolist()}, cases=cases)
+
+
+def _generate(stage: Stage) -> Truth:
+    random = np.random.default_rng(2)
+    parameter = np.zeros((_ROWS, _PARAMETERS))
+    parameter[0] = random.normal(size=_PARAMETERS)
+    for row in range(1, _ROWS):
+        parameter[row] = _MEMORY * parameter[row - 1] + _DRIFT * random.normal(size=_PARAMETERS)
+    columns, ideal = [*(f"h{at + 1}" for at in range(_PARAMETERS)), "y"], {}
+    for name in (f"sensor{number:02}" for number in range(_NODES)):
+        regressors = random.normal(size=parameter.shape)
+        ideal[name] = (regressors * parameter).sum(axis=1)
+        observed = ideal[name] + _SENSOR_NOISE * random.normal(size=_ROWS)
+        stage.write(name, columns, np.column_stack([regressors, observed]))
+    return Truth(parameter, ideal)

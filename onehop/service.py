@@ -1,0 +1,19 @@
+"""Runs a coordinator or a node until it is signalled."""
+
+import asyncio
+import signal
+from collections.abc import Coroutine
+from contextlib import suppress
+
+
+def until_signalled(service: Coroutine[None, None, None]) -> None:
+    """A signal is the normal way for a service to end, so it is no error."""
+
+    async def serve() -> None:
+        task = asyncio.ensure_future(service)
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+        with suppress(asyncio.CancelledError):
+            await task
+
+    asyncio.run(serve())

@@ -1,0 +1,31 @@
+"""What a node says while it runs. Its outputs get these as JSON lines."""
+
+import msgspec
+
+from protocol.control import Status
+
+
+class Event(msgspec.Struct, frozen=True, tag=str.lower):
+    node: str
+    # Seconds since 1970; virtual seconds in the simulator.
+    time: float
+
+
+class Sample(Event, frozen=True):
+    """One sample, and the model's prediction from before it. It goes to no other node."""
+
+    row: int
+    target: float
+    prediction: float | None
+    residual: float | None
+
+
+class Estimate(Event, frozen=True):
+    """The current model. `onehop watch` gets these too."""
+
+    status: Status
+    # The last row of the feed that the model has learnt from.
+    row: int
+    mse: float | None
+    parameters: tuple[str, ...]
+    estimate: list[float]
