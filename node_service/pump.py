@@ -8,7 +8,7 @@ from node_service.consensus import Intake
 from node_service.feeds.feed import Feed
 from node_service.learners.stream import Ticks
 
-_BLOCKS_AHEAD = 8
+_BLOCKS_AHEAD = 4
 
 
 class Pump:

@@ -11,6 +11,8 @@ News = list[tuple[str, Update]]
 
 # Between rows, a stream's rounds are this many seconds apart, or it would use a whole core.
 _REST = 0.02
+# However slow the links, a row waits no longer than this for the neighbours.
+_LONGEST_ROW_WAIT = 0.002
 
 
 class Arrival:
@@ -30,7 +32,8 @@ class Arrival:
     ) -> float:
         """A row is news too. So a stalled feed holds up nobody, nor does a stalled neighbour."""
         news_at = spoke_at + _REST if any(link.inbox for link in links) else math.inf
-        return max(min(row_at, news_at), self._overdue(links, spoke_at))
+        overdue = self._overdue(links, spoke_at)
+        return min(max(news_at, overdue), max(row_at, min(overdue, spoke_at + _LONGEST_ROW_WAIT)))
 
     def lull(self, intake: Intake) -> float:
         return _REST

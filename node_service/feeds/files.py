@@ -1,13 +1,15 @@
 """Feeds from files: replayed, followed as they grow, or piped in."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from threading import Event
 from typing import BinaryIO
 
-from node_service.feeds.lines import Lines, Splitter
+from node_service.feeds.layout import total_label
+from node_service.feeds.lines import BROKEN, Lines, Splitter
 from node_service.feeds.text import open_bytes
 from protocol.errors import InputError
 
@@ -18,11 +20,17 @@ _SIGNATURE = 256
 
 
 def replay(path: Path) -> Iterator[Lines]:
-    splitter = Splitter()
+    splitter, held = Splitter(), list[str]()
     with open_bytes(path) as file:
         while data := file.read1(_CHUNK):
-            yield Lines(splitter.feed(data), splitter, "replay")
-    yield Lines(splitter.finish(whole=True), splitter, "replay")
+            # The last line is held back, in case it is a total and no observation.
+            lines = held + splitter.feed(data)
+            held = lines[-1:]
+            yield Lines(lines[:-1], splitter, "replay")
+    lines = [line for line in held + splitter.finish(whole=True) if line.strip()]
+    if lines and total_label(re.split(r'[,;|\t"]', lines[-1])):
+        lines[-1] = BROKEN
+    yield Lines(lines, splitter, "replay")
 
 
 def standard_input() -> Iterator[Lines]:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 # In order of preference. A space stands for any run of white space.
 DELIMITERS = "\t;,| "
 _EXCEL_HINT = re.compile(r'"?sep=.\s*"?\s*', re.IGNORECASE)
+_TOTAL = re.compile(r"(grand |sub-?)?totals?:?|sum:?", re.IGNORECASE)
 
 csv.field_size_limit(MAX_LINE_LENGTH)
 
@@ -52,6 +53,11 @@ def trimmed(cells: Sequence[str]) -> Sequence[str]:
     while end and not cells[end - 1].strip():
         end -= 1
     return cells[:end]
+
+
+def total_label(cells: Iterable[str]) -> str | None:
+    """The cell, if any, that marks a row as a spreadsheet's total."""
+    return next(filter(_TOTAL.fullmatch, map(str.strip, cells)), None)
 
 
 def find_layout(head: Sequence[str], wanted: Iterable[str], names: Sequence[str] | None) -> Layout:

@@ -11,7 +11,7 @@ from node_service.feeds.address import Address
 from node_service.feeds.lines import Lines, Splitter
 from protocol.errors import InputError
 
-_CHUNK = 2**14
+_CHUNK = 2**16
 _MAX_SENDERS = 32
 
 

@@ -24,6 +24,7 @@ Cells = list[str]
 _complaints = itertools.count(1)
 _NO_HEADER = "no header has named the columns, and the job has no data.columns"
 _NO_ROW = "it is neither a row that fits the columns nor a JSON object"
+_UNUSUAL_STARTS = {"", "#", "{", BROKEN, *DELIMITERS} - {" "}
 _NUMBERS = re.compile(r"[-+.\deE,;|\s]+")
 
 
@@ -52,15 +53,18 @@ class Records:
 
     def _read_quickly(self, lines: Sequence[str]) -> tuple[Array, list[bool]] | None:
         """All at once, if every line is a plain row."""
-        if self._delimiter is None:
+        if (
+            self._delimiter is None
+            or (cells := _plain_cells(lines, self._delimiter, self._width)) is None
+        ):
             return None
-        with suppress(csv.Error, CellError):
-            rows = list(split_lines(lines, self._delimiter))
-            plain = all(len(row) == self._width and row[0][:1] not in "#{\0" for row in rows)
-            if plain and len(rows) == len(lines):
-                values = self._numbers.parse([row[at] for row in rows for at in self._positions])
-                return values.reshape(len(rows), len(self._columns)), [False] * len(rows)
-        return None
+        if self._positions != list(range(self._width)):
+            starts = range(0, len(cells), self._width)
+            cells = [cells[start + at] for start in starts for at in self._positions]
+        try:
+            return self._numbers.parse(cells).reshape(-1, len(self._columns)), [False] * len(lines)
+        except CellError:
+            return None
 
     def _read_carefully(self, lines: Sequence[str]) -> tuple[Array, list[bool]]:
         values = np.full((len(lines), len(self._columns)), np.nan)
@@ -152,6 +156,21 @@ def _complain(reason: str) -> None:
     """Ever more rarely, so that a feed of junk cannot fill the log."""
     if (count := next(_complaints)).bit_count() == 1:
         log.warning("skipped a line of the feed (%d so far): %s", count, reason)
+
+
+def _plain_cells(lines: Sequence[str], delimiter: str, width: int) -> Cells | None:
+    """Every line's cells in one list, or None if any line is not simply a full row."""
+    if not lines or any(line[:1] in _UNUSUAL_STARTS for line in lines):
+        return None
+    text = delimiter.join(lines)
+    if '"' not in text and delimiter != " ":
+        full = {line.count(delimiter) for line in lines} == {width - 1}
+        return text.split(delimiter) if full else None
+    with suppress(csv.Error):
+        rows = list(split_lines(lines, delimiter))
+        if len(rows) == len(lines) and set(map(len, rows)) == {width}:
+            return list(itertools.chain.from_iterable(rows))
+    return None
 
 
 def _split(line: str, delimiter: str) -> Cells:

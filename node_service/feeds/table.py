@@ -1,14 +1,13 @@
 """A table in a text file, read by column name, a block at a time."""
 
 import csv
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
 
-from node_service.feeds.layout import find_layout, locate, split_lines, trimmed
+from node_service.feeds.layout import find_layout, locate, split_lines, total_label, trimmed
 from node_service.feeds.numbers import CellError, Numbers, is_number
 from node_service.feeds.text import read_lines
 from protocol.errors import InputError, quoted, suggestion
@@ -19,7 +18,6 @@ _HEAD_LINES, _HEAD_CHARACTERS = 100, 2**18
 _BLOCK_CELLS = 2**13
 # A column with text and no number in this many rows is a column of text.
 _ROWS_TO_TELL_TEXT = 1_000
-_TOTAL = re.compile(r"(grand |sub-?)?totals?:?|sum:?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -113,7 +111,7 @@ class Table:
             raise InputError(
                 f"{self.path}, line {line + 1}: a quote is not closed properly"
             ) from None
-        if label := next(filter(_TOTAL.fullmatch, map(str.strip, last)), None):
+        if label := total_label(last):
             raise InputError(
                 f"{self.path}, line {last_line}: the last row is labelled {quoted(label)}, "
                 "so it seems to be no observation: remove it"

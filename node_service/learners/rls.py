@@ -34,7 +34,7 @@ class Rls(AdaptiveFilter):
             if self.forgetting and self.half_life:
                 raise InputError("give learner.forgetting or learner.half_life, not both")
 
-    rows_per_round = 128
+    rows_per_round = 512
 
     def __init__(self, settings: Settings, data: Data) -> None:
         super().__init__(settings, data)
