@@ -12,7 +12,7 @@ test: .venv/has-test
 	$(BIN)/pytest -n 2 -m "not slow"
 
 test-slow: .venv/has-test
-	$(BIN)/pytest -n 2 -m slow
+	$(BIN)/pytest -n 2 --dist loadgroup -m slow
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .

@@ -2,71 +2,88 @@
 
 import logging
 import time
-from types import TracebackType
-from typing import Self
+from collections.abc import Iterator
+from contextlib import contextmanager
 
-import msgspec
 import zmq
 import zmq.asyncio
 
 from coordinator.roster import Roster
 from protocol import addresses
 from protocol.codec import decode, encode
-from protocol.control import REPORT_INTERVAL, Report, ToCoordinator
-from protocol.errors import BadMessageError, InputError
+from protocol.control import REPORT_INTERVAL, Refusal, Report, ToCoordinator
+from protocol.errors import BadMessageError, InputError, quoted
+from protocol.job import check_names
+from protocol.keys import COORDINATOR, OPERATOR, Keyring
 from protocol.limits import MAX_REPORT_BYTES
+from protocol.security import guarded_context, sender_of, serve_securely
 
 log = logging.getLogger("onehop")
 
+_CHORE_INTERVAL = 0.25
+
+
+@contextmanager
+def listening(roster: Roster, bind: str, keyring: Keyring | None) -> Iterator["Server"]:
+    with guarded_context(keyring) as context:
+        socket = context.socket(zmq.ROUTER)
+        socket.maxmsgsize = MAX_REPORT_BYTES
+        socket.sndhwm = socket.rcvhwm = 16
+        serve_securely(socket, keyring)
+        yield Server(roster, socket, addresses.bind(socket, bind), keyring)
+
 
 class Server:
-    def __init__(self, roster: Roster, bind: str) -> None:
-        self._roster, self._bind = roster, bind
-        self._status, self._status_at = b"", -REPORT_INTERVAL
-        self.dropped = 0
-
-    def __enter__(self) -> Self:
-        self._context = zmq.asyncio.Context()
-        self._socket = self._context.socket(zmq.ROUTER)
-        self._socket.maxmsgsize = MAX_REPORT_BYTES
-        self._socket.sndhwm = self._socket.rcvhwm = 16
-        try:
-            self.address = addresses.bind(self._socket, self._bind)
-        except InputError:
-            self._context.destroy(linger=0)
-            raise
-        return self
-
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        trace: TracebackType | None,
+    def __init__(
+        self, roster: Roster, socket: addresses.Socket, address: str, keyring: Keyring | None
     ) -> None:
-        self._context.destroy(linger=0)
+        self.address = address
+        self._roster, self._socket, self._keyring = roster, socket, keyring
+        self._status, self._status_at = b"", -REPORT_INTERVAL
+        self._dropped = 0
 
     async def serve(self) -> None:
         """Answer until cancelled."""
+        socket, chores_at = zmq.asyncio.Socket.from_socket(self._socket), 0.0
         while True:
-            peer, *frames = await self._socket.recv_multipart()
-            try:
-                reply = self._reply(decode(frames[-1], ToCoordinator), time.monotonic())
-            except (BadMessageError, InputError):
-                self.dropped += 1
-                if self.dropped.bit_count() == 1:
-                    log.warning("bad messages dropped so far: %d", self.dropped)
-                continue
-            if reply:
-                await self._socket.send_multipart([peer, reply])
+            if await socket.poll(int(1000 * _CHORE_INTERVAL)):
+                peer, *frames = await socket.recv_multipart(copy=False)
+                if reply := self._reply(frames[-1], time.monotonic()):
+                    await socket.send_multipart([peer, reply])
+            # Only with nothing left to read, or a backlog would look like silence.
+            if (now := time.monotonic()) >= chores_at and not await socket.poll(0):
+                chores_at = now + _CHORE_INTERVAL
+                self._do_chores(now)
 
-    def _reply(self, message: ToCoordinator, now: float) -> bytes | None:
-        if isinstance(message, Report):
-            addresses.check_reachable(message.address)
-            if not self._roster.has_enrolled(message.name):
-                log.info("%r enrols from %s", message.name, message.address)
-            answer: msgspec.Struct | None = self._roster.hear(message, now)
-            return None if answer is None else encode(answer)
+    def _do_chores(self, now: float) -> None:
+        if self._keyring:
+            self._keyring.refresh()
+            self._roster.revoke(self._keyring.revoked)
+        self._roster.mend(now)
+
+    def _reply(self, frame: zmq.Frame, now: float) -> bytes | None:
+        sender = sender_of(frame, self._keyring) if self._keyring else None
+        if self._keyring and sender is None:
+            return None  # revoked since it connected
+        try:
+            message = decode(frame.bytes, ToCoordinator)
+            if isinstance(message, Report):
+                return self._on_report(message, sender, now)
+        except (BadMessageError, InputError):
+            self._dropped += 1
+            if self._dropped.bit_count() == 1:
+                log.warning("bad messages dropped so far: %d", self._dropped)
+            return None
         # However many ask, the result is put together no faster than it can change.
         if now - self._status_at >= REPORT_INTERVAL:
             self._status, self._status_at = encode(self._roster.result(now)), now
         return self._status
+
+    def _on_report(self, report: Report, sender: str | None, now: float) -> bytes | None:
+        addresses.check_reachable(report.address)
+        check_names((report.name,))
+        if sender is not None and (sender != report.name or sender in (COORDINATOR, OPERATOR)):
+            reason = f"the key of {quoted(sender)} cannot speak for a node {quoted(report.name)}"
+            return encode(Refusal(reason=reason))
+        answer = self._roster.hear(report, now)
+        return None if answer is None else encode(answer)

@@ -1,33 +1,32 @@
-"""The node daemon: it gets its assignment, sets a worker to it, and reports."""
+"""The node daemon: it gets its assignment, sets a worker to it, and keeps house."""
 
 import asyncio
 import logging
-import math
 import os
+import signal
 import time
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 
-import zmq
+from msgspec.structs import replace
 
+from node_service.archivist import Archivist
+from node_service.dialler import Exchange
 from node_service.errands import Errands
 from node_service.neighbourhood import Neighbourhood
 from node_service.outputs import Outputs
+from node_service.publisher import Publisher
 from node_service.site import Site
-from node_service.sockets import Uplink
-from node_service.worker import Worker
+from node_service.state import StateFolder
+from node_service.uplink import Uplink
+from node_service.worker import Premises, Worker
 from protocol import topics
-from protocol.codec import decode, encode
-from protocol.control import (
-    IDLE_REPORT_INTERVAL,
-    REPORT_INTERVAL,
-    Assignment,
-    Progress,
-    Refusal,
-    Report,
-    ToNode,
-)
-from protocol.errors import BadMessageError, InputError
+from protocol.addresses import is_numeric, join_address, split_address
+from protocol.codec import encode
+from protocol.control import REPORT_INTERVAL, Assignment, Progress, Report
+from protocol.errors import InputError
+from protocol.keys import Keyring
 from protocol.result import node_result, result_from, waiting_result
+from protocol.security import guarded_context
 
 log = logging.getLogger("onehop")
 
@@ -35,119 +34,172 @@ _FLUSH_SECONDS = 0.5
 
 
 class Daemon:
-    """Takes its assignment from a coordinator's address, or is given it outright."""
+    """Its `orders` are a coordinator's address, or an assignment outright."""
 
     def __init__(
-        self, site: Site, source: str | Assignment, bind: str, advertise: str | None = None
+        self, site: Site, orders: str | Assignment, bind: str, advertise: str | None = None
     ) -> None:
-        self._site, self._source, self._bind, self._advertise = site, source, bind, advertise
+        self._site, self._orders, self._bind, self._advertise = site, orders, bind, advertise
         self._incarnation = time.time_ns()
-        self._assignment: Assignment | None = None
+        self._keyring = Keyring(site.keys, site.name) if site.keys else None
         self._worker: Worker | None = None
         self._uplink: Uplink | None = None
         self._outputs: Outputs | None = None
-        self._status = ""
+        self._archivist: Archivist | None = None
+        self._logged: set[str] = set()
 
     async def run(self) -> None:
         """Serve until cancelled, or until something is wrong with the input."""
         self._errands = errands = Errands()
-        context = zmq.Context()
+        errands.loop.add_signal_handler(signal.SIGHUP, errands.guarded(self._reload))
         with ExitStack() as stack:
-            stack.callback(context.destroy, linger=0)
-            if self._site.outputs:
-                self._outputs = Outputs(self._site.outputs, errands.fail)
-                stack.callback(self._outputs.close)
-                stack.callback(self._outputs.flush, _FLUSH_SECONDS)
-            stack.callback(self._dismiss_worker)
-            self._neighbourhood = Neighbourhood(
-                context, errands, self._site.name, self._bind, self._on_letters, self._on_listener
-            )
-            self._address = self._advertise or self._neighbourhood.publisher.address
-            log.info("%s listens at %s", self._site.name, self._address)
-            if isinstance(self._source, Assignment):
-                self._assign(self._source)
+            self._open(stack)
+            saved = self._archivist.saved if self._archivist else None
+            if isinstance(self._orders, Assignment):
+                self._assign(self._orders)
             else:
-                self._uplink = Uplink(context, self._source, errands.guarded(self._on_control))
-            await self._keep_house()
+                self._uplink = Uplink(self._premises.exchange, self._orders, self._assign)
+                stack.callback(self._uplink.close)
+                if saved:
+                    self._assign(saved.assignment)
+            try:
+                while not errands.failure.done():
+                    self._keep_house(errands.loop.time())
+                    await asyncio.wait([errands.failure], timeout=REPORT_INTERVAL)
+                await errands.failure
+            except asyncio.CancelledError:
+                # Only on a clean stop: after an error, the last checkpoint is the one to trust.
+                if self._archivist and self._worker:
+                    self._archivist.finish(self._worker)
+                    self._log(self._progress())
+                raise
 
-    async def _keep_house(self) -> None:
-        reported_at, reported = -math.inf, None
-        while not self._errands.failure.done():
-            now, progress = self._errands.loop.time(), self._progress()
-            news = (progress.status, progress.epoch, progress.rounds)
-            if news != reported or now - reported_at >= IDLE_REPORT_INTERVAL:
-                if self._report(progress):
-                    reported_at, reported = now, news
-                self._log(progress)
-            if self._assignment and self._worker:
-                self._neighbourhood.renew_silent(
-                    now - self._assignment.job.network.peer_timeout / 2
-                )
-                self._worker.advance()
-            self._neighbourhood.publisher.drain()
-            await asyncio.wait([self._errands.failure], timeout=REPORT_INTERVAL)
-        await self._errands.failure
-
-    def _progress(self) -> Progress:
-        return self._worker.progress() if self._worker else Progress()
-
-    def _report(self, progress: Progress) -> bool:
-        report = Report(
-            name=self._site.name,
-            incarnation=self._incarnation,
-            address=self._address,
-            pid=os.getpid(),
-            assignment=self._assignment.number if self._assignment else 0,
-            progress=progress,
+    def _open(self, stack: ExitStack) -> None:
+        site, errands = self._site, self._errands
+        if site.outputs:
+            self._outputs = stack.enter_context(closing(Outputs(site.outputs, errands.fail)))
+            stack.callback(self._outputs.flush, _FLUSH_SECONDS)
+        if site.state:
+            archivist = Archivist(StateFolder(site.state, site.name), self._outputs)
+            self._archivist = stack.enter_context(closing(archivist))
+        exchange = Exchange(
+            stack.enter_context(guarded_context(self._keyring)), self._keyring, errands
         )
-        return self._uplink is None or self._uplink.send(encode(report))
+        publisher = self._listen(exchange)
+        host, port = split_address(self._bind)[0], split_address(publisher.address)[1]
+        # A host name is passed on as it was given, since its number may change.
+        own = publisher.address if is_numeric(self._bind) else join_address(host, port)
+        self._neighbourhood = Neighbourhood(
+            exchange, site.name, publisher, self._advertise or own, self._on_letters
+        )
+        stack.callback(self._neighbourhood.close)
+        self._premises = Premises(site, exchange, self._neighbourhood, self._outputs, self._on_beat)
+        stack.callback(self._dismiss_worker)
+        log.info("%s listens at %s", site.name, self._neighbourhood.address)
 
-    def _log(self, progress: Progress) -> None:
-        if progress.status != self._status:
-            self._status = progress.status
-            reason = f": {progress.reason}" if progress.reason else ""
-            log.info("%s: %s%s", self._site.name, progress.status, reason)
-
-    def _on_control(self, frames: list[bytes]) -> None:
-        for frame in frames:
-            with suppress(BadMessageError):
-                message = decode(frame, ToNode)
-                if isinstance(message, Refusal):
-                    raise InputError(message.reason)
-                self._assign(message)
+    def _listen(self, exchange: Exchange) -> Publisher:
+        """Where any port will do, the one from before a restart is tried first."""
+        on_listener, (host, port) = (
+            self._errands.guarded(self._on_listener),
+            split_address(self._bind),
+        )
+        if not port and self._archivist and (saved := self._archivist.saved):
+            with suppress(InputError):
+                return Publisher(
+                    exchange.context, self._keyring, join_address(host, saved.port), on_listener
+                )
+        return Publisher(exchange.context, self._keyring, self._bind, on_listener)
 
     def _assign(self, assignment: Assignment) -> None:
-        earlier, self._assignment = self._assignment, assignment
-        if earlier is None or not earlier.same_part_as(assignment):
-            self._dismiss_worker()
-            self._worker = Worker(
-                self._site, assignment, self._neighbourhood, self._outputs, self._errands
-            )
+        worker, saved = self._worker, self._archivist.saved if self._archivist else None
+        if self._archivist and saved:
+            self._archivist.folder.check_job(saved, assignment.job)
         self._neighbourhood.listen_to(assignment.neighbours)
+        if worker and worker.assignment.job.learns_as(assignment.job):
+            worker.reassign(assignment)
+            return
+        self._dismiss_worker()
+        self._worker = Worker(self._premises, assignment, saved)
 
     def _dismiss_worker(self) -> None:
         if self._worker:
             self._worker.close()
+
+    def _reload(self) -> None:
+        if self._worker:
+            self._worker.reload()
+
+    def _keep_house(self, now: float) -> None:
+        worker = self._worker
+        if self._keyring and self._keyring.refresh(worker.assignment.revoked if worker else ()):
+            log.info("a key was withdrawn, so every connection is made afresh")
+            self._neighbourhood.recheck_keys()
+            if self._uplink:
+                self._uplink.recheck_keys()
+        self._neighbourhood.publisher.tend()
+        if worker:
+            self._neighbourhood.tend(now, worker.assignment.job.network.peer_timeout)
+            worker.advance()
+        progress = self._progress()
+        if self._uplink:
+            self._uplink.report(self._report(progress), now)
+        if worker and self._archivist:
+            self._archivist.tend(worker, progress, now)
+        self._log(progress)
+
+    def _progress(self) -> Progress:
+        progress = self._worker.progress() if self._worker else Progress()
+        if self._archivist and (warnings := self._archivist.folder.warnings):
+            return replace(progress, warnings=progress.warnings + warnings)
+        return progress
+
+    def _report(self, progress: Progress) -> Report:
+        held = self._worker.assignment if self._worker else None
+        return Report(
+            name=self._site.name,
+            incarnation=self._incarnation,
+            address=self._neighbourhood.address,
+            pid=os.getpid(),
+            assignment=held.number if held else 0,
+            progress=progress,
+            layout=held.layout if held else 0,
+            neighbours=tuple(held.neighbours) if held else (),
+        )
+
+    def _log(self, progress: Progress) -> None:
+        """Each change of status, and each warning when it first appears."""
+        status = ": ".join(filter(None, [self._site.name, progress.status, progress.reason]))
+        lines = [status, *progress.warnings]
+        for line in lines:
+            if line not in self._logged:
+                log.info("%s", line)
+        self._logged = set(lines)
+
+    def _on_beat(self) -> None:
+        if self._uplink:
+            self._uplink.repeat()
 
     def _on_letters(self, neighbour: str, letters: list[bytes]) -> None:
         if self._worker:
             self._worker.receive(neighbour, letters)
 
     def _on_listener(self, topic: bytes) -> None:
-        worker, assignment = self._worker, self._assignment
+        worker = self._worker
         if topic == topics.STATUS:
             progress = self._progress()
             nodes = {self._site.name: node_result(progress, os.getpid())}
             result = (
-                result_from(assignment.job, progress, nodes)
-                if assignment
+                result_from(worker.assignment.job, progress, nodes)
+                if worker
                 else waiting_result(nodes)
             )
             self._neighbourhood.publisher.publish(topics.STATUS, encode(result))
+        elif topic.startswith(topics.ANNOUNCEMENT):
+            self._neighbourhood.note_announcement(topic)
         elif worker and topic == topics.ESTIMATE:
             worker.greet_watcher()
-        elif worker and assignment:
-            for name in assignment.neighbours:
+        elif worker:
+            for name in worker.assignment.neighbours:
                 if topic == topics.mailbox(name):
                     worker.node.hurry(name, self._errands.loop.time())
                     worker.advance()

@@ -1,16 +1,17 @@
 """A site's data, made ready for the core: a whole file read in, or a feed opened."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from node_service.consensus import Intake
+from node_service.checkpoint import Checkpoint
+from node_service.consensus import Intake, Standing
 from node_service.feeds.feed import Feed
 from node_service.feeds.matrix import noise_root, read_covariance
 from node_service.feeds.table import Block, Table
 from node_service.learners.base import Learner, Rows
-from node_service.learners.stream import StreamLearner
+from node_service.learners.stream import Position, StreamLearner
 from node_service.learners.weighting import Weighting
 from node_service.site import (
     Site,
@@ -23,31 +24,39 @@ from node_service.site import (
 )
 from protocol.errors import InputError, quoted
 from protocol.job import Job
+from protocol.keys import Keyring
 from protocol.limits import MAX_COVARIANCE_ROWS, MAX_MAGNITUDE
 
 
-@dataclass(frozen=True)
-class Loaded:
+class Loaded(NamedTuple):
     learner: Learner
+    standing: Standing | None
     # For a stream: where its rows come from, and where they wait.
     feed: Feed | None = None
     intake: Intake | None = None
 
 
-def load(job: Job, site: Site) -> Loaded:
+def load(
+    job: Job, site: Site, keyring: Keyring | None = None, saved: Checkpoint | None = None
+) -> Loaded:
     check_source(job, site)
     job = with_features(job, [site.source], sort=True)
     learner, columns = new_learner(job), columns_of(job)
     if not isinstance(learner, StreamLearner):
         _read_whole(job, site, learner)
-        return Loaded(learner)
+        return Loaded(learner, saved.standing_for(learner) if saved else None)
     # A feed skips what it cannot read. A file that lacks a column would be skipped whole.
     if is_table(site.source):
         table = Table(site.source.path, job.data, columns)
         for name in columns:
             table.position(name)
-    feed = Feed(site.source, job.data, columns)
-    return Loaded(learner, feed, Intake(learner, replay=feed.replay, rate=feed.rate))
+    if saved:
+        saved.restore(learner)
+    position = saved.position if saved else Position()
+    feed = Feed(site.source, job.data, columns, keyring, position)
+    intake = Intake(learner, replay=feed.replay, rate=feed.rate)
+    intake.position = position
+    return Loaded(learner, saved.standing_for(learner) if saved else None, feed, intake)
 
 
 def _read_whole(job: Job, site: Site, learner: Learner) -> None:

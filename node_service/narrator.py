@@ -13,16 +13,16 @@ class Narrator:
     def __init__(self, node: Node, intake: Intake | None, interval: float) -> None:
         """Estimates are at least `interval` seconds apart, but for a change of status."""
         self._node, self._intake, self._interval = node, intake, interval
-        self._row = 0
         self._told: Estimate | None = None
 
     def pass_over(self) -> None:
         """Nobody is listening."""
-        if self._intake and self._intake.forecasts:
-            self._row = max(
-                self._row, *(each.rows[-1] if each.rows else 0 for each in self._intake.forecasts)
-            )
+        if self._intake:
             self._intake.forecasts.clear()
+
+    @property
+    def _row(self) -> int:
+        return self._intake.learner.last_row if self._intake else 0
 
     def events(self, time: float, samples: bool = True) -> list[Event]:
         events: list[Event] = [*self._samples(time)] if samples else []

@@ -83,29 +83,29 @@ class Outputs:
         self._on_error = on_error
         self._queue: queue.SimpleQueue[list[Event]] = queue.SimpleQueue()
         # Each of these has one writer, so neither needs a lock.
-        self._queued = self._written = 0
+        self.queued = self._written = 0
         threading.Thread(target=self._write, daemon=True).start()
 
     @property
     def congested(self) -> bool:
-        return self._queued - self._written > _BACKLOG
+        return self.queued - self._written > _BACKLOG
 
     def is_idle(self) -> bool:
-        return self._queued == self._written and all(
-            sink.is_idle() for sink in self._sinks.values()
-        )
+        return self.queued == self._written and all(sink.is_idle() for sink in self._sinks.values())
 
     def put(self, events: list[Event]) -> None:
         if self.congested:
             events = [each for each in events if not _is_passing(each)]
         if events:
-            self._queued += len(events)
+            self.queued += len(events)
             self._queue.put(events)
 
+    def wait_for(self, count: int, within: float) -> bool:
+        """Whether the first `count` events queued were written in time."""
+        return _wait(lambda: self._written >= count, within)
+
     def flush(self, within: float) -> None:
-        deadline = time.monotonic() + within
-        while not self.is_idle() and time.monotonic() < deadline:
-            time.sleep(0.005)
+        _wait(self.is_idle, within)
 
     def close(self) -> None:
         self._queue.put([])
@@ -122,6 +122,13 @@ class Outputs:
             self._written += len(events)
         for sink in self._sinks.values():
             sink.close()
+
+
+def _wait(condition: Callable[[], bool], within: float) -> bool:
+    deadline = time.monotonic() + within
+    while not condition() and time.monotonic() < deadline:
+        time.sleep(0.005)
+    return condition()
 
 
 def _is_passing(event: Event) -> bool:

@@ -26,6 +26,9 @@ class Site:
     # The file that `learner.covariance` names for this node.
     covariance: Path | None = None
     outputs: tuple[Address, ...] = ()
+    # Folders for its keys and its checkpoints.
+    keys: Path | None = None
+    state: Path | None = None
 
 
 def weighting_of(job: Job) -> Weighting:

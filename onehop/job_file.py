@@ -50,6 +50,14 @@ def override(document: Document, settings: Iterable[str]) -> None:
         table[key] = value
 
 
+def toml_text(document: Document) -> str:
+    return "".join(
+        f"\n[{section}]\n"
+        + "".join(f"{key} = {toml_value(value)}\n" for key, value in table.items())
+        for section, table in document.items()
+    )
+
+
 def toml_value(value: object) -> str:
     """JSON spells text, numbers and lists as TOML does, but for one character."""
     if isinstance(value, dict):

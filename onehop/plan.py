@@ -25,6 +25,11 @@ class Plan:
     folder: Path
     # Empty when the files are on other machines.
     sites: list[Site]
+    keys: Path | None = None
+
+    def with_keys(self, keys: Path) -> "Plan":
+        sites = [dataclasses.replace(site, keys=keys) for site in self.sites]
+        return dataclasses.replace(self, sites=sites, keys=keys)
 
     def with_outputs(self, templates: Sequence[str]) -> "Plan":
         """With these in place of the job's. Their paths start at the working folder."""

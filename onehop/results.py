@@ -1,7 +1,6 @@
 """Results on disk."""
 
 import json
-import os
 import tempfile
 from pathlib import Path
 
@@ -11,6 +10,7 @@ from node_service.feeds.text import read_text
 from protocol.errors import InputError
 from protocol.limits import MAX_RESULT_BYTES
 from protocol.result import FORMAT, Result
+from protocol.storage import write_atomically
 
 FILE_NAME = "result.json"
 
@@ -35,13 +35,12 @@ def prepare_folder(folder: Path) -> None:
 
 def save_result(result: Result, folder: Path) -> Path:
     """An earlier result is replaced whole or not at all."""
-    path, draft = folder / FILE_NAME, folder / f".{FILE_NAME}.{os.getpid()}"
+    path = folder / FILE_NAME
     try:
-        draft.write_text(to_json(result) + "\n", encoding="utf-8")
-        return draft.replace(path)
+        write_atomically(path, to_json(result).encode() + b"\n")
     except OSError as error:
-        draft.unlink(missing_ok=True)
         raise InputError(f"cannot write {path}: {error.strerror}") from None
+    return path
 
 
 def load_result(path: Path) -> Result:

@@ -5,12 +5,12 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from urllib.parse import quote
 
 from node_service.feeds.address import Address, parse_address
 from node_service.site import Site, weighting_of
 from protocol.errors import InputError, quoted
 from protocol.job import Job
+from protocol.storage import path_safe
 
 
 def find_sources(job: Job, folder: Path) -> dict[str, Address]:
@@ -48,9 +48,7 @@ def site_of(job: Job, folder: Path, name: str, source: Address) -> Site:
 
 
 def outputs_of(templates: Sequence[str], folder: Path, name: str) -> tuple[Address, ...]:
-    # A name must not reach into another folder, or act as a wildcard in a topic.
-    safe = "".join(quote(each, safe="") if each in "/\\%+#?" else each for each in name)
-    safe = safe.replace(".", "%2E") if not safe.strip(".") else safe
+    safe = path_safe(name)
     outputs = []
     for template in templates:
         address = parse_address(template, folder)

@@ -11,11 +11,12 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 
 from coordinator.roster import Roster
-from coordinator.server import Server
+from coordinator.server import listening
 from onehop.child import Orders
 from onehop.endings import Referee, timed_out
 from onehop.plan import Plan
 from protocol.errors import ERROR_PREFIX, InputError
+from protocol.keys import COORDINATOR, Keyring
 from protocol.result import Result
 
 _LOOK_INTERVAL = 0.025
@@ -34,7 +35,8 @@ async def _run(plan: Plan, watch: Callable[[Result], None] | None) -> Result:
     roster = Roster(plan.job, plan.topology)
     began = time.monotonic()
     referee = Referee(plan.job, began)
-    with Server(roster, _ANY_LOCAL_PORT) as server, ExitStack() as stack:
+    keyring = Keyring(plan.keys, COORDINATOR) if plan.keys else None
+    with listening(roster, _ANY_LOCAL_PORT, keyring) as server, ExitStack() as stack:
         serving = asyncio.create_task(server.serve())
         stack.callback(serving.cancel)
         children: list[_Child] = []

@@ -2,6 +2,7 @@
 
 import ipaddress
 import re
+from socket import SOCK_STREAM, getaddrinfo
 from typing import Any
 
 import zmq
@@ -38,12 +39,40 @@ def check_reachable(address: str) -> None:
         raise InputError(f"{quoted(address)} cannot be connected to: name a host and a port")
 
 
+def resolve(address: str) -> str:
+    """With the host as a number. This may block, and ZeroMQ would stall every link while it did."""
+    host, port = split_address(address)
+    if is_numeric(address):
+        return address
+    try:
+        found = getaddrinfo(host, port, type=SOCK_STREAM)
+    except (OSError, UnicodeError):
+        raise InputError(f"the host name {quoted(host)} does not resolve") from None
+    number = min((str(each[4][0]) for each in found), key=lambda each: ":" in each)
+    return join_address(number, port)
+
+
+def is_numeric(address: str) -> bool:
+    return bool(re.fullmatch(r"[\d.]+|\*|.*:.*", split_address(address)[0]))
+
+
+def join_address(host: str, port: int) -> str:
+    return f"tcp://[{host}]:{port}" if ":" in host else f"tcp://{host}:{port}"
+
+
+def keep_alive(socket: zmq.Socket[Any]) -> None:
+    """So that the system notices, within a minute, a peer that vanished without closing."""
+    socket.tcp_keepalive, socket.tcp_keepalive_cnt = 1, 3
+    socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 30, 10
+
+
 def bind(socket: zmq.Socket[Any], address: str) -> str:
     """Listen at `address`, and return it with the port filled in."""
-    socket.ipv6 = ":" in split_address(address)[0]
+    numeric = resolve(address)
+    socket.ipv6 = ":" in split_address(numeric)[0]
+    keep_alive(socket)
     try:
-        # ZeroMQ binds interfaces and numbers, not host names.
-        socket.bind(address.replace("//localhost:", "//127.0.0.1:"))
+        socket.bind(numeric)
     except zmq.ZMQError as error:
         cause = "the port is already in use" if error.errno == zmq.EADDRINUSE else None
         raise InputError(
@@ -55,4 +84,5 @@ def bind(socket: zmq.Socket[Any], address: str) -> str:
 def connect(socket: Socket, address: str) -> None:
     check_reachable(address)
     socket.ipv6 = ":" in split_address(address)[0]
+    keep_alive(socket)
     socket.connect(address)

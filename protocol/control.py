@@ -43,6 +43,8 @@ class Progress(Control, frozen=True):
     # For a stream: the mean squared error of recent predictions, and rows that came too fast.
     mse: NonNegative | None = None
     overflow: Count = 0
+    # For each neighbour: "up", "connecting", or the likely reason why not.
+    links: dict[Name, str] = {}
 
 
 class Report(Control, frozen=True):
@@ -55,6 +57,9 @@ class Report(Control, frozen=True):
     # The `number` of the assignment that the node holds, or zero.
     assignment: Count
     progress: Progress
+    # From its assignment, so that a restarted coordinator learns of links and nodes added since.
+    layout: Count = 0
+    neighbours: tuple[Name, ...] = ()
 
 
 class Assignment(Control, frozen=True):
@@ -67,11 +72,14 @@ class Assignment(Control, frozen=True):
     # Kappa: the penalty, in units of the mean curvature, that suits this graph.
     stiffness: Positive
     number: Count = 0
+    # A digest of the nodes and links that the job itself names.
+    layout: Count = 0
+    # Public keys that the coordinator's allow-list has revoked.
+    revoked: tuple[str, ...] = ()
 
-    def same_part_as(self, other: "Assignment") -> bool:
-        """Whether the two differ only in where the neighbours are."""
-        mine = (self.job, self.nodes, self.neighbours.keys())
-        return mine == (other.job, other.nodes, other.neighbours.keys())
+
+class Acknowledgement(Control, frozen=True):
+    """Tells a node, now and then, that its line to the coordinator still works."""
 
 
 class Refusal(Control, frozen=True):
@@ -83,4 +91,4 @@ class StatusRequest(Control, frozen=True):
 
 
 ToCoordinator: TypeAlias = Report | StatusRequest
-ToNode: TypeAlias = Assignment | Refusal
+ToNode: TypeAlias = Assignment | Acknowledgement | Refusal

@@ -44,6 +44,10 @@ class Network(Section, frozen=True):
     addresses: dict[str, str] = {}
     # Seconds of silence before a neighbour is dropped. Keep it well above the link delay.
     peer_timeout: Annotated[float, Meta(ge=0.05, le=86_400)] = 10.0
+    # Whether the coordinator may add links: to mend a split, and for a node not named here.
+    # None means yes for a named shape, and no where the job lists its links.
+    rewire: bool | None = None
+    join: bool | None = None
 
 
 class Run(Section, frozen=True):
@@ -98,6 +102,14 @@ class Job(msgspec.Struct, frozen=True):
         network = Network(peer_timeout=self.network.peer_timeout)
         output = msgspec.structs.replace(self.output, to=())
         return msgspec.structs.replace(self, data=data, network=network, output=output)
+
+    def learns_as(self, other: "Job") -> bool:
+        """Whether what was learnt under one job is still good under the other."""
+
+        def essence(job: Job) -> object:
+            return job.learner, msgspec.structs.replace(job.for_nodes().data, rate=None)
+
+        return essence(self) == essence(other)
 
     def fingerprint(self) -> int:
         """A digest of the settings on which neighbours must agree for the answer to be right."""

@@ -63,6 +63,8 @@ class Summary(Message, frozen=True):
     # Whether more rows may yet come to any of them.
     open: bool = False
     problem: str = ""
+    # The most nodes that any of them takes the job to have.
+    expected: Count = 0
 
 
 class Agreement(Message, frozen=True):
@@ -78,6 +80,7 @@ class Agreement(Message, frozen=True):
     closing: bool = True
     # The root's model so far, for a newcomer to start from.
     model: Array | None = None
+    expected: Count = 0
 
 
 class Receipt(Message, frozen=True):

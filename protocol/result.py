@@ -24,6 +24,7 @@ class NodeResult(msgspec.Struct, frozen=True, kw_only=True):
     dropped: dict[str, int] = {}
     mse: float | None = None
     overflow: int = 0
+    links: dict[str, str] = {}
 
 
 class Result(msgspec.Struct, frozen=True, kw_only=True):
@@ -59,6 +60,7 @@ def node_result(progress: Progress | None, pid: int | None, lost: bool = False) 
         dropped=progress.dropped,
         mse=progress.mse,
         overflow=progress.overflow,
+        links=progress.links,
     )
 
 
@@ -100,9 +102,11 @@ def network_result(
         status = "waiting"
     elif statuses & {"waiting", "running"} or not (settled or "failed" in statuses):
         status = "running"
-    elif speaker.status == "converged" and len(present) < len(nodes):
+    elif speaker.status == "converged" and speaker.members < len(nodes):
         status = "partial"
     else:
         status = speaker.status
     reason = "" if status in ("waiting", "running") else speaker.reason
-    return result_from(job, msgspec.structs.replace(speaker, status=status, reason=reason), nodes)
+    warnings = tuple(dict.fromkeys(warning for each in present for warning in each.warnings))
+    speaker = msgspec.structs.replace(speaker, status=status, reason=reason, warnings=warnings)
+    return result_from(job, speaker, nodes)

@@ -29,11 +29,18 @@ needs_real_data = pytest.mark.skipif(
 )
 
 
-def need(*tools):
+def need(*tools, root=False):
     """Skips where a tool is missing, except in CI, which must have them all."""
-    for tool in tools:
-        if not shutil.which(tool):
-            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{tool} is not installed")
+    lacking = [tool for tool in tools if not shutil.which(tool)] + ["root"] * (
+        root and os.getuid() > 0
+    )
+    if lacking:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"this needs {lacking[0]}")
+
+
+def finished(process):
+    output, errors = process.communicate(timeout=60)
+    return subprocess.CompletedProcess(process.args, process.returncode, output, errors)
 
 
 def onehop(*arguments, timeout=170, **options):
@@ -105,24 +112,30 @@ def free_addresses(count):
     return [f"tcp://127.0.0.1:{port}" for port in free_ports(count)]
 
 
-def eventually(condition, within=60):
+def eventually(condition, within=60, pause=0.02):
     """The first true value of `condition()`, which is polled until a deadline."""
     deadline = time.monotonic() + within
     while not (value := condition()):
         assert time.monotonic() < deadline, f"still false after {within} s"
-        time.sleep(0.02)
+        time.sleep(pause)
     return value
 
 
-def status_when(address, condition, within=60):
+def status_when(address, condition, within=60, pause=0.05, **credentials):
+    latest = [None]
+
     def look():
         try:
-            result = ask_status(address, timeout=1)
+            latest[0] = ask_status(address, timeout=1, **credentials)
         except InputError:
             return None
-        return result if condition(result) else None
+        return latest[0] if condition(latest[0]) else None
 
-    return eventually(look, within)
+    try:
+        return eventually(look, within, pause)
+    except AssertionError as error:
+        error.add_note(f"the last status: {latest[0]}")
+        raise
 
 
 def status_is(address, status):

@@ -9,6 +9,7 @@ import pytest
 pytest.register_assert_rewrite("commands", "networks", "live")
 
 from commands import ONEHOP  # noqa: E402
+from hosts import Hosts  # noqa: E402
 
 
 @pytest.fixture
@@ -16,9 +17,9 @@ def spawn():
     """Starts `onehop` commands in the background, and ends them after the test."""
     started = []
 
-    def start(*arguments, **options):
+    def start(*arguments, command=ONEHOP, **options):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "stdin": subprocess.DEVNULL}
-        command = [*ONEHOP, *map(str, arguments)]
+        command = [*command, *map(str, arguments)]
         started.append(subprocess.Popen(command, text=True, **pipes | options))
         return started[-1]
 
@@ -28,3 +29,8 @@ def spawn():
     for process in started:
         with process:
             pass
+
+
+@pytest.fixture
+def hosts(tmp_path, spawn):
+    return Hosts(tmp_path, spawn)

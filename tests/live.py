@@ -16,13 +16,18 @@ def lines(start, count):
 class LiveNode:
     """A network of one node, which learns a line from a feed."""
 
-    def __init__(self, spawn, folder, feed, *flags, **options):
+    def __init__(self, spawn, folder, feed, *flags, learner=LINE_JOB["learner"], **options):
         (self.address,) = free_addresses(1)
-        job = write_job(folder, network={"addresses": {"a": self.address}}, **LINE_JOB)
+        job = write_job(
+            folder, network={"addresses": {"a": self.address}}, **LINE_JOB | {"learner": learner}
+        )
         self.process = spawn("node", "--name", "a", "--job", job, "--feed", feed, *flags, **options)
 
-    def when(self, condition):
-        return status_when(self.address, lambda result: condition(result.nodes["a"])).nodes["a"]
+    def when(self, condition, **credentials):
+        result = status_when(
+            self.address, lambda result: condition(result.nodes["a"]), **credentials
+        )
+        return result.nodes["a"]
 
     def has_read(self, rows, skipped=0):
         return self.when(lambda node: (node.rows, node.skipped) == (rows, skipped))

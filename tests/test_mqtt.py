@@ -7,7 +7,7 @@ import subprocess
 from contextlib import contextmanager
 
 import pytest
-from commands import eventually, free_ports, need, refusal
+from commands import eventually, finished, free_ports, need, refusal
 from live import LiveNode, connect, lines
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
@@ -89,7 +89,6 @@ def test_learning_and_publishing_resume_after_the_broker_restarts(spawn, tmp_pat
 )
 def test_a_wrong_password_or_certificate_is_named(spawn, tmp_path, broker, query, complaint):
     url = f"mqtts://sensor:wrong-word@127.0.0.1:{broker.port}/air{query}"
-    process = LiveNode(spawn, tmp_path, url, cwd=tmp_path).process
-    output, errors = process.communicate(timeout=60)
-    assert complaint in refusal(subprocess.CompletedProcess([], process.returncode, output, errors))
-    assert "wrong-word" not in errors
+    done = finished(LiveNode(spawn, tmp_path, url, cwd=tmp_path).process)
+    assert complaint in refusal(done)
+    assert "wrong-word" not in done.stderr

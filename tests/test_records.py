@@ -13,12 +13,12 @@ from protocol.limits import MAX_LINE_LENGTH
 ROWS = [[1.5, -2.0], [3.0, 0.25]]
 
 
-def read(content, origin="", piece=5, **settings):
+def read(content, is_file=False, piece=5, **settings):
     """The rows, with None for a broken line, when the bytes come a `piece` at a time."""
     content = content if isinstance(content, bytes) else content.encode()
-    splitter, records = Splitter(), Records(Data(**settings), ["x", "y"], origin)
+    splitter, records = Splitter(), Records(Data(**settings), ["x", "y"], is_file)
     batches = [splitter.feed(content[at : at + piece]) for at in range(0, len(content), piece)]
-    ticks = [records.read(lines) for lines in [*batches, splitter.finish(whole=bool(origin))]]
+    ticks = [records.read(lines) for lines in [*batches, splitter.finish(whole=is_file)]]
     pairs = (pair for each in ticks for pair in zip(each.values.tolist(), each.broken, strict=True))
     return [None if broken else row for row, broken in pairs]
 
@@ -36,7 +36,7 @@ FORMS = {
 @pytest.mark.parametrize("piece", [1, 5, 1000])
 @pytest.mark.parametrize("content", FORMS.values(), ids=FORMS)
 def test_every_form_reads_alike(content, piece):
-    assert read(content, "a file", piece) == ROWS
+    assert read(content, True, piece) == ROWS
 
 
 def test_with_no_header_a_line_is_the_features_then_the_target():

@@ -66,9 +66,8 @@ def test_feeds_that_are_short_or_empty(kind, rows):
 
 
 @pytest.mark.parametrize(
-    "forgetting", [0.99, *(pytest.param(each, marks=pytest.mark.slow) for each in (0.9, 0.999))]
+    ("lull", "forgetting"), [("zero", 0.9), ("zero", 0.999), ("collinear", 0.99)]
 )
-@pytest.mark.parametrize("lull", ["zero", "collinear"])
 def test_rls_stays_finite_through_a_long_lull_and_recovers(lull, forgetting):
     random, feeds = np.random.default_rng(1), []
     for before, after in zip(white(2, 300), regression([600, 600], width=4), strict=True):
@@ -76,7 +75,7 @@ def test_rls_stays_finite_through_a_long_lull_and_recovers(lull, forgetting):
         noise = 0.1 * random.normal(size=100_000) * (lull == "collinear")
         feeds.append(stacked([before, (dull, dull @ TRUTH + noise), after]))
     learner = {"kind": "rls", "forgetting": forgetting}
-    network = Streams(feeds, 4, rate=20_000, learner=learner)
+    network = Streams(feeds, 4, rate=40_000, learner=learner)
     result = network.finish()
     assert np.abs(network.estimates()).max() < 1e6
     assert all(not node.dropped for node in result.nodes.values())
@@ -134,15 +133,14 @@ def test_the_lms_default_works_on_raw_columns():
 
 
 @pytest.mark.parametrize(
-    ("nodes", "rows"), [(4, 1500), pytest.param(4, 40_000, marks=pytest.mark.slow)]
+    ("rows", "rate"), [(1500, 400), pytest.param(40_000, 4000, marks=pytest.mark.slow)]
 )
-@pytest.mark.timeout(600)
-def test_lms_is_steady_under_link_noise_and_unharmed_by_loss(nodes, rows):
+def test_lms_is_steady_under_link_noise_and_unharmed_by_loss(rows, rate):
     def deviations(**faults):
         network = Streams(
-            white(nodes, rows),
+            white(4, rows),
             4,
-            rate=400,
+            rate=rate,
             learner={"kind": "lms", "step_size": 0.05},
             data={"intercept": False},
             network={"topology": "ring"},

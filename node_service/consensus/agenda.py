@@ -3,9 +3,11 @@
 import math
 from typing import cast
 
+from msgspec.structs import replace
+
 from node_service.consensus.chair import Chair
 from node_service.consensus.intake import Intake
-from node_service.consensus.iteration import Iteration
+from node_service.consensus.iteration import Iteration, Standing
 from node_service.consensus.metric import metric_detail, pool_summaries
 from node_service.consensus.stopping import pool_evidence
 from node_service.consensus.tree import Tree
@@ -30,12 +32,19 @@ from protocol.messages import (
 
 class Agenda:
     def __init__(
-        self, name: str, assignment: Assignment, learner: Learner, intake: Intake | None
+        self,
+        name: str,
+        assignment: Assignment,
+        learner: Learner,
+        intake: Intake | None,
+        standing: Standing | None,
     ) -> None:
+        """`standing` is where an earlier life of this node had got to."""
+        self._inherited = standing
         self.learner, self.intake = learner, intake
         self.iteration: Iteration | None = None
         self.steps = 0
-        self._name, self._assignment, self._run = name, assignment, assignment.job.run
+        self._name, self.assignment, self._run = name, assignment, assignment.job.run
         self._detail = metric_detail(self._run, len(learner.parameters))
         # Kept for their shapes, which every other node's must match.
         self._moments = learner.moments(self._detail)
@@ -45,7 +54,7 @@ class Agenda:
         # Whether `iteration` is under an agreement of this epoch.
         self.agreed = False
         self._neighbours, self._steps_before = neighbours, self.steps
-        self._chair = Chair(f"{self._name} {epoch}", self._assignment, self.learner, self._detail)
+        self._chair = Chair(f"{self._name} {epoch}", self.assignment, self.learner, self._detail)
         self._probed: Array | None = None
         if self.iteration:
             self.iteration.relink(neighbours)
@@ -58,6 +67,13 @@ class Agenda:
     @property
     def members(self) -> int:
         return self.iteration.agreement.members if self.iteration and self.agreed else 0
+
+    @property
+    def expected(self) -> int:
+        """How many nodes the job has. Others may have heard of a newcomer first."""
+        return max(
+            self.assignment.nodes, self.iteration.agreement.expected if self.iteration else 0
+        )
 
     @property
     def closing(self) -> bool:
@@ -90,6 +106,9 @@ class Agenda:
         assert self.iteration is not None
         self.iteration.step()
         self.steps += 1
+
+    def standing(self) -> Standing | None:
+        return self.iteration.standing() if self.iteration else self._inherited
 
     def model(self) -> Array | None:
         if self.iteration is None:
@@ -132,19 +151,18 @@ class Agenda:
 
     def _adopt(self, agreement: Agreement, round_: int) -> bool:
         """Move to the agreed frame, if it is time. Returns whether this node is now in it."""
-        earlier = self.iteration
-        if earlier is not None and earlier.agreement is agreement:
+        if self.iteration is not None and self.iteration.agreement is agreement:
             return True
         if self._run.mode == "lockstep" and round_ < agreement.start:
             return False
-        cost = self.learner.cost(agreement.frame, agreement.members)
+        cost, standing = self.learner.cost(agreement.frame, agreement.members), self.standing()
         self.iteration = iteration = Iteration(
             cost, agreement, self._neighbours, self._run.relaxation
         )
-        if earlier is not None:
-            iteration.resume(*earlier.as_models())
+        if standing:
+            iteration.resume(standing)
         elif agreement.model is not None:
-            iteration.resume(agreement.model, {})
+            iteration.resume(Standing(agreement.model, {}))
         if agreement.closing:
             iteration.cost = cost.settled(iteration.estimate)
         self.agreed = True
@@ -163,10 +181,13 @@ class Agenda:
 
     def _summary(self) -> Summary:
         learner, intake = self.learner, self.intake
+        own = Summary(
+            1, 0, learner.rows, learner.parameters, self._moments, expected=self.assignment.nodes
+        )
         if intake is None:
-            return Summary(1, 0, learner.rows, learner.parameters, self._moments)
+            return own
         problem = (
             intake.learner.problem and f"at node {quoted(self._name)}, {intake.learner.problem}"
         )
         moments, is_open = learner.moments(self._detail), intake.open and not self.spent
-        return Summary(1, 0, learner.rows, learner.parameters, moments, is_open, problem)
+        return replace(own, moments=moments, open=is_open, problem=problem)

@@ -79,6 +79,7 @@ class Chair:
             frame=frame,
             penalty=link_penalty(self._run, frame, summary.members, self._stiffness),
             closing=closing,
+            expected=summary.expected,
             model=iteration.cost.model(iteration.estimate) if iteration else None,
         )
 

@@ -3,7 +3,7 @@
 import math
 from collections import deque
 
-from node_service.learners.stream import Forecasts, StreamLearner, Ticks
+from node_service.learners.stream import Forecasts, Position, StreamLearner, Ticks
 from protocol.messages import Array
 
 # Until there is a model, a node reads only enough to make a frame from.
@@ -18,8 +18,7 @@ class Intake:
         self.learner, self.replay = learner, replay
         # What the model said of the rows taken. The driver empties this.
         self.forecasts: list[Forecasts] = []
-        # The file last read from, and how many of its records have been taken.
-        self.position = ("", 0)
+        self.position = Position()
         self._rate = rate
         self._queue: deque[Ticks] = deque()
         self._queued = 0
@@ -71,7 +70,7 @@ class Intake:
                 self._queue.appendleft(ticks.part(room, len(ticks)))
                 ticks = ticks.part(0, room)
             self.forecasts.append(self.learner.observe(ticks, model))
-            self.position = (ticks.origin, ticks.start + len(ticks))
+            self.position = self.position.after(ticks)
             self._queued -= len(ticks)
             # A broken line is no tick, so it must not put this node a round behind.
             room -= 0 if one_row and ticks.broken[0] else len(ticks)

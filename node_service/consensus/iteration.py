@@ -9,6 +9,7 @@ relaxation 1/2 in lockstep, these are the chapter's iterates for c = penalty / 2
 """
 
 from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,13 @@ from protocol.messages import Agreement, Array
 _SOLITARY_PULL = 1e-6
 # News that moves the anchors by less than this share of the estimate is not worth passing on.
 _QUIET = 1e-9
+
+
+class Standing(NamedTuple):
+    """The estimate and the anchors in the model's own units, which no frame changes."""
+
+    model: Array
+    anchors: dict[str, Array]
 
 
 class Iteration:
@@ -35,13 +43,13 @@ class Iteration:
     def relink(self, neighbours: Iterable[str]) -> None:
         self._anchors = {name: self._anchors.get(name, self.estimate) for name in neighbours}
 
-    def as_models(self) -> tuple[Array, dict[str, Array]]:
-        """The estimate and the anchors in the model's own units, which no frame changes."""
+    def standing(self) -> Standing:
         model = self.cost.model
-        return model(self.estimate), {name: model(each) for name, each in self._anchors.items()}
+        anchors = {name: model(anchor) for name, anchor in self._anchors.items()}
+        return Standing(model(self.estimate), anchors)
 
-    def resume(self, model: Array, anchors: Mapping[str, Array]) -> None:
-        """Start from what `as_models` gave, in this frame or another."""
+    def resume(self, standing: Standing) -> None:
+        model, anchors = standing
         matrix, offset = self.cost.matrix, self.cost.offset
         # Rows are scaled alike, or a column's units would decide what counts as rounding.
         sizes = np.abs(matrix).max(axis=1, initial=0.0)

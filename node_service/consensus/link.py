@@ -9,14 +9,15 @@ The rules it keeps:
   the repeats are the heartbeat.
 """
 
+import itertools
 from dataclasses import dataclass
 from typing import Literal
 
 from protocol.codec import decode, encode
-from protocol.errors import BadMessageError
+from protocol.errors import BadMessageError, Flaw
 from protocol.messages import Letter, Update
 
-_HEARTBEATS_PER_TIMEOUT = 20
+HEARTBEATS_PER_TIMEOUT = 20
 _MIN_PATIENCE = 0.002
 _BACKOFF = 1.3
 _REORDER_WINDOW = 64
@@ -41,9 +42,12 @@ class Link:
         # The neighbour's last update of this epoch has been acted on.
         self.finished = False
         self.send_at = now
+        # Why the latest letter did not count, if it did not.
+        self.snag: Flaw | Literal["greeting"] | None = None
         self._me, self._timeout = me, timeout
         self._incarnation = self._addressee = 0
-        self._sequence_in = self._sequence_out = 0
+        self._sequence_in = 0
+        self._sequence_out = itertools.count(1)
         # Bit k says that the letter k before `_sequence_in` has come.
         self._arrived = 0
         self._heard_at = now
@@ -74,10 +78,14 @@ class Link:
             self._addressee = letter.incarnation
             self.hurry(now)
         if letter.addressee != self._me.incarnation:
+            self.snag = "greeting"
             return None, changed
 
         sample = min(max(now - letter.echo, 0.0), self._timeout)
-        self._round_trip += (sample - self._round_trip) * (0.125 if self._round_trip else 1.0)
+        # Quick to fall, since a pause at either end makes a few samples absurdly long.
+        gain = 0.5 if sample < self._round_trip / 8 else 0.125 if self._round_trip else 1.0
+        self._round_trip += gain * (sample - self._round_trip)
+        self.snag = None
         if self.state != "up":
             changed |= self.state == "lost"
             self.state = "up"
@@ -108,6 +116,10 @@ class Link:
         self._arrived = (self._arrived | 1 << behind) % 2**_REORDER_WINDOW
         return restarted
 
+    def excuse(self, seconds: float) -> None:
+        """This node was not listening for so long, which is not the neighbour's silence."""
+        self._heard_at += seconds
+
     def drop(self) -> None:
         self.state, self._addressee = "lost", 0
 
@@ -132,19 +144,19 @@ class Link:
             updates = [self._outbox[-1]]
             if with_previous and self._repeats and self._may_lack(self._outbox[0]):
                 updates = [*self._outbox]
-        letters = [self._seal(update, now) for update in updates]
+        letters = [self.seal(update, now) for update in updates]
         pause = (self._lull + 2 * self.patience) * _BACKOFF ** min(self._repeats, 100)
         pause += len(letters[-1]) / _SLOW_BANDWIDTH
-        self.send_at = now + min(pause, self._timeout / _HEARTBEATS_PER_TIMEOUT)
+        self.send_at = now + min(pause, self._timeout / HEARTBEATS_PER_TIMEOUT)
         self._repeats += 1
         return letters
 
     def _may_lack(self, update: Update) -> bool:
         return self.newest is None or (self.newest.round <= update.round and not self.newest.final)
 
-    def _seal(self, update: Update | None, now: float) -> bytes:
-        self._sequence_out += 1
-        me = self._me
+    def seal(self, update: Update | None, now: float) -> bytes:
+        """Safe from another thread: it only reads, and draws a number."""
+        me, sequence = self._me, next(self._sequence_out)
         echo = 0.0 if self._clock_offset is None else max(now + self._clock_offset, 0.0)
         return encode(
             Letter(
@@ -152,7 +164,7 @@ class Link:
                 me.name,
                 me.incarnation,
                 self._addressee,
-                self._sequence_out,
+                sequence,
                 now,
                 echo,
                 update,

@@ -45,6 +45,7 @@ def pool_summaries(name: str, own: Summary, children: list[Summary]) -> Summary:
         moments=own.moments if problem else reduce(_pool, (each.moments for each in everyone)),
         open=any(each.open for each in everyone),
         problem=problem,
+        expected=max(each.expected for each in everyone),
     )
 
 

@@ -12,7 +12,9 @@ from msgspec.structs import replace
 from node_service.consensus.agenda import Agenda
 from node_service.consensus.faults import Channel
 from node_service.consensus.intake import Intake
+from node_service.consensus.iteration import Standing
 from node_service.consensus.link import Identity, Link
+from node_service.consensus.membership import Membership
 from node_service.consensus.pacing import Arrival, Lockstep
 from node_service.consensus.progress import progress_of, status_of
 from node_service.learners.base import Learner
@@ -24,14 +26,12 @@ from protocol.messages import Array, Update
 class Node:
     def __init__(self, name: str, assignment: Assignment, incarnation: int, now: float) -> None:
         job = assignment.job
-        me = Identity(job.fingerprint(), name, incarnation)
         self.name = name
         self.deadline = now
         self._assignment = assignment
-        self._links = {
-            other: Link(me, other, job.network.peer_timeout, now)
-            for other in sorted(assignment.neighbours)
-        }
+        me = Identity(job.fingerprint(), name, incarnation)
+        self._membership = Membership(me, assignment.neighbours, job.network.peer_timeout, now)
+        self._links = self._membership.links
         self._lockstep = job.run.mode == "lockstep"
         self._pacing = Lockstep() if self._lockstep else Arrival()
         self._channel = Channel(job.faults, job.run.seed, name)
@@ -42,10 +42,34 @@ class Node:
         self._rounds = self._bytes_sent = 0
         self._dropped: Counter[str] = Counter()
 
-    def load(self, learner: Learner, now: float, intake: Intake | None = None) -> None:
-        """Start on this data. Until then the node only greets, and its neighbours wait."""
-        self._agenda = Agenda(self.name, self._assignment, learner, intake)
-        self._open_agenda(now)
+    def load(
+        self,
+        learner: Learner,
+        now: float,
+        intake: Intake | None = None,
+        standing: Standing | None = None,
+    ) -> None:
+        """Start on this data; until then the node only greets, and its neighbours wait.
+
+        Loading again makes the whole network refit, from where it is.
+        """
+        earlier = self._agenda
+        if earlier and earlier.learner.parameters == learner.parameters:
+            standing = earlier.standing()
+        self._agenda = Agenda(self.name, self._assignment, learner, intake, standing)
+        if earlier:
+            self._agenda.steps = earlier.steps
+            self._begin_epoch(self._epoch + 1, now)
+        else:
+            self._open_agenda(now)
+
+    def reassign(self, assignment: Assignment, now: float) -> None:
+        """Take new neighbours, or a new count of nodes, for the same job."""
+        recounted, self._assignment = assignment.nodes != self._assignment.nodes, assignment
+        if self._agenda:
+            self._agenda.assignment = assignment
+        if self._membership.regroup(assignment.neighbours, now) or recounted:
+            self._begin_epoch(self._epoch + 1, now)
 
     def receive(self, neighbour: str, payload: bytes, now: float) -> None:
         if not self._channel.put(neighbour, payload, now):
@@ -55,14 +79,18 @@ class Node:
         """The neighbour has just begun to listen, so whatever it missed is due again."""
         self._links[neighbour].hurry(now)
 
+    def heartbeats(self, now: float) -> list[tuple[str, bytes]]:
+        """Empty letters. Another thread may ask for these while `advance` is in a long step."""
+        return [(link.name, link.seal(None, now)) for link in list(self._links.values())]
+
     def advance(self, now: float) -> list[tuple[str, bytes]]:
         """Do all that is due, but at most one round. Returns the letters to send, and to whom."""
+        self._membership.wake(now)
         for neighbour, payload in self._channel.arrivals(now):
-            try:
-                self._read(self._links[neighbour], payload, now)
-            except BadMessageError as error:
-                self._dropped[error.flaw] += 1
-        self._drop_the_silent(now)
+            if link := self._links.get(neighbour):
+                self._read(link, payload, now)
+        if self._membership.drop_the_silent(now):
+            self._begin_epoch(self._epoch + 1, now)
         if self._next_round_at() <= now:
             self._take_round(now)
 
@@ -78,18 +106,17 @@ class Node:
         return outgoing
 
     def _read(self, link: Link, payload: bytes, now: float) -> None:
-        update, changed = link.open(payload, now)
+        try:
+            update, changed = link.open(payload, now)
+        except BadMessageError as error:
+            self._dropped[error.flaw] += 1
+            link.snag = error.flaw
+            return
         epoch = max(self._epoch, update.epoch if update else 0) + changed
         if epoch > self._epoch:
             self._begin_epoch(epoch, now)
         if update is not None and update.epoch == self._epoch:
             self._pacing.file(link, update, self._round)
-
-    def _drop_the_silent(self, now: float) -> None:
-        for link in self._links.values():
-            if link.state != "lost" and link.expires_at <= now:
-                link.drop()
-                self._begin_epoch(self._epoch + 1, now)
 
     def _begin_epoch(self, epoch: int, now: float) -> None:
         self._epoch, self._round = epoch, 0
@@ -99,14 +126,13 @@ class Node:
 
     def _open_agenda(self, now: float) -> None:
         if self._agenda:
-            self._agenda.begin_epoch(self._epoch, [link.name for link in self._awaited()])
+            self._agenda.begin_epoch(
+                self._epoch, [link.name for link in self._membership.awaited()]
+            )
             self._speak(self._agenda, now, stepped=False)
 
-    def _awaited(self) -> list[Link]:
-        return [link for link in self._links.values() if link.state != "lost" and not link.finished]
-
     def _next_round_at(self) -> float:
-        agenda, links = self._agenda, self._awaited()
+        agenda, links = self._agenda, self._membership.awaited()
         if agenda is None or agenda.verdict:
             return math.inf
         if agenda.intake is None or agenda.closing or (agenda.spent and self._lockstep):
@@ -125,7 +151,7 @@ class Node:
         agenda = self._agenda
         assert agenda is not None
         before = agenda.tree.position()
-        for neighbour, update in self._pacing.take(self._awaited(), self._round):
+        for neighbour, update in self._pacing.take(self._membership.awaited(), self._round):
             self._hear(agenda, neighbour, update)
         # Rows come after the tree's business, so that a survey counts only rows already stepped on.
         agenda.attend(self._round + 1, now)
@@ -168,7 +194,7 @@ class Node:
         self._spoke_at = now
         iteration, final = agenda.iteration, agenda.verdict is not None
         lull = self._pacing.lull(agenda.intake) if agenda.intake and not agenda.closing else 0.0
-        for link in self._awaited():
+        for link in self._membership.awaited():
             proposal, number = None, 0
             if stepped and iteration is not None:
                 proposal, number = iteration.proposal(link.name), iteration.agreement.number
@@ -177,7 +203,7 @@ class Node:
 
     @property
     def status(self) -> Status:
-        return status_of(self._agenda, self._assignment.nodes) if self._agenda else "waiting"
+        return status_of(self._agenda) if self._agenda else "waiting"
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -186,8 +212,11 @@ class Node:
     def model(self) -> Array | None:
         return self._agenda.model() if self._agenda else None
 
+    def standing(self) -> Standing | None:
+        return self._agenda.standing() if self._agenda else None
+
     def progress(self) -> Progress:
-        known = progress_of(self._agenda, self._assignment.nodes) if self._agenda else Progress()
+        known = progress_of(self._agenda) if self._agenda else Progress()
         return replace(
             known,
             epoch=self._epoch,
@@ -195,4 +224,5 @@ class Node:
             bytes_sent=self._bytes_sent,
             dropped=dict(self._dropped),
             seconds=self._seconds,
+            links=self._membership.describe(),
         )

@@ -6,23 +6,22 @@ from node_service.consensus.agenda import Agenda
 from protocol.control import Progress, Status
 
 
-def status_of(agenda: Agenda, nodes: int) -> Status:
-    """`nodes` is how many the job has."""
+def status_of(agenda: Agenda) -> Status:
     if agenda.verdict is None:
         return "running" if agenda.iteration else "waiting"
     outcome = agenda.verdict.outcome
-    return "partial" if outcome == "converged" and agenda.members < nodes else outcome
+    return "partial" if outcome == "converged" and agenda.members < agenda.expected else outcome
 
 
-def progress_of(agenda: Agenda, nodes: int) -> Progress:
+def progress_of(agenda: Agenda) -> Progress:
     """All but the counters."""
     learner, verdict, iteration = agenda.learner, agenda.verdict, agenda.iteration
-    status, members, reason = status_of(agenda, nodes), agenda.members, ""
+    status, members, reason = status_of(agenda), agenda.members, ""
     warnings = iteration.agreement.frame.warnings if iteration and agenda.closing else ()
     if verdict:
         reason, warnings = verdict.reason, warnings + verdict.warnings
     if status == "partial":
-        reason = f"the model pools {members} of the {nodes} nodes"
+        reason = f"the model pools {members} of the {agenda.expected} nodes"
     model = agenda.model()
     if model is not None and not np.isfinite(model).all():
         model = None

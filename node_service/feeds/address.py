@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import parse_qsl, unquote, urlsplit
 
+from protocol.addresses import join_address
 from protocol.errors import InputError, quoted, suggestion
 
 _OPTIONS = {
@@ -13,7 +14,7 @@ _OPTIONS = {
     "follow": (),
     "stdin": (),
     "tcp": (),
-    "zmq": (),
+    "zmq": ("publisher",),
     "mqtt": ("password_file",),
     "mqtts": ("password_file", "ca", "cert", "key"),
 }
@@ -31,12 +32,14 @@ class Address:
     user: str | None = None
     password: str | None = field(default=None, repr=False)
     rate: float | None = None
+    # The name whose key a ZeroMQ publisher must hold.
+    publisher: str | None = None
     # Files named by options, such as `ca`.
     files: dict[str, Path] = field(default_factory=dict)
 
     @property
     def endpoint(self) -> str:
-        return f"tcp://{f'[{self.host}]' if ':' in self.host else self.host}:{self.port}"
+        return join_address(self.host, self.port)
 
     def __str__(self) -> str:
         """Fit for a log: it holds no password."""
@@ -81,6 +84,7 @@ def parse_address(text: str, folder: Path = Path()) -> Address:
         topic=unquote(parts.path[1:]),
         user=parts.username and unquote(parts.username),
         password=parts.password and unquote(parts.password),
+        publisher=options.pop("publisher", None),
         files={option: folder / value for option, value in options.items()},
     )
 

@@ -1,8 +1,11 @@
 """One node's feed, whatever it comes from, as a sequence of ticks."""
 
+import logging
 import threading
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
+from itertools import chain
+from pathlib import Path
 from weakref import WeakKeyDictionary
 
 from node_service.feeds import files
@@ -12,58 +15,112 @@ from node_service.feeds.listener import listen
 from node_service.feeds.messages import Mailbag, subscribe
 from node_service.feeds.mqtt import Broker
 from node_service.feeds.records import Records
-from node_service.learners.stream import Ticks
+from node_service.learners.stream import Position, Ticks
+from protocol.errors import InputError
 from protocol.job import Data
+from protocol.keys import Keyring
+
+log = logging.getLogger("onehop")
 
 
 class Feed:
     """Iterating blocks until there are rows, so a daemon gives it a thread."""
 
-    def __init__(self, address: Address, data: Data, columns: Sequence[str]) -> None:
+    def __init__(
+        self,
+        address: Address,
+        data: Data,
+        columns: Sequence[str],
+        keyring: Keyring | None,
+        position: Position,
+    ) -> None:
+        """A file is taken up again at `position`. Other feeds have no past to return to."""
         self.replay = address.scheme == "file"
         self.rate = (address.rate or data.rate) if self.replay else None
         self._data, self._columns = data, columns
+        self._is_file = address.scheme in ("file", "follow")
         self._stop = threading.Event()
         self._bag = Mailbag(self._stop)
-        self._source = self._open(address)
+        self._to_skip = 0
+        self._source = self._open(address, keyring, position)
 
     @property
     def overflow(self) -> int:
         """Rows dropped because they came faster than they could be learnt."""
         return self._bag.overflow
 
-    def _open(self, address: Address) -> Iterable[Lines]:
+    def _open(
+        self, address: Address, keyring: Keyring | None, position: Position
+    ) -> Iterable[Lines]:
         match address.scheme:
             case "file":
-                return files.replay(address.path)
+                return self._replay(address.path, position)
             case "follow":
-                return files.follow(address.path, self._stop)
+                return self._follow(address.path, position)
             case "stdin":
                 return files.standard_input()
             case "tcp":
                 return listen(address, self._stop)
             case "zmq":
-                subscribe(address, self._bag, self._stop)
+                subscribe(address, keyring, self._bag, self._stop)
                 return self._bag
         return self._from_broker(address)
+
+    def _replay(self, path: Path, position: Position) -> Iterable[Lines]:
+        if position.records and not self._begins_with(position, files.replay(path)):
+            raise InputError(
+                f"{path} does not begin with the {position.records:,} rows that the checkpoint has "
+                "learnt: restore the file, or use a new --state folder"
+            )
+        self._to_skip = position.records
+        return files.replay(path)
+
+    def _follow(self, path: Path, position: Position) -> Iterable[Lines]:
+        """The file may have been rotated while the node was down, more than once."""
+        candidates = [*files.predecessors(path), path] if position.records else []
+        for at in reversed(range(len(candidates))):
+            with suppress(InputError):
+                if self._begins_with(position, files.rotated(candidates[at])):
+                    self._to_skip = position.records
+                    return chain(
+                        *map(files.rotated, candidates[at:-1]), files.follow(path, self._stop)
+                    )
+        if position.records:
+            log.warning(
+                "%s is not the file that was being read, so it is read from its start", path
+            )
+        return files.follow(path, self._stop)
+
+    def _begins_with(self, position: Position, source: Iterable[Lines]) -> bool:
+        reached = Position()
+        for ticks in self._ticks(source):
+            reached = reached.after(ticks.part(0, position.records - ticks.start))
+            if reached.records == position.records:
+                break
+        return reached == position
 
     def _from_broker(self, address: Address) -> Iterator[Lines]:
         with closing(Broker(address, self._bag.fail, self._bag.put)):
             yield from self._bag
 
-    def __iter__(self) -> Iterator[Ticks]:
+    def _ticks(self, source: Iterable[Lines]) -> Iterator[Ticks]:
         readers: WeakKeyDictionary[object, Records] = WeakKeyDictionary()
         latest = None
-        for piece in self._source:
+        for piece in source:
             if (reader := readers.get(piece.conversation)) is None:
-                reader = readers[piece.conversation] = Records(
-                    self._data, self._columns, piece.origin
-                )
-                if latest and piece.origin:
+                reader = Records(self._data, self._columns, self._is_file)
+                if latest and self._is_file:
                     reader.carry_on_from(latest)
-                latest = reader
+                latest = readers[piece.conversation] = reader
             if len(ticks := reader.read(piece.lines)):
                 yield ticks
+
+    def __iter__(self) -> Iterator[Ticks]:
+        for ticks in self._ticks(self._source):
+            skipped = min(self._to_skip, len(ticks))
+            self._to_skip -= skipped
+            if skipped < len(ticks):
+                yield ticks.part(skipped, len(ticks))
 
     def close(self) -> None:
         self._stop.set()

@@ -26,11 +26,27 @@ def replay(path: Path) -> Iterator[Lines]:
             # The last line is held back, in case it is a total and no observation.
             lines = held + splitter.feed(data)
             held = lines[-1:]
-            yield Lines(lines[:-1], splitter, "replay")
+            yield Lines(lines[:-1], splitter)
     lines = [line for line in held + splitter.finish(whole=True) if line.strip()]
     if lines and total_label(re.split(r'[,;|\t"]', lines[-1])):
         lines[-1] = BROKEN
-    yield Lines(lines, splitter, "replay")
+    yield Lines(lines, splitter)
+
+
+def rotated(path: Path) -> Iterator[Lines]:
+    """A followed file as it stands, to which nobody is writing any more."""
+    splitter = Splitter()
+    with open_bytes(path) as file:
+        while data := file.read1(_CHUNK):
+            yield Lines(splitter.feed(data), splitter)
+    yield Lines(splitter.finish(whole=False), splitter)
+
+
+def predecessors(path: Path) -> list[Path]:
+    """What log rotation has made of a file, such as `x.log.1` and `x.log.2.gz`, oldest first."""
+    name = re.compile(rf"{re.escape(path.name)}[-._][-._\d]+(\.gz)?")
+    found = (each for each in path.parent.glob("*") if name.fullmatch(each.name))
+    return sorted(found, key=lambda each: each.stat().st_mtime_ns)
 
 
 def standard_input() -> Iterator[Lines]:
@@ -58,7 +74,6 @@ def follow(path: Path, stop: Event) -> Iterator[Lines]:
 def _follow_one(path: Path, file: BinaryIO, stop: Event) -> Iterator[Lines]:
     splitter, tail = Splitter(), b""
     status = os.fstat(file.fileno())
-    origin = f"inode {status.st_ino}"
     replaced = False
     while not stop.is_set():
         # Truncated, and perhaps already written past where this reader was.
@@ -66,13 +81,13 @@ def _follow_one(path: Path, file: BinaryIO, stop: Event) -> Iterator[Lines]:
             break
         if data := file.read(_CHUNK):
             tail = (tail + data)[-_SIGNATURE:]
-            yield Lines(splitter.feed(data), splitter, origin)
+            yield Lines(splitter.feed(data), splitter)
         elif replaced:
             break
         # The old file is read once more after this, for whatever was written last.
         elif not (replaced := _is_replaced(path, status)):
             stop.wait(_POLL_INTERVAL)
-    yield Lines(splitter.finish(whole=False), splitter, origin)
+    yield Lines(splitter.finish(whole=False), splitter)
 
 
 def _is_replaced(path: Path, opened: os.stat_result) -> bool:

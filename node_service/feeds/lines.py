@@ -16,8 +16,6 @@ class Lines:
     lines: list[str]
     # Lines of one conversation share a header: a file from its start, or one connection.
     conversation: object
-    # For a file, a name that it keeps when it is renamed.
-    origin: str = ""
 
 
 class Splitter:

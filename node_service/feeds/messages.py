@@ -9,12 +9,16 @@ import zmq
 from node_service.feeds.address import Address
 from node_service.feeds.lines import BROKEN, Lines
 from node_service.feeds.text import LENIENT
-from protocol.addresses import check_reachable, connect
+from protocol.addresses import Socket, check_reachable, connect
+from protocol.errors import InputError, quoted
+from protocol.keys import Keyring
 from protocol.limits import MAX_LINE_LENGTH, MAX_MESSAGE_BYTES
+from protocol.security import dial_securely
 
 _MAX_BYTES = 2**22
 _OVERHEAD = 64  # bytes that Python spends on each message held
 _LINES_AT_ONCE = 512
+_RETRY_INTERVAL = 0.1
 
 
 class Mailbag:
@@ -62,26 +66,38 @@ def _lines_of(payload: bytes) -> list[str]:
     return ["".join(lines)] if lines[0].strip() == "{" else lines
 
 
-def subscribe(address: Address, bag: Mailbag, stop: threading.Event) -> None:
+def subscribe(
+    address: Address, keyring: Keyring | None, bag: Mailbag, stop: threading.Event
+) -> None:
     """Fill `bag` from a ZeroMQ publisher. The topic is a frame of its own, or starts the line."""
     check_reachable(address.endpoint)
-    threading.Thread(target=_drain, args=[address, bag, stop], daemon=True).start()
+    if address.publisher and not (keyring and keyring.key_of(address.publisher)):
+        raise InputError(f"{address}: --keys must hold a key for {quoted(address.publisher)}")
+    arguments = (address, keyring if address.publisher else None, bag, stop)
+    threading.Thread(target=_drain, args=arguments, daemon=True).start()
 
 
-def _drain(address: Address, bag: Mailbag, stop: threading.Event) -> None:
+def _drain(address: Address, keyring: Keyring | None, bag: Mailbag, stop: threading.Event) -> None:
     topic = address.topic.encode()
     with zmq.Context() as context:
+        # A new socket each time: after an oversized frame or a refusal ZeroMQ would not reconnect.
         while not stop.is_set():
             with context.socket(zmq.SUB) as socket:
                 socket.linger, socket.maxmsgsize = 0, MAX_MESSAGE_BYTES
-                # Pings find a publisher that vanished without closing.
-                socket.heartbeat_ivl, socket.heartbeat_timeout = 5_000, 15_000
                 socket.subscribe(topic)
-                with socket.get_monitor_socket(zmq.EVENT_DISCONNECTED) as hang_ups:
-                    connect(socket, address.endpoint)
-                    # After an oversized frame ZeroMQ would not reconnect, so start again.
-                    while not stop.is_set() and (socket.poll(200) or not hang_ups.poll(0)):
-                        while socket.poll(0):
-                            first, *rest = socket.recv_multipart()
-                            bag.put(rest[-1] if rest else first[len(topic) :].lstrip(b" "))
-                    socket.disable_monitor()
+                if dial_securely(socket, keyring, address.publisher or ""):
+                    for first, *rest in _until_hung_up(socket, address, stop):
+                        if keyring and not keyring.key_of(address.publisher or ""):
+                            break
+                        bag.put(rest[-1] if rest else first[len(topic) :].lstrip(b" "))
+            stop.wait(_RETRY_INTERVAL)
+
+
+def _until_hung_up(
+    socket: Socket, address: Address, stop: threading.Event
+) -> Iterator[list[bytes]]:
+    with socket.get_monitor_socket(zmq.EVENT_DISCONNECTED) as hang_ups:
+        connect(socket, address.endpoint)
+        while not stop.is_set() and (socket.poll(200) or not hang_ups.poll(0)):
+            while socket.poll(0):
+                yield socket.recv_multipart()

@@ -31,11 +31,11 @@ _NUMBERS = re.compile(r"[-+.\deE,;|\s]+")
 class Records:
     """Reads one conversation: a file, a connection or a subscription."""
 
-    def __init__(self, data: Data, columns: Sequence[str], origin: str = "") -> None:
-        """A file, which has an `origin`, must name its columns. Elsewhere a header is optional."""
-        self._columns, self._origin = columns, origin
+    def __init__(self, data: Data, columns: Sequence[str], is_file: bool = False) -> None:
+        """A file must name its columns. Elsewhere a header is optional."""
+        self._columns = columns
         self._numbers = Numbers(data)
-        self._assumed = data.columns or (None if origin else tuple(columns))
+        self._assumed = data.columns or (None if is_file else tuple(columns))
         self._delimiter: str | None = None
         self._positions: list[int] = []
         self._width = self._count = 0
@@ -49,7 +49,7 @@ class Records:
     def read(self, lines: Sequence[str]) -> Ticks:
         values, broken = self._read_quickly(lines) or self._read_carefully(lines)
         self._count += len(broken)
-        return Ticks(values, np.array(broken, dtype=bool), self._origin, self._count - len(broken))
+        return Ticks(values, np.array(broken, dtype=bool), self._count - len(broken))
 
     def _read_quickly(self, lines: Sequence[str]) -> tuple[Array, list[bool]] | None:
         """All at once, if every line is a plain row."""

@@ -42,7 +42,6 @@ class AdaptiveFilter(LeastSquares, StreamLearner):
         super().__init__(settings, msgspec.structs.replace(data, features=features))
         self._settings = settings
         self._lags = Lags(settings.lags)
-        self._ticks = 0
         self._errors_seen = 0.0
 
     def observe(self, ticks: Ticks, model: Array | None) -> Forecasts:
@@ -64,8 +63,8 @@ class AdaptiveFilter(LeastSquares, StreamLearner):
         prediction = None if model is None else self._apply(model, rows.features)
         if prediction is not None and len(target):
             self._note_errors(target - prediction)
-        forecasts = Forecasts((self._ticks + numbers).tolist(), target, prediction)
-        self._ticks += elapsed
+        forecasts = Forecasts((self.last_row + numbers).tolist(), target, prediction)
+        self.last_row += elapsed
         self.rows += len(target)
         self.skipped += len(ticks) - len(target)
         return forecasts
@@ -79,6 +78,18 @@ class AdaptiveFilter(LeastSquares, StreamLearner):
         self._errors_seen = self._errors_seen * _ERROR_MEMORY ** len(errors) + len(errors)
         share, latest = len(errors) / self._errors_seen, float(errors @ errors) / len(errors)
         self.recent_error = (1 - share) * (self.recent_error or 0.0) + share * latest
+
+    def save(self) -> dict[str, Any]:
+        return {
+            "counts": [self.rows, self.skipped, self.last_row],
+            "scatter": self._scatter.save(),
+            "lags": self._lags.past.tolist(),
+        }
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        self.rows, self.skipped, self.last_row = map(int, saved["counts"])
+        self._scatter.restore(saved["scatter"])
+        self._lags.past = np.array(saved["lags"], float).reshape(self._lags.past.shape)
 
     def live_frame(self, pooled: Moments, detail: Detail) -> Frame:
         return linear_frame(pooled, detail, self._features, self._intercept, 0.0, _LIVE_RESOLUTION)

@@ -70,6 +70,15 @@ class Lms(AdaptiveFilter):
             self._scatter.add(Rows(samples[:, :-1], samples[:, -1]))
             self._scatter.follow_mean()
 
+    def save(self) -> dict[str, Any]:
+        queues = {"waiting": self.waiting, "unfolded": self._unfolded}
+        return super().save() | {key: [each.tolist() for each in queues[key]] for key in queues}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        super().restore(saved)
+        self.waiting.extend(np.array(saved["waiting"], float).reshape(-1, self.width + 1))
+        self._unfolded.extend(np.array(saved["unfolded"], float).reshape(-1, self.width + 1))
+
     def moments(self, detail: Detail) -> Moments:
         """Those of one typical sample, since that is all that a step weighs against the links."""
         self._fold()

@@ -5,6 +5,7 @@ So this keeps the triangular factor R of `[1, X - shift, y - shift]`, never X'X.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -47,6 +48,13 @@ class Scatter:
         if rows.noise_root is not None:
             block = np.linalg.solve(rows.noise_root, block)
         self._root = triangle(self._root, block)
+
+    def save(self) -> dict[str, Any]:
+        return {"shift": self._shift.tolist(), "root": self._root.tolist()}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        self._shift = np.array(saved["shift"], float).reshape(self._shift.shape)
+        self._root = np.array(saved["root"], float).reshape(-1, self._root.shape[1])
 
     def fade(self, kept: float) -> None:
         """Multiply the weight of every row so far."""

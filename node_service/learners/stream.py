@@ -1,8 +1,9 @@
 """What a learner must add to learn from a feed."""
 
+import zlib
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,17 +19,25 @@ class Ticks:
     values: Array
     # Records that were not rows at all. They are counted, but no time passes for them.
     broken: np.ndarray[Any, np.dtype[np.bool_]]
-    # The file that they come from, if any, and how many of its records came before them.
-    origin: str = ""
+    # How many records of the same file or connection came before them.
     start: int = 0
 
     def __len__(self) -> int:
         return len(self.broken)
 
     def part(self, begin: int, end: int) -> "Ticks":
-        return Ticks(
-            self.values[begin:end], self.broken[begin:end], self.origin, self.start + begin
-        )
+        return Ticks(self.values[begin:end], self.broken[begin:end], self.start + begin)
+
+
+class Position(NamedTuple):
+    """How far into a file: its records so far, and a digest by which to know the file again."""
+
+    records: int = 0
+    digest: int = 0
+
+    def after(self, ticks: Ticks) -> "Position":
+        earlier = self.digest if ticks.start else 0
+        return Position(ticks.start + len(ticks), zlib.crc32(ticks.values.tobytes(), earlier))
 
 
 @dataclass(frozen=True)
@@ -45,6 +54,8 @@ class Forecasts:
 class StreamLearner(Learner):
     # The most rows that one round takes in, when they have queued up.
     rows_per_round: int
+    # The number of the last row taken in.
+    last_row = 0
     # Why this learner cannot go on, if it cannot.
     problem = ""
     # The mean squared error of the latest hundred or so forecasts.
@@ -57,6 +68,13 @@ class StreamLearner(Learner):
     @abstractmethod
     def live_frame(self, pooled: Moments, detail: Detail) -> Frame:
         """As `frame`, for data that is still changing."""
+
+    @abstractmethod
+    def save(self) -> dict[str, Any]:
+        """All that cannot be read again, as plain lists and numbers. This is a stored format."""
+
+    @abstractmethod
+    def restore(self, saved: dict[str, Any]) -> None: ...
 
     def elapse(self, seconds: float) -> None:
         """Time has passed, with or without rows."""

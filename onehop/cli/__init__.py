@@ -7,7 +7,7 @@ from types import FrameType
 
 import click
 
-from onehop.cli import local, models, services
+from onehop.cli import deployment, local, models, services
 from protocol.errors import BAD_INPUT, ERROR_PREFIX, InputError
 
 
@@ -29,6 +29,8 @@ for command in (
     services.status,
     services.watch,
     models.predict,
+    deployment.keys,
+    deployment.compose,
 ):
     onehop.add_command(command)
 

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 @options.as_json
 @options.out
 @options.output
+@options.keys
 @options.insecure
 def run(
     paths: tuple[Path, ...],
@@ -41,6 +42,7 @@ def run(
     as_json: bool,
     out: Path | None,
     outputs: tuple[str, ...],
+    keys: Path | None,
     insecure: bool,
 ) -> None:
     """Run a coordinator and one daemon per file, on this machine."""
@@ -56,10 +58,11 @@ def run(
     else:
         plan = plan_from_document(_document(paths, settings), Path())
     plan = plan.with_outputs(outputs) if outputs else plan
+    plan = plan.with_keys(keys) if keys else plan
     for site in plan.sites:
-        options.check_feed_exposure(site.source, insecure)
+        options.check_feed_exposure(site.source, keys, insecure)
         if not simulate and (address := plan.job.network.addresses.get(site.name)):
-            options.check_exposure(address, insecure)
+            options.check_exposure(address, keys, insecure)
     streams_to_stdout = any(each.scheme == "stdin" for site in plan.sites for each in site.outputs)
     if streams_to_stdout and as_json:
         raise InputError("--json and an output of - both want standard output: use --out")

@@ -23,8 +23,10 @@ simulate = click.option(
 target = click.option("--target", metavar="COLUMN", help="The column to predict.")
 learner = click.option("--learner", metavar="KIND", help="What to fit.  [default: least-squares]")
 insecure = click.option(
-    "--insecure", is_flag=True, help="Allow listening beyond loopback, open to anyone."
+    "--insecure", is_flag=True, help="Allow unauthenticated sockets beyond loopback."
 )
+keys = click.option("--keys", type=PATH, metavar="DIR", help="Keys, as `onehop keys` makes them.")
+node = click.option("--node", metavar="NAME", help="With --keys: the node that is at URL.")
 output = click.option(
     "--output",
     "outputs",
@@ -42,16 +44,21 @@ timeout = click.option(
 )
 
 
-def check_exposure(bind: str, insecure: bool) -> None:
+def check_exposure(bind: str, keys: Path | None, insecure: bool) -> None:
     from protocol.addresses import is_loopback
 
-    if not (is_loopback(bind) or insecure):
+    if not (is_loopback(bind) or keys or insecure):
         raise InputError(
-            f"{bind} is beyond loopback, and is neither encrypted nor authenticated: "
-            "add --insecure if the network is trusted"
+            f"{bind} is beyond loopback: give --keys, or --insecure if the network is trusted"
         )
 
 
-def check_feed_exposure(source: "Address", insecure: bool) -> None:
+def check_feed_exposure(source: "Address", keys: Path | None, insecure: bool) -> None:
+    from protocol.addresses import is_loopback
+
+    if source.scheme not in ("tcp", "zmq") or insecure or is_loopback(source.endpoint):
+        return
     if source.scheme == "tcp":
-        check_exposure(source.endpoint, insecure)
+        raise InputError(f"anyone who can reach {source} could send it rows: this needs --insecure")
+    if keys and not source.publisher:
+        raise InputError(f"{source} is not authenticated: add ?publisher=NAME to it, or --insecure")

@@ -1,0 +1,60 @@
+"""Which neighbours a node counts on.
+
+A neighbour is counted on from the start, dropped once it has been silent for the timeout, and
+taken back when it speaks. Each such change makes the node begin a new epoch.
+"""
+
+from collections.abc import Iterable
+
+from node_service.consensus.link import Identity, Link
+
+UP, CONNECTING, SILENT = "up", "connecting", "silent"
+
+_SNAGS = {
+    "job": "it runs a different job",
+    "version": "it speaks another version of the protocol",
+    "sender": "another node answers at its address",
+    "greeting": "it is heard but does not hear us: check this node's advertised address and key",
+}
+
+
+class Membership:
+    def __init__(self, me: Identity, neighbours: Iterable[str], timeout: float, now: float) -> None:
+        self.links: dict[str, Link] = {}
+        self._me, self._timeout, self._awake_at = me, timeout, now
+        self.regroup(neighbours, now)
+
+    def regroup(self, neighbours: Iterable[str], now: float) -> bool:
+        """Returns whether these are not the neighbours that the node had."""
+        known, names = dict(self.links), sorted(neighbours)
+        if names == list(known):
+            return False
+        self.links.clear()
+        for name in names:
+            self.links[name] = known.get(name) or Link(self._me, name, self._timeout, now)
+        return True
+
+    def wake(self, now: float) -> None:
+        """A node sends heartbeats often. A long gap means that it was itself paused, or busy."""
+        gap, self._awake_at = now - self._awake_at, now
+        if gap > self._timeout / 4:
+            for link in self.links.values():
+                link.excuse(gap)
+
+    def drop_the_silent(self, now: float) -> bool:
+        silent = [
+            each for each in self.links.values() if each.state != "lost" and each.expires_at <= now
+        ]
+        for link in silent:
+            link.drop()
+        return bool(silent)
+
+    def awaited(self) -> list[Link]:
+        return [link for link in self.links.values() if link.state != "lost" and not link.finished]
+
+    def describe(self) -> dict[str, str]:
+        states = {"up": UP, "expected": CONNECTING}
+        return {
+            name: states.get(link.state) or _SNAGS.get(link.snag or "", SILENT)
+            for name, link in self.links.items()
+        }

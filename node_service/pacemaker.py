@@ -1,0 +1,32 @@
+"""Keeps a node's heartbeat going while its event loop is inside a long step."""
+
+import threading
+import time
+from collections.abc import Callable
+
+
+class Pacemaker:
+    """Use it in a `with` around work that touches no socket. `beat` may then use them all."""
+
+    def __init__(self, beat: Callable[[], None], interval: float) -> None:
+        self._beat, self._interval = beat, interval
+        self._lock, self._stop = threading.Lock(), threading.Event()
+        self._busy_since: float | None = None
+        threading.Thread(target=self._watch, daemon=True).start()
+
+    def __enter__(self) -> None:
+        self._busy_since = time.monotonic()
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._busy_since = None
+
+    def close(self) -> None:
+        self._stop.set()
+
+    def _watch(self) -> None:
+        while not self._stop.wait(self._interval):
+            with self._lock:
+                since = self._busy_since
+                if since is not None and time.monotonic() - since > self._interval:
+                    self._beat()

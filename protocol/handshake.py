@@ -1,0 +1,41 @@
+"""Why a connection is not coming up. ZeroMQ retries in silence unless it is monitored."""
+
+from typing import Any
+
+import zmq
+from zmq.utils.monitor import recv_monitor_message
+
+_FAILED = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+_EVENTS = (
+    _FAILED | zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_CLOSED
+)
+
+
+class Handshake:
+    """Make this before the socket connects."""
+
+    def __init__(self, socket: zmq.Socket[Any], keyed: bool) -> None:
+        self._socket, self._keyed = socket, keyed
+        self._monitor = socket.get_monitor_socket(_EVENTS)
+        self._latest = 0
+
+    def trouble(self, address: str, before: str = "") -> str:
+        """What went wrong with the latest attempt, or nothing. Until one has ended, `before`."""
+        while self._monitor.poll(0):
+            self._latest = recv_monitor_message(self._monitor)["event"]
+        if not self._latest and before:
+            return before
+        if self._latest == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+            return ""
+        if self._latest == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
+            return f"{address} refuses our key: it is not on the allow-list there"
+        if self._latest & _FAILED and self._keyed:
+            return f"wrong key: {address} does not hold the key we expect, or runs without keys"
+        if self._latest & _FAILED:
+            return f"{address} answers but will not talk: it may need --keys"
+        return f"nothing answers at {address}: it is down, or the address or a firewall is wrong"
+
+    def close(self) -> None:
+        if not self._socket.closed:
+            self._socket.disable_monitor()
+        self._monitor.close(linger=0)

@@ -1,0 +1,31 @@
+"""Files that are replaced whole or not at all, and names that are safe in a path."""
+
+import os
+from pathlib import Path
+from urllib.parse import quote
+
+
+def write_atomically(path: Path, content: bytes, keep_old_as: Path | None = None) -> None:
+    """Neither a crash nor a full disk can leave `path` half written."""
+    draft = path.with_name(f".{path.name}.draft")
+    try:
+        with draft.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if keep_old_as and path.exists():
+            path.replace(keep_old_as)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+    folder = os.open(path.parent, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)
+
+
+def path_safe(name: str) -> str:
+    """A name that cannot reach into another folder, or act as a wildcard in an MQTT topic."""
+    safe = "".join(quote(each, safe="") if each in "/\\%+#?" else each for each in name)
+    return safe if safe.strip(".") else safe.replace(".", "%2E")
