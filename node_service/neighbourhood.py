@@ -83,7 +83,7 @@ class Neighbourhood:
             return state
         if neighbour not in self._diallers:
             return "it has not enrolled, so its address is not known"
-        unexplained = "it is connected but silent: it is paused, or has other neighbours"
+        unexplained = "it has fallen silent: it is paused or cut off, or has other neighbours"
         return self._diallers[neighbour].trouble() or (unexplained if state == SILENT else state)
 
     def _deliver(self, name: str, frames: list[bytes]) -> None:

@@ -1,6 +1,7 @@
 """Runs a coordinator or a node until it is signalled."""
 
 import asyncio
+import gc
 import signal
 from collections.abc import Coroutine
 from contextlib import suppress
@@ -16,4 +17,6 @@ def until_signalled(service: Coroutine[None, None, None]) -> None:
         with suppress(asyncio.CancelledError):
             await task
 
+    # All that was imported lives for ever, so the collector need not pause to look through it.
+    gc.freeze()
     asyncio.run(serve())

@@ -53,6 +53,6 @@ def _unpack_array(code: int, data: bytes) -> Array:
         array = np.frombuffer(data, _FLOAT, offset=_SHAPE.size).reshape(_SHAPE.unpack_from(data))
     else:
         raise ValueError("not an array")
-    if not np.isfinite(array).all():
+    if np.count_nonzero(np.isfinite(array)) < array.size:
         raise ValueError("not finite")
     return array

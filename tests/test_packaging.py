@@ -38,7 +38,7 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
     assert float(re.search(r"pooled fit: (\S+)", done.stdout)[1]) < 1e-6
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/streams.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/streams.md", "docs/security.md"])
 def test_the_commands_on_a_page_work(tmp_path, page):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     blocks = re.findall(r"```console\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S)

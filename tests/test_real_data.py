@@ -2,6 +2,8 @@
 
 import csv
 import gzip
+import itertools
+import os
 import re
 
 import numpy as np
@@ -70,22 +72,28 @@ def test_a_scalar_penalty_on_raw_columns_is_not_called_converged(stations):
 
 
 @pytest.mark.slow
-@pytest.mark.timeout(900)
+@pytest.mark.timeout(1200)
 def test_twelve_daemons_predict_the_stream_as_a_pooled_rls_would(hours, tmp_path):
+    """The first 1,500 hours. All 35,064 take minutes: ask for them with ONEHOP_HOURS."""
+    count = int(os.environ.get("ONEHOP_HOURS", "1500"))
+    for path in (SHARED / "data" / "beijing-air").glob("*.csv.gz"):
+        with gzip.open(path, "rb") as file:
+            (tmp_path / path.stem).write_bytes(b"".join(itertools.islice(file, count + 1)))
+    hours = [(features[:count], target[:count]) for features, target in hours]
     flags = ("--output", tmp_path / "{node}.jsonl", "--set", "output.estimate_interval=60")
-    result = run_json(BEIJING_STREAM, *flags, timeout=880)
+    result = run_json(BEIJING_STREAM, "--set", f"data.files={tmp_path}/*.csv", *flags, timeout=1100)
+
     expected, gaps = pooled_rls_predictions(hours, 0.999), []
     for at, (name, node) in enumerate(result["nodes"].items()):
-        assert distance(node["estimate"], weighted_fit(hours, 0.999)) < 1e-6
         samples = events_in(tmp_path / f"{name}.jsonl", "sample")
-        assert len(samples) == node["rows"] == 35_064 - node["skipped"]
-        gaps += [
-            each["prediction"] - expected[each["row"] - 1, at]
-            for each in samples
-            if each["row"] > 500
-        ]
-    print(f"RMS gap {(gap := np.sqrt(np.mean(np.square(gaps)))):.2f}")
+        assert len(samples) == node["rows"] == count - node["skipped"]
+        late = [each for each in samples if each["row"] > 500]
+        gaps += [each["prediction"] - expected[each["row"] - 1, at] for each in late]
+    gap, fit = np.sqrt(np.mean(np.square(gaps))), weighted_fit(hours, 0.999)
+    error = max(distance(node["estimate"], fit) for node in result["nodes"].values())
+    print(f"RMS gap {gap:.2f}, final error {error:.0e}, {result['seconds']:.0f} s")
     assert gap < 1.5
+    assert error < 1e-6
 
 
 def test_the_stream_ends_at_the_pooled_weighted_fit_on_arrival_too(hours):

@@ -20,6 +20,7 @@ from protocol.messages import Letter, Update
 HEARTBEATS_PER_TIMEOUT = 20
 _MIN_PATIENCE = 0.002
 _BACKOFF = 1.3
+_LULL_ON_A_SOUND_LINK = 0.05
 _REORDER_WINDOW = 64
 # A large letter is not repeated before a link of this many bytes a second could carry it.
 _SLOW_BANDWIDTH = 2e6
@@ -145,7 +146,10 @@ class Link:
             if with_previous and self._repeats and self._may_lack(self._outbox[0]):
                 updates = [*self._outbox]
         letters = [self.seal(update, now) for update in updates]
-        pause = (self._lull + 2 * self.patience) * _BACKOFF ** min(self._repeats, 100)
+        # A gap among the neighbour's recent letters shows that this link loses them.
+        is_lossy = self._arrived & (self._arrived + 1)
+        lull = self._lull if is_lossy else _LULL_ON_A_SOUND_LINK
+        pause = (lull + 2 * self.patience) * _BACKOFF ** min(self._repeats, 100)
         pause += len(letters[-1]) / _SLOW_BANDWIDTH
         self.send_at = now + min(pause, self._timeout / HEARTBEATS_PER_TIMEOUT)
         self._repeats += 1

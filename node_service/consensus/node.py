@@ -91,11 +91,12 @@ class Node:
                 self._read(link, payload, now)
         if self._membership.drop_the_silent(now):
             self._begin_epoch(self._epoch + 1, now)
-        if self._next_round_at() <= now:
+        if (round_at := self._next_round_at()) <= now:
             self._take_round(now)
+            round_at = self._next_round_at()
 
         outgoing = []
-        deadline = min(self._channel.deadline, self._next_round_at())
+        deadline = min(self._channel.deadline, round_at)
         for link in self._links.values():
             if link.send_at <= now:
                 for letter in link.letters(now, with_previous=self._lockstep):

@@ -5,6 +5,7 @@ So this keeps the triangular factor R of `[1, X - shift, y - shift]`, never X'X.
 """
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,15 @@ def column_norms(matrix: Array) -> Array:
 
 def triangle(*blocks: Array) -> Array:
     """A triangular matrix with the same second moments as the stacked `blocks`."""
-    return np.asarray(np.linalg.qr(np.vstack(blocks), mode="r"))
+    # Mode "r" would build its mask anew each time, which costs a stream more than the factoring.
+    packed = np.linalg.qr(np.vstack(blocks), mode="raw")[0].T
+    size = min(packed.shape)
+    return np.asarray(packed[:size] * _upper(size, packed.shape[1]))
+
+
+@lru_cache(maxsize=4)
+def _upper(rows: int, columns: int) -> np.ndarray:
+    return np.triu(np.ones((rows, columns), dtype=bool))
 
 
 class Scatter:
