@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import os
-import signal
 import time
 from contextlib import ExitStack, closing, suppress
 
@@ -25,7 +24,7 @@ from protocol.codec import encode
 from protocol.control import REPORT_INTERVAL, Assignment, Progress, Report
 from protocol.errors import InputError
 from protocol.keys import Keyring
-from protocol.result import node_result, result_from, waiting_result
+from protocol.result import Result, node_result, result_from, waiting_result
 from protocol.security import guarded_context
 
 log = logging.getLogger("onehop")
@@ -51,7 +50,6 @@ class Daemon:
     async def run(self) -> None:
         """Serve until cancelled, or until something is wrong with the input."""
         self._errands = errands = Errands()
-        errands.loop.add_signal_handler(signal.SIGHUP, errands.guarded(self._reload))
         with ExitStack() as stack:
             self._open(stack)
             saved = self._archivist.saved if self._archivist else None
@@ -125,7 +123,7 @@ class Daemon:
         if self._worker:
             self._worker.close()
 
-    def _reload(self) -> None:
+    def reload(self) -> None:
         if self._worker:
             self._worker.reload()
 
@@ -146,6 +144,14 @@ class Daemon:
         if worker and self._archivist:
             self._archivist.tend(worker, progress, now)
         self._log(progress)
+
+    def result(self) -> Result:
+        """As this node sees it."""
+        worker, progress = self._worker, self._progress()
+        nodes = {self._site.name: node_result(progress, os.getpid())}
+        return (
+            result_from(worker.assignment.job, progress, nodes) if worker else waiting_result(nodes)
+        )
 
     def _progress(self) -> Progress:
         progress = self._worker.progress() if self._worker else Progress()
@@ -186,14 +192,7 @@ class Daemon:
     def _on_listener(self, topic: bytes) -> None:
         worker = self._worker
         if topic == topics.STATUS:
-            progress = self._progress()
-            nodes = {self._site.name: node_result(progress, os.getpid())}
-            result = (
-                result_from(worker.assignment.job, progress, nodes)
-                if worker
-                else waiting_result(nodes)
-            )
-            self._neighbourhood.publisher.publish(topics.STATUS, encode(result))
+            self._neighbourhood.publisher.publish(topics.STATUS, encode(self.result()))
         elif topic.startswith(topics.ANNOUNCEMENT):
             self._neighbourhood.note_announcement(topic)
         elif worker and topic == topics.ESTIMATE:

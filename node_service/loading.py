@@ -1,6 +1,7 @@
 """A site's data, made ready for the core: a whole file read in, or a feed opened."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from node_service.consensus import Intake, Standing
 from node_service.feeds.feed import Feed
 from node_service.feeds.matrix import noise_root, read_covariance
 from node_service.feeds.table import Block, Table
+from node_service.learners import learner_settings
 from node_service.learners.base import Learner, Rows
 from node_service.learners.stream import Position, StreamLearner
 from node_service.learners.weighting import Weighting
@@ -22,7 +24,7 @@ from node_service.site import (
     weighting_of,
     with_features,
 )
-from protocol.errors import InputError, quoted
+from protocol.errors import InputError, RowError, quoted
 from protocol.job import Job
 from protocol.keys import Keyring
 from protocol.limits import MAX_COVARIANCE_ROWS, MAX_MAGNITUDE
@@ -60,28 +62,64 @@ def load(
 
 
 def _read_whole(job: Job, site: Site, learner: Learner) -> None:
-    data, weighting, columns = job.data, weighting_of(job), columns_of(job)
-    width = len(data.features or ())
-    blocks = Table(site.source.path, data, columns).blocks(columns)
-    noise = _noise_setting(weighting, site)
+    columns, label = columns_of(job), learner_settings(job).label_column(job.data)
+    blocks = Table(site.source.path, job.data, [*columns, *filter(None, [label])]).blocks(
+        columns, label
+    )
     if site.covariance is not None:
         blocks = _as_one_block(blocks, site)
+    make_rows = _RowMaker(job, site)
     for block in blocks:
         complete = ~np.isnan(block.values).any(axis=1)
-        learner.skipped += int(np.sum(~complete))
-        if not len(values := block.values[complete]):
-            continue
-        weights = root = None
-        if weighting.column:
-            _check_weights(block, weighting, site)
-            weights = values[:, -1] if weighting.weight else 1 / values[:, -1]
+        if block.labels is not None:
+            complete &= np.array([each is not None for each in block.labels])
+        kept, start = np.flatnonzero(complete), learner.rows + learner.skipped
+        learner.skipped += len(block.lines) - len(kept)
+        if len(kept):
+            rows = make_rows(block, kept, start)
+            with _blaming(site, [block.lines[at] for at in kept]):
+                learner.add(rows)
+    with _blaming(site, []):
+        learner.finish()
+
+
+@contextmanager
+def _blaming(site: Site, lines: list[int]) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        line = f", line {lines[error.row]}" if isinstance(error, RowError) else ""
+        raise InputError(f"{site.source}{line}: {error}") from None
+
+
+class _RowMaker:
+    """Sorts a block's columns by their roles."""
+
+    def __init__(self, job: Job, site: Site) -> None:
+        settings, self._data, self._site = learner_settings(job), job.data, site
+        self._weighting = weighting_of(job)
+        self._noise = _noise_setting(self._weighting, site)
+        has_target = job.data.target not in (None, settings.label_column(job.data))
+        self._edges = np.cumsum(
+            [len(job.data.features or ()), has_target, len(settings.extra_columns())]
+        )
+
+    def __call__(self, block: Block, kept: np.ndarray, start: int) -> Rows:
+        features, target, extra, weight = np.hsplit(block.values[kept], self._edges)
+        site, weights, root = self._site, None, None
+        if self._weighting.column:
+            _check_weights(block, self._weighting, site)
+            weights = weight[:, 0] if self._weighting.weight else 1 / weight[:, 0]
         elif site.covariance is not None:
-            covariance = read_covariance(site.covariance, len(block.lines), data)
-            root = noise_root(site.covariance, covariance[np.ix_(complete, complete)])
-        elif isinstance(noise, float):
-            weights = np.full(len(values), 1 / noise)
-        target = None if data.target is None else values[:, width]
-        learner.add(Rows(values[:, :width], target, weights, root))
+            covariance = read_covariance(site.covariance, len(block.lines), self._data)
+            root = noise_root(site.covariance, covariance[np.ix_(kept, kept)])
+        elif isinstance(self._noise, float):
+            weights = np.full(len(kept), 1 / self._noise)
+        labels = [str(block.labels[at]) for at in kept] if block.labels else []
+        places = (start + kept).tolist()
+        return Rows(
+            features, target[:, 0] if target.size else None, weights, root, labels, extra, places
+        )
 
 
 def _noise_setting(weighting: Weighting, site: Site) -> float | str | None:

@@ -1,7 +1,5 @@
 """Turns what a node has just done into events."""
 
-import math
-
 from node_service.consensus import Intake, Node
 from protocol.events import Estimate, Event, Sample
 
@@ -59,10 +57,16 @@ class Narrator:
         return latest
 
     def estimate(self, time: float) -> Estimate | None:
-        node, model = self._node, self._node.model()
-        if model is None or not math.isfinite(model.sum()):
+        node = self._node
+        if (shown := node.presentation()) is None:
             return None
         error = self._intake.learner.recent_error if self._intake else None
         return Estimate(
-            node.name, time, node.status, self._row, error, node.parameters, model.tolist()
+            node.name,
+            time,
+            node.status,
+            self._row,
+            error,
+            shown.parameters,
+            shown.estimate.tolist(),
         )

@@ -29,6 +29,8 @@ class Site:
     # Folders for its keys and its checkpoints.
     keys: Path | None = None
     state: Path | None = None
+    # Modules or files that define losses of the user's own.
+    plugins: tuple[str, ...] = ()
 
 
 def weighting_of(job: Job) -> Weighting:
@@ -37,8 +39,10 @@ def weighting_of(job: Job) -> Weighting:
 
 
 def columns_of(job: Job) -> list[str]:
-    """The features, then the target and the weight if there are any."""
-    roles = (job.data.target, weighting_of(job).column)
+    """The numeric columns: the features, the target, the learner's extras, and the weight."""
+    settings, target = learner_settings(job), job.data.target
+    target = None if target == settings.label_column(job.data) else target
+    roles = (target, *settings.extra_columns(), weighting_of(job).column)
     return [*(job.data.features or ()), *(name for name in roles if name is not None)]
 
 
@@ -63,7 +67,9 @@ def with_features(job: Job, sources: Sequence[Address], *, sort: bool = False) -
         features = _numeric_columns(job, [each.path for each in sources if is_table(each)])
         features = tuple(sorted(features)) if sort else features
     check_features(job.data, features)
-    return replace(job, data=replace(job.data, features=features))
+    job = replace(job, data=replace(job.data, features=features))
+    learner_settings(job)
+    return job
 
 
 def is_table(source: Address) -> bool:
@@ -75,7 +81,8 @@ def is_table(source: Address) -> bool:
 
 def _numeric_columns(job: Job, paths: Sequence[Path]) -> tuple[str, ...]:
     """The columns with no other role that are numeric in any of the files, in file order."""
-    taken, found = columns_of(job), list[str]()
+    label, found = learner_settings(job).label_column(job.data), list[str]()
+    taken = [*columns_of(job), *filter(None, [label])]
     if not paths:
         raise InputError(
             "list data.features: they cannot be found from a live feed, a pipe or JSON"

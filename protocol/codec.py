@@ -20,7 +20,7 @@ _MAX_ITEMS = 2**16
 
 
 def encode(message: msgspec.Struct) -> bytes:
-    plain = msgspec.to_builtins(message, builtin_types=(np.ndarray,))
+    plain = msgspec.to_builtins(message, builtin_types=(np.ndarray,), enc_hook=np.generic.item)
     return msgpack.packb((VERSION, plain), default=_pack_array) or b""
 
 

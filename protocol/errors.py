@@ -15,6 +15,14 @@ class InputError(Exception):
     """The user's file, flag or setting is wrong. The text is all that they will see."""
 
 
+class RowError(InputError):
+    """One row of a block is at fault. Whoever read the block adds the file and the line."""
+
+    def __init__(self, row: int, complaint: str) -> None:
+        super().__init__(complaint)
+        self.row = row
+
+
 class BadMessageError(Exception):
     """A peer sent something unusable. It is counted under `flaw` and dropped."""
 

@@ -10,7 +10,16 @@ from msgspec import Meta
 
 from protocol.errors import InputError, quoted, suggestion
 from protocol.limits import MAX_NAME_LENGTH, MAX_NODES, MAX_PARAMETERS
-from protocol.settings import NonNegative, Positive, Section, parse_section
+from protocol.settings import (
+    Count,
+    NonNegative,
+    Positive,
+    Scale,
+    Section,
+    Seed,
+    Share,
+    parse_section,
+)
 
 Metric = Literal["auto", "full", "diagonal", "scalar"]
 
@@ -30,6 +39,8 @@ class Data(Section, frozen=True):
     columns: tuple[str, ...] | None = None
     # Markers of a missing value, beyond the usual spellings.
     missing: tuple[str | float, ...] = ()
+    # For a classifier: the labels that count as class 1. All others are class 0.
+    positive: tuple[str | float, ...] | None = None
     # Needed only where a file leaves it open, as with 1,234.
     decimal: Literal["auto", ".", ","] = "auto"
 
@@ -55,21 +66,21 @@ class Run(Section, frozen=True):
     # Relative distance from the pooled answer that counts as converged. 0 runs all steps.
     tolerance: Annotated[float, Meta(ge=0, lt=1)] = 1e-6
     # None steps for as long as the error keeps falling.
-    max_steps: Annotated[int, Meta(ge=1, le=2**62)] | None = None
+    max_steps: Count | None = None
     # Seconds before `onehop run` gives up.
     timeout: Positive | None = None
     metric: Metric = "auto"
     # The chapter's c, in units of the metric. None derives it from the graph.
-    penalty: Annotated[float, Meta(ge=1e-100, le=1e100)] | None = None
+    penalty: Scale | None = None
     # Alpha. 0.5 is plain ADMM; nearer 1 is faster, and at 1 convergence is lost.
     relaxation: Annotated[float, Meta(gt=0, lt=1)] = 0.9
     # Seeds random topologies and faults.
-    seed: Annotated[int, Meta(ge=0, le=2**62)] = 0
+    seed: Seed = 0
 
 
 class Faults(Section, frozen=True):
     # The share of messages lost.
-    loss: Annotated[float, Meta(ge=0, le=1)] = 0.0
+    loss: Share = 0.0
     # Mean seconds that a message is held, drawn uniformly from zero to twice this.
     delay: Annotated[float, Meta(ge=0, le=3_600)] = 0.0
     # Variance of the Gaussian noise added to each entry of a neighbour's proposal.
@@ -114,7 +125,15 @@ class Job(msgspec.Struct, frozen=True):
     def fingerprint(self) -> int:
         """A digest of the settings on which neighbours must agree for the answer to be right."""
         data, run = self.data, self.run
-        shared = (self.learner, data.target, data.intercept, run.mode, run.metric, run.tolerance)
+        shared = (
+            self.learner,
+            data.target,
+            data.intercept,
+            data.positive,
+            run.mode,
+            run.metric,
+            run.tolerance,
+        )
         digest = hashlib.sha256(msgspec.json.encode(shared, order="sorted")).digest()
         return int.from_bytes(digest[:7], "little")
 

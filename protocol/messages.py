@@ -31,6 +31,9 @@ class Moments(Message, frozen=True):
     mean: Array
     # A square root of the second moments about `mean`: a matrix, or only its column norms.
     root: Array
+    # Whatever else the learner needs: numbers to be added up, and labels to be gathered.
+    tally: Array | None = None
+    labels: tuple[str, ...] = ()
 
 
 class Frame(Message, frozen=True):
@@ -46,6 +49,13 @@ class Frame(Message, frozen=True):
     curvature: Positive
     floor: NonNegative
     warnings: tuple[str, ...] = ()
+    # The pooled weight of the rows, their labels, and whatever else the learner fixes for all.
+    weight: NonNegative = 0.0
+    labels: tuple[str, ...] = ()
+    extra: Array | None = None
+    # Whether evidence carries the Hessian, and the change of coordinates that has followed it.
+    follows_curvature: bool = False
+    shaping: Array | None = None
 
 
 class Survey(Message, frozen=True):
@@ -99,17 +109,27 @@ class Evidence(Message, frozen=True):
     value: NonNegative
     gradient: Array
     # A lower bound on the curvature.
-    floor: NonNegative
+    floor: NonNegative = 0.0
     # Whether all these nodes have used up their steps.
-    spent: bool
+    spent: bool = False
+    hessian: Array | None = None
+    tally: Array | None = None
+    # For a cost with kinks: the furthest from the probe that one of these gradients was taken.
+    gap: NonNegative = 0.0
+    # Some node's cost is not finite at this probe, so the sums say nothing.
+    blank: bool = False
+    problem: str = ""
 
 
 class Verdict(Message, frozen=True):
-    """The last question, which needs no answer: stop. If converged, the last probe is the model."""
+    """The last question, which needs no answer: stop."""
 
     outcome: Outcome
     reason: str = ""
     warnings: tuple[str, ...] = ()
+    # The model that every node ends with. With none, each keeps its own.
+    model: Array | None = None
+    details: dict[str, Any] = {}
 
 
 Question: TypeAlias = Survey | Agreement | Probe | Verdict

@@ -13,6 +13,12 @@ from protocol.errors import InputError, quoted, suggestion
 # The upper bound is what refuses an infinity.
 NonNegative = Annotated[float, Meta(ge=0, le=sys.float_info.max)]
 Positive = Annotated[float, Meta(gt=0, le=sys.float_info.max)]
+Share = Annotated[float, Meta(ge=0, le=1)]
+# These two leave room to be squared.
+Strength = Annotated[float, Meta(ge=0, le=1e100)]
+Scale = Annotated[float, Meta(ge=1e-100, le=1e100)]
+Count = Annotated[int, Meta(ge=1, le=2**62)]
+Seed = Annotated[int, Meta(ge=0, le=2**62)]
 
 _WORDS = {
     "`float`": "a number",

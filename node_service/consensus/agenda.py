@@ -3,6 +3,7 @@
 import math
 from typing import cast
 
+import numpy as np
 from msgspec.structs import replace
 
 from node_service.consensus.chair import Chair
@@ -12,9 +13,9 @@ from node_service.consensus.metric import metric_detail, pool_summaries
 from node_service.consensus.stopping import pool_evidence
 from node_service.consensus.tree import Tree
 from node_service.consensus.vetting import answer_fits, question_fits
-from node_service.learners.base import Learner
+from node_service.learners.base import Learner, Presentation
 from protocol.control import Assignment
-from protocol.errors import quoted
+from protocol.errors import InputError, quoted
 from protocol.messages import (
     Agreement,
     Answer,
@@ -55,7 +56,7 @@ class Agenda:
         self.agreed = False
         self._neighbours, self._steps_before = neighbours, self.steps
         self._chair = Chair(f"{self._name} {epoch}", self.assignment, self.learner, self._detail)
-        self._probed: Array | None = None
+        self._problem = ""
         if self.iteration:
             self.iteration.relink(neighbours)
 
@@ -104,28 +105,45 @@ class Agenda:
 
     def step(self) -> None:
         assert self.iteration is not None
-        self.iteration.step()
+        try:
+            # A cost may overflow far from its optimum. Evidence that does is marked as blank.
+            with np.errstate(all="ignore"):
+                self.iteration.step()
+        except (InputError, np.linalg.LinAlgError) as error:
+            self._fail(error)
         self.steps += 1
+
+    def _fail(self, error: Exception) -> None:
+        """The next answer carries this to the root, which ends the job."""
+        self._problem = f"at node {quoted(self._name)}, the local solve failed: {error}"
 
     def standing(self) -> Standing | None:
         return self.iteration.standing() if self.iteration else self._inherited
 
     def model(self) -> Array | None:
-        if self.iteration is None:
+        """The model that was verified is the answer, so every node ends with the very same one."""
+        if self.verdict and self.verdict.model is not None:
+            return self.verdict.model
+        return self.iteration.cost.model(self.iteration.estimate) if self.iteration else None
+
+    def presentation(self) -> Presentation | None:
+        if (
+            self.iteration is None
+            or (model := self.model()) is None
+            or not np.isfinite(model).all()
+        ):
             return None
-        # The point that was verified is the answer, so every node ends with the very same one.
-        verified = self.verdict and self.verdict.outcome == "converged"
-        point = self._probed if verified and self._probed is not None else self.iteration.estimate
-        return self.iteration.cost.model(point)
+        return self.learner.present(model, self.iteration.agreement.frame)
 
     def fits(self, neighbour: str, update: Update) -> bool:
         """Whether what is new in an update has the type and shape that this node expects."""
         tree, branch, proposal = self.tree, update.branch, self.usable_proposal(update)
-        estimate = self.iteration.estimate if self.iteration else None
-        if proposal is not None and estimate is not None and proposal.shape != estimate.shape:
+        iteration = self.iteration
+        if proposal is not None and iteration and proposal.shape != iteration.estimate.shape:
             return False
         if tree.is_new_question(neighbour, branch):
-            return question_fits(branch.question, self.learner, self._moments, estimate)
+            cost = iteration.cost if iteration else None
+            return question_fits(branch.question, self.learner, self._moments, cost)
         if tree.is_new_answer(neighbour, branch):
             return answer_fits(branch.answer, tree.question, self.learner, self._moments)
         return True
@@ -140,8 +158,6 @@ class Agenda:
         tree, asked = self.tree, self.tree.question
         if isinstance(asked, Agreement) and not self._adopt(asked, round_):
             return
-        if isinstance(asked, Probe):
-            self._probed = asked.point
         if tree.answer is None and not self.verdict and (children := tree.gathered()) is not None:
             tree.answer = self._answer(asked, children)
         if tree.answer is None or tree.parent is not None:
@@ -172,12 +188,20 @@ class Agenda:
         if isinstance(question, Survey):
             return pool_summaries(self._name, self._summary(), cast(list[Summary], children))
         if isinstance(question, Probe):
-            assert self.iteration is not None
-            cost, frame = self.iteration.cost, self.iteration.agreement.frame
-            value, gradient = cost.measure(question.point)
-            mine = Evidence(value, gradient, 0.0 if frame.floor else cost.floor, self.spent)
-            return pool_evidence([mine, *cast(list[Evidence], children)])
+            with np.errstate(all="ignore"):
+                return pool_evidence(
+                    [self._evidence(question.point), *cast(list[Evidence], children)]
+                )
         return Receipt()
+
+    def _evidence(self, point: Array) -> Evidence:
+        assert self.iteration is not None
+        evidence = Evidence(0.0, np.zeros(point.shape), blank=True)
+        try:
+            evidence = self.iteration.cost.evidence(point)
+        except (InputError, np.linalg.LinAlgError) as error:
+            self._fail(error)
+        return replace(evidence, spent=self.spent, problem=self._problem)
 
     def _summary(self) -> Summary:
         learner, intake = self.learner, self.intake

@@ -1,22 +1,26 @@
 """The root's part: what to ask the network next.
 
 While rows may still come, it surveys now and then and renews the frame. Once all are in, it
-makes a closing agreement, and probes until there is a verdict.
+makes a closing agreement, and probes until there is a verdict. If the probes show that the
+curvature has changed, it reshapes the frame.
 """
 
 import math
 import zlib
 
 from node_service.consensus.iteration import Iteration
-from node_service.consensus.metric import link_penalty
+from node_service.consensus.metric import link_penalty, reshaped
 from node_service.consensus.stopping import Judge
 from node_service.learners.base import Detail, Learner
+from node_service.learners.cost import Procedure
 from node_service.learners.stream import StreamLearner
 from protocol.control import Assignment
+from protocol.errors import InputError
 from protocol.messages import (
     Agreement,
     Answer,
     Evidence,
+    Frame,
     Probe,
     Question,
     Summary,
@@ -24,6 +28,7 @@ from protocol.messages import (
     Verdict,
 )
 
+_ROUNDS_BETWEEN_RESHAPES, _MAX_RESHAPES = 8, 30
 _ROUNDS_BETWEEN_SURVEYS = 50
 # A quiet network takes no rounds, yet must find out that its feeds have ended.
 _SECONDS_BETWEEN_SURVEYS = 0.5
@@ -38,7 +43,8 @@ class Chair:
         self._run, self._stiffness = assignment.job.run, assignment.stiffness
         self._judge: Judge | None = None
         self._agreed_rows: int | None = None
-        self._surveyed_in = 0
+        self._procedure: Procedure | None = None
+        self._surveyed_in = self._agreed_in = self._reshapes = 0
 
     def next_question(
         self, asked: Question, answer: Answer, iteration: Iteration | None, round_: int, now: float
@@ -49,9 +55,10 @@ class Chair:
                 return question
         elif iteration is not None and iteration.agreement.closing:
             if isinstance(asked, Probe) and isinstance(answer, Evidence):
-                return self._after_probe(asked, answer, iteration)
+                return self._after_probe(asked, answer, iteration, round_)
             self._judge = Judge(iteration.cost, iteration.agreement.frame, self._run)
-            return Probe(iteration.estimate)
+            self._procedure = iteration.cost.procedure(self._run.tolerance)
+            return Probe(self._procedure.first_probe() if self._procedure else iteration.estimate)
         return self._survey_if_due(round_, now)
 
     def _after_survey(
@@ -67,11 +74,18 @@ class Chair:
         if summary.open and (not moments.weight or summary.rows == self._agreed_rows):
             return None
         # Rows read before a stream's first agreement have yet to be stepped on.
-        if isinstance(learner, StreamLearner) and (summary.open or self._agreed_rows is None):
-            frame, closing = learner.live_frame(moments, self._detail), False
-        else:
-            frame, closing = learner.frame(moments, self._detail), True
-        self._agreed_rows = summary.rows
+        live = isinstance(learner, StreamLearner) and (summary.open or self._agreed_rows is None)
+        self._summary, self._agreed_rows = summary, summary.rows
+        make = learner.live_frame if isinstance(learner, StreamLearner) and live else learner.frame
+        try:
+            return self._agreement(make(moments, self._detail), not live, iteration, round_)
+        except InputError as error:
+            return Verdict("failed", str(error))
+
+    def _agreement(
+        self, frame: Frame, closing: bool, iteration: Iteration | None, round_: int
+    ) -> Agreement:
+        summary, self._agreed_in = self._summary, round_
         return Agreement(
             number=zlib.crc32(f"{self._term} {round_} {summary.rows} {closing}".encode()),
             start=round_ + max(summary.height, 1),
@@ -94,10 +108,24 @@ class Chair:
         self._surveyed_in, self.wake_at = round_, math.inf
         return Survey()
 
-    def _after_probe(self, probe: Probe, evidence: Evidence, iteration: Iteration) -> Question:
+    def _after_probe(
+        self, probe: Probe, evidence: Evidence, iteration: Iteration, round_: int
+    ) -> Question:
         assert self._judge is not None
+        if evidence.problem:
+            return Verdict("failed", evidence.problem)
+        if self._procedure:
+            if evidence.blank:
+                return Verdict("unconverged", "a sum over the rows is not finite")
+            outcome = self._procedure.after(probe.point, evidence)
+            return outcome if isinstance(outcome, Verdict) else Probe(outcome)
         if verdict := self._judge.weigh(probe.point, evidence):
             return verdict
-        if iteration.cost.is_only_a_meeting:
-            return Probe(probe.point - evidence.gradient / iteration.agreement.frame.curvature)
+        # ADMM needs the metric to hold still in the end, so each change must last longer.
+        settled = round_ - self._agreed_in >= _ROUNDS_BETWEEN_RESHAPES + 2 * self._reshapes
+        if settled and self._reshapes < _MAX_RESHAPES and not evidence.blank:
+            wanted = iteration.cost.wanted_metric(evidence)
+            if wanted is not None and (frame := reshaped(iteration.agreement.frame, wanted)):
+                self._reshapes += 1
+                return self._agreement(frame, True, iteration, round_)
         return Probe(iteration.estimate)

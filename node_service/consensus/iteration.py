@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from node_service.learners.base import Cost
+from node_service.learners.cost import Cost
 from protocol.messages import Agreement, Array
 
 # With no neighbours, a node is held this lightly to its last estimate, so its step stays unique.
@@ -51,6 +51,9 @@ class Iteration:
     def resume(self, standing: Standing) -> None:
         model, anchors = standing
         matrix, offset = self.cost.matrix, self.cost.offset
+        # A newcomer may bring a new class, and so a model of another size.
+        if model.shape != offset.shape or not matrix.size:
+            return
         # Rows are scaled alike, or a column's units would decide what counts as rounding.
         sizes = np.abs(matrix).max(axis=1, initial=0.0)
         sizes[sizes == 0] = 1.0

@@ -7,15 +7,18 @@ M = penalty * I. For the full metric, this is M = kappa * (mean of the nodes' He
 from functools import reduce
 
 import numpy as np
+from msgspec.structs import replace
 
 from node_service.learners.base import Detail
 from node_service.learners.scatter import triangle
 from protocol.errors import quoted
 from protocol.job import Run
-from protocol.messages import Frame, Moments, Summary
+from protocol.messages import Array, Frame, Moments, Summary
 
 # Past this many parameters the default metric is diagonal: a full one is 8 p^2 bytes a link.
 _WIDEST_FULL_METRIC = 500
+# The frame follows the curvature when the two differ this many times, and by at most the second.
+_MISMATCH, _LARGEST_CHANGE = 3.0, 30.0
 
 
 def metric_detail(run: Run, parameters: int) -> Detail:
@@ -30,6 +33,15 @@ def link_penalty(run: Run, frame: Frame, members: int, stiffness: float) -> floa
     if run.penalty is None:
         return stiffness * mean_curvature
     return 2 * run.penalty * (1.0 if run.metric == "scalar" else mean_curvature)
+
+
+def reshaped(frame: Frame, hessian: Array) -> Frame | None:
+    """A frame nearer to this pooled curvature, or None if the present one will do."""
+    ratios, directions = np.linalg.eigh(hessian / frame.curvature)
+    if ((ratios > 1 / _MISMATCH) & (ratios < _MISMATCH)).all():
+        return None
+    change = directions / np.sqrt(ratios.clip(1 / _LARGEST_CHANGE, _LARGEST_CHANGE))
+    return replace(frame, shaping=change if frame.shaping is None else frame.shaping @ change)
 
 
 def pool_summaries(name: str, own: Summary, children: list[Summary]) -> Summary:
@@ -53,16 +65,17 @@ def _mismatch(name: str, own: Summary, child: Summary) -> str:
     if child.parameters == own.parameters:
         return ""
     odd = sorted(set(own.parameters) ^ set(child.parameters))
-    difference = f"the column {quoted(odd[0])}" if odd else "the order of the features"
+    difference = quoted(odd[0]) if odd else "the order of the features"
     return (
         f"node {quoted(name)} and a neighbour differ in {difference}: "
-        "give every node the same data.features"
+        "every node needs the same data.features"
     )
 
 
 def _pool(first: Moments, second: Moments) -> Moments:
+    labels = tuple(dict.fromkeys(first.labels + second.labels))
     if not (first.weight and second.weight):
-        return first if first.weight else second
+        return replace(first if first.weight else second, labels=labels)
     weight = first.weight + second.weight
     share, gap = second.weight / weight, second.mean - first.mean
     columns = first.root.shape[-1]
@@ -72,4 +85,5 @@ def _pool(first: Moments, second: Moments) -> Moments:
         root = triangle(first.root, second.root, between)
     else:
         root = np.hypot(np.hypot(first.root, second.root), between)
-    return Moments(weight, first.mean + share * gap, root)
+    tally = None if first.tally is None or second.tally is None else first.tally + second.tally
+    return Moments(weight, first.mean + share * gap, root, tally, labels)

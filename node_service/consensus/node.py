@@ -17,10 +17,10 @@ from node_service.consensus.link import Identity, Link
 from node_service.consensus.membership import Membership
 from node_service.consensus.pacing import Arrival, Lockstep
 from node_service.consensus.progress import progress_of, status_of
-from node_service.learners.base import Learner
+from node_service.learners.base import Learner, Presentation
 from protocol.control import Assignment, Progress, Status
 from protocol.errors import BadMessageError
-from protocol.messages import Array, Update
+from protocol.messages import Update
 
 
 class Node:
@@ -206,12 +206,8 @@ class Node:
     def status(self) -> Status:
         return status_of(self._agenda) if self._agenda else "waiting"
 
-    @property
-    def parameters(self) -> tuple[str, ...]:
-        return self._agenda.learner.parameters if self._agenda else ()
-
-    def model(self) -> Array | None:
-        return self._agenda.model() if self._agenda else None
+    def presentation(self) -> Presentation | None:
+        return self._agenda.presentation() if self._agenda else None
 
     def standing(self) -> Standing | None:
         return self._agenda.standing() if self._agenda else None

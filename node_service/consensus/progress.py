@@ -1,7 +1,5 @@
 """What a node tells of itself."""
 
-import numpy as np
-
 from node_service.consensus.agenda import Agenda
 from protocol.control import Progress, Status
 
@@ -22,16 +20,16 @@ def progress_of(agenda: Agenda) -> Progress:
         reason, warnings = verdict.reason, warnings + verdict.warnings
     if status == "partial":
         reason = f"the model pools {members} of the {agenda.expected} nodes"
-    model = agenda.model()
-    if model is not None and not np.isfinite(model).all():
-        model = None
+    shown = agenda.presentation()
+    if shown and verdict:
+        warnings += shown.warnings
     return Progress(
         status=status,
         reason=reason,
         warnings=warnings,
-        parameters=learner.parameters,
-        estimate=model,
-        details={} if model is None else learner.describe(model),
+        parameters=shown.parameters if shown else learner.parameters,
+        estimate=shown.estimate if shown else None,
+        details=(shown.details if shown else {}) | (verdict.details if verdict else {}),
         members=members,
         root=agenda.tree.root,
         steps=agenda.steps,

@@ -3,13 +3,16 @@
 Neighbours can be close and quiet while all are far from the answer, so neither is trusted.
 The root sends its estimate down the tree and gets back the gradient of the pooled cost there.
 For a cost whose curvature is at least `floor`, the answer lies within |gradient| / floor.
+Where the pooled Hessian comes back too, Newton's step says how far it is.
 """
 
 import math
+from contextlib import suppress
 
 import numpy as np
+from msgspec.structs import replace
 
-from node_service.learners.base import Cost
+from node_service.learners.cost import Cost
 from node_service.learners.scatter import column_norms
 from protocol.job import Run
 from protocol.messages import Array, Evidence, Frame, Verdict
@@ -29,12 +32,33 @@ _UNVERIFIED = (
 
 
 def pool_evidence(parts: list[Evidence]) -> Evidence:
-    return Evidence(
+    def total(arrays: list[Array | None]) -> Array | None:
+        given = [each for each in arrays if each is not None]
+        return np.sum(given, axis=0) if given else None
+
+    pooled = Evidence(
         value=sum(part.value for part in parts),
         gradient=np.sum([part.gradient for part in parts], axis=0),
         floor=sum(part.floor for part in parts),
         spent=all(part.spent for part in parts),
+        hessian=total([part.hessian for part in parts]),
+        tally=total([part.tally for part in parts]),
+        gap=max(part.gap for part in parts),
+        blank=any(part.blank for part in parts),
+        problem=next(filter(None, (part.problem for part in parts)), ""),
     )
+    numbers = (
+        pooled.value,
+        pooled.gradient,
+        pooled.floor,
+        pooled.hessian,
+        pooled.tally,
+        pooled.gap,
+    )
+    if all(each is None or np.isfinite(each).all() for each in numbers):
+        return pooled
+    nothing = np.zeros(pooled.gradient.shape)
+    return Evidence(0.0, nothing, spent=pooled.spent, blank=True, problem=pooled.problem)
 
 
 class Judge:
@@ -48,40 +72,74 @@ class Judge:
 
     def weigh(self, point: Array, evidence: Evidence) -> Verdict | None:
         """The verdict on the probe at `point`, or None to go on."""
-        run, frame = self._run, self._frame
-        slope = math.hypot(*evidence.gradient)
-        if slope < self._best / 2:
-            self._best, self._probes_since_best = slope, 0
-        else:
-            self._probes_since_best += 1
-
-        if run.tolerance:
-            floor = max(frame.floor, evidence.floor)
-            misfit = math.sqrt(2 * evidence.value / frame.curvature)
-            scale = math.hypot(*point) + misfit
-            error = self._reach * (slope / floor if floor else 0.0)
-            allowed = _MARGIN * run.tolerance * np.abs(self._cost.model(point))
-            # A parameter that is really zero never gets within a share of itself.
-            exhausted = (
-                slope <= _ROUNDING_LEVEL * frame.curvature * scale
-                and self._probes_since_best >= _PROBES_AT_ROUNDING_LEVEL
-            )
-            if floor and (exhausted or (error <= allowed).all()):
-                return self._allow_for_rounding(point, error, misfit, scale)
-            if exhausted:
-                return Verdict("converged", warnings=(_UNVERIFIED,))
-            if run.max_steps is None and self._probes_since_best >= _PROBES_WITHOUT_PROGRESS:
-                return Verdict("unconverged", f"the error stopped falling{self._advice()}")
+        run = self._run
+        self._probes_since_best += 1
+        if run.tolerance and not evidence.blank:
+            with suppress(np.linalg.LinAlgError):  # the cost is flat here, which proves nothing
+                test = self._test_smooth if self._cost.kink_margin is None else self._test_kinked
+                if verdict := test(point, evidence):
+                    return verdict
+        if (
+            run.tolerance
+            and run.max_steps is None
+            and self._probes_since_best >= _PROBES_WITHOUT_PROGRESS
+        ):
+            return Verdict("unconverged", f"the error stopped falling{self._advice()}")
         if evidence.spent:
             return Verdict("unconverged", f"stopped at run.max_steps = {run.max_steps}")
         return None
 
+    def _note(self, residual: float) -> None:
+        if residual < self._best / 2:
+            self._best, self._probes_since_best = residual, 0
+
+    def _test_kinked(self, point: Array, evidence: Evidence) -> Verdict | None:
+        """The nodes' subgradients must cancel, and have been taken at all but the same point."""
+        assert self._cost.kink_margin is not None
+        self._note(
+            residual := max(math.hypot(*evidence.gradient) / self._frame.curvature, evidence.gap)
+        )
+        if residual > self._cost.kink_margin * self._run.tolerance * math.hypot(*point):
+            return None
+        return Verdict("converged", model=self._cost.model(point))
+
+    def _test_smooth(self, point: Array, evidence: Evidence) -> Verdict | None:
+        cost, frame, newton = self._cost, self._frame, evidence.hessian is not None
+        aim = cost.aim(
+            point,
+            evidence,
+            np.array(frame.curvature) if evidence.hessian is None else evidence.hessian,
+        )
+        model = cost.model(point) if aim.model is None else aim.model
+        self._note(distance := math.hypot(*aim.move))
+        misfit = math.sqrt(2 * evidence.value / frame.curvature)
+        scale, floor = math.hypot(*point) + misfit, max(frame.floor, evidence.floor)
+        # A parameter that is really zero never gets within a share of itself.
+        exhausted = (
+            distance <= _ROUNDING_LEVEL * scale
+            and self._probes_since_best >= _PROBES_AT_ROUNDING_LEVEL
+        )
+        if not (newton or floor):
+            return Verdict("converged", warnings=(_UNVERIFIED,), model=model) if exhausted else None
+
+        size = np.abs(model[: len(cost.offset)])
+        error = (
+            np.abs(cost.matrix @ aim.move)
+            if newton
+            else self._reach * distance * frame.curvature / floor
+        )
+        # An exact zero, as the Lasso's, is held to what its column could do.
+        allowed = _MARGIN * self._run.tolerance * np.where(size > 0, size, self._reach * scale)
+        if not (exhausted or (error <= allowed).all()):
+            return None
+        verdict = self._allow_for_rounding(size, np.where(size > 0, error, 0.0), misfit, scale)
+        return replace(verdict, model=model)
+
     def _allow_for_rounding(
-        self, point: Array, error: Array, misfit: float, scale: float
+        self, size: Array, error: Array, misfit: float, scale: float
     ) -> Verdict:
         """Add what one rounding of every value in the data would do, to first order."""
         cost, tolerance = self._cost, self._run.tolerance
-        size = np.abs(cost.model(point))
         # The intercept's row is left out: centring has taken the offsets from the data.
         count = len(self._frame.spread)
         spread, slopes = cost.spread[:count], cost.matrix[:count]
@@ -104,6 +162,8 @@ class Judge:
         )
 
     def _advice(self) -> str:
-        if self._frame.floor and self._run.penalty is None:
+        if self._run.penalty is None and (self._frame.floor or self._cost.kink_margin):
             return ""
+        if self._run.penalty is None and self._frame.follows_curvature:
+            return ": the cost may have no minimum, as with separable classes and no penalty"
         return ': try run.metric = "full" with no run.penalty, or set run.max_steps to go on'

@@ -31,6 +31,8 @@ class Address:
     topic: str = ""
     user: str | None = None
     password: str | None = field(default=None, repr=False)
+    # For `stdin`: where to read.
+    descriptor: int = 0
     rate: float | None = None
     # The name whose key a ZeroMQ publisher must hold.
     publisher: str | None = None

@@ -58,7 +58,7 @@ class Feed:
             case "follow":
                 return self._follow(address.path, position)
             case "stdin":
-                return files.standard_input()
+                return files.standard_input(address.descriptor)
             case "tcp":
                 return listen(address, self._stop)
             case "zmq":

@@ -49,11 +49,12 @@ def predecessors(path: Path) -> list[Path]:
     return sorted(found, key=lambda each: each.stat().st_mtime_ns)
 
 
-def standard_input() -> Iterator[Lines]:
+def standard_input(descriptor: int) -> Iterator[Lines]:
     splitter = Splitter()
     # Not through sys.stdin, whose lock a blocked thread would hold while Python exits.
-    while data := os.read(0, _CHUNK):
-        yield Lines(splitter.feed(data), splitter)
+    with os.fdopen(os.dup(descriptor), "rb", buffering=0) as file:
+        while data := file.read(_CHUNK):
+            yield Lines(splitter.feed(data), splitter)
     yield Lines(splitter.finish(whole=True), splitter)
 
 

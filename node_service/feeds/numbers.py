@@ -44,6 +44,16 @@ class Numbers:
     def is_missing(self, cell: str) -> bool:
         return cell.strip().casefold() in self._missing_words
 
+    def labels(self, cells: list[str]) -> list[str | None]:
+        """Cells as text, with None for a missing one."""
+        absent = {
+            cell
+            for cell in set(cells)
+            if self.is_missing(cell)
+            or any(each in self._missing_values for each in _readings(cell).values())
+        }
+        return [None if cell in absent else cell for cell in cells]
+
     def parse(self, cells: list[str]) -> Array:
         joined = "".join(cells)
         values = None

@@ -26,6 +26,8 @@ class Block:
     values: Array
     # The line of the file on which each row ends.
     lines: list[int]
+    # The column asked for as text, with None where it is missing.
+    labels: list[str | None] | None = None
 
 
 class Table:
@@ -62,8 +64,9 @@ class Table:
             raise InputError(f"{self.path} has no column {quoted(name)}: {hint}")
         return found[0]
 
-    def blocks(self, columns: Sequence[str]) -> Iterator[Block]:
+    def blocks(self, columns: Sequence[str], label: str | None = None) -> Iterator[Block]:
         positions = [self.position(name) for name in columns]
+        label_at = None if label is None else self.position(label)
         rows = self._rows()
         # A block of fewer rows than columns would cost as much to absorb as a square one.
         size = max(_BLOCK_CELLS // max(len(self.names), 1), min(len(columns), 500))
@@ -75,7 +78,14 @@ class Table:
                 row, column = divmod(error.index, len(columns))
                 where = f"{self.path}, line {batch[row][0]}, column {quoted(columns[column])}"
                 raise InputError(f"{where}: {error}") from None
-            yield Block(values.reshape(len(batch), len(columns)), [line for line, _ in batch])
+            labels = (
+                None
+                if label_at is None
+                else self._numbers.labels([row[label_at] for _, row in batch])
+            )
+            yield Block(
+                values.reshape(len(batch), len(columns)), [line for line, _ in batch], labels
+            )
 
     def numeric_columns(self) -> list[str]:
         """The named columns that hold a number. A stray word among numbers is an error later."""

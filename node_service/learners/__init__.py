@@ -1,29 +1,50 @@
 """The mathematics, one method a file. A new learner is one file and one line in `LEARNERS`."""
 
-from node_service.learners.average import Average
+from importlib import import_module
+
 from node_service.learners.base import Learner
-from node_service.learners.least_squares import LeastSquares
-from node_service.learners.lms import Lms
-from node_service.learners.ridge import Ridge
-from node_service.learners.rls import Rls
 from node_service.learners.stream import StreamLearner
 from protocol.errors import InputError, quoted, suggestion
 from protocol.job import Job
 from protocol.settings import parse_section
 
-LEARNERS: dict[str, type[Learner]] = {
-    "average": Average,
-    "least-squares": LeastSquares,
-    "lms": Lms,
-    "ridge": Ridge,
-    "rls": Rls,
+# A node imports only the one that its job names.
+LEARNERS = {
+    "average": "average.Average",
+    "decode": "decode.Decode",
+    "demodulate": "demodulate.Demodulate",
+    "elastic-net": "elastic_net.ElasticNet",
+    "gaussian-mixture": "mixture.GaussianMixture",
+    "huber": "huber.Huber",
+    "kmeans": "kmeans.KMeans",
+    "lasso": "lasso.Lasso",
+    "least-squares": "least_squares.LeastSquares",
+    "lmmse": "lmmse.Lmmse",
+    "lms": "lms.Lms",
+    "logistic": "logistic.Logistic",
+    "map": "likelihood.Map",
+    "mle": "likelihood.Mle",
+    "poisson": "poisson.Poisson",
+    "ridge": "ridge.Ridge",
+    "rls": "rls.Rls",
+    "svm": "svm.Svm",
 }
 
 
 def learner_type(kind: str) -> type[Learner]:
-    if kind not in LEARNERS:
-        raise InputError(f"learner.kind: no learner {quoted(kind)}: {suggestion(kind, LEARNERS)}")
-    return LEARNERS[kind]
+    """`kind` may have come over the network. It only chooses among what is installed here."""
+    if kind in LEARNERS:
+        module, name = LEARNERS[kind].split(".")
+        found: type[Learner] = getattr(import_module(f"{__name__}.{module}"), name)
+        return found
+    from node_service.learners.plugins import own_kinds, own_learner
+
+    if (learner := own_learner(kind)) is None:
+        hint = suggestion(kind, [*LEARNERS, *own_kinds()])
+        raise InputError(
+            f"learner.kind: no learner {quoted(kind)}, and no --plugin defines it: {hint}"
+        )
+    return learner
 
 
 def is_stream(job: Job) -> bool:

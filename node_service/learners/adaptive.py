@@ -1,26 +1,29 @@
 """What D-LMS and D-RLS share: a linear model over a feed, with gaps and lags."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
 from typing import Annotated, Any
 
 import msgspec
 import numpy as np
 from msgspec import Meta
 
-from node_service.learners.base import Detail, Learner, Rows
+from node_service.learners.base import Detail, Predictor, Presentation, Rows
 from node_service.learners.lags import Lags, lag_names, spectrum
 from node_service.learners.least_squares import LeastSquares
+from node_service.learners.linear import apply_linear
+from node_service.learners.scatter import column_norms
 from node_service.learners.stream import Forecasts, StreamLearner, Ticks
 from node_service.learners.whitening import linear_frame
 from protocol.errors import InputError
 from protocol.job import Data
 from protocol.limits import MAX_MAGNITUDE, MAX_PARAMETERS
 from protocol.messages import Array, Frame, Moments
+from protocol.result import Result
 
 _ERROR_MEMORY = 0.99
-# A direction that has faded to this share of its columns is left out until it is excited again.
-_LIVE_RESOLUTION = 1e-6
+# A direction is left out, until it is excited again, once it has faded to these shares of its
+# columns' spread, or of their latest values that were not zero.
+_LIVE_RESOLUTION, _FADED = 1e-6, 1e-13
 
 
 class AdaptiveFilter(LeastSquares, StreamLearner):
@@ -43,6 +46,7 @@ class AdaptiveFilter(LeastSquares, StreamLearner):
         self._settings = settings
         self._lags = Lags(settings.lags)
         self._errors_seen = 0.0
+        self._magnitudes: Array = np.zeros(self.width)
 
     def observe(self, ticks: Ticks, model: Array | None) -> Forecasts:
         values = ticks.values
@@ -60,7 +64,10 @@ class AdaptiveFilter(LeastSquares, StreamLearner):
         elapsed, numbers = int(clock[-1]), clock[usable]
         self._learn(rows, elapsed - numbers, elapsed)
 
-        prediction = None if model is None else self._apply(model, rows.features)
+        sizes = np.abs(rows.features).max(axis=0, initial=0.0)
+        np.copyto(self._magnitudes, sizes, where=sizes > 0)
+
+        prediction = None if model is None else apply_linear(model, rows.features)
         if prediction is not None and len(target):
             self._note_errors(target - prediction)
         forecasts = Forecasts((self.last_row + numbers).tolist(), target, prediction)
@@ -84,33 +91,43 @@ class AdaptiveFilter(LeastSquares, StreamLearner):
             "counts": [self.rows, self.skipped, self.last_row],
             "scatter": self._scatter.save(),
             "lags": self._lags.past.tolist(),
+            "magnitudes": self._magnitudes.tolist(),
         }
 
     def restore(self, saved: dict[str, Any]) -> None:
         self.rows, self.skipped, self.last_row = map(int, saved["counts"])
         self._scatter.restore(saved["scatter"])
+        self._magnitudes[:] = saved["magnitudes"]
         self._lags.past = np.array(saved["lags"], float).reshape(self._lags.past.shape)
 
+    def moments(self, detail: Detail) -> Moments:
+        """The tally is each column's latest size, rounded up to a power of 1,000."""
+        powers = np.ceil(np.log10(np.maximum(self._magnitudes, 1 / MAX_MAGNITUDE)) / 3)
+        return msgspec.structs.replace(super().moments(detail), tally=1e3**powers)
+
     def live_frame(self, pooled: Moments, detail: Detail) -> Frame:
-        return linear_frame(pooled, detail, self._features, self._intercept, 0.0, _LIVE_RESOLUTION)
+        """Through a run of zeros the moments fade without end. The frame must not follow them,
+        or the next real sample would be astronomical in it.
+        """
+        assert pooled.tally is not None
+        spread = column_norms(np.atleast_2d(pooled.root)) / np.sqrt(pooled.weight)
+        least = np.maximum(_LIVE_RESOLUTION * spread, _FADED * pooled.tally)
+        return linear_frame(pooled, detail, self._features, self._intercept, 0.0, least)
 
-    def describe(self, model: Array) -> dict[str, Any]:
+    def present(self, model: Array, frame: Frame) -> Presentation:
         lagged = model[self._given : self.width]
-        return {"spectrum": spectrum(lagged)} if len(lagged) else {}
+        return Presentation(
+            self.parameters, model, {"spectrum": spectrum(lagged)} if len(lagged) else {}
+        )
 
     @classmethod
-    def inputs(cls, settings: Learner.Settings, parameters: Sequence[str], data: Data) -> list[str]:
-        assert isinstance(settings, AdaptiveFilter.Settings)
-        names = super().inputs(settings, parameters, data)
-        return [*names[: -settings.lags], str(data.target)] if settings.lags else names
-
-    @classmethod
-    def predict(
-        cls, settings: Learner.Settings, model: Array, blocks: Iterable[Array]
-    ) -> Iterator[Array]:
+    def predictor(cls, result: Result) -> Predictor:
         """With lags, each row is predicted from the rows before it."""
-        assert isinstance(settings, AdaptiveFilter.Settings)
-        if settings.lags:
-            lags = Lags(settings.lags)
-            blocks = (np.hstack([block[:, :-1], lags.advance(block[:, -1])]) for block in blocks)
-        return super().predict(settings, model, blocks)
+        plain, count = super().predictor(result), result.settings.get("lags", 0)
+        if not count:
+            return plain
+        lags = Lags(count)
+        return Predictor(
+            [*plain.columns[:-count], str(result.data.target)],
+            lambda block: plain.apply(np.hstack([block[:, :-1], lags.advance(block[:, -1])])),
+        )

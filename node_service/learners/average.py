@@ -1,24 +1,20 @@
 """The mean of each column over the pooled rows.
 
-    f_i(s) = 1/2 * sum over the node's rows x of weight * |s - x|^2
-
-Each column is measured in units of its pooled size, which leaves the minimiser where it is.
+f_i(s) = 1/2 * sum over the node's rows x of weight * |s - x|^2
 """
-
-from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from node_service.learners.base import Cost, Detail, Learner, Rows
-from node_service.learners.distance import Distance
-from node_service.learners.scatter import column_norms
+from node_service.learners.averaging import Averaging
+from node_service.learners.base import Predictor, Rows
 from node_service.learners.weighting import Weighting
 from protocol.errors import InputError
 from protocol.job import Data
-from protocol.messages import Array, Frame, Moments
+from protocol.messages import Array
+from protocol.result import Result
 
 
-class Average(Learner):
+class Average(Averaging):
     class Settings(Weighting, frozen=True):
         def check(self, data: Data) -> None:
             super().check(data)
@@ -43,33 +39,13 @@ class Average(Learner):
         self._total += weights @ values
         self.rows += len(values)
 
-    def moments(self, detail: Detail) -> Moments:
-        sizes = np.abs(self._mean()) * np.sqrt(self._weight)
-        root = column_norms(sizes[:, None]) if detail == "scalar" else sizes
-        return Moments(self._weight, np.zeros(0), root)
-
-    def frame(self, pooled: Moments, detail: Detail) -> Frame:
-        units = np.ones(self.width)
-        if detail != "scalar":
-            units = np.where(pooled.root > 0, pooled.root / np.sqrt(pooled.weight), 1.0)
-        return Frame(pooled.mean, units, 1 / units, pooled.weight, floor=pooled.weight)
-
-    def cost(self, frame: Frame, members: int) -> Cost:
-        home, offset = self._mean() / frame.basis, np.zeros(self.width)
-        return Distance(home, self._weight, np.diag(frame.basis), offset, frame.spread)
+    def _contribution(self) -> tuple[float, Array]:
+        return self._weight, self._total / (self._weight or 1.0)
 
     @classmethod
-    def inputs(cls, settings: Learner.Settings, parameters: Sequence[str], data: Data) -> list[str]:
-        if data.target is None:
-            raise InputError("an average with no data.target has nothing to predict")
-        return []
-
-    @classmethod
-    def predict(
-        cls, settings: Learner.Settings, model: Array, blocks: Iterable[Array]
-    ) -> Iterator[Array]:
+    def predictor(cls, result: Result) -> Predictor:
         """The mean of the target, whatever the row."""
-        return (np.full(len(block), model[-1]) for block in blocks)
-
-    def _mean(self) -> Array:
-        return self._total / (self._weight or 1.0)
+        if result.data.target is None or not result.estimate:
+            raise InputError("an average with no data.target has nothing to predict")
+        mean = result.estimate[-1]
+        return Predictor([], lambda block: np.full(len(block), mean))

@@ -5,12 +5,15 @@ into a `frame`, and each then states its `cost` in that frame's working coordina
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, Literal
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
 
+from node_service.learners.cost import Cost
+from protocol.errors import InputError, quoted
 from protocol.job import Data
 from protocol.messages import Array, Frame, Moments
+from protocol.result import Result
 from protocol.settings import Section
 
 Detail = Literal["full", "diagonal", "scalar"]
@@ -25,35 +28,27 @@ class Rows:
     weights: Array | None = None
     # The lower Cholesky factor of these rows' noise covariance.
     noise_root: Array | None = None
+    # The columns that the settings ask for: one of text, and any number of numbers.
+    labels: list[str] = field(default_factory=list)
+    extra: Array | None = None
+    # Each row's place in the file, from 0, counting the skipped ones.
+    places: list[int] = field(default_factory=list)
 
 
-class Cost(ABC):
-    """One node's cost f_i over working coordinates u. The model is `matrix @ u + offset`."""
+class Presentation(NamedTuple):
+    """A model as the result shows it. `details` holds plain lists, numbers and text."""
 
-    matrix: Array
-    offset: Array
-    # How far a unit of each model parameter moves a typical row's prediction.
-    spread: Array
-    # A lower bound on the curvature of f_i, or zero.
-    floor: float
-    # The sum of these costs is a plain mean, wanted only so that the nodes end alike.
-    # The root then reads it from the first probe, which noise on the links cannot disturb.
-    is_only_a_meeting = False
+    parameters: tuple[str, ...]
+    estimate: Array
+    details: dict[str, Any] = {}
+    warnings: tuple[str, ...] = ()
 
-    @abstractmethod
-    def step(self, centre: Array, pull: float, previous: Array) -> Array:
-        """The minimiser of f_i(u) + pull / 2 * |u - centre|^2. `previous` is the last one."""
 
-    @abstractmethod
-    def measure(self, point: Array) -> tuple[float, Array]:
-        """The value and the gradient of f_i."""
+class Predictor(NamedTuple):
+    """`apply` takes blocks of the `columns` in order. It gives NaN or None for a gap."""
 
-    def settled(self, estimate: Array) -> "Cost":
-        """The cost on which to finish, once no more rows will come."""
-        return self
-
-    def model(self, point: Array) -> Array:
-        return self.matrix @ point + self.offset
+    columns: list[str]
+    apply: Callable[[Array], Any]
 
 
 class Learner(ABC):
@@ -67,6 +62,14 @@ class Learner(ABC):
             """The features of a job that lists none. None means the other numeric columns."""
             return None
 
+        def label_column(self, data: Data) -> str | None:
+            """A column to be read as text. It may be the target."""
+            return None
+
+        def extra_columns(self) -> tuple[str, ...]:
+            return ()
+
+    # What the nodes must have in common. Usually these are the model's own parameters.
     parameters: tuple[str, ...]
     # The number of columns that the frame covers.
     width: int
@@ -79,28 +82,32 @@ class Learner(ABC):
     def add(self, rows: Rows) -> None:
         """Take in a block. Blocks may be many, so keep no more than the method needs."""
 
+    def finish(self) -> None:  # noqa: B027
+        """The file has been read."""
+
     @abstractmethod
     def moments(self, detail: Detail) -> Moments:
         """This node's share of the metric. It leaves the node."""
 
     @abstractmethod
     def frame(self, pooled: Moments, detail: Detail) -> Frame:
-        """Coordinates in which the pooled cost is as round as `detail` allows."""
+        """Coordinates in which the pooled cost is as round as `detail` allows.
+
+        Raises `InputError` if the pooled data cannot be learnt from.
+        """
 
     @abstractmethod
     def cost(self, frame: Frame, members: int) -> Cost:
         """This node's cost, with its 1/members share of any term that belongs to all."""
 
-    def describe(self, model: Array) -> dict[str, Any]:
-        """What else the result should say of a model, as plain lists and numbers."""
-        return {}
+    def present(self, model: Array, frame: Frame) -> Presentation:
+        return Presentation(self.parameters, model)
 
     @classmethod
-    @abstractmethod
-    def inputs(cls, settings: Settings, parameters: Sequence[str], data: Data) -> list[str]:
-        """The columns that `predict` needs, for a model with these parameters."""
+    def predictor(cls, result: Result) -> Predictor:
+        raise InputError(f"a model of kind {quoted(result.learner)} predicts nothing")
 
-    @classmethod
-    @abstractmethod
-    def predict(cls, settings: Settings, model: Array, blocks: Iterable[Array]) -> Iterator[Array]:
-        """What a finished model says of each row of each block."""
+
+def require_target(data: Data) -> None:
+    if data.target is None:
+        raise InputError("name the column to predict, with data.target or --target")

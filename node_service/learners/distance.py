@@ -1,7 +1,7 @@
 """The cost weight / 2 * |u - home|^2. Summed over nodes, its minimiser is a mean."""
 
-from node_service.learners.base import Cost
-from protocol.messages import Array
+from node_service.learners.cost import Cost, Procedure
+from protocol.messages import Array, Evidence, Verdict
 
 
 class Distance(Cost):
@@ -9,12 +9,27 @@ class Distance(Cost):
         self, home: Array, weight: float, matrix: Array, offset: Array, spread: Array
     ) -> None:
         self.matrix, self.offset, self.spread = matrix, offset, spread
-        self.floor = self._weight = weight
-        self._home = home
+        self._home, self._weight = home, weight
 
     def step(self, centre: Array, pull: float, previous: Array) -> Array:
         return (self._weight * self._home + pull * centre) / (self._weight + pull)
 
-    def measure(self, point: Array) -> tuple[float, Array]:
+    def evidence(self, point: Array) -> Evidence:
         gap = point - self._home
-        return self._weight * float(gap @ gap) / 2, self._weight * gap
+        return Evidence(self._weight * float(gap @ gap) / 2, self._weight * gap, self._weight)
+
+
+class Meeting(Distance):
+    """A mean that is wanted only so that the nodes end alike.
+
+    The root reads it from one probe, which noise on the links cannot disturb.
+    """
+
+    def procedure(self, tolerance: float) -> Procedure:
+        return self
+
+    def first_probe(self) -> Array:
+        return self._home
+
+    def after(self, point: Array, evidence: Evidence) -> Verdict:
+        return Verdict("converged", model=self.model(point - evidence.gradient / evidence.floor))

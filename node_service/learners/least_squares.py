@@ -6,11 +6,11 @@ H_i is the node's features, with a column of ones for the intercept. Sigma_i is 
 unless the job gives weights, variances or a covariance.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
-
 import numpy as np
 
-from node_service.learners.base import Cost, Detail, Learner, Rows
+from node_service.learners.base import Detail, Learner, Predictor, Rows, require_target
+from node_service.learners.cost import Cost
+from node_service.learners.linear import linear_predictor
 from node_service.learners.quadratic import Quadratic
 from node_service.learners.scatter import Scatter
 from node_service.learners.weighting import Weighting
@@ -18,14 +18,14 @@ from node_service.learners.whitening import linear_frame, model_map
 from protocol.errors import InputError
 from protocol.job import Data
 from protocol.messages import Array, Frame, Moments
+from protocol.result import Result
 
 
 class LeastSquares(Learner):
     class Settings(Weighting, frozen=True):
         def check(self, data: Data) -> None:
             super().check(data)
-            if data.target is None:
-                raise InputError("name the column to predict, with data.target or --target")
+            require_target(data)
             if data.features == () and not data.intercept:
                 raise InputError("there is nothing to fit: no features and no intercept")
 
@@ -55,7 +55,7 @@ class LeastSquares(Learner):
         if self.ridge:
             design = np.vstack([design, np.sqrt(self.ridge / members) * matrix[: self.width]])
             target = np.append(target, np.zeros(self.width))
-        return Quadratic(design, target, matrix=matrix, offset=offset, spread=spread)
+        return Quadratic(design, target, frame, matrix, offset, spread)
 
     def _equations(self, frame: Frame, matrix: Array) -> tuple[Array, Array]:
         """A few rows in working coordinates that stand for all the node's rows."""
@@ -66,17 +66,5 @@ class LeastSquares(Learner):
         return design, rows[:, -1]
 
     @classmethod
-    def inputs(cls, settings: Learner.Settings, parameters: Sequence[str], data: Data) -> list[str]:
-        has_intercept = data.intercept and parameters[-1] == "intercept"
-        return list(parameters[:-1] if has_intercept else parameters)
-
-    @classmethod
-    def predict(
-        cls, settings: Learner.Settings, model: Array, blocks: Iterable[Array]
-    ) -> Iterator[Array]:
-        return (cls._apply(model, block) for block in blocks)
-
-    @staticmethod
-    def _apply(model: Array, features: Array) -> Array:
-        count = features.shape[1]
-        return features @ model[:count] + (model[count] if len(model) > count else 0.0)
+    def predictor(cls, result: Result) -> Predictor:
+        return linear_predictor(result)

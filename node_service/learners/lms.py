@@ -11,15 +11,17 @@ from collections import deque
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
 from node_service.learners.adaptive import AdaptiveFilter
-from node_service.learners.base import Cost, Detail, Rows
-from node_service.learners.distance import Distance
+from node_service.learners.base import Detail, Rows
+from node_service.learners.cost import Cost
+from node_service.learners.distance import Meeting
 from node_service.learners.whitening import model_map
 from protocol.errors import InputError
 from protocol.job import Data
 from protocol.limits import MAX_MAGNITUDE
-from protocol.messages import Array, Frame, Moments
+from protocol.messages import Array, Evidence, Frame, Moments
 from protocol.settings import Positive
 
 _DEFAULT_STEP_SIZE = 0.1
@@ -83,9 +85,8 @@ class Lms(AdaptiveFilter):
         """Those of one typical sample, since that is all that a step weighs against the links."""
         self._fold()
         whole = super().moments(self._detail(detail))
-        return Moments(
-            float(bool(whole.weight)), whole.mean, whole.root / math.sqrt(whole.weight or 1)
-        )
+        root = whole.root / math.sqrt(whole.weight or 1)
+        return replace(whole, weight=float(bool(whole.weight)), root=root)
 
     def live_frame(self, pooled: Moments, detail: Detail) -> Frame:
         return super().live_frame(pooled, self._detail(detail))
@@ -112,8 +113,6 @@ class Lms(AdaptiveFilter):
 
 
 class _Descent(Cost):
-    floor = 0.0
-
     def __init__(self, lms: Lms, frame: Frame, members: int, intercept: bool) -> None:
         self.matrix, self.offset, self.spread = model_map(frame, intercept)
         self._lms, self._intercept = lms, intercept
@@ -149,12 +148,10 @@ class _Descent(Cost):
             return None
         return estimate + self._gain * error * regressor
 
-    def measure(self, point: Array) -> tuple[float, Array]:
-        """LMS keeps no cost over past samples. Once settled, it has `Distance`'s."""
-        return 0.0, np.zeros(len(point))
+    def evidence(self, point: Array) -> Evidence:
+        """LMS keeps no cost over past samples, so a probe learns nothing until it has settled."""
+        return Evidence(0.0, np.zeros(len(point)), blank=True)
 
     def settled(self, estimate: Array) -> Cost:
         """With no more samples to come, the nodes meet at the mean of their estimates."""
-        cost = Distance(estimate, self._weight, self.matrix, self.offset, self.spread)
-        cost.is_only_a_meeting = True
-        return cost
+        return Meeting(estimate, self._weight, self.matrix, self.offset, self.spread)

@@ -2,19 +2,32 @@
 
 import numpy as np
 
-from node_service.learners.base import Cost
-from protocol.messages import Array
+from node_service.learners.cost import Cost
+from protocol.messages import Array, Evidence, Frame
 
 # Curvature this far above the pull would drown it, if the two were added.
 _STIFFEST = 1e12
 
 
+def least_curvature(hessian: Array) -> float:
+    """Whatever rounding could have made of a zero counts as zero."""
+    values = np.linalg.eigvalsh(hessian)
+    return max(float(values[0] - 1e-14 * values[-1]), 0.0) if len(values) else 0.0
+
+
 class Quadratic(Cost):
     def __init__(
-        self, design: Array, target: Array, *, matrix: Array, offset: Array, spread: Array
+        self,
+        design: Array,
+        target: Array,
+        frame: Frame,
+        matrix: Array,
+        offset: Array,
+        spread: Array,
     ) -> None:
         self.matrix, self.offset, self.spread = matrix, offset, spread
         self._identity = np.eye(design.shape[1])
+        self._pooled_floor_is_known = frame.floor > 0
         self.restate(design, target)
 
     def restate(self, design: Array, target: Array) -> None:
@@ -23,14 +36,6 @@ class Quadratic(Cost):
         # The inverse for the latest pull. It is made only once the same step is asked for twice.
         self._pull = 0.0
         self._inverse: Array | None = None
-
-    @property
-    def floor(self) -> float:  # type: ignore[override]
-        if self._floor is None:
-            values = np.linalg.eigvalsh(self._design.T @ self._design)
-            # Whatever rounding could have made of a zero counts as zero.
-            self._floor = max(float(values[0] - 1e-14 * values[-1]), 0.0) if len(values) else 0.0
-        return self._floor
 
     def step(self, centre: Array, pull: float, previous: Array) -> Array:
         # As a correction to the centre, so that rounding in the solve cannot move the optimum.
@@ -45,6 +50,9 @@ class Quadratic(Cost):
         self._pull, self._inverse = pull, None
         return centre + np.linalg.solve(design.T @ design + pull * self._identity, misfit @ design)
 
-    def measure(self, point: Array) -> tuple[float, Array]:
-        residual = self._design @ point - self._target
-        return float(residual @ residual) / 2, self._design.T @ residual
+    def evidence(self, point: Array) -> Evidence:
+        design = self._design
+        if self._floor is None:
+            self._floor = 0.0 if self._pooled_floor_is_known else least_curvature(design.T @ design)
+        residual = design @ point - self._target
+        return Evidence(float(residual @ residual) / 2, residual @ design, self._floor)

@@ -5,17 +5,14 @@
 n counts the nodes present, so the penalties always add up to one alpha.
 """
 
-from typing import Annotated
-
-from msgspec import Meta
-
 from node_service.learners.least_squares import LeastSquares
 from protocol.job import Data
+from protocol.settings import Strength
 
 
 class Ridge(LeastSquares):
     class Settings(LeastSquares.Settings, frozen=True):
-        alpha: Annotated[float, Meta(ge=0, le=1e100)] = 1.0
+        alpha: Strength = 1.0
 
     def __init__(self, settings: Settings, data: Data) -> None:
         super().__init__(settings, data)

@@ -12,7 +12,8 @@ import numpy as np
 from msgspec import Meta
 
 from node_service.learners.adaptive import AdaptiveFilter
-from node_service.learners.base import Cost, Detail, Rows
+from node_service.learners.base import Detail, Rows
+from node_service.learners.cost import Cost
 from node_service.learners.quadratic import Quadratic
 from protocol.errors import InputError
 from protocol.job import Data

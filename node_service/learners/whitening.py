@@ -21,18 +21,20 @@ def linear_frame(
     features: Sequence[str],
     intercept: bool,
     ridge: float,
-    resolution: float = 0.0,
+    least: Array | float = 0.0,
+    keep_all: bool = False,
 ) -> Frame:
     """Coordinates in which the pooled rows, with the ridge term, have unit second moments.
 
-    A direction weaker than `resolution` times its columns' spread counts as collinear.
+    A direction weaker than its columns' `least` counts as collinear. It is
+    left out, unless `keep_all` says that some other penalty decides it.
     """
     count, weight = len(features), pooled.weight
     if detail == "scalar":
         trace = pooled.root[0] ** 2 + count * ridge + intercept * weight
         curvature = float(trace) / (count + intercept) or weight
         spread = np.full(count, np.sqrt(curvature / weight))
-        return Frame(pooled.mean, np.ones(count), spread, curvature, floor=0.0)
+        return Frame(pooled.mean, np.ones(count), spread, curvature, floor=0.0, weight=weight)
 
     root = np.atleast_2d(pooled.root)
     if ridge:
@@ -42,28 +44,34 @@ def linear_frame(
     spread = column_norms(root)
     # Rounding in the data is relative to a column's size before it is centred.
     size = np.hypot(spread, pooled.mean[:count]) if intercept else spread
-    size = np.maximum(size, spread * resolution / _COLLINEAR)
+    size = np.maximum(size, least / _COLLINEAR)
     size = np.where(size > 1 / MAX_MAGNITUDE, size, 1.0)
     if detail == "diagonal":
         basis = 1 / np.where(spread > _COLLINEAR * size, spread, np.maximum(size, 1.0))
-        return Frame(pooled.mean, basis, spread, weight, floor=0.0)
+        return Frame(pooled.mean, basis, spread, weight, floor=0.0, weight=weight)
 
     _, strengths, directions = np.linalg.svd(root / size)
     rank = int(np.sum(strengths > _COLLINEAR))
     basis = directions[:rank].T / strengths[:rank] / size[:, None]
+    if keep_all:
+        typical = np.where(spread > _COLLINEAR * size, spread, size)
+        flat = directions[rank:].T / size[:, None]
+        basis = np.hstack([basis, flat / column_norms(flat * typical[:, None])])
     warnings = []
     if rank < count:
         names = _named(column_norms(directions[rank:]) > 1e-3, features)
         warnings.append(
             f"collinear or constant columns ({names}): the predictions are the pooled ones, "
-            "but other coefficients would give them too"
+            "but other coefficients may give them too"
         )
     elif (inflated := column_norms(basis.T) * spread > 1 / _NEARLY_COLLINEAR).any():
         warnings.append(
             f"nearly collinear columns ({_named(inflated, features)}): "
             "their coefficients are very sensitive to the data"
         )
-    return Frame(pooled.mean, basis, spread, weight, floor=weight, warnings=tuple(warnings))
+    return Frame(
+        pooled.mean, basis, spread, weight, floor=weight, warnings=tuple(warnings), weight=weight
+    )
 
 
 def model_map(frame: Frame, intercept: bool) -> tuple[Array, Array, Array]:

@@ -1,0 +1,171 @@
+"""A user's own cost for a linear model: by its value and gradient, or by its proximal step."""
+
+import math
+from typing import Any, ClassVar, get_type_hints
+
+import msgspec
+import numpy as np
+from msgspec.structs import replace
+
+from node_service.learners.base import Detail, Learner, Predictor
+from node_service.learners.cost import Cost
+from node_service.learners.linear import linear_predictor
+from node_service.learners.newton import Loss as LossFunction
+from node_service.learners.newton import Penalty, Terms
+from node_service.learners.regression import Regression
+from node_service.learners.whitening import model_map
+from protocol.errors import InputError, quoted
+from protocol.job import Data
+from protocol.messages import Array, Evidence, Frame, Moments
+from protocol.result import Result
+
+_DIFFERENCE = 1e-6
+
+
+class Loss:
+    """Subclass this with a `kind`, and one of the two methods. The cost must be convex.
+
+    Annotated attributes with defaults become the job's `[learner]` keys. `features` holds one
+    node's rows, and ends in a column of ones unless the job has no intercept.
+    """
+
+    kind: ClassVar[str]
+    # How many nodes are present. Divide any term that belongs to all, such as a prior, by it.
+    nodes: int = 1
+    defined: ClassVar[dict[str, type["Loss"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        if "kind" in vars(cls):
+            Loss.defined[cls.kind] = cls
+
+    def value_and_gradient(
+        self, model: Array, features: Array, target: Array
+    ) -> tuple[float, Array]:
+        """The cost, summed over the rows, and its gradient with respect to `model`."""
+        raise NotImplementedError
+
+    def proximal(self, point: Array, penalty: float, features: Array, target: Array) -> Array:
+        """The model that minimises the cost plus penalty / 2 * |model - point|^2."""
+        raise NotImplementedError
+
+    def link(self, linear: Array) -> Array:
+        """From `features @ model` to a prediction."""
+        return linear
+
+
+class _Custom(Regression):
+    loss_type: ClassVar[type[Loss]]
+
+    class Settings(Regression.Settings, frozen=True):
+        def check(self, data: Data) -> None:
+            super().check(data)
+            if self.column:
+                raise InputError("a loss of your own takes no weight or variance column")
+
+    def __init__(self, settings: Settings, data: Data) -> None:
+        super().__init__(settings, data)
+        self._own = _configured(self.loss_type, msgspec.structs.asdict(settings))
+        self._is_smooth = self.loss_type.proximal is Loss.proximal
+
+    def _start(self, mean: float, variance: float) -> tuple[float, float]:
+        return 0.0, 1.0
+
+    def _penalty(self, weight: float) -> Penalty:
+        return Penalty()
+
+    def moments(self, detail: Detail) -> Moments:
+        moments = super().moments(detail if self._is_smooth else "scalar")
+        return replace(moments, tally=np.zeros(2))
+
+    def frame(self, pooled: Moments, detail: Detail) -> Frame:
+        return super().frame(pooled, detail if self._is_smooth else "scalar")
+
+    def _keeps_every_direction(self, weight: float) -> bool:
+        """A prior may tell collinear columns apart."""
+        return True
+
+    def cost(self, frame: Frame, members: int) -> Cost:
+        self._own.nodes = members
+        self._rows = np.column_stack([self._features, np.ones((self.rows, int(self._intercept)))])
+        return super().cost(frame, members) if self._is_smooth else _Proximal(self, frame)
+
+    def call(self, method: str, model: Array, *arguments: float) -> Any:
+        """Whatever goes wrong in the user's code ends the job with one message."""
+        try:
+            answer = getattr(self._own, method)(model.copy(), *arguments, self._rows, self._target)
+            *value, vector = answer if method == "value_and_gradient" else (answer,)
+            return *map(float, value), np.asarray(vector, float).reshape(model.shape)
+        except Exception as error:
+            raise InputError(f"{self.loss_type.__name__}.{method} failed: {error!r}") from None
+
+    def _loss(self, frame: Frame) -> LossFunction:
+        matrix, offset, _ = model_map(frame, self._intercept)
+
+        def gradient_at(point: Array) -> tuple[float, Array]:
+            value, gradient = self.call("value_and_gradient", matrix @ point + offset)
+            return value, gradient @ matrix
+
+        def loss(point: Array) -> Terms:
+            def hessian() -> Array:
+                length = _DIFFERENCE * max(float(np.abs(point).max()), 1e-3)
+                nudges = length * np.eye(len(point))
+                rows = np.array(
+                    [gradient_at(point + each)[1] - gradient_at(point - each)[1] for each in nudges]
+                )
+                return np.asarray(np.nan_to_num(rows + rows.T, posinf=0, neginf=0) / (4 * length))
+
+            return Terms(*gradient_at(point), hessian)
+
+        return loss
+
+    @classmethod
+    def predictor(cls, result: Result) -> Predictor:
+        return linear_predictor(result, _configured(cls.loss_type, result.settings).link)
+
+
+class _Proximal(Cost):
+    # With no metric, a small residual says little, so it must be very small.
+    kink_margin = 1e-5
+
+    def __init__(self, learner: _Custom, frame: Frame) -> None:
+        size = len(learner.parameters)
+        self.matrix, self.offset, self.spread = np.eye(size), np.zeros(size), np.ones(size)
+        self._learner = learner
+        self._latest: Array = np.zeros(size)
+        self._subgradient: Array = np.zeros(size)
+        self._stepped = False
+
+    def step(self, centre: Array, pull: float, previous: Array) -> Array:
+        self._latest = np.asarray(self._learner.call("proximal", centre, pull)[0])
+        if not np.isfinite(self._latest).all():
+            raise InputError(
+                f"{self._learner.loss_type.__name__}.proximal gave a value that is not finite"
+            )
+        self._subgradient, self._stepped = pull * (centre - self._latest), True
+        return self._latest
+
+    def evidence(self, point: Array) -> Evidence:
+        gap = math.dist(self._latest, point) if self._stepped else math.inf
+        return Evidence(0.0, self._subgradient, gap=gap)
+
+
+def _configured(loss_type: type[Loss], settings: dict[str, Any]) -> Loss:
+    loss = loss_type()
+    vars(loss).update({key: settings[key] for key in _keys(loss_type) if key in settings})
+    return loss
+
+
+def _keys(loss_type: type[Loss]) -> dict[str, Any]:
+    inherited = get_type_hints(Loss)
+    return {key: hint for key, hint in get_type_hints(loss_type).items() if key not in inherited}
+
+
+def as_learner(loss_type: type[Loss]) -> type[Learner]:
+    if (
+        loss_type.proximal is Loss.proximal
+        and loss_type.value_and_gradient is Loss.value_and_gradient
+    ):
+        raise InputError(f"{quoted(loss_type.__name__)} needs value_and_gradient or proximal")
+    fields = [(key, hint, getattr(loss_type, key, None)) for key, hint in _keys(loss_type).items()]
+    settings = msgspec.defstruct("Settings", fields, bases=(_Custom.Settings,), frozen=True)
+    return type(loss_type.__name__, (_Custom,), {"loss_type": loss_type, "Settings": settings})

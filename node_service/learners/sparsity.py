@@ -1,0 +1,61 @@
+"""The L1 penalty beside a quadratic, solved exactly, so that zeros are exact."""
+
+import numpy as np
+
+from protocol.messages import Array
+
+_SLACK = 1e-12
+
+
+def minimise_with_l1(hessian: Array, linear: Array, weights: Array, start: Array) -> Array:
+    """argmin x'Hx / 2 - linear'x + sum(weights * |x|), by an active-set method.
+
+    From a `start` with the right signs it takes one solve.
+    """
+    point, signs = start.copy(), np.sign(start)
+    for _ in range(20 * len(point) + 20):
+        free = (signs != 0) | (weights == 0)
+        aim = np.zeros(len(point))
+        aim[free] = np.linalg.solve(hessian[np.ix_(free, free)], (linear - weights * signs)[free])
+        if (crossing := (aim * signs < 0) & (weights > 0)).any():
+            shares = np.full(len(point), np.inf)
+            shares[crossing] = point[crossing] / (point - aim)[crossing]
+            first = int(np.argmin(shares))
+            point += shares[first] * (aim - point)
+            point[first] = signs[first] = 0.0
+            continue
+        point = aim
+        force = linear - hessian @ point
+        excess = np.where(free, 0.0, np.abs(force) - weights - _SLACK * np.abs(linear).max())
+        if excess.max() <= 0:
+            break
+        worst = int(np.argmax(excess))
+        signs[worst] = np.sign(force[worst])
+    return point
+
+
+class Sparsity:
+    """weight * |slopes|_1, seen from working coordinates."""
+
+    def __init__(self, slopes: Array, rest: Array, weight: float) -> None:
+        """`slopes @ u` are the slopes. With the rows of `rest` they must make a square matrix."""
+        sizes = np.linalg.norm(slopes, axis=1)
+        self._to_natural = np.vstack([slopes / sizes[:, None], rest])
+        self._from_natural = np.linalg.inv(self._to_natural)
+        self._weights = np.append(weight * sizes, np.zeros(len(rest)))
+        self._latest: Array = np.zeros(len(self._weights))
+
+    def value(self, point: Array) -> float:
+        return float(self._weights @ np.abs(self._to_natural @ point))
+
+    def zeros(self) -> np.ndarray:
+        """Which slopes the latest `move` ended with at zero."""
+        return np.flatnonzero((self._latest == 0) & (self._weights > 0))
+
+    def move(self, point: Array, gradient: Array, hessian: Array) -> Array:
+        """To the minimiser of this penalty plus the quadratic with that gradient at `point`."""
+        back = self._from_natural
+        natural, curvature = self._to_natural @ point, back.T @ hessian @ back
+        linear = curvature @ natural - gradient @ back
+        self._latest = minimise_with_l1(curvature, linear, self._weights, self._latest)
+        return back @ (self._latest - natural)
