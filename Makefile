@@ -23,6 +23,7 @@ lint: .venv/has-lint
 bench: .venv/has-test
 	$(if $(JOB),$(BIN)/python benchmarks/batch.py "$(JOB)")
 	$(BIN)/python benchmarks/streams.py
+	$(BIN)/python benchmarks/decoding.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

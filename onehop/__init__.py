@@ -1,1 +1,33 @@
 """Learning over a network with no central server."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from protocol.errors import InputError
+
+if TYPE_CHECKING:
+    from node_service.learners.custom import Loss
+    from onehop.embedded import Node
+    from onehop.fitting import fit
+    from onehop.model import Model, load
+
+__all__ = ["InputError", "Loss", "Model", "Node", "fit", "load"]
+
+# Every daemon imports this package, so these are imported only when asked for.
+_HOMES = {
+    "Loss": "node_service.learners.custom",
+    "Model": "onehop.model",
+    "Node": "onehop.embedded",
+    "fit": "onehop.fitting",
+    "load": "onehop.model",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'onehop' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

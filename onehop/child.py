@@ -46,7 +46,12 @@ def main() -> None:
     threading.Thread(target=_die_with_parent, args=[pipe], daemon=True).start()
     orders = Orders.from_line(line)
     try:
-        until_signalled(Daemon(orders.site, orders.coordinator, orders.bind).run())
+        if orders.site.plugins:
+            from node_service.learners.plugins import load_plugins
+
+            load_plugins(orders.site.plugins)
+        daemon = Daemon(orders.site, orders.coordinator, orders.bind)
+        until_signalled(daemon.run(), on_hang_up=daemon.reload)
     except InputError as error:
         print(f"{ERROR_PREFIX}{error}", file=sys.stderr)
         sys.exit(BAD_INPUT)

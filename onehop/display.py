@@ -17,6 +17,8 @@ from protocol.events import Estimate
 from protocol.result import Result
 
 _WATCH_INTERVAL = 0.1
+_LONGEST_TABLE = 100
+_DETAILS_SHOWN = ("classes", "scale", "inertia", "sizes", "log_likelihood", "weights")
 _COLOURS = {"converged": "green", "running": "cyan", "waiting": "cyan"}
 
 
@@ -57,13 +59,18 @@ def _progress_line(result: Result) -> Text:
 def show_result(result: Result, beside: Mapping[str, Sequence[float]] = {}) -> None:
     """The named coefficients, with other models' `beside` them, and how the run went."""
     console = Console(highlight=False)
-    if result.estimate is not None:
+    if result.estimate and len(result.estimate) > _LONGEST_TABLE:
+        console.print(f"{len(result.estimate):,} parameters: see them with --json or --out")
+    elif result.estimate:
         fitting = {key: each for key, each in beside.items() if len(each) == len(result.estimate)}
         models = {"estimate": result.estimate, **fitting}
         table = _table("parameter", *models)
         for name, *values in zip(result.parameters, *models.values(), strict=True):
             table.add_row(_text(name), *(f"{value:.7g}" for value in values))
         console.print(table)
+    for key in _DETAILS_SHOWN:
+        if key in result.details:
+            console.print(_text(f"{key}: {result.details[key]}"), soft_wrap=True)
     if cases := result.details.get("cases"):
         console.print(_case_table(cases))
     if peaks := result.details.get("spectrum", {}).get("peaks"):
@@ -75,7 +82,7 @@ def show_result(result: Result, beside: Mapping[str, Sequence[float]] = {}) -> N
     figures = (
         f"{_count(len(nodes), 'node')}, {_count(sum(node.rows for node in nodes), 'row')} "
         f"({sum(node.skipped for node in nodes):,} skipped), "
-        f"{_count(max((node.steps for node in nodes), default=0), 'step')}, {result.seconds:.2f} s"
+        f"{_count(max((node.steps for node in nodes), default=0), 'step')}, {result.seconds:.4g} s"
     )
     status = _text(result.status, f"bold {_COLOURS.get(result.status, 'red')}")
     console.print(status + Text(f": {figures}"), soft_wrap=True)

@@ -1,13 +1,15 @@
 """A checked job, with its files found, its nodes named and its graph built."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from msgspec.structs import replace
 
 from coordinator.topology import SHAPES, Topology, build_topology
+from node_service.feeds.address import Address
 from node_service.site import Site, check_source, weighting_of, with_features
 from onehop.edge_file import read_edges
 from onehop.job_file import Document, override, read_document
@@ -25,11 +27,11 @@ class Plan:
     folder: Path
     # Empty when the files are on other machines.
     sites: list[Site]
-    keys: Path | None = None
 
-    def with_keys(self, keys: Path) -> "Plan":
-        sites = [dataclasses.replace(site, keys=keys) for site in self.sites]
-        return dataclasses.replace(self, sites=sites, keys=keys)
+    def with_sites(self, **changes: Any) -> "Plan":
+        return dataclasses.replace(
+            self, sites=[dataclasses.replace(site, **changes) for site in self.sites]
+        )
 
     def with_outputs(self, templates: Sequence[str]) -> "Plan":
         """With these in place of the job's. Their paths start at the working folder."""
@@ -51,9 +53,17 @@ def plan_from_file(path: Path, settings: Sequence[str] = (), *, local: bool = Tr
     return _plan(job, path.parent, local)
 
 
-def plan_from_document(document: Document, folder: Path, *, local: bool = True) -> Plan:
-    """`local` says that the data files are here and will be read."""
-    return _plan(_checked(document), folder, local)
+def plan_from_document(
+    document: Document, folder: Path, files: Mapping[str, Path] | None = None
+) -> Plan:
+    """`files`, by node, stand in for `data.files`."""
+    job = _checked(document)
+    if files is None:
+        return _plan(job, folder, local=True)
+    sources = {name: Address("file", path) for name, path in files.items()}
+    return _plan(
+        replace(job, network=replace(job.network, nodes=tuple(files))), folder, True, sources
+    )
 
 
 def _checked(document: Document) -> Job:
@@ -67,9 +77,10 @@ def _checked(document: Document) -> Job:
     return job
 
 
-def _plan(job: Job, folder: Path, local: bool) -> Plan:
+def _plan(job: Job, folder: Path, local: bool, sources: dict[str, Address] | None = None) -> Plan:
+    """`local` says that the data is here and will be read."""
     names = job.network.nodes or (() if local else tuple(job.network.addresses))
-    sources = find_sources(job, folder) if local or not names else {}
+    sources = sources or (find_sources(job, folder) if local or not names else {})
     names = names or tuple(sources)
     check_names(names)
     _check_per_node("data.feeds", job.data.feeds, names)

@@ -2,6 +2,7 @@
 
 import glob
 import os
+import textwrap
 from pathlib import Path
 
 from node_service.learners import LEARNERS
@@ -12,7 +13,8 @@ _TEMPLATE = """\
 # A onehop job. Paths are relative to this file, and commented keys show an example or the default.
 
 [learner]
-kind = {kind}  # {kinds}
+# One of: {kinds}.
+kind = {kind}
 # weight = "w"  # a column of weights; or `variance`, a column of noise variances
 {settings}
 [data]
@@ -58,7 +60,7 @@ def job_text(plan: Plan, document: dict[str, dict[str, object]], folder: Path) -
     )
     return _TEMPLATE.format(
         kind=toml_value(plan.job.kind),
-        kinds=", ".join(LEARNERS),
+        kinds="\n# ".join(textwrap.wrap(", ".join(LEARNERS), 88)),
         settings=lines("learner", "kind"),
         files="".join(f"    {toml_value(glob.escape(path.as_posix()))},\n" for path in files),
         target=f"target = {toml_value(data.target)}" if data.target else '# target = "y"',

@@ -3,17 +3,20 @@
 import asyncio
 import gc
 import signal
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
 
 
-def until_signalled(service: Coroutine[None, None, None]) -> None:
+def until_signalled(
+    service: Coroutine[None, None, None], on_hang_up: Callable[[], None] = lambda: None
+) -> None:
     """A signal is the normal way for a service to end, so it is no error."""
 
     async def serve() -> None:
         task = asyncio.ensure_future(service)
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, on_hang_up)
         with suppress(asyncio.CancelledError):
             await task
 

@@ -35,7 +35,7 @@ async def _run(plan: Plan, watch: Callable[[Result], None] | None) -> Result:
     roster = Roster(plan.job, plan.topology)
     began = time.monotonic()
     referee = Referee(plan.job, began)
-    keyring = Keyring(plan.keys, COORDINATOR) if plan.keys else None
+    keyring = Keyring(keys, COORDINATOR) if (keys := plan.sites[0].keys) else None
     with listening(roster, _ANY_LOCAL_PORT, keyring) as server, ExitStack() as stack:
         serving = asyncio.create_task(server.serve())
         stack.callback(serving.cancel)

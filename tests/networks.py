@@ -30,7 +30,11 @@ def make_job(count, width, **sections):
 def make_learner(job, features, target, weights=None):
     learner = learner_type(job.kind)(learner_settings(job), job.data)
     if len(features):
-        learner.add(Rows(features, target, weights))
+        labels = (
+            [str(each) for each in target] if learner_settings(job).label_column(job.data) else []
+        )
+        learner.add(Rows(features, target, weights, labels=labels))
+    learner.finish()
     return learner
 
 

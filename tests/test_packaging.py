@@ -38,7 +38,9 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
     assert float(re.search(r"pooled fit: (\S+)", done.stdout)[1]) < 1e-6
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/streams.md", "docs/security.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/streams.md", "docs/security.md", "docs/python.md"]
+)
 def test_the_commands_on_a_page_work(tmp_path, page):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     blocks = re.findall(r"```console\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S)
@@ -50,3 +52,13 @@ def test_the_commands_on_a_page_work(tmp_path, page):
             words += sorted(tmp_path.glob(word)) if "*" in word else [word]
         done = onehop(*words, cwd=tmp_path)
         assert done.returncode == 0, (command, done.stderr)
+
+
+def test_the_python_on_the_python_page_works(tmp_path):
+    """As one script, each block carrying on from the last."""
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    page = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    (tmp_path / "page.py").write_text("\n".join(re.findall(r"```python\n(.*?)```", page, re.S)))
+    done = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert done.stdout.count("converged") == 3

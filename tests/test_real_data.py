@@ -42,7 +42,15 @@ def stations(hours):
 
 
 @pytest.mark.parametrize(
-    "setting", ["run.mode=arrival", "run.mode=lockstep", "faults.loss=0.3", "faults.delay=0.01"]
+    "setting",
+    [
+        "run.mode=lockstep",
+        "faults.loss=0.3",
+        *(
+            pytest.param(each, marks=pytest.mark.slow)
+            for each in ("run.mode=arrival", "faults.delay=0.01")
+        ),
+    ],
 )
 def test_twelve_daemons_reach_the_pooled_fit(stations, setting):
     result, expected = run_json(BEIJING, "--set", setting), pooled_fit(stations)
@@ -96,6 +104,7 @@ def test_twelve_daemons_predict_the_stream_as_a_pooled_rls_would(hours, tmp_path
     assert error < 1e-6
 
 
+@pytest.mark.slow
 def test_the_stream_ends_at_the_pooled_weighted_fit_on_arrival_too(hours):
     for node in run_json(BEIJING_STREAM, "--set", "run.mode=arrival")["nodes"].values():
         assert distance(node["estimate"], weighted_fit(hours, 0.999)) < 1e-6

@@ -86,9 +86,7 @@ def test_sites_that_choose_different_features_fail_by_name(hosts):
     hosts.coordinator()
     for name in "abc":
         hosts.node(name)
-    assert (
-        "differ in the column 'x2'" in hosts.when(lambda result: result.status == "failed").reason
-    )
+    assert "differ in 'x2'" in hosts.when(lambda result: result.status == "failed").reason
 
 
 def test_junk_does_not_stop_the_coordinator(hosts):

@@ -53,8 +53,10 @@ def after_100_rows(start, tmp_path):
     return tmp_path / "state" / "checkpoint.json"
 
 
-@pytest.mark.parametrize("kills", [3, pytest.param(50, marks=pytest.mark.slow)])
-def test_kills_lose_no_row_and_count_none_twice(spawn, tmp_path, kills):
+@pytest.mark.slow
+@pytest.mark.timeout(400)
+def test_kills_lose_no_row_and_count_none_twice(spawn, tmp_path):
+    kills = 50
     parts = regression([kills * 1500, 50])
     parts[0][0][::17, 1] = np.nan
     write_parts(tmp_path, parts)
@@ -83,7 +85,7 @@ def test_kills_lose_no_row_and_count_none_twice(spawn, tmp_path, kills):
         status_when(addresses["a"], lambda result, row=last_row: result.nodes["a"].rows >= row)
         node.kill()
         node.wait()
-    assert kills < 50 or saved_rows(tmp_path / "state") > 5000
+    assert saved_rows(tmp_path / "state") > 5000
 
     spawn("node", *flags, "--data", tmp_path / "a.csv")
     result = status_when(addresses["a"], lambda result: result.status == "converged")

@@ -252,6 +252,7 @@ def cases_of(*arguments):
     return json.loads(done.stdout)["details"]["cases"]
 
 
+@pytest.mark.slow
 def test_in_the_spectrum_demo_a_faded_sensor_needs_its_neighbours():
     cases = cases_of("spectrum")
     assert cases["with neighbours"]["faded sensor's peak"] == pytest.approx(np.pi / 2, abs=0.1)

@@ -22,6 +22,7 @@ from protocol.errors import InputError
     metavar="DIR",
     help="Where the keys are kept.",
 )
+@options.plugin
 def keys(job: Path | None, names: tuple[str, ...], revoke: tuple[str, ...], folder: Path) -> None:
     """Make the keys that JOB lacks: its nodes', the coordinator's and an operator's."""
     from onehop.plan import plan_from_file

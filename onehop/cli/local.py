@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 @options.output
 @options.keys
 @options.insecure
+@options.plugin
 def run(
     paths: tuple[Path, ...],
     target: str | None,
@@ -50,6 +51,7 @@ def run(
 
     from node_service.learners import is_stream
     from onehop.demos.stage import Showing
+    from onehop.exposure import check_exposure, check_feed_exposure
     from onehop.plan import plan_from_document, plan_from_file
 
     settings = _as_settings(target, learner) + settings
@@ -58,11 +60,11 @@ def run(
     else:
         plan = plan_from_document(_document(paths, settings), Path())
     plan = plan.with_outputs(outputs) if outputs else plan
-    plan = plan.with_keys(keys) if keys else plan
+    plan = plan.with_sites(keys=keys, plugins=click.get_current_context().meta["plugins"])
     for site in plan.sites:
-        options.check_feed_exposure(site.source, keys, insecure)
+        check_feed_exposure(site.source, keys, insecure)
         if not simulate and (address := plan.job.network.addresses.get(site.name)):
-            options.check_exposure(address, keys, insecure)
+            check_exposure(address, keys, insecure)
     streams_to_stdout = any(each.scheme == "stdin" for site in plan.sites for each in site.outputs)
     if streams_to_stdout and as_json:
         raise InputError("--json and an output of - both want standard output: use --out")

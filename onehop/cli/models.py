@@ -1,7 +1,9 @@
 """Commands that use a finished model: `predict`."""
 
+import csv
 import json
-import math
+import re
+import sys
 from pathlib import Path
 
 import click
@@ -13,6 +15,7 @@ from onehop.cli import options
 @click.argument("result_path", metavar="RESULT", type=options.PATH)
 @click.argument("file", type=options.PATH)
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, not CSV.")
+@options.plugin
 def predict(result_path: Path, file: Path, as_json: bool) -> None:
     """Print a prediction for each row of FILE, or NA where the row lacks a feature."""
     from onehop.prediction import predictions
@@ -20,13 +23,19 @@ def predict(result_path: Path, file: Path, as_json: bool) -> None:
 
     result = load_result(result_path)
     # All of the file is read first, so that a bad line leaves no half-written output.
-    blocks = list(predictions(result, file))
+    values = list(predictions(result, file))
     if result.status != "converged":
         click.echo(f"onehop: warning: this model's status is {result.status}", err=True)
     if as_json:
-        values = [None if math.isnan(each) else each for block in blocks for each in block.tolist()]
         click.echo(json.dumps({"predictions": values}))
-        return
-    click.echo("prediction")
-    for block in blocks:
-        click.echo("\n".join("NA" if math.isnan(each) else repr(each) for each in block.tolist()))
+    else:
+        csv.writer(sys.stdout, lineterminator="\n").writerows(
+            [_cell(each)] for each in ["prediction", *values]
+        )
+
+
+def _cell(value: object) -> object:
+    """A label that a spreadsheet would run as a formula is marked as text."""
+    if isinstance(value, str) and re.match(r"[=@]|[-+](?![\d.]+(e[-+]?\d+)?$)", value):
+        return f"'{value}"
+    return "NA" if value is None else value

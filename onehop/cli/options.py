@@ -1,14 +1,8 @@
 """Options that several commands share."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
-
-from protocol.errors import InputError
-
-if TYPE_CHECKING:
-    from node_service.feeds.address import Address
 
 PATH = click.Path(path_type=Path, readable=False)
 
@@ -34,6 +28,26 @@ output = click.option(
     metavar="TO",
     help="Write estimates and predictions as JSON lines: a file, - or an MQTT topic.",
 )
+
+
+def _load_plugins(
+    context: click.Context, option: click.Parameter, plugins: tuple[str, ...]
+) -> None:
+    context.meta["plugins"] = plugins
+    if plugins:
+        from node_service.learners.plugins import load_plugins
+
+        load_plugins(plugins)
+
+
+plugin = click.option(
+    "--plugin",
+    multiple=True,
+    metavar="MODULE",
+    expose_value=False,
+    callback=_load_plugins,
+    help="A module or .py file that defines a loss of your own.",
+)
 timeout = click.option(
     "--timeout",
     type=click.FloatRange(0, 3600),
@@ -42,23 +56,3 @@ timeout = click.option(
     metavar="SECONDS",
     help="How long to wait for an answer.",
 )
-
-
-def check_exposure(bind: str, keys: Path | None, insecure: bool) -> None:
-    from protocol.addresses import is_loopback
-
-    if not (is_loopback(bind) or keys or insecure):
-        raise InputError(
-            f"{bind} is beyond loopback: give --keys, or --insecure if the network is trusted"
-        )
-
-
-def check_feed_exposure(source: "Address", keys: Path | None, insecure: bool) -> None:
-    from protocol.addresses import is_loopback
-
-    if source.scheme not in ("tcp", "zmq") or insecure or is_loopback(source.endpoint):
-        return
-    if source.scheme == "tcp":
-        raise InputError(f"anyone who can reach {source} could send it rows: this needs --insecure")
-    if keys and not source.publisher:
-        raise InputError(f"{source} is not authenticated: add ?publisher=NAME to it, or --insecure")

@@ -2,17 +2,15 @@
 
 import logging
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from onehop.cli import options
 from onehop.service import until_signalled
-from protocol.errors import InputError, quoted, suggestion
+from protocol.errors import InputError
 
 if TYPE_CHECKING:
-    from onehop.plan import Plan
-    from protocol.control import Assignment
     from protocol.keys import Keyring
 
 
@@ -22,16 +20,18 @@ if TYPE_CHECKING:
 @options.settings
 @options.keys
 @options.insecure
+@options.plugin
 def coordinator(
     job: Path, bind: str, settings: tuple[str, ...], keys: Path | None, insecure: bool
 ) -> None:
     """Enrol nodes, hand out the topology and collect telemetry, until signalled."""
     from coordinator.roster import Roster
     from coordinator.server import listening
+    from onehop.exposure import check_exposure
     from onehop.plan import plan_from_file
     from protocol.keys import COORDINATOR, Keyring
 
-    options.check_exposure(bind, keys, insecure)
+    check_exposure(bind, keys, insecure)
     plan = plan_from_file(job, settings, local=False)
     keyring = Keyring(keys, COORDINATOR) if keys else None
     _log_to_stderr()
@@ -58,67 +58,18 @@ def coordinator(
 )
 @options.keys
 @options.insecure
-def node(
-    name: str,
-    coordinator: str | None,
-    job: Path | None,
-    data: Path | None,
-    feed: str | None,
-    outputs: tuple[str, ...],
-    covariance: Path | None,
-    bind: str | None,
-    advertise: str | None,
-    settings: tuple[str, ...],
-    state: Path | None,
-    keys: Path | None,
-    insecure: bool,
-) -> None:
+@options.plugin
+def node(data: Path | None, feed: str | None, **others: Any) -> None:
     """Run one node beside its data, until signalled. SIGHUP makes it read its file again."""
-    from node_service.daemon import Daemon
     from node_service.feeds.address import Address, parse_address
-    from node_service.site import Site
-    from onehop.sites import check_outputs, outputs_of, site_of
-    from protocol.addresses import check_reachable, is_wildcard
-    from protocol.job import check_names
+    from onehop.node_setup import NodeOptions, prepare_daemon
 
-    check_names((name,))
-    if (job is None) == (coordinator is None):
-        raise InputError("give either --coordinator or --job")
     if data and feed:
         raise InputError("give either --data or --feed")
     source = Address("file", data) if data else parse_address(feed) if feed else None
-    orders: str | Assignment
-    if job is not None:
-        from onehop.plan import plan_from_file
-
-        plan = plan_from_file(job, settings, local=False)
-        orders, listed = _own_assignment(plan, name), plan.job.network.addresses.get(name)
-        advertise = advertise or (listed if bind and is_wildcard(bind) else None)
-        bind = bind or listed
-        if source is None and name in plan.job.data.feeds:
-            source = parse_address(plan.job.data.feeds[name], plan.folder)
-    elif settings:
-        raise InputError("--set needs --job: with a coordinator, the job is set there")
-    else:
-        check_reachable(orders := str(coordinator))
-    if source is None:
-        raise InputError("give this node its --data or its --feed")
-    if source.scheme == "file" and not source.path.exists():
-        raise InputError(f"no such file: {source}")
-    site = site_of(plan.job, plan.folder, name, source) if job else Site(name, source)
-    written = outputs_of(outputs, Path(), name) or site.outputs
-    site = Site(name, source, covariance or site.covariance, written, keys, state)
-    check_outputs([site])
-
-    bind = bind or "tcp://127.0.0.1:0"
-    options.check_exposure(bind, keys, insecure)
-    options.check_feed_exposure(source, keys, insecure)
-    if advertise:
-        check_reachable(advertise)
-    elif is_wildcard(bind):
-        raise InputError(f"--bind {bind} does not tell neighbours where to go: add --advertise")
+    daemon = prepare_daemon(NodeOptions(**others), source)
     _log_to_stderr()
-    until_signalled(Daemon(site, orders, bind, advertise).run())
+    until_signalled(daemon.run(), on_hang_up=daemon.reload)
 
 
 @click.command()
@@ -172,19 +123,6 @@ def _visitor(keys: Path | None) -> "Keyring | None":
     from protocol.keys import Keyring
 
     return Keyring(keys, None) if keys else None
-
-
-def _own_assignment(plan: "Plan", name: str) -> "Assignment":
-    names = plan.job.network.nodes
-    if name not in names:
-        raise InputError(f"the job has no node {quoted(name)}: {suggestion(name, names)}")
-    assignment = plan.topology.assignment(plan.job, name, plan.job.network.addresses)
-    for neighbour, address in assignment.neighbours.items():
-        if not address:
-            raise InputError(
-                f"network.addresses has no entry for the neighbour {quoted(neighbour)}"
-            )
-    return assignment
 
 
 def _log_to_stderr() -> None:

@@ -5,4 +5,7 @@ DEMOS = {
     "regression": "six sites with raw, uneven data reach the pooled fit at 20% message loss",
     "tracking": "twenty sensors follow a drifting parameter with D-LMS, on clean and noisy links",
     "spectrum": "sensors find a source's frequency together, though some are in a fade",
+    "svm": "thirty nodes with a few points each find the pooled maximum-margin boundary",
+    "clustering": "ten buoys that each see one or two water masses find them all, and their number",
+    "decoding": "ten sensors decode a broadcast that none can decode alone",
 }

@@ -1,0 +1,39 @@
+"""An access point broadcasts convolutional codewords of 60 bits, too faintly for any one sensor."""
+
+import numpy as np
+
+from node_service.learners.codes import ConvolutionalCode
+from onehop.demos.stage import Showing, Stage
+
+_NODES, _WORDS, _MESSAGE_BITS, _NOISE_VARIANCE = 10, 30, 28, 4.0
+
+
+def run(stage: Stage) -> Showing:
+    random, code = np.random.default_rng(6), ConvolutionalCode([0o7, 0o5])
+    messages = random.integers(0, 2, (_WORDS, _MESSAGE_BITS))
+    sent = np.concatenate([code.encode(each) for each in messages])
+    for number in range(_NODES):
+        received = 1 - 2 * sent + np.sqrt(_NOISE_VARIANCE) * random.normal(size=len(sent))
+        stage.write(f"sensor{number}", ["sample"], received[:, None])
+
+    def job(files: str) -> dict[str, dict[str, object]]:
+        settings = {
+            "generators": ["7", "5"],
+            "length": len(sent) // _WORDS,
+            "noise_variance": _NOISE_VARIANCE,
+        }
+        return {
+            "learner": {"kind": "decode", **settings},
+            "data": {"files": files, "target": "sample"},
+        }
+
+    results = {
+        "one sensor alone": stage.run_alone(job("sensor0.csv")),
+        "network": stage.run(job("*.csv")),
+    }
+    cases = {
+        name: {"bit errors (%)": 100 * float(np.mean(result.details["messages"] != messages))}
+        for name, result in results.items()
+        if result.estimate
+    }
+    return Showing(results["network"], cases=cases)

@@ -1,0 +1,46 @@
+"""The chapter's two Gaussian classes, spread thinly over thirty nodes."""
+
+import numpy as np
+
+from onehop.demos.stage import Showing, Stage
+from onehop.model import Model
+from protocol.messages import Array
+
+_NODES, _ROWS, _TEST_ROWS = 30, 10, 20_000
+_COLUMNS = ("x1", "x2", "class")
+
+
+def run(stage: Stage) -> Showing:
+    random = np.random.default_rng(4)
+    tables = [_draw(random, _ROWS) for _ in range(_NODES)]
+    for number, table in enumerate(tables):
+        stage.write(f"node{number:02}", _COLUMNS, table)
+    stage.write("pooled", _COLUMNS, np.vstack(tables))
+
+    def job(files: str) -> dict[str, dict[str, str]]:
+        return {"learner": {"kind": "svm"}, "data": {"files": files, "target": "class"}}
+
+    results = {
+        "network": stage.run(job("node*.csv")),
+        "all rows pooled": stage.run_alone(job("pooled.csv")),
+        "node00 alone": stage.run_alone(job("node00.csv")),
+    }
+    test = _draw(random, _TEST_ROWS)
+    cases = {
+        name: {
+            "test error (%)": 100 * float(np.mean(Model(result).predict(test[:, :2]) != test[:, 2]))
+        }
+        for name, result in results.items()
+        if result.estimate
+    }
+    network = results.pop("network")
+    return Showing(
+        network, {name: each.estimate or [] for name, each in results.items()}, cases=cases
+    )
+
+
+def _draw(random: np.random.Generator, count: int) -> Array:
+    classes = np.resize([-1.0, 1.0], count)
+    return np.column_stack(
+        [classes[:, None] + random.normal(size=(count, 2)) * [1, np.sqrt(2)], classes]
+    )

@@ -1,0 +1,116 @@
+"""`onehop.Node`: a node daemon inside one's own asyncio program."""
+
+import asyncio
+import json
+import socket
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Self
+
+from node_service.feeds.address import Address
+from onehop.model import Model, PathLike
+from onehop.node_setup import NodeOptions, prepare_daemon
+from protocol.errors import InputError
+
+_LOOK_INTERVAL = 0.02
+
+
+class Node:
+    """Use it with `async with`. The arguments are those of `onehop node`.
+
+    With no `data` file, it learns from what is pushed to it, so the job must be a stream's.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        *,
+        job: PathLike | None = None,
+        coordinator: str | None = None,
+        data: PathLike | None = None,
+        bind: str | None = None,
+        advertise: str | None = None,
+        keys: PathLike | None = None,
+        state: PathLike | None = None,
+        insecure: bool = False,
+    ) -> None:
+        def path(given: PathLike | None) -> Path | None:
+            return None if given is None else Path(given)
+
+        self._options = NodeOptions(
+            name,
+            coordinator,
+            path(job),
+            bind,
+            advertise,
+            keys=path(keys),
+            state=path(state),
+            insecure=insecure,
+        )
+        self._data = path(data)
+
+    async def __aenter__(self) -> Self:
+        ours, self._theirs = socket.socketpair()
+        _, self._writer = await asyncio.open_connection(sock=ours)
+        pushed = Address("stdin", descriptor=self._theirs.fileno())
+        try:
+            self._daemon = prepare_daemon(
+                self._options, Address("file", self._data) if self._data else pushed
+            )
+        except InputError:
+            self._close()
+            raise
+        self._task = asyncio.create_task(self._daemon.run())
+        await asyncio.sleep(0)
+        if self._task.done():
+            await self.__aexit__()
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        self._task.cancel()
+        try:
+            with suppress(asyncio.CancelledError):
+                await self._task
+        finally:
+            self._close()
+
+    def _close(self) -> None:
+        self._writer.transport.abort()
+        self._theirs.close()
+
+    @property
+    def model(self) -> Model:
+        """As it stands now. Raises what stopped the node, if anything has."""
+        if self._task.done() and not self._task.cancelled():
+            self._task.result()
+        return Model(self._daemon.result())
+
+    async def push(
+        self, features: Sequence[float] | Mapping[str, float], target: float | None = None
+    ) -> None:
+        """One sample: its features in the job's order and its target, or all of it by name.
+
+        This waits while the node is behind. A sample with NaN or an infinity is skipped.
+        """
+        if isinstance(features, Mapping):
+            line = json.dumps(dict(features), default=float)
+        else:
+            line = ",".join(
+                "NA" if each is None else repr(float(each)) for each in (*features, target)
+            )
+        self._writer.write(line.encode() + b"\n")
+        if self._task.done() or self._writer.transport.get_write_buffer_size():
+            await self._until(lambda: not self._writer.transport.get_write_buffer_size())
+        await asyncio.sleep(0)
+
+    async def finish(self) -> Model:
+        """End this node's feed, and wait for the network to settle once all feeds have ended."""
+        self._writer.write_eof()
+        await self._until(lambda: self.model.status not in ("waiting", "running"))
+        return self.model
+
+    async def _until(self, condition: Callable[[], bool]) -> None:
+        while self._task.done() or not condition():
+            if (await asyncio.wait([self._task], timeout=_LOOK_INTERVAL))[0]:
+                self._task.result()

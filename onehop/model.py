@@ -1,0 +1,105 @@
+"""A result, as a Python program sees it."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from node_service.feeds.layout import locate
+from onehop.prediction import predict_block, predictions, predictor_of
+from onehop.results import load_result, prepare_folder, save_result
+from protocol.errors import InputError, quoted
+from protocol.messages import Array
+from protocol.result import Result
+
+PathLike = str | os.PathLike[str]
+
+
+class Model:
+    """Has the fields of the JSON result as attributes."""
+
+    def __init__(self, result: Result) -> None:
+        self._result = result
+        self.status, self.reason, self.warnings = result.status, result.reason, result.warnings
+        self.learner, self.parameters = result.learner, result.parameters
+        self.estimate: Array = np.array(result.estimate or [], float)
+        self.details, self.nodes, self.seconds = result.details, result.nodes, result.seconds
+
+    @property
+    def coefficients(self) -> dict[str, float]:
+        return dict(zip(self.parameters, self.estimate.tolist(), strict=False))
+
+    def predict(self, rows: Any) -> np.ndarray:
+        """For a path, a data frame, or an array with the features in order.
+
+        A row that lacks a feature gives NaN, or None among labels that are text.
+        """
+        if isinstance(rows, str | os.PathLike):
+            values = list(predictions(self._result, Path(rows)))
+        else:
+            predictor = predictor_of(self._result)
+            block = _as_block(rows, predictor.columns)
+            markers = [each for each in self._result.data.missing if not isinstance(each, str)]
+            values = predict_block(predictor, np.where(np.isin(block, markers), np.nan, block))
+        return _as_array(values, self.details.get("classes", []))
+
+    def save(self, folder: PathLike) -> Path:
+        """As `--out` does, so `onehop predict` and `onehop.load` can read it."""
+        prepare_folder(Path(folder))
+        return save_result(self._result, Path(folder))
+
+    def __repr__(self) -> str:
+        shown = ", ".join(
+            f"{name}={value:.6g}" for name, value in list(self.coefficients.items())[:12]
+        )
+        return (
+            f"<{self.learner} model, {self.status}: {shown}{', ...' * (len(self.parameters) > 12)}>"
+        )
+
+
+def load(path: PathLike) -> Model:
+    """From a saved result, or its folder."""
+    return Model(load_result(Path(path)))
+
+
+def is_frame(table: Any) -> bool:
+    """A pandas or Polars data frame, or a mapping from names to columns."""
+    return hasattr(table, "columns") or isinstance(table, Mapping)
+
+
+def columns_of(frame: Any) -> dict[str, np.ndarray]:
+    return {str(name): np.asarray(frame[name]) for name in getattr(frame, "columns", frame)}
+
+
+def _as_block(rows: Any, wanted: list[str]) -> Array:
+    try:
+        if is_frame(rows):
+            columns = columns_of(rows)
+            names, values = list(columns), list(columns.values())
+            for name in (name for name in wanted if len(locate(name, names)) != 1):
+                raise InputError(f"the rows need exactly one column {quoted(name)}")
+            picked = [values[locate(name, names)[0]].astype(float) for name in wanted]
+            return np.array(picked).reshape(len(wanted), len(values[0])).T
+        block = np.asarray(rows, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the rows must be numbers: {error}") from None
+    block = block[:, None] if block.ndim == 1 and len(wanted) == 1 else np.atleast_2d(block)
+    if wanted and block.shape[1:] != (len(wanted),):
+        raise InputError(
+            f"the rows have shape {block.shape}, but the model has {len(wanted)} features"
+        )
+    return block[:, : len(wanted)]
+
+
+def _as_array(values: list[Any], classes: list[str]) -> np.ndarray:
+    """Labels go back to being numbers or truth values, if that is what they all were."""
+    if classes == ["False", "True"] and None not in values:
+        return np.array([each == "True" for each in values], bool)
+    try:
+        numbers = np.array([*classes, *values], float)[len(classes) :]
+    except ValueError:
+        return np.array(values, object)
+    is_label = any(isinstance(each, str) for each in values)
+    return np.asarray(numbers, int if is_label and (numbers % 1 == 0).all() else float)
