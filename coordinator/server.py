@@ -15,7 +15,7 @@ from protocol.control import REPORT_INTERVAL, Refusal, Report, ToCoordinator
 from protocol.errors import BadMessageError, InputError, quoted
 from protocol.job import check_names
 from protocol.keys import COORDINATOR, OPERATOR, Keyring
-from protocol.limits import MAX_REPORT_BYTES
+from protocol.limits import MAX_MESSAGE_BYTES
 from protocol.security import guarded_context, sender_of, serve_securely
 
 log = logging.getLogger("onehop")
@@ -27,7 +27,7 @@ _CHORE_INTERVAL = 0.25
 def listening(roster: Roster, bind: str, keyring: Keyring | None) -> Iterator["Server"]:
     with guarded_context(keyring) as context:
         socket = context.socket(zmq.ROUTER)
-        socket.maxmsgsize = MAX_REPORT_BYTES
+        socket.maxmsgsize = MAX_MESSAGE_BYTES
         socket.sndhwm = socket.rcvhwm = 16
         serve_securely(socket, keyring)
         yield Server(roster, socket, addresses.bind(socket, bind), keyring)

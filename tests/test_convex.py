@@ -4,7 +4,16 @@ import numpy as np
 import pytest
 from commands import onehop, refusal, run_json, write_job
 from networks import distance, network, regression, stacked, worst_distance
-from references import NEWTON, TIGHT, by_scikit_learn, case, heavy_tailed, raw_parts, two_classes
+from references import (
+    NEWTON,
+    TIGHT,
+    by_scikit_learn,
+    case,
+    heavy_tailed,
+    huber,
+    raw_parts,
+    two_classes,
+)
 from sklearn import datasets, linear_model, svm
 
 from node_service.learners.kernel import wave_features
@@ -84,6 +93,15 @@ def test_huber_in_any_unit(unit):
         )
         < 1e-6
     )
+
+
+def test_huber_with_sites_that_could_fit_their_rows_exactly():
+    parts = raw_parts(heavy_tailed, seed=33, rows=(3, 1, 3, 190, 150, 1, 1))
+    result = network(
+        parts, learner={"kind": "huber", "alpha": 0.01}, network={"topology": "ring"}
+    ).finish()
+    assert result.status == "converged"
+    assert worst_distance(result, huber(*stacked(parts))) < 1e-6
 
 
 def test_a_kernel_svm_separates_rings_as_scikit_learns_does():

@@ -6,7 +6,7 @@ from msgspec.structs import replace
 from networks import make_learner, network, pooled_fit, regression, worst_distance
 
 from protocol.codec import decode, encode
-from protocol.messages import Agreement, Evidence, Frame, Letter, Probe
+from protocol.messages import Agreement, Evidence, Frame, Letter, Probe, Verdict
 
 PARTS = regression([20, 30])
 
@@ -86,8 +86,14 @@ WIDE = np.ones(9)
                 ),
             )
         ),
+        lambda update: (
+            isinstance(update.branch.question, Verdict)
+            and replace(
+                update, branch=replace(update.branch, question=Verdict("converged", model=WIDE))
+            )
+        ),
     ],
-    ids=["proposal", "probe", "answer", "frame"],
+    ids=["proposal", "probe", "answer", "frame", "verdict"],
 )
 def test_an_array_of_the_wrong_shape_is_counted_and_the_link_recovers(mode, spoil):
     spoilt = []

@@ -8,7 +8,7 @@ from commands import free_addresses, onehop, refusal
 from hosts import PARTS
 from networks import distance, pooled_fit
 
-from protocol.limits import MAX_REPORT_BYTES
+from protocol.limits import MAX_MESSAGE_BYTES
 
 
 def test_nodes_may_start_before_the_coordinator(hosts):
@@ -99,7 +99,7 @@ def test_junk_does_not_stop_the_coordinator(hosts):
             socket.send(junk)
         socket.send(b"\x92\x01\x81\xa4type\xadStatusRequest")
         assert socket.poll(30_000)
-        socket.send(bytes(MAX_REPORT_BYTES + 1))
+        socket.send(bytes(MAX_MESSAGE_BYTES + 1))
         for name in "abc":
             hosts.node(name)
         hosts.reaches("converged", "abc")

@@ -142,8 +142,7 @@ class Agenda:
         if proposal is not None and iteration and proposal.shape != iteration.estimate.shape:
             return False
         if tree.is_new_question(neighbour, branch):
-            cost = iteration.cost if iteration else None
-            return question_fits(branch.question, self.learner, self._moments, cost)
+            return question_fits(branch.question, self.learner, self._moments, iteration)
         if tree.is_new_answer(neighbour, branch):
             return answer_fits(branch.answer, tree.question, self.learner, self._moments)
         return True

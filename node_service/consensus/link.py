@@ -20,6 +20,7 @@ from protocol.messages import Letter, Update
 HEARTBEATS_PER_TIMEOUT = 20
 _MIN_PATIENCE = 0.002
 _BACKOFF = 1.3
+_LAST_REPEATS = 10
 _LULL_ON_A_SOUND_LINK = 0.05
 _REORDER_WINDOW = 64
 # A large letter is not repeated before a link of this many bytes a second could carry it.
@@ -141,7 +142,7 @@ class Link:
     def letters(self, now: float, with_previous: bool) -> list[bytes]:
         """What to send, now that `send_at` has come. In lockstep no round may be skipped."""
         updates: list[Update | None] = [None]
-        if self._outbox and self._addressee:
+        if self._outbox and self._addressee and not self._all_is_said():
             updates = [self._outbox[-1]]
             if with_previous and self._repeats and self._may_lack(self._outbox[0]):
                 updates = [*self._outbox]
@@ -154,6 +155,11 @@ class Link:
         self.send_at = now + min(pause, self._timeout / HEARTBEATS_PER_TIMEOUT)
         self._repeats += 1
         return letters
+
+    def _all_is_said(self) -> bool:
+        """Both ends have stopped, so the heartbeat need not carry the verdict for ever."""
+        stopped = self._outbox[-1].final and self.newest is not None and self.newest.final
+        return stopped and self._repeats >= _LAST_REPEATS
 
     def _may_lack(self, update: Update) -> bool:
         return self.newest is None or (self.newest.round <= update.round and not self.newest.final)

@@ -49,6 +49,9 @@ class Membership:
             link.drop()
         return bool(silent)
 
+    def present(self) -> list[Link]:
+        return [link for link in self.links.values() if link.state != "lost"]
+
     def awaited(self) -> list[Link]:
         return [link for link in self.links.values() if link.state != "lost" and not link.finished]
 

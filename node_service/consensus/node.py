@@ -195,7 +195,7 @@ class Node:
         self._spoke_at = now
         iteration, final = agenda.iteration, agenda.verdict is not None
         lull = self._pacing.lull(agenda.intake) if agenda.intake and not agenda.closing else 0.0
-        for link in self._membership.awaited():
+        for link in self._membership.present():
             proposal, number = None, 0
             if stepped and iteration is not None:
                 proposal, number = iteration.proposal(link.name), iteration.agreement.number

@@ -51,8 +51,10 @@ class Lockstep:
 
     def file(self, link: Link, update: Update, round_: int) -> None:
         # A neighbour cannot be more than one round ahead, since it waits for this node too.
-        if round_ <= update.round <= round_ + 1:
-            link.inbox[update.round] = update
+        # Its last update stands for every round after.
+        number = max(update.round, round_) if update.final else update.round
+        if round_ <= number <= round_ + 1:
+            link.inbox[number] = update
             if link.newest is None or update.round > link.newest.round:
                 link.newest = update
 

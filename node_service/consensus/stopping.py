@@ -23,6 +23,8 @@ _MARGIN = 0.1
 _ROUNDING_LEVEL, _PROBES_AT_ROUNDING_LEVEL = 1e-12, 8
 # Counted in probes, not steps: they go at the slowest node's pace and scale with the diameter.
 _PROBES_WITHOUT_PROGRESS = 300
+# Near a kink the residual can sit for thousands of rounds while a multiplier drifts to its bound.
+_PROBES_ON_A_PLATEAU, _PLATEAU_ALLOWANCE, _PATIENCE_WITH_KINKS = 40, 4, 10
 _EPSILON = float(np.finfo(float).eps)
 
 _UNVERIFIED = (
@@ -79,11 +81,10 @@ class Judge:
                 test = self._test_smooth if self._cost.kink_margin is None else self._test_kinked
                 if verdict := test(point, evidence):
                     return verdict
-        if (
-            run.tolerance
-            and run.max_steps is None
-            and self._probes_since_best >= _PROBES_WITHOUT_PROGRESS
-        ):
+        patience = _PROBES_WITHOUT_PROGRESS * (
+            _PATIENCE_WITH_KINKS if self._cost.kink_margin else 1
+        )
+        if run.tolerance and run.max_steps is None and self._probes_since_best >= patience:
             return Verdict("unconverged", f"the error stopped falling{self._advice()}")
         if evidence.spent:
             return Verdict("unconverged", f"stopped at run.max_steps = {run.max_steps}")
@@ -99,9 +100,17 @@ class Judge:
         self._note(
             residual := max(math.hypot(*evidence.gradient) / self._frame.curvature, evidence.gap)
         )
-        if residual > self._cost.kink_margin * self._run.tolerance * math.hypot(*point):
-            return None
-        return Verdict("converged", model=self._cost.model(point))
+        margin = self._cost.kink_margin * (
+            _PLATEAU_ALLOWANCE if self._probes_since_best >= _PROBES_ON_A_PLATEAU else 1
+        )
+        # On raw columns, a small move of the point can be a large one of the model.
+        model = self._cost.model(point)
+        size = min(math.hypot(*point), math.hypot(*model) / (self._reach.max(initial=0.0) or 1.0))
+        return (
+            Verdict("converged", model=model)
+            if residual <= margin * self._run.tolerance * size
+            else None
+        )
 
     def _test_smooth(self, point: Array, evidence: Evidence) -> Verdict | None:
         cost, frame, newton = self._cost, self._frame, evidence.hessian is not None

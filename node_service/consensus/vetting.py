@@ -1,34 +1,64 @@
 """Whether the parts of a well-formed update also have the shapes that this node expects."""
 
+from contextlib import suppress
+
+import numpy as np
+
+from node_service.consensus.iteration import Iteration
 from node_service.learners.base import Learner
-from node_service.learners.cost import Cost
+from node_service.learners.stream import StreamLearner
 from protocol.messages import (
     Agreement,
     Answer,
+    Array,
     Evidence,
+    Frame,
     Moments,
     Probe,
     Question,
     Receipt,
     Summary,
     Survey,
+    Verdict,
 )
+
+_MISFITS = (ArithmeticError, AssertionError, IndexError, ValueError)
 
 
 def question_fits(
-    question: Question | None, learner: Learner, own: Moments, cost: Cost | None
+    question: Question | None, learner: Learner, own: Moments, iteration: Iteration | None
 ) -> bool:
     match question:
-        case Agreement(frame=frame):
-            return (
-                frame.origin.shape == own.mean.shape
-                and frame.basis.shape[:1] == frame.spread.shape == (learner.width,)
-                and frame.basis.shape[-1] <= learner.width
-                and set(own.labels) <= set(frame.labels or own.labels)
-            )
+        case Agreement(frame=frame, members=members):
+            return _frame_fits(frame, members, learner, own)
         case Probe(point=point):
-            return cost is not None and cost.accepts(point)
+            return iteration is not None and iteration.cost.accepts(point)
+        case Verdict(model=model) if model is not None:
+            return iteration is not None and _model_fits(model, learner, iteration.agreement.frame)
     return True
+
+
+def _frame_fits(frame: Frame, members: int, learner: Learner, own: Moments) -> bool:
+    if not (
+        frame.origin.shape == own.mean.shape
+        and frame.basis.shape[:1] == frame.spread.shape == (learner.width,)
+        and frame.basis.shape[-1] <= learner.width
+    ):
+        return False
+    if isinstance(learner, StreamLearner):  # whose frames hold no more, and whose costs hold state
+        return True
+    # Only the learner knows what else its frame must hold, so it is tried.
+    with suppress(*_MISFITS), np.errstate(all="ignore"):
+        cost = learner.cost(frame, members)
+        return cost.matrix.shape[:1] == cost.offset.shape
+    return False
+
+
+def _model_fits(model: Array, learner: Learner, frame: Frame) -> bool:
+    with suppress(*_MISFITS):
+        shown = learner.present(model, frame)
+        return shown.estimate.shape == (len(shown.parameters),)
+    return False
 
 
 def answer_fits(answer: Answer | None, question: Question, learner: Learner, own: Moments) -> bool:

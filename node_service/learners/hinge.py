@@ -16,8 +16,8 @@ _BLUR = 0.25
 
 
 class Hinge(Smooth):
-    # At the default tolerance this leaves an error of about 1e-5. Each digit more is slow.
-    kink_margin = 10.0
+    # At the default tolerance this leaves an error of 1e-6 to 1e-4. Each digit more is slow.
+    kink_margin = 2.0
 
     def __init__(
         self,

@@ -12,15 +12,16 @@ import numpy as np
 from msgspec import Meta
 from msgspec.structs import replace
 
-from node_service.learners.base import Detail, Presentation
-from node_service.learners.newton import Layout, Loss, Penalty, Terms
+from node_service.learners.base import Detail, Presentation, Rows
+from node_service.learners.cost import Cost
+from node_service.learners.newton import Layout, Penalty, Smooth, Terms
 from node_service.learners.regression import Regression
 from protocol.job import Data
 from protocol.messages import Array, Frame, Moments
 from protocol.settings import Strength
 
-# The scale is kept above this share of its first guess. At zero the cost has a kink.
-_LEAST_SCALE = 1e-9
+# The barrier below the scale comes no lower than this share of its first guess.
+_LEAST_SCALE = 1e-8
 
 
 class Huber(Regression):
@@ -53,28 +54,74 @@ class Huber(Regression):
             matrix, np.append(plain.offset, frame.extra), np.append(plain.spread, 1.0), plain.slopes
         )
 
-    def _loss(self, frame: Frame) -> Loss:
-        assert frame.extra is not None
-        (design, level), first_scale = self._design(frame), float(frame.extra[0])
-        epsilon, weights, target = self._settings.epsilon, self._weights, self._target - level
-
-        def loss(point: Array) -> Terms:
-            scale = first_scale + point[-1]
-            if scale < _LEAST_SCALE * first_scale:
-                return Terms(math.inf, np.zeros(len(point)), lambda: np.eye(len(point)))
-            ratios = (target - design @ point[:-1]) / scale
-            capped = ratios.clip(-epsilon, epsilon)
-
-            def hessian() -> Array:
-                inliers = capped == ratios
-                rows = np.column_stack([design[inliers], ratios[inliers]])
-                return np.asarray(rows.T @ (rows * (2 / scale * weights[inliers])[:, None]))
-
-            value = scale * float(weights @ (1 + capped * (2 * ratios - capped)))
-            gradient = np.append(-2 * (weights * capped) @ design, weights @ (1 - capped**2))
-            return Terms(value, gradient, hessian)
-
-        return loss
+    def cost(self, frame: Frame, members: int) -> Cost:
+        design, level = self._design(frame)
+        rows = Rows(design, self._target - level, self._weights)
+        penalty = self._penalty(frame.weight)
+        return _ScaledLoss(
+            rows, self._settings.epsilon, self._layout(frame), penalty, frame, members
+        )
 
     def present(self, model: Array, frame: Frame) -> Presentation:
         return Presentation(self.parameters, model[:-1], {"scale": float(model[-1])})
+
+
+class _ScaledLoss(Smooth):
+    """The last coordinate is the scale, less its first guess.
+
+    A node that can fit its few rows exactly would take the scale straight to zero, where the cost
+    has a kink that stalls Newton's method. So a step meets a barrier at half the last scale. The
+    barrier is not felt at the answer, and is no part of the evidence.
+    """
+
+    def __init__(
+        self,
+        rows: Rows,
+        epsilon: float,
+        layout: Layout,
+        penalty: Penalty,
+        frame: Frame,
+        members: int,
+    ) -> None:
+        super().__init__(self._guarded, layout, penalty, frame, members)
+        self._rows, self._epsilon = rows, epsilon
+        self._first_scale, self._weight = float(layout.offset[-1]), frame.weight / members
+        self._guard = 0.0
+
+    def step(self, centre: Array, pull: float, previous: Array) -> Array:
+        self._guard = max(float(self.model(previous)[-1]) / 2, _LEAST_SCALE * self._first_scale)
+        try:
+            return super().step(centre, pull, previous)
+        finally:
+            self._guard = 0.0
+
+    def _guarded(self, point: Array) -> Terms:
+        scale, guard = self._first_scale + float(point[-1]), self._guard
+        if scale <= 0:
+            return Terms(math.inf, np.zeros(len(point)), lambda: np.eye(len(point)))
+        value, gradient, hessian = self._plain(point[:-1], scale)
+        if scale >= guard:
+            return Terms(value, gradient, hessian)
+        # A logarithm, less the quadratic that makes it join smoothly at the guard.
+        share, last = scale / guard, np.eye(len(point))[-1]
+        return Terms(
+            value + self._weight * guard * (share - 1 - (share - 1) ** 2 / 2 - math.log(share)),
+            gradient + self._weight * (2 - share - 1 / share) * last,
+            lambda: hessian() + self._weight / guard * (1 / share**2 - 1) * np.diag(last),
+        )
+
+    def _plain(self, coefficients: Array, scale: float) -> Terms:
+        design, target, weights = self._rows.features, self._rows.target, self._rows.weights
+        assert target is not None
+        assert weights is not None
+        ratios = (target - design @ coefficients) / scale
+        capped = ratios.clip(-self._epsilon, self._epsilon)
+
+        def hessian() -> Array:
+            inliers = capped == ratios
+            rows = np.column_stack([design[inliers], ratios[inliers]])
+            return np.asarray(rows.T @ (rows * (2 / scale * weights[inliers])[:, None]))
+
+        value = scale * float(weights @ (1 + capped * (2 * ratios - capped)))
+        gradient = np.append(-2 * (weights * capped) @ design, weights @ (1 - capped**2))
+        return Terms(value, gradient, hessian)

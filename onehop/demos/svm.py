@@ -3,6 +3,7 @@
 import numpy as np
 
 from onehop.demos.stage import Showing, Stage
+from onehop.job_file import Document
 from onehop.model import Model
 from protocol.messages import Array
 
@@ -17,8 +18,13 @@ def run(stage: Stage) -> Showing:
         stage.write(f"node{number:02}", _COLUMNS, table)
     stage.write("pooled", _COLUMNS, np.vstack(tables))
 
-    def job(files: str) -> dict[str, dict[str, str]]:
-        return {"learner": {"kind": "svm"}, "data": {"files": files, "target": "class"}}
+    def job(files: str) -> Document:
+        return {
+            "learner": {"kind": "svm"},
+            "data": {"files": files, "target": "class"},
+            # Three digits draw the boundary, and an SVM's later ones come slowly.
+            "run": {"mode": "lockstep", "tolerance": 1e-4},
+        }
 
     results = {
         "network": stage.run(job("node*.csv")),
