@@ -84,22 +84,22 @@ def ring(count):
 def throughput_and_memory():
     features, target = samples(100_000)
     design = np.column_stack([features, np.ones(len(target))])
-    began = time.perf_counter()
-    padasip.filters.FilterRLS(design.shape[1], mu=0.999).run(target, design)
-    theirs = len(target) / (time.perf_counter() - began)
-
-    text, memory = b"".join(as_lines(features, target)), []
+    text, memory, seconds = b"".join(as_lines(features, target)), [], np.zeros(2)
     with ring(1) as ((node,), (address,), (feed,)):
-        began = time.perf_counter()
-        for _ in range(10):
-            feed.sendall(text)
+        # In turns, so that a change in the machine's speed falls on both alike.
+        for turn in range(1, 6):
+            began = time.perf_counter()
+            padasip.filters.FilterRLS(design.shape[1], mu=0.999).run(target, design)
+            between = time.perf_counter()
+            feed.sendall(2 * text)
+            while ask_status(address, 10).nodes["n0"].rows < 2 * turn * len(target):
+                time.sleep(0.05)
+            seconds += between - began, time.perf_counter() - between
             memory.append(status_field(node.pid, "VmRSS") / 1000)
-        while ask_status(address, 10).nodes["n0"].rows < 10 * len(target):
-            time.sleep(0.05)
-        ours = 10 * len(target) / (time.perf_counter() - began)
+    theirs, ours = np.array([5, 10]) * len(target) / seconds
     print(f"one node, text over TCP: {ours:,.0f} samples/s; padasip in memory: {theirs:,.0f}")
     print(f"  ratio {ours / theirs:.1f}")
-    print(f"  memory after 0.1 and 1 million samples: {memory[0]:.1f} and {memory[-1]:.1f} MB")
+    print(f"  memory after 0.2 and 1 million samples: {memory[0]:.1f} and {memory[-1]:.1f} MB")
 
 
 def latency(count=8, rate=100, seconds=20):

@@ -93,3 +93,13 @@ def test_random_bytes_never_raise_or_give_an_infinity():
         rows = [row for row in read(b"x,y\n" + noise + b"\nx,y\n3,4\n", piece=64) if row]
         assert rows[-1] == [3, 4]
         assert not np.isinf(rows).any()
+
+
+@pytest.mark.parametrize(
+    "odd", ["7,8", "-200,1", "NA,1", "inf,1", "1_0,1", "0x10,1", "1,2,3", '"3",4', "nan,1"]
+)
+def test_many_lines_at_once_read_as_they_do_one_by_one(odd):
+    content = "y,x\n" + "1.5,-2\n" * 200 + odd + "\n" + "3,0.25\n" * 200
+    at_once, singly = (read(content, piece=size, missing=(-200,)) for size in (700, 1))
+    assert repr(at_once) == repr(singly)
+    assert len(at_once) == 401

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -65,11 +66,29 @@ class Numbers:
                     self._learn_mark(cells, default=".")
         if values is None:
             values = self._parse_carefully(cells)
-        if self._missing_values:
-            values[np.isin(values, self._missing_values)] = np.nan
+        self._blank_markers(values)
         if len(huge := np.flatnonzero(np.abs(values) > MAX_MAGNITUDE)):
             raise _error(cells, int(huge[0]), f"is past the limit of {MAX_MAGNITUDE:g}")
         return values
+
+    def parse_plain(
+        self, lines: Sequence[str], delimiter: str, positions: list[int]
+    ) -> Array | None:
+        """Unquoted lines at twice the speed, or None if any cell needs `parse`."""
+        if self._mark != ".":
+            return None
+        try:
+            values = np.loadtxt(
+                lines, delimiter=delimiter, usecols=positions, comments=None, ndmin=2
+            )
+        except ValueError:
+            return None
+        self._blank_markers(values)
+        return None if (np.abs(values) > MAX_MAGNITUDE).any() else values
+
+    def _blank_markers(self, values: Array) -> None:
+        if self._missing_values:
+            values[np.isin(values, self._missing_values)] = np.nan
 
     def _learn_mark(self, cells: list[str], default: str | None) -> None:
         """Take the decimal mark from the first cell that can be read only one way."""

@@ -25,6 +25,7 @@ _complaints = itertools.count(1)
 _NO_HEADER = "no header has named the columns, and the job has no data.columns"
 _NO_ROW = "it is neither a row that fits the columns nor a JSON object"
 _UNUSUAL_STARTS = {"", "#", "{", BROKEN, *DELIMITERS} - {" "}
+_MANY_LINES = 16
 _NUMBERS = re.compile(r"[-+.\deE,;|\s]+")
 
 
@@ -53,18 +54,19 @@ class Records:
 
     def _read_quickly(self, lines: Sequence[str]) -> tuple[Array, list[bool]] | None:
         """All at once, if every line is a plain row."""
-        if (
-            self._delimiter is None
-            or (cells := _plain_cells(lines, self._delimiter, self._width)) is None
-        ):
+        delimiter, sound = self._delimiter, [False] * len(lines)
+        if delimiter is None or not lines or any(line[:1] in _UNUSUAL_STARTS for line in lines):
             return None
-        if self._positions != list(range(self._width)):
-            starts = range(0, len(cells), self._width)
-            cells = [cells[start + at] for start in starts for at in self._positions]
-        try:
-            return self._numbers.parse(cells).reshape(-1, len(self._columns)), [False] * len(lines)
-        except CellError:
-            return None
+        if len(lines) >= _MANY_LINES and _are_bare(lines, delimiter, self._width):
+            values = self._numbers.parse_plain(lines, delimiter, self._positions)
+            if values is not None:
+                return values, sound
+        with suppress(csv.Error, CellError):
+            rows = list(split_lines(lines, delimiter))
+            if len(rows) == len(lines) and set(map(len, rows)) == {self._width}:
+                cells = [row[at] for row in rows for at in self._positions]
+                return self._numbers.parse(cells).reshape(len(rows), -1), sound
+        return None
 
     def _read_carefully(self, lines: Sequence[str]) -> tuple[Array, list[bool]]:
         values = np.full((len(lines), len(self._columns)), np.nan)
@@ -158,19 +160,10 @@ def _complain(reason: str) -> None:
         log.warning("skipped a line of the feed (%d so far): %s", count, reason)
 
 
-def _plain_cells(lines: Sequence[str], delimiter: str, width: int) -> Cells | None:
-    """Every line's cells in one list, or None if any line is not simply a full row."""
-    if not lines or any(line[:1] in _UNUSUAL_STARTS for line in lines):
-        return None
-    text = delimiter.join(lines)
-    if '"' not in text and delimiter != " ":
-        full = {line.count(delimiter) for line in lines} == {width - 1}
-        return text.split(delimiter) if full else None
-    with suppress(csv.Error):
-        rows = list(split_lines(lines, delimiter))
-        if len(rows) == len(lines) and set(map(len, rows)) == {width}:
-            return list(itertools.chain.from_iterable(rows))
-    return None
+def _are_bare(lines: Sequence[str], delimiter: str, width: int) -> bool:
+    """Whether every line is a full row with no quotes."""
+    full = {line.count(delimiter) for line in lines} == {width - 1}
+    return full and delimiter != " " and '"' not in "".join(lines)
 
 
 def _split(line: str, delimiter: str) -> Cells:
