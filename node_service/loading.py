@@ -27,7 +27,7 @@ from node_service.site import (
 from protocol.errors import InputError, RowError, quoted
 from protocol.job import Job
 from protocol.keys import Keyring
-from protocol.limits import MAX_COVARIANCE_ROWS, MAX_MAGNITUDE
+from protocol.limits import MAX_COVARIANCE_ROWS
 
 
 class Loaded(NamedTuple):
@@ -109,7 +109,7 @@ class _RowMaker:
         site, weights, root = self._site, None, None
         if self._weighting.column:
             _check_weights(block, self._weighting, site)
-            weights = weight[:, 0] if self._weighting.weight else 1 / weight[:, 0]
+            weights = self._weighting.weights_from(weight[:, 0])
         elif site.covariance is not None:
             covariance = read_covariance(site.covariance, len(block.lines), self._data)
             root = noise_root(site.covariance, covariance[np.ix_(kept, kept)])
@@ -151,7 +151,7 @@ def _as_one_block(blocks: Iterable[Block], site: Site) -> Iterator[Block]:
 
 def _check_weights(block: Block, weighting: Weighting, site: Site) -> None:
     column = block.values[:, -1]
-    bad = np.flatnonzero(column < (0 if weighting.weight else 1 / MAX_MAGNITUDE))
+    bad = np.flatnonzero(column < weighting.least)
     if len(bad):
         rule = "a weight cannot be negative" if weighting.weight else "a variance must be positive"
         raise InputError(

@@ -9,16 +9,12 @@ import msgspec
 from node_service.checkpoint import Checkpoint
 from protocol.errors import InputError, quoted
 from protocol.job import Job
-from protocol.storage import write_atomically
+from protocol.storage import Versioned, write_atomically
 
 FORMAT = 1
 
 
-class _Versioned(msgspec.Struct):
-    format: int
-
-
-class _Sealed(_Versioned):
+class _Sealed(Versioned):
     sha256: str
     checkpoint: msgspec.Raw
 
@@ -89,7 +85,7 @@ class StateFolder:
 def _unseal(path: Path) -> Checkpoint | None:
     try:
         content = path.read_bytes()
-        if (version := msgspec.json.decode(content, type=_Versioned).format) != FORMAT:
+        if (version := msgspec.json.decode(content, type=Versioned).format) != FORMAT:
             raise InputError(
                 f"{path} is in checkpoint format {version}; this onehop reads {FORMAT}"
             )

@@ -1,8 +1,6 @@
 """A topology from a file: GraphML, or a list with one link on each line."""
 
-import csv
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from pathlib import Path
 from unicodedata import normalize
 from xml.etree.ElementTree import ParseError
@@ -10,7 +8,7 @@ from xml.etree.ElementTree import ParseError
 import networkx as nx
 
 from coordinator.topology import check_edges
-from node_service.feeds.layout import DELIMITERS, split_lines
+from node_service.feeds.layout import DELIMITERS, split_line
 from node_service.feeds.text import read_text
 from protocol.errors import InputError, quoted
 
@@ -66,6 +64,4 @@ def _edge_list(path: Path, text: str, names: Sequence[str]) -> Edges:
 def _readings(line: str) -> Iterator[list[str]]:
     """The first two cells under each delimiter. A weight may follow them."""
     for delimiter in DELIMITERS:
-        with suppress(csv.Error):
-            cells = next(split_lines([line], delimiter), [])
-            yield list(filter(None, map(str.strip, cells)))[:2]
+        yield list(filter(None, map(str.strip, split_line(line, delimiter))))[:2]

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from coordinator.topology import SHAPES, Topology, build_topology
 from node_service.feeds.address import Address
+from node_service.learners import learner_settings
 from node_service.site import Site, check_source, weighting_of, with_features
 from onehop.edge_file import read_edges
 from onehop.job_file import Document, override, read_document
@@ -68,7 +69,7 @@ def plan_from_document(
 
 def _checked(document: Document) -> Job:
     job = parse_job(document)
-    weighting_of(job)
+    learner_settings(job)
     for name, address in job.network.addresses.items():
         try:
             check_reachable(address)

@@ -10,13 +10,9 @@ from node_service.feeds.text import read_text
 from protocol.errors import InputError
 from protocol.limits import MAX_RESULT_BYTES
 from protocol.result import FORMAT, Result
-from protocol.storage import write_atomically
+from protocol.storage import Versioned, write_atomically
 
 FILE_NAME = "result.json"
-
-
-class _Versioned(msgspec.Struct):
-    format: int
 
 
 def to_json(result: Result) -> str:
@@ -48,7 +44,7 @@ def load_result(path: Path) -> Result:
     path = path / FILE_NAME if path.is_dir() else path
     text = read_text(path, MAX_RESULT_BYTES)
     try:
-        if (version := msgspec.json.decode(text, type=_Versioned).format) != FORMAT:
+        if (version := msgspec.json.decode(text, type=Versioned).format) != FORMAT:
             raise InputError(
                 f"{path} is in result format {version}, and this onehop reads {FORMAT}"
             )

@@ -1,8 +1,16 @@
-"""Files that are replaced whole or not at all, and names that are safe in a path."""
+"""Stored files: versioned, replaced whole or not at all, and under names that are safe."""
 
 import os
 from pathlib import Path
 from urllib.parse import quote
+
+import msgspec
+
+
+class Versioned(msgspec.Struct):
+    """All that every format of a stored file has in common, so it can be read first."""
+
+    format: int
 
 
 def write_atomically(path: Path, content: bytes, keep_old_as: Path | None = None) -> None:

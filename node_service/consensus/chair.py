@@ -42,7 +42,8 @@ class Chair:
         self._term, self._learner, self._detail = term, learner, detail
         self._run, self._stiffness = assignment.job.run, assignment.stiffness
         self._judge: Judge | None = None
-        self._agreed_rows: int | None = None
+        # The survey on which the latest agreement rests.
+        self._agreed: Summary | None = None
         self._procedure: Procedure | None = None
         self._surveyed_in = self._agreed_in = self._reshapes = 0
 
@@ -64,28 +65,29 @@ class Chair:
     def _after_survey(
         self, summary: Summary, iteration: Iteration | None, round_: int
     ) -> Agreement | Verdict | None:
-        learner, moments = self._learner, summary.moments
+        learner, moments, agreed = self._learner, summary.moments, self._agreed
         if summary.problem:
             return Verdict("failed", summary.problem)
         if not (moments.weight or summary.open):
             return Verdict(
                 "failed", "no node has a usable row: each lacks a value or has no weight"
             )
-        if summary.open and (not moments.weight or summary.rows == self._agreed_rows):
+        if summary.open and (not moments.weight or (agreed and summary.rows == agreed.rows)):
             return None
         # Rows read before a stream's first agreement have yet to be stepped on.
-        live = isinstance(learner, StreamLearner) and (summary.open or self._agreed_rows is None)
-        self._summary, self._agreed_rows = summary, summary.rows
-        make = learner.live_frame if isinstance(learner, StreamLearner) and live else learner.frame
+        make, closing, self._agreed = learner.frame, True, summary
+        if isinstance(learner, StreamLearner) and (summary.open or agreed is None):
+            make, closing = learner.live_frame, False
         try:
-            return self._agreement(make(moments, self._detail), not live, iteration, round_)
+            return self._agreement(make(moments, self._detail), closing, iteration, round_)
         except InputError as error:
             return Verdict("failed", str(error))
 
     def _agreement(
         self, frame: Frame, closing: bool, iteration: Iteration | None, round_: int
     ) -> Agreement:
-        summary, self._agreed_in = self._summary, round_
+        assert self._agreed is not None
+        summary, self._agreed_in = self._agreed, round_
         return Agreement(
             number=zlib.crc32(f"{self._term} {round_} {summary.rows} {closing}".encode()),
             start=round_ + max(summary.height, 1),

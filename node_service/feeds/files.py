@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from threading import Event
@@ -35,11 +35,15 @@ def replay(path: Path) -> Iterator[Lines]:
 
 def rotated(path: Path) -> Iterator[Lines]:
     """A followed file as it stands, to which nobody is writing any more."""
-    splitter = Splitter()
     with open_bytes(path) as file:
-        while data := file.read1(_CHUNK):
-            yield Lines(splitter.feed(data), splitter)
-    yield Lines(splitter.finish(whole=False), splitter)
+        yield from _to_the_end(file.read1, whole=False)
+
+
+def _to_the_end(read: Callable[[int], bytes | None], *, whole: bool) -> Iterator[Lines]:
+    splitter = Splitter()
+    while data := read(_CHUNK):
+        yield Lines(splitter.feed(data), splitter)
+    yield Lines(splitter.finish(whole=whole), splitter)
 
 
 def predecessors(path: Path) -> list[Path]:
@@ -50,12 +54,9 @@ def predecessors(path: Path) -> list[Path]:
 
 
 def standard_input(descriptor: int) -> Iterator[Lines]:
-    splitter = Splitter()
     # Not through sys.stdin, whose lock a blocked thread would hold while Python exits.
     with os.fdopen(os.dup(descriptor), "rb", buffering=0) as file:
-        while data := file.read(_CHUNK):
-            yield Lines(splitter.feed(data), splitter)
-    yield Lines(splitter.finish(whole=True), splitter)
+        yield from _to_the_end(file.read, whole=True)
 
 
 def follow(path: Path, stop: Event) -> Iterator[Lines]:

@@ -47,12 +47,25 @@ def split_lines(lines: Iterable[str], delimiter: str) -> "Reader":
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
 
 
+def split_line(line: str, delimiter: str) -> list[str]:
+    """No cells, if its quotes are wrong."""
+    try:
+        return next(split_lines([line], delimiter), [])
+    except csv.Error:
+        return []
+
+
 def trimmed(cells: Sequence[str]) -> Sequence[str]:
     """Without the empty cells that spreadsheets leave at the end."""
     end = len(cells)
     while end and not cells[end - 1].strip():
         end -= 1
     return cells[:end]
+
+
+def has_width(row: Sequence[str], width: int) -> bool:
+    """Whether a row has this many cells, give or take empty ones at its end."""
+    return len(trimmed(row)) <= width <= len(row)
 
 
 def total_label(cells: Iterable[str]) -> str | None:
@@ -82,21 +95,19 @@ class _Candidate:
             headers = (end for end, row in rows.items() if set(map(simplified, row)) >= keys)
             end = next(headers, 0)
             preamble = end or int(bool(head and _EXCEL_HINT.fullmatch(head[0])))
-            self.layout = Layout(delimiter, _names(rows[end]) if end else tuple(names), preamble)
-            fitting = (len(trimmed(row)) <= len(names) <= len(row) for row in rows.values())
+            self.layout = Layout(delimiter, names_in(rows[end]) if end else tuple(names), preamble)
+            fitting = (has_width(row, len(names)) for row in rows.values())
             self.merit: tuple[int, ...] = (sum(fitting), self._width)
             return
         end = self._header(rows)
-        self.layout = Layout(delimiter, _names(rows.get(end, [])), end)
+        self.layout = Layout(delimiter, names_in(rows.get(end, [])), end)
         columns = len(self.layout.names)
-        fitting = (
-            len(trimmed(row)) <= columns <= len(row) for at, row in rows.items() if at >= end
-        )
+        fitting = (has_width(row, columns) for at, row in rows.items() if at >= end)
         self.merit = (self._likeness(self.layout.names)[0], columns > 1, sum(fitting))
 
     def _likeness(self, row: Sequence[str]) -> tuple[int, bool]:
         """How much a row looks like the header: the wanted names in it, then being full."""
-        names = _names(row)
+        names = names_in(row)
         full = len(names) <= self._width < 2 * sum(map(bool, names))
         return len(self._keys.intersection(map(simplified, names))), full
 
@@ -120,5 +131,5 @@ def _filled_rows(head: Sequence[str], delimiter: str) -> Iterator[tuple[int, lis
                 yield reader.line_num, row
 
 
-def _names(row: Sequence[str]) -> tuple[str, ...]:
+def names_in(row: Sequence[str]) -> tuple[str, ...]:
     return tuple(cell.strip() for cell in trimmed(row))

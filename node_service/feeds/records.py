@@ -10,7 +10,15 @@ from contextlib import suppress
 
 import numpy as np
 
-from node_service.feeds.layout import DELIMITERS, locate, simplified, split_lines, trimmed
+from node_service.feeds.layout import (
+    DELIMITERS,
+    has_width,
+    locate,
+    names_in,
+    simplified,
+    split_line,
+    split_lines,
+)
 from node_service.feeds.lines import BROKEN
 from node_service.feeds.numbers import CellError, Numbers, is_number
 from node_service.learners.stream import Ticks
@@ -101,8 +109,8 @@ class Records:
             return [] if _NUMBERS.fullmatch(line) else None
         if self._delimiter is None and not self._adopt_assumed(line):
             return []
-        row = _split(line, self._delimiter or ",")
-        if len(trimmed(row)) <= self._width <= len(row):
+        row = split_line(line, self._delimiter or ",")
+        if has_width(row, self._width):
             return [row[at] for at in self._positions]
         return None if self._adopt_header(line) else []
 
@@ -129,7 +137,7 @@ class Records:
         ):
             return False
         for delimiter in DELIMITERS:
-            names = [cell.strip() for cell in trimmed(_split(line.removeprefix("# "), delimiter))]
+            names = names_in(split_line(line.removeprefix("# "), delimiter))
             if self._adopt(delimiter, names):
                 return True
         return False
@@ -137,8 +145,8 @@ class Records:
     def _adopt_assumed(self, line: str) -> bool:
         names = self._assumed or ()
         for delimiter in DELIMITERS:
-            row = _split(line, delimiter)
-            fits = len(trimmed(row)) <= len(names) <= len(row)
+            row = split_line(line, delimiter)
+            fits = has_width(row, len(names))
             if fits and any(map(is_number, row)) and self._adopt(delimiter, names):
                 return True
         return False
@@ -164,10 +172,3 @@ def _are_bare(lines: Sequence[str], delimiter: str, width: int) -> bool:
     """Whether every line is a full row with no quotes."""
     full = {line.count(delimiter) for line in lines} == {width - 1}
     return full and delimiter != " " and '"' not in "".join(lines)
-
-
-def _split(line: str, delimiter: str) -> Cells:
-    try:
-        return next(split_lines([line], delimiter), [])
-    except csv.Error:
-        return []

@@ -7,7 +7,14 @@ from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
 
-from node_service.feeds.layout import find_layout, locate, split_lines, total_label, trimmed
+from node_service.feeds.layout import (
+    find_layout,
+    has_width,
+    locate,
+    split_lines,
+    total_label,
+    trimmed,
+)
 from node_service.feeds.numbers import CellError, Numbers, is_number
 from node_service.feeds.text import read_lines
 from protocol.errors import InputError, quoted, suggestion
@@ -128,7 +135,7 @@ class Table:
             )
 
     def _check_width(self, row: list[str], line: int) -> None:
-        if not len(trimmed(row)) <= len(self.names) <= len(row):
+        if not has_width(row, len(self.names)):
             count = len(row) if len(row) < len(self.names) else len(trimmed(row))
             raise InputError(
                 f"{self.path}, line {line}: {count} value{'s' * (count != 1)}, "

@@ -57,8 +57,8 @@ class AdaptiveFilter(LeastSquares, StreamLearner):
             features = np.hstack([features, past])
             usable &= ~np.isnan(past.sum(axis=1))
         if self._settings.column:
-            usable &= values[:, -1] >= (0 if self._settings.weight else 1 / MAX_MAGNITUDE)
-            weights = values[usable, -1] if self._settings.weight else 1 / values[usable, -1]
+            usable &= values[:, -1] >= self._settings.least
+            weights = self._settings.weights_from(values[usable, -1])
         rows = Rows(features[usable], target := target[usable], weights)
         clock = (~ticks.broken).cumsum()
         elapsed, numbers = int(clock[-1]), clock[usable]

@@ -3,6 +3,8 @@
 from node_service.learners.base import Learner
 from protocol.errors import InputError, quoted
 from protocol.job import Data
+from protocol.limits import MAX_MAGNITUDE
+from protocol.messages import Array
 from protocol.settings import Positive
 
 
@@ -17,6 +19,14 @@ class Weighting(Learner.Settings, frozen=True):
     @property
     def column(self) -> str | None:
         return self.weight or self.variance
+
+    @property
+    def least(self) -> float:
+        """The smallest value that the column may hold."""
+        return 0.0 if self.weight else 1 / MAX_MAGNITUDE
+
+    def weights_from(self, column: Array) -> Array:
+        return column if self.weight else 1 / column
 
     def check(self, data: Data) -> None:
         given = [key for key in ("weight", "variance", "covariance") if getattr(self, key)]
