@@ -1,4 +1,4 @@
-"""A daemon as `onehop run` starts it: `python -m onehop.child NAME PIPE`.
+"""A daemon as `onehop run` starts it: forked, or as `python -m onehop.child NAME PIPE`.
 
 Its orders come down the pipe, which keeps passwords off the command line. Only the parent holds
 the other end, so however the parent dies, the pipe then closes and the daemon ends too.
@@ -39,14 +39,15 @@ def _die_with_parent(pipe: BinaryIO) -> None:
     os._exit(1)
 
 
-def main() -> None:
-    pipe = os.fdopen(int(sys.argv[2]), "rb", buffering=0)
+def serve(descriptor: int, forked: bool = False) -> None:
+    """A forked daemon already has its parent's plugins."""
+    pipe = os.fdopen(descriptor, "rb", buffering=0)
     if not (line := pipe.readline()):
         return
     threading.Thread(target=_die_with_parent, args=[pipe], daemon=True).start()
     orders = Orders.from_line(line)
     try:
-        if orders.site.plugins:
+        if orders.site.plugins and not forked:
             from node_service.learners.plugins import load_plugins
 
             load_plugins(orders.site.plugins)
@@ -58,4 +59,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    serve(int(sys.argv[2]))

@@ -38,8 +38,16 @@ def live_progress() -> Iterator[Callable[[Result], None]]:
         yield lambda result: None
         return
     spinner = Spinner("dots", "starting")
-    with Live(spinner, console=console, transient=True, redirect_stdout=False):
-        yield lambda result: spinner.update(text=_progress_line(result))
+    # With no thread of its own, so that daemons can still be forked.
+    with Live(
+        spinner, console=console, auto_refresh=False, transient=True, redirect_stdout=False
+    ) as live:
+
+        def show(result: Result) -> None:
+            spinner.update(text=_progress_line(result))
+            live.refresh()
+
+        yield show
 
 
 def _progress_line(result: Result) -> Text:

@@ -6,6 +6,9 @@ import signal
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 
+# Where daemons share a machine's cores, threads inside each would only fight.
+ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
 
 def until_signalled(
     service: Coroutine[None, None, None], on_hang_up: Callable[[], None] = lambda: None

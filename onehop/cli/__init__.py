@@ -1,6 +1,7 @@
 """The `onehop` command. Commands import what they need when they run, to keep a node light."""
 
 import io
+import os
 import signal
 import sys
 from types import FrameType
@@ -8,6 +9,7 @@ from types import FrameType
 import click
 
 from onehop.cli import deployment, local, models, services
+from onehop.service import ONE_THREAD
 from protocol.errors import BAD_INPUT, ERROR_PREFIX, InputError
 
 
@@ -41,6 +43,8 @@ def _leave(number: int, frame: FrameType | None) -> None:
 
 
 def main() -> None:
+    if sys.argv[1:2] in (["run"], ["demo"]):  # before NumPy is imported
+        os.environ.update(ONE_THREAD | dict(os.environ))
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _leave)
     if isinstance(sys.stdout, io.TextIOWrapper):
