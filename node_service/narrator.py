@@ -1,7 +1,8 @@
 """Turns what a node has just done into events."""
 
 from node_service.consensus import Intake, Node
-from protocol.events import Estimate, Event, Sample
+from node_service.learners.stream import Forecasts, Snapshot
+from protocol.events import Estimate, Event, Sample, Smoothed
 
 # With no new sample, a moving estimate is told this many seconds apart.
 _BETWEEN_SAMPLES = 0.1
@@ -16,33 +17,55 @@ class Narrator:
     def pass_over(self) -> None:
         """Nobody is listening."""
         if self._intake:
-            self._intake.forecasts.clear()
+            self._intake.learner.news.clear()
 
     @property
     def _row(self) -> int:
         return self._intake.learner.last_row if self._intake else 0
 
     def events(self, time: float, samples: bool = True) -> list[Event]:
-        events: list[Event] = [*self._samples(time)] if samples else []
+        events: list[Event] = []
+        for each in self._intake.learner.news if self._intake else ():
+            if isinstance(each, Forecasts):
+                events += self._samples(each, time) if samples else ()
+            elif each.smoothed or not self._interval:
+                events.append(self._snapshot(each, time))
         self.pass_over()
         if estimate := self._estimate_if_due(time):
             events.append(estimate)
         return events
 
-    def _samples(self, time: float) -> list[Sample]:
-        samples = []
-        for each in self._intake.forecasts if self._intake else ():
-            guesses = (
-                [None] * len(each.rows) if each.prediction is None else each.prediction.tolist()
+    def _samples(self, said: Forecasts, time: float) -> list[Sample]:
+        guesses = [None] * len(said.rows) if said.prediction is None else said.prediction.tolist()
+        return [
+            Sample(
+                self._node.name, time, row, target, guess, None if guess is None else target - guess
             )
-            for row, target, guess in zip(each.rows, each.target.tolist(), guesses, strict=True):
-                residual = None if guess is None else target - guess
-                samples.append(Sample(self._node.name, time, row, target, guess, residual))
-        return samples
+            for row, target, guess in zip(said.rows, said.target.tolist(), guesses, strict=True)
+        ]
+
+    def _snapshot(self, state: Snapshot, time: float) -> Estimate:
+        assert self._intake is not None
+        learner = self._intake.learner
+        event = (Smoothed if state.smoothed else Estimate)(
+            self._node.name,
+            time,
+            "running",
+            state.row,
+            learner.recent_error,
+            learner.state_names or learner.parameters,
+            state.estimate.tolist(),
+            state.at,
+            None if state.covariance is None else state.covariance.tolist(),
+        )
+        self._told = self._told if state.smoothed else event
+        return event
 
     def _estimate_if_due(self, time: float) -> Estimate | None:
         told = self._told
         if told and told.status == self._node.status:
+            if told.at is not None and not self._interval:  # each tick tells its own
+                return None
             pause = max(self._interval, _BETWEEN_SAMPLES * (told.row == self._row))
             if 0 <= time - told.time < pause:
                 return None
@@ -69,4 +92,6 @@ class Narrator:
             error,
             shown.parameters,
             shown.estimate.tolist(),
+            shown.details.get("at"),
+            shown.details.get("covariance"),
         )

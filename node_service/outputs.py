@@ -95,7 +95,9 @@ class Outputs:
 
     def put(self, events: list[Event]) -> None:
         if self.congested:
-            events = [each for each in events if not _is_passing(each)]
+            # A tracker's ticks are kept while slowing the feed may still help.
+            hopeless = self.queued - self._written > 8 * _BACKLOG
+            events = [each for each in events if not _is_passing(each, hopeless)]
         if events:
             self.queued += len(events)
             self._queue.put(events)
@@ -131,8 +133,10 @@ def _wait(condition: Callable[[], bool], within: float) -> bool:
     return condition()
 
 
-def _is_passing(event: Event) -> bool:
-    return isinstance(event, Estimate) and event.status == "running"
+def _is_passing(event: Event, ticks_too: bool) -> bool:
+    if not (isinstance(event, Estimate) and event.status == "running"):
+        return False
+    return ticks_too or event.at is None
 
 
 def _label(address: Address) -> str:

@@ -50,7 +50,7 @@ def check_source(job: Job, site: Site) -> None:
     if site.source.scheme != "file" and not is_stream(job):
         raise InputError(
             f"the learner {quoted(job.kind)} reads a whole file, not {site.source}: "
-            "for a live feed use rls or lms"
+            "for a live feed use rls, lms or a tracker"
         )
 
 

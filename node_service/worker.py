@@ -161,8 +161,8 @@ class Worker:
         elif narrator and (events := narrator.events(time.time(), samples=bool(self._outputs))):
             if self._outputs:
                 self._outputs.put(events)
-            if publisher.watchers and isinstance(events[-1], Estimate):
-                publisher.publish(topics.ESTIMATE, encode(events[-1]))
+            if publisher.watchers and (latest := [e for e in events if type(e) is Estimate]):
+                publisher.publish(topics.ESTIMATE, encode(latest[-1]))
 
     def greet_watcher(self) -> None:
         if self._narrator and (estimate := self._narrator.estimate(time.time())):

@@ -7,17 +7,19 @@ from protocol.errors import InputError
 
 if TYPE_CHECKING:
     from node_service.learners.custom import Loss
+    from node_service.learners.motion import StateModel
     from onehop.embedded import Node
     from onehop.fitting import fit
     from onehop.model import Model, load
 
-__all__ = ["InputError", "Loss", "Model", "Node", "fit", "load"]
+__all__ = ["InputError", "Loss", "Model", "Node", "StateModel", "fit", "load"]
 
 # Every daemon imports this package, so these are imported only when asked for.
 _HOMES = {
     "Loss": "node_service.learners.custom",
     "Model": "onehop.model",
     "Node": "onehop.embedded",
+    "StateModel": "node_service.learners.motion",
     "fit": "onehop.fitting",
     "load": "onehop.model",
 }

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from node_service.feeds.layout import locate
-from onehop.prediction import predict_block, predictions, predictor_of
+from onehop.prediction import predict_block, prediction_table, predictor_of
 from onehop.results import load_result, prepare_folder, save_result
 from protocol.errors import InputError, quoted
 from protocol.messages import Array
@@ -31,18 +31,21 @@ class Model:
     def coefficients(self) -> dict[str, float]:
         return dict(zip(self.parameters, self.estimate.tolist(), strict=False))
 
-    def predict(self, rows: Any) -> np.ndarray:
+    def predict(self, rows: Any, what: str | None = None) -> np.ndarray:
         """For a path, a data frame, or an array with the features in order.
 
-        A row that lacks a feature gives NaN, or None among labels that are text.
+        A row that lacks a feature gives NaN, or None among labels that are text. `what` names
+        another of the model's outputs, such as a map's variance.
         """
         if isinstance(rows, str | os.PathLike):
-            values = list(predictions(self._result, Path(rows)))
+            values = prediction_table(self._result, Path(rows), what)[0]
         else:
-            predictor = predictor_of(self._result)
+            predictor = predictor_of(self._result, what)
             block = _as_block(rows, predictor.columns)
             markers = [each for each in self._result.data.missing if not isinstance(each, str)]
-            values = predict_block(predictor, np.where(np.isin(block, markers), np.nan, block))
+            values = predict_block(
+                predictor.apply, np.where(np.isin(block, markers), np.nan, block)
+            )
         return _as_array(values, self.details.get("classes", []))
 
     def save(self, folder: PathLike) -> Path:

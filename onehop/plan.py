@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from coordinator.topology import SHAPES, Topology, build_topology
 from node_service.feeds.address import Address
 from node_service.learners import learner_settings
-from node_service.site import Site, check_source, weighting_of, with_features
+from node_service.site import Site, check_source, with_features
 from onehop.edge_file import read_edges
 from onehop.job_file import Document, override, read_document
 from onehop.sites import check_outputs, find_sources, outputs_of, site_of
@@ -86,7 +86,8 @@ def _plan(job: Job, folder: Path, local: bool, sources: dict[str, Address] | Non
     check_names(names)
     _check_per_node("data.feeds", job.data.feeds, names)
     _check_per_node("network.addresses", job.network.addresses, names)
-    _check_per_node("learner.covariance", weighting_of(job).covariance or {}, names)
+    for key, table in learner_settings(job).per_node().items():
+        _check_per_node(f"learner.{key}", table, names)
 
     network = replace(job.network, nodes=names)
     if network.topology is not None and network.topology not in SHAPES:

@@ -40,6 +40,8 @@ class Progress(Control, frozen=True):
     seconds: NonNegative = 0.0
     # What else the learner says of its model, such as a spectrum.
     details: dict[str, Any] = {}
+    # The same, of this node alone.
+    own: dict[str, Any] = {}
     # For a stream: the mean squared error of recent predictions, and rows that came too fast.
     mse: NonNegative | None = None
     overflow: Count = 0

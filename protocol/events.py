@@ -20,7 +20,7 @@ class Sample(Event, frozen=True):
     residual: float | None
 
 
-class Estimate(Event, frozen=True):
+class Estimate(Event, frozen=True, omit_defaults=True):
     """The current model. `onehop watch` gets these too."""
 
     status: Status
@@ -29,3 +29,10 @@ class Estimate(Event, frozen=True):
     mse: float | None
     parameters: tuple[str, ...]
     estimate: list[float]
+    # For a tracker: the tick's time, or its number if rows have no time.
+    at: float | None = None
+    covariance: list[list[float]] | None = None
+
+
+class Smoothed(Estimate, frozen=True):
+    """The state at an earlier tick, in the light of the ticks since."""

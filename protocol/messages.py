@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 from msgspec import Meta
 
-from protocol.limits import MAX_NAME_LENGTH
+from protocol.limits import MAX_NAME_LENGTH, MAX_NODES
 from protocol.settings import NonNegative, Positive
 
 Array: TypeAlias = np.ndarray[tuple[Any, ...], np.dtype[np.floating[Any]]]
@@ -91,6 +91,7 @@ class Agreement(Message, frozen=True):
     # The root's model so far, for a newcomer to start from.
     model: Array | None = None
     expected: Count = 0
+    height: Annotated[int, Meta(ge=0, le=MAX_NODES)] = 0
 
 
 class Receipt(Message, frozen=True):

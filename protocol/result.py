@@ -25,6 +25,7 @@ class NodeResult(msgspec.Struct, frozen=True, kw_only=True):
     mse: float | None = None
     overflow: int = 0
     links: dict[str, str] = {}
+    details: dict[str, Any] = {}
 
 
 class Result(msgspec.Struct, frozen=True, kw_only=True):
@@ -61,6 +62,7 @@ def node_result(progress: Progress | None, pid: int | None, lost: bool = False) 
         mse=progress.mse,
         overflow=progress.overflow,
         links=progress.links,
+        details=progress.own,
     )
 
 

@@ -12,11 +12,11 @@ from references import CASES, case
 
 from node_service.learners import LEARNERS
 from onehop.plan import plan_from_file
-from onehop.prediction import predictions
+from onehop.prediction import prediction_table
 from onehop.simulator import simulate
 
-# Its unknowns are not a function of any row.
-PREDICTS_NOTHING = {"lmmse"}
+# Their unknowns are not a function of any row.
+PREDICTS_NOTHING = {"lmmse", "particle"}
 
 
 @pytest.mark.parametrize("kind", LEARNERS)
@@ -26,7 +26,7 @@ def test_a_lossy_simulated_network_agrees_with_a_reference(tmp_path, kind):
     assert (result.learner, result.status) == (kind, "converged")
     check(
         to_builtins(result),
-        [] if kind in PREDICTS_NOTHING else list(predictions(result, tmp_path / "a.csv")),
+        [] if kind in PREDICTS_NOTHING else prediction_table(result, tmp_path / "a.csv")[0],
     )
 
 

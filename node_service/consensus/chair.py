@@ -11,7 +11,7 @@ import zlib
 from node_service.consensus.iteration import Iteration
 from node_service.consensus.metric import link_penalty, reshaped
 from node_service.consensus.stopping import Judge
-from node_service.learners.base import Detail, Learner
+from node_service.learners.base import Detail, Minimiser
 from node_service.learners.cost import Procedure
 from node_service.learners.stream import StreamLearner
 from protocol.control import Assignment
@@ -35,7 +35,9 @@ _SECONDS_BETWEEN_SURVEYS = 0.5
 
 
 class Chair:
-    def __init__(self, term: str, assignment: Assignment, learner: Learner, detail: Detail) -> None:
+    def __init__(
+        self, term: str, assignment: Assignment, learner: Minimiser, detail: Detail
+    ) -> None:
         """`term` is unique to this root and epoch."""
         # When to call `next_question` again, even if no round is due.
         self.wake_at = math.inf

@@ -3,7 +3,7 @@
 import math
 from collections import deque
 
-from node_service.learners.stream import Forecasts, Position, StreamLearner, Ticks
+from node_service.learners.stream import Position, StreamLearner, Ticks
 from protocol.messages import Array
 
 # Until there is a model, a node reads only enough to make a frame from.
@@ -16,8 +16,6 @@ class Intake:
     def __init__(self, learner: StreamLearner, *, replay: bool, rate: float | None = None) -> None:
         """A `replay` always has a next row or an end, so lockstep may wait for it."""
         self.learner, self.replay = learner, replay
-        # What the model said of the rows taken. The driver empties this.
-        self.forecasts: list[Forecasts] = []
         self.position = Position()
         self._rate = rate
         self._queue: deque[Ticks] = deque()
@@ -55,11 +53,23 @@ class Intake:
             self.learner.elapse(now - self._aged_at)
         self._aged_at = now
 
+    def hand_over(self, now: float) -> float:
+        """For a learner that keeps rows until their tick. Returns when more will be due."""
+        learner = self.learner
+        learner.expect(now, self.replay, self.open)
+        while not learner.is_full and self.ready_at(hold_back=False) <= now:
+            self._take(now, None, self._queued)
+        learner.expect(now, self.replay, self.open)
+        return math.inf if learner.is_full else self.ready_at(hold_back=False)
+
     def take(self, now: float, model: Array | None, one_row: bool) -> None:
         """Hand the learner the rows that are due."""
         # A young model is changed most by each row, so its blocks are small.
         seen = self.learner.rows + self.learner.skipped
         room = 1 if one_row else min(self.learner.rows_per_round, 1 + seen // 8)
+        self._take(now, model, room, one_row)
+
+    def _take(self, now: float, model: Array | None, room: int, one_row: bool = False) -> None:
         if self._rate:
             if now - self._next_at > _LONGEST_CATCH_UP or not self._next_at:
                 self._next_at = now
@@ -69,7 +79,7 @@ class Intake:
             if len(ticks) > room:
                 self._queue.appendleft(ticks.part(room, len(ticks)))
                 ticks = ticks.part(0, room)
-            self.forecasts.append(self.learner.observe(ticks, model))
+            self.learner.observe(ticks, model)
             self.position = self.position.after(ticks)
             self._queued -= len(ticks)
             # A broken line is no tick, so it must not put this node a round behind.

@@ -1,18 +1,11 @@
-"""Relaxed ADMM with its state on the links.
-
-    step:        u    = argmin f(u) + penalty / 2 * sum_j |u - w_j|^2
-    send to j:   q_j  = 2 u - w_j
-    hear from j: w_j += relaxation * (q - w_j)
-
-It converges from any w, so a lost message, a restart or a departure needs no repair. With
-relaxation 1/2 in lockstep, these are the chapter's iterates for c = penalty / 2.
-"""
+"""A node's ADMM on its cost, under one agreement."""
 
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
+from node_service.learners.anchors import Anchors
 from node_service.learners.cost import Cost
 from protocol.messages import Agreement, Array
 
@@ -35,13 +28,14 @@ class Iteration:
     ) -> None:
         self.cost, self.agreement = cost, agreement
         self.estimate: Array = np.zeros(cost.matrix.shape[1])
-        # The chapter has no name for w: it is an estimate and a multiplier in one vector.
-        self._anchors: dict[str, Array] = dict.fromkeys(neighbours, self.estimate)
+        self._anchors = Anchors((name, self.estimate) for name in neighbours)
         self._anchors_at_step: Mapping[str, Array] = {}
         self._relaxation = relaxation
 
     def relink(self, neighbours: Iterable[str]) -> None:
-        self._anchors = {name: self._anchors.get(name, self.estimate) for name in neighbours}
+        self._anchors = Anchors(
+            (name, self._anchors.get(name, self.estimate)) for name in neighbours
+        )
 
     def standing(self) -> Standing:
         model = self.cost.model
@@ -60,11 +54,10 @@ class Iteration:
         models = np.array([model, *(anchors.get(name, model) for name in self._anchors)])
         points = np.linalg.lstsq(matrix / sizes[:, None], ((models - offset) / sizes).T)[0].T
         self.estimate = points[0]
-        self._anchors = dict(zip(self._anchors, points[1:], strict=True))
+        self._anchors = Anchors(zip(self._anchors, points[1:], strict=True))
 
     def hear(self, neighbour: str, proposal: Array) -> None:
-        anchor = self._anchors[neighbour]
-        self._anchors[neighbour] = anchor + self._relaxation * (proposal - anchor)
+        self._anchors.hear(neighbour, proposal, self._relaxation)
 
     def is_quiet(self) -> bool:
         """Whether all that was heard since the last step would change next to nothing."""
@@ -76,13 +69,10 @@ class Iteration:
         )
 
     def step(self) -> None:
-        penalty, anchors = self.agreement.penalty, self._anchors
-        centre, pull = self.estimate, penalty * _SOLITARY_PULL
-        if anchors:
-            first, *others = anchors.values()
-            centre, pull = sum(others, first) / len(anchors), penalty * len(anchors)
-        self.estimate = self.cost.step(centre, pull, self.estimate)
+        anchors = self._anchors
+        pull = self.agreement.penalty * (len(anchors) or _SOLITARY_PULL)
+        self.estimate = self.cost.step(anchors.centre(self.estimate), pull, self.estimate)
         self._anchors_at_step = anchors.copy()
 
     def proposal(self, neighbour: str) -> Array:
-        return 2 * self.estimate - self._anchors[neighbour]
+        return self._anchors.proposal(neighbour, self.estimate)

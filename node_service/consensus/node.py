@@ -15,9 +15,13 @@ from node_service.consensus.intake import Intake
 from node_service.consensus.iteration import Standing
 from node_service.consensus.link import Identity, Link
 from node_service.consensus.membership import Membership
+from node_service.consensus.minimising import Minimising
 from node_service.consensus.pacing import Arrival, Lockstep
+from node_service.consensus.performing import Performing
 from node_service.consensus.progress import progress_of, status_of
-from node_service.learners.base import Learner, Presentation
+from node_service.learners import is_lockstep
+from node_service.learners.base import Learner, Minimiser, Presentation
+from node_service.learners.program import Program
 from protocol.control import Assignment, Progress, Status
 from protocol.errors import BadMessageError
 from protocol.messages import Update
@@ -32,7 +36,7 @@ class Node:
         me = Identity(job.fingerprint(), name, incarnation)
         self._membership = Membership(me, assignment.neighbours, job.network.peer_timeout, now)
         self._links = self._membership.links
-        self._lockstep = job.run.mode == "lockstep"
+        self._lockstep = is_lockstep(job)
         self._pacing = Lockstep() if self._lockstep else Arrival()
         self._channel = Channel(job.faults, job.run.seed, name)
         self._agenda: Agenda | None = None
@@ -56,7 +60,11 @@ class Node:
         earlier = self._agenda
         if earlier and earlier.learner.parameters == learner.parameters:
             standing = earlier.standing()
-        self._agenda = Agenda(self.name, self._assignment, learner, intake, standing)
+        if isinstance(learner, Program):
+            self._agenda = Performing(self.name, self._assignment, learner, intake)
+        else:
+            assert isinstance(learner, Minimiser)
+            self._agenda = Minimising(self.name, self._assignment, learner, intake, standing)
         if earlier:
             self._agenda.steps = earlier.steps
             self._begin_epoch(self._epoch + 1, now)
@@ -91,12 +99,10 @@ class Node:
                 self._read(link, payload, now)
         if self._membership.drop_the_silent(now):
             self._begin_epoch(self._epoch + 1, now)
-        if (round_at := self._next_round_at()) <= now:
-            self._take_round(now)
-            round_at = self._next_round_at()
+        due_at = self._work(self._agenda, now) if self._agenda else math.inf
 
         outgoing = []
-        deadline = min(self._channel.deadline, round_at)
+        deadline = min(self._channel.deadline, due_at)
         for link in self._links.values():
             if link.send_at <= now:
                 for letter in link.letters(now, with_previous=self._lockstep):
@@ -130,77 +136,39 @@ class Node:
             self._agenda.begin_epoch(
                 self._epoch, [link.name for link in self._membership.awaited()]
             )
-            self._speak(self._agenda, now, stepped=False)
+            self._speak(self._agenda, now)
 
-    def _next_round_at(self) -> float:
-        agenda, links = self._agenda, self._membership.awaited()
-        if agenda is None or agenda.verdict:
+    def _work(self, agenda: Agenda, now: float) -> float:
+        """Take a round if one is due. Returns when there is next something to do."""
+        chores_at = agenda.prepare(now)
+        if (round_at := self._next_round_at(agenda)) <= now:
+            self._take_round(agenda, now)
+            chores_at, round_at = agenda.prepare(now), self._next_round_at(agenda)
+        return min(chores_at, round_at)
+
+    def _next_round_at(self, agenda: Agenda) -> float:
+        if agenda.verdict:
             return math.inf
-        if agenda.intake is None or agenda.closing or (agenda.spent and self._lockstep):
-            return self._pacing.due(links, self._round, self._spoke_at)
-        due = self._pacing.due_while_streaming(
-            links, self._round, self._spoke_at, agenda.intake, self._row_at(agenda)
-        )
-        return due if self._lockstep else min(due, agenda.wake_at)
+        return agenda.due(self._pacing, self._membership.awaited(), self._round, self._spoke_at)
 
-    def _row_at(self, agenda: Agenda) -> float:
-        if agenda.intake is None or agenda.spent:
-            return math.inf
-        return agenda.intake.ready_at(hold_back=not (agenda.iteration or self._lockstep))
-
-    def _take_round(self, now: float) -> None:
-        agenda = self._agenda
-        assert agenda is not None
-        before = agenda.tree.position()
-        for neighbour, update in self._pacing.take(self._membership.awaited(), self._round):
-            self._hear(agenda, neighbour, update)
-        # Rows come after the tree's business, so that a survey counts only rows already stepped on.
-        agenda.attend(self._round + 1, now)
-        took_rows = self._take_rows(agenda, now)
+    def _take_round(self, agenda: Agenda, now: float) -> None:
+        for link, update in self._pacing.take(self._membership.awaited(), self._round):
+            if agenda.hear(link.name, update, self._channel):
+                link.finished = update.final
+            else:
+                self._dropped["shape"] += 1
+                link.newest = None  # so that a sound repeat of this round is news
         self._seconds = now - self._started_at
-        if (
-            not (self._lockstep or took_rows or before != agenda.tree.position())
-            and agenda.is_idle()
-        ):
-            return
+        if agenda.act(self._round + 1, now):
+            self._round += 1
+            self._rounds += 1
+            self._speak(agenda, now)
 
-        if stepping := agenda.can_step:
-            agenda.step()
-        self._round += 1
-        self._rounds += 1
-        self._speak(agenda, now, stepping)
-
-    def _take_rows(self, agenda: Agenda, now: float) -> bool:
-        intake = agenda.intake
-        if intake is None or agenda.closing:
-            return False
-        intake.age(now)
-        if self._row_at(agenda) > now:
-            return False
-        intake.take(now, agenda.model(), one_row=self._lockstep and intake.replay)
-        return True
-
-    def _hear(self, agenda: Agenda, neighbour: str, update: Update) -> None:
-        link = self._links[neighbour]
-        if not agenda.fits(neighbour, update):
-            self._dropped["shape"] += 1
-            link.newest = None  # so that a sound repeat of this round is news
-            return
-        link.finished = update.final
-        agenda.tree.hear(neighbour, update.branch)
-        if agenda.iteration and (proposal := agenda.usable_proposal(update)) is not None:
-            agenda.iteration.hear(neighbour, self._channel.disturb(proposal))
-
-    def _speak(self, agenda: Agenda, now: float, stepped: bool) -> None:
+    def _speak(self, agenda: Agenda, now: float) -> None:
         self._spoke_at = now
-        iteration, final = agenda.iteration, agenda.verdict is not None
-        lull = self._pacing.lull(agenda.intake) if agenda.intake and not agenda.closing else 0.0
+        final, lull = agenda.verdict is not None, agenda.lull(self._pacing)
         for link in self._membership.present():
-            proposal, number = None, 0
-            if stepped and iteration is not None:
-                proposal, number = iteration.proposal(link.name), iteration.agreement.number
-            branch = agenda.tree.branch(link.name)
-            link.post(Update(self._epoch, self._round, branch, proposal, number, final), now, lull)
+            link.post(Update(self._epoch, self._round, *agenda.say(link.name), final), now, lull)
 
     @property
     def status(self) -> Status:

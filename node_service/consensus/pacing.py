@@ -7,7 +7,7 @@ from node_service.consensus.intake import Intake
 from node_service.consensus.link import Link
 from protocol.messages import Update
 
-News = list[tuple[str, Update]]
+News = list[tuple[Link, Update]]
 
 # Between rows, a stream's rounds are this many seconds apart, or it would use a whole core.
 _REST = 0.02
@@ -43,7 +43,7 @@ class Arrival:
         return spoke_at + max((link.patience for link in links if not link.inbox), default=0.0)
 
     def take(self, links: Sequence[Link], round_: int) -> News:
-        return [(link.name, link.inbox.popitem()[1]) for link in links if link.inbox]
+        return [(link, link.inbox.popitem()[1]) for link in links if link.inbox]
 
 
 class Lockstep:
@@ -74,4 +74,7 @@ class Lockstep:
         return 0.0 if intake.replay else _REST
 
     def take(self, links: Sequence[Link], round_: int) -> News:
-        return [(link.name, link.inbox.pop(round_)) for link in links]
+        return [(link, link.inbox.pop(round_)) for link in links]
+
+
+Pacing = Arrival | Lockstep

@@ -6,16 +6,16 @@ from protocol.control import Progress, Status
 
 def status_of(agenda: Agenda) -> Status:
     if agenda.verdict is None:
-        return "running" if agenda.iteration else "waiting"
+        return "running" if agenda.agreement else "waiting"
     outcome = agenda.verdict.outcome
     return "partial" if outcome == "converged" and agenda.members < agenda.expected else outcome
 
 
 def progress_of(agenda: Agenda) -> Progress:
     """All but the counters."""
-    learner, verdict, iteration = agenda.learner, agenda.verdict, agenda.iteration
+    learner, verdict = agenda.learner, agenda.verdict
     status, members, reason = status_of(agenda), agenda.members, ""
-    warnings = iteration.agreement.frame.warnings if iteration and agenda.closing else ()
+    warnings = agenda.warnings()
     if verdict:
         reason, warnings = verdict.reason, warnings + verdict.warnings
     if status == "partial":
@@ -30,6 +30,7 @@ def progress_of(agenda: Agenda) -> Progress:
         parameters=shown.parameters if shown else learner.parameters,
         estimate=shown.estimate if shown else None,
         details=(shown.details if shown else {}) | (verdict.details if verdict else {}),
+        own=shown.own if shown else {},
         members=members,
         root=agenda.tree.root,
         steps=agenda.steps,

@@ -60,6 +60,9 @@ class Tree:
                 return None
         return [self._answers[child] for child in sorted(self._answers)]
 
+    def children(self) -> list[str]:
+        return sorted(name for name, seen in self._seen.items() if seen and seen.upward)
+
     def position(self) -> object:
         """A value that changes whenever this node has something new to tell a neighbour."""
         above = self._seen[self.parent] if self.parent else None

@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from node_service.consensus.iteration import Iteration
-from node_service.learners.base import Learner
+from node_service.learners.base import Learner, Minimiser
 from node_service.learners.stream import StreamLearner
 from protocol.messages import (
     Agreement,
@@ -22,11 +22,11 @@ from protocol.messages import (
     Verdict,
 )
 
-_MISFITS = (ArithmeticError, AssertionError, IndexError, ValueError)
+MISFITS = (ArithmeticError, AssertionError, IndexError, ValueError)
 
 
 def question_fits(
-    question: Question | None, learner: Learner, own: Moments, iteration: Iteration | None
+    question: Question | None, learner: Minimiser, own: Moments, iteration: Iteration | None
 ) -> bool:
     match question:
         case Agreement(frame=frame, members=members):
@@ -38,7 +38,7 @@ def question_fits(
     return True
 
 
-def _frame_fits(frame: Frame, members: int, learner: Learner, own: Moments) -> bool:
+def _frame_fits(frame: Frame, members: int, learner: Minimiser, own: Moments) -> bool:
     if not (
         frame.origin.shape == own.mean.shape
         and frame.basis.shape[:1] == frame.spread.shape == (learner.width,)
@@ -48,14 +48,14 @@ def _frame_fits(frame: Frame, members: int, learner: Learner, own: Moments) -> b
     if isinstance(learner, StreamLearner):  # whose frames hold no more, and whose costs hold state
         return True
     # Only the learner knows what else its frame must hold, so it is tried.
-    with suppress(*_MISFITS), np.errstate(all="ignore"):
+    with suppress(*MISFITS), np.errstate(all="ignore"):
         cost = learner.cost(frame, members)
         return cost.matrix.shape[:1] == cost.offset.shape
     return False
 
 
-def _model_fits(model: Array, learner: Learner, frame: Frame) -> bool:
-    with suppress(*_MISFITS):
+def _model_fits(model: Array, learner: Minimiser, frame: Frame) -> bool:
+    with suppress(*MISFITS):
         shown = learner.present(model, frame)
         return shown.estimate.shape == (len(shown.parameters),)
     return False

@@ -3,6 +3,7 @@
 from importlib import import_module
 
 from node_service.learners.base import Learner
+from node_service.learners.program import Program
 from node_service.learners.stream import StreamLearner
 from protocol.errors import InputError, quoted, suggestion
 from protocol.job import Job
@@ -16,7 +17,9 @@ LEARNERS = {
     "elastic-net": "elastic_net.ElasticNet",
     "gaussian-mixture": "mixture.GaussianMixture",
     "huber": "huber.Huber",
+    "kalman": "kalman.Kalman",
     "kmeans": "kmeans.KMeans",
+    "kriged-kalman": "kriged.KrigedKalman",
     "lasso": "lasso.Lasso",
     "least-squares": "least_squares.LeastSquares",
     "lmmse": "lmmse.Lmmse",
@@ -24,6 +27,7 @@ LEARNERS = {
     "logistic": "logistic.Logistic",
     "map": "likelihood.Map",
     "mle": "likelihood.Mle",
+    "particle": "particle.Particle",
     "poisson": "poisson.Poisson",
     "ridge": "ridge.Ridge",
     "rls": "rls.Rls",
@@ -49,6 +53,10 @@ def learner_type(kind: str) -> type[Learner]:
 
 def is_stream(job: Job) -> bool:
     return issubclass(learner_type(job.kind), StreamLearner)
+
+
+def is_lockstep(job: Job) -> bool:
+    return job.run.mode == "lockstep" or issubclass(learner_type(job.kind), Program)
 
 
 def learner_settings(job: Job) -> Learner.Settings:

@@ -20,7 +20,6 @@ from protocol.limits import MAX_MAGNITUDE, MAX_PARAMETERS
 from protocol.messages import Array, Frame, Moments
 from protocol.result import Result
 
-_ERROR_MEMORY = 0.99
 # A direction is left out, until it is excited again, once it has faded to these shares of its
 # columns' spread, or of their latest values that were not zero.
 _LIVE_RESOLUTION, _FADED = 1e-6, 1e-13
@@ -45,10 +44,10 @@ class AdaptiveFilter(LeastSquares, StreamLearner):
         super().__init__(settings, msgspec.structs.replace(data, features=features))
         self._settings = settings
         self._lags = Lags(settings.lags)
-        self._errors_seen = 0.0
+        self.news = []
         self._magnitudes: Array = np.zeros(self.width)
 
-    def observe(self, ticks: Ticks, model: Array | None) -> Forecasts:
+    def observe(self, ticks: Ticks, model: Array | None) -> None:
         values = ticks.values
         features, target, weights = values[:, : self._given], values[:, self._given], None
         usable = ~np.isnan(values.sum(axis=1))
@@ -68,23 +67,14 @@ class AdaptiveFilter(LeastSquares, StreamLearner):
         np.copyto(self._magnitudes, sizes, where=sizes > 0)
 
         prediction = None if model is None else apply_linear(model, rows.features)
-        if prediction is not None and len(target):
-            self._note_errors(target - prediction)
-        forecasts = Forecasts((self.last_row + numbers).tolist(), target, prediction)
+        self._tell(Forecasts((self.last_row + numbers).tolist(), target, prediction))
         self.last_row += elapsed
         self.rows += len(target)
         self.skipped += len(ticks) - len(target)
-        return forecasts
 
     @abstractmethod
     def _learn(self, rows: Rows, ages: Any, elapsed: int) -> None:
         """Take in rows that are each `ages` ticks old, now that `elapsed` ticks have passed."""
-
-    def _note_errors(self, errors: Array) -> None:
-        errors = errors.clip(-MAX_MAGNITUDE, MAX_MAGNITUDE)
-        self._errors_seen = self._errors_seen * _ERROR_MEMORY ** len(errors) + len(errors)
-        share, latest = len(errors) / self._errors_seen, float(errors @ errors) / len(errors)
-        self.recent_error = (1 - share) * (self.recent_error or 0.0) + share * latest
 
     def save(self) -> dict[str, Any]:
         return {

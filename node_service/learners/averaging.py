@@ -9,14 +9,14 @@ from abc import abstractmethod
 
 import numpy as np
 
-from node_service.learners.base import Detail, Learner
+from node_service.learners.base import Detail, Minimiser
 from node_service.learners.cost import Cost
 from node_service.learners.distance import Distance
 from node_service.learners.scatter import column_norms
 from protocol.messages import Array, Frame, Moments
 
 
-class Averaging(Learner):
+class Averaging(Minimiser):
     @abstractmethod
     def _contribution(self) -> tuple[float, Array]:
         """This node's weight and vector. The vector has `width` entries."""

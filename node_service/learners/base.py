@@ -1,11 +1,12 @@
 """What a learner must supply.
 
-A learner holds one node's data. The nodes pool their `moments`, one of them turns the sum
-into a `frame`, and each then states its `cost` in that frame's working coordinates.
+A learner holds one node's data. Most are a `Minimiser`: the nodes pool their `moments`, one of
+them turns the sum into a `frame`, and each then states its `cost` in that frame's working
+coordinates. The others are a `Program`.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
@@ -42,6 +43,8 @@ class Presentation(NamedTuple):
     estimate: Array
     details: dict[str, Any] = {}
     warnings: tuple[str, ...] = ()
+    # What is true of this node alone.
+    own: dict[str, Any] = {}
 
 
 class Predictor(NamedTuple):
@@ -49,6 +52,8 @@ class Predictor(NamedTuple):
 
     columns: list[str]
     apply: Callable[[Array], Any]
+    # What else can be said of each row, such as a variance, by name.
+    others: Mapping[str, Callable[[Array], Any]] = {}
 
 
 class Learner(ABC):
@@ -66,13 +71,15 @@ class Learner(ABC):
             """A column to be read as text. It may be the target."""
             return None
 
+        def per_node(self) -> Mapping[str, Mapping[str, object]]:
+            """The settings that are tables with an entry for each node, by key."""
+            return {}
+
         def extra_columns(self) -> tuple[str, ...]:
             return ()
 
     # What the nodes must have in common. Usually these are the model's own parameters.
     parameters: tuple[str, ...]
-    # The number of columns that the frame covers.
-    width: int
 
     def __init__(self, settings: Settings, data: Data) -> None:
         """`data.features` is filled in by now."""
@@ -85,6 +92,15 @@ class Learner(ABC):
     def finish(self) -> None:  # noqa: B027
         """The file has been read."""
 
+    @classmethod
+    def predictor(cls, result: Result) -> Predictor:
+        raise InputError(f"a model of kind {quoted(result.learner)} predicts nothing")
+
+
+class Minimiser(Learner):
+    # The number of columns that the frame covers.
+    width: int
+
     @abstractmethod
     def moments(self, detail: Detail) -> Moments:
         """This node's share of the metric. It leaves the node."""
@@ -96,16 +112,16 @@ class Learner(ABC):
         Raises `InputError` if the pooled data cannot be learnt from.
         """
 
+    def live_frame(self, pooled: Moments, detail: Detail) -> Frame:
+        """As `frame`, for a stream's data while it is still changing."""
+        return self.frame(pooled, detail)
+
     @abstractmethod
     def cost(self, frame: Frame, members: int) -> Cost:
         """This node's cost, with its 1/members share of any term that belongs to all."""
 
     def present(self, model: Array, frame: Frame) -> Presentation:
         return Presentation(self.parameters, model)
-
-    @classmethod
-    def predictor(cls, result: Result) -> Predictor:
-        raise InputError(f"a model of kind {quoted(result.learner)} predicts nothing")
 
 
 def require_target(data: Data) -> None:

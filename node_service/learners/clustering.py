@@ -15,7 +15,7 @@ from typing import Annotated, Any
 import numpy as np
 from msgspec import Meta
 
-from node_service.learners.base import Detail, Learner, Presentation, Rows
+from node_service.learners.base import Detail, Learner, Minimiser, Presentation, Rows
 from node_service.learners.cost import Cost, Procedure
 from node_service.learners.scatter import Scatter, column_norms
 from protocol.errors import InputError
@@ -43,7 +43,7 @@ class Start:
     change: float = np.inf
 
 
-class Clustering(Learner):
+class Clustering(Minimiser):
     class Settings(Learner.Settings, frozen=True):
         # Whether to scale each column by its pooled standard deviation first.
         standardise: bool = False

@@ -8,7 +8,7 @@ unless the job gives weights, variances or a covariance.
 
 import numpy as np
 
-from node_service.learners.base import Detail, Learner, Predictor, Rows, require_target
+from node_service.learners.base import Detail, Minimiser, Predictor, Rows, require_target
 from node_service.learners.cost import Cost
 from node_service.learners.linear import linear_predictor
 from node_service.learners.quadratic import Quadratic
@@ -21,7 +21,7 @@ from protocol.messages import Array, Frame, Moments
 from protocol.result import Result
 
 
-class LeastSquares(Learner):
+class LeastSquares(Minimiser):
     class Settings(Weighting, frozen=True):
         def check(self, data: Data) -> None:
             super().check(data)

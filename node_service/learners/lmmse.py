@@ -11,7 +11,14 @@ Each probe then also sums the nodes' shares of Sigma_sy u.
 import numpy as np
 from msgspec.structs import replace
 
-from node_service.learners.base import Detail, Learner, Presentation, Rows, require_target
+from node_service.learners.base import (
+    Detail,
+    Learner,
+    Minimiser,
+    Presentation,
+    Rows,
+    require_target,
+)
 from node_service.learners.cost import Aim, Cost
 from node_service.learners.labels import canonical
 from node_service.learners.quadratic import Quadratic
@@ -22,7 +29,7 @@ from protocol.job import Data
 from protocol.messages import Array, Evidence, Frame, Moments
 
 
-class Lmmse(Learner):
+class Lmmse(Minimiser):
     class Settings(Learner.Settings, frozen=True):
         # The column that names each observation. The features are named after the observations.
         id: str = "id"

@@ -5,7 +5,7 @@ from abc import abstractmethod
 import numpy as np
 from msgspec.structs import replace
 
-from node_service.learners.base import Detail, Learner, Predictor, Rows, require_target
+from node_service.learners.base import Detail, Minimiser, Predictor, Rows, require_target
 from node_service.learners.cost import Cost
 from node_service.learners.linear import linear_predictor
 from node_service.learners.newton import Layout, Loss, Penalty, Smooth
@@ -18,7 +18,7 @@ from protocol.messages import Array, Frame, Moments
 from protocol.result import Result
 
 
-class Regression(Learner):
+class Regression(Minimiser):
     class Settings(Weighting, frozen=True):
         def check(self, data: Data) -> None:
             super().check(data)

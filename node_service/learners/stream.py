@@ -7,8 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from node_service.learners.base import Detail, Learner
-from protocol.messages import Array, Frame, Moments
+from node_service.learners.base import Learner
+from protocol.limits import MAX_MAGNITUDE
+from protocol.messages import Array
+
+_ERROR_MEMORY = 0.99
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,19 @@ class Forecasts:
     prediction: Array | None
 
 
+class Snapshot(NamedTuple):
+    """A tracker's state at one tick."""
+
+    row: int
+    at: float
+    estimate: Array
+    covariance: Array | None
+    smoothed: bool = False
+
+
 class StreamLearner(Learner):
+    # What it has to tell the node's outputs. The driver empties this.
+    news: list[Forecasts | Snapshot]
     # The most rows that one round takes in, when they have queued up.
     rows_per_round: int
     # The number of the last row taken in.
@@ -61,13 +76,28 @@ class StreamLearner(Learner):
     # The mean squared error of the latest hundred or so forecasts.
     recent_error: float | None = None
 
-    @abstractmethod
-    def observe(self, ticks: Ticks, model: Array | None) -> Forecasts:
-        """Forecast with `model`, then take the rows into every cost made so far."""
+    # What a snapshot's entries are called, if not the `parameters`.
+    state_names: tuple[str, ...] = ()
+    # Whether it holds as many rows as it will, until it has used some.
+    is_full = False
+
+    _errors_seen = 0.0
+
+    def _tell(self, forecasts: Forecasts) -> None:
+        self.news.append(forecasts)
+        if forecasts.prediction is None or not (count := len(forecasts.target)):
+            return
+        errors = (forecasts.target - forecasts.prediction).clip(-MAX_MAGNITUDE, MAX_MAGNITUDE)
+        self._errors_seen = self._errors_seen * _ERROR_MEMORY**count + count
+        share, latest = count / self._errors_seen, float(errors @ errors) / count
+        self.recent_error = (1 - share) * (self.recent_error or 0.0) + share * latest
 
     @abstractmethod
-    def live_frame(self, pooled: Moments, detail: Detail) -> Frame:
-        """As `frame`, for data that is still changing."""
+    def observe(self, ticks: Ticks, model: Array | None) -> None:
+        """Forecast with `model`, then take the rows into every cost made so far."""
+
+    def expect(self, now: float, replay: bool, more: bool) -> None:
+        """Told before each round: the time, the kind of feed, and whether more rows may come."""
 
     @abstractmethod
     def save(self) -> dict[str, Any]:

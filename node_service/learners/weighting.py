@@ -1,5 +1,7 @@
 """The settings that say how much each row counts."""
 
+from typing import Any
+
 from node_service.learners.base import Learner
 from protocol.errors import InputError, quoted
 from protocol.job import Data
@@ -27,6 +29,9 @@ class Weighting(Learner.Settings, frozen=True):
 
     def weights_from(self, column: Array) -> Array:
         return column if self.weight else 1 / column
+
+    def per_node(self) -> dict[str, dict[str, Any]]:
+        return {"covariance": self.covariance} if self.covariance else {}
 
     def check(self, data: Data) -> None:
         given = [key for key in ("weight", "variance", "covariance") if getattr(self, key)]

@@ -102,7 +102,7 @@ def demo(
     """Run a worked case on generated data."""
     if listing:
         for each, description in DEMOS.items():
-            click.echo(f"{each:12}{description}")
+            click.echo(f"{each:14}{description}")
         return
     if name not in DEMOS:
         raise InputError(f"there is no demo {quoted(name)}: {suggestion(name, DEMOS)}")

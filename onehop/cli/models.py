@@ -18,20 +18,20 @@ from onehop.cli import options
 @options.plugin
 def predict(result_path: Path, file: Path, as_json: bool) -> None:
     """Print a prediction for each row of FILE, or NA where the row lacks a feature."""
-    from onehop.prediction import predictions
+    from onehop.prediction import prediction_table, predictor_of
     from onehop.results import load_result
 
     result = load_result(result_path)
     # All of the file is read first, so that a bad line leaves no half-written output.
-    values = list(predictions(result, file))
+    table, others = prediction_table(result, file), list(predictor_of(result).others)
     if result.status != "converged":
         click.echo(f"onehop: warning: this model's status is {result.status}", err=True)
     if as_json:
-        click.echo(json.dumps({"predictions": values}))
+        columns = {"columns": dict(zip(others, table[1:], strict=True))} if others else {}
+        click.echo(json.dumps({"predictions": table[0]} | columns))
     else:
-        csv.writer(sys.stdout, lineterminator="\n").writerows(
-            [_cell(each)] for each in ["prediction", *values]
-        )
+        rows = [["prediction", *others], *zip(*table, strict=True)]
+        csv.writer(sys.stdout, lineterminator="\n").writerows(map(_cell, row) for row in rows)
 
 
 def _cell(value: object) -> object:

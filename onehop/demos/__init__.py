@@ -8,4 +8,6 @@ DEMOS = {
     "svm": "thirty nodes with a few points each find the pooled maximum-margin boundary",
     "clustering": "ten buoys that each see one or two water masses find them all, and their number",
     "decoding": "ten sensors decode a broadcast that none can decode alone",
+    "target": "eight sensors that measure only a range or only a bearing follow a moving target",
+    "channel-gain": "twenty radios track the shadowing around a transmitter, and map it anywhere",
 }

@@ -1,8 +1,10 @@
 """What the demos share."""
 
+import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +28,13 @@ class Stage:
         header = ",".join(columns)
         np.savetxt(self.folder / f"{name}.csv", rows, "%.17g", ",", header=header, comments="")
 
+    def estimates(self, name: str) -> Array:
+        """One for each tick, from what a tracker's node wrote to `{node}.jsonl`. It is used up."""
+        events = map(json.loads, (path := self.folder / f"{name}.jsonl").read_text().splitlines())
+        path.unlink()
+        by_tick = {each["at"]: each["estimate"] for each in events if each["type"] == "estimate"}
+        return np.array(list(by_tick.values()))
+
     def run(self, document: Document) -> Result:
         override(document, self.settings)
         return self.execute(plan_from_document(document, self.folder))
@@ -44,3 +53,5 @@ class Showing:
     remark: str = ""
     # For each case compared, its figures by name.
     cases: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    # What the demo knows and the nodes do not, for its report.
+    truth: Mapping[str, Any] = field(default_factory=dict)

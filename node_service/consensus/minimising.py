@@ -1,0 +1,252 @@
+"""The agenda of a node with a cost: answering the tree's questions, and stepping in between."""
+
+import math
+from typing import cast
+
+import numpy as np
+from msgspec.structs import replace
+
+from node_service.consensus.agenda import Agenda
+from node_service.consensus.chair import Chair
+from node_service.consensus.faults import Channel
+from node_service.consensus.intake import Intake
+from node_service.consensus.iteration import Iteration, Standing
+from node_service.consensus.link import Link
+from node_service.consensus.metric import metric_detail, pool_summaries
+from node_service.consensus.pacing import Pacing
+from node_service.consensus.stopping import pool_evidence
+from node_service.consensus.vetting import answer_fits, question_fits
+from node_service.learners.base import Minimiser, Presentation
+from protocol.control import Assignment
+from protocol.errors import InputError, quoted
+from protocol.messages import (
+    Agreement,
+    Answer,
+    Array,
+    Branch,
+    Evidence,
+    Probe,
+    Question,
+    Receipt,
+    Summary,
+    Survey,
+    Update,
+    Verdict,
+)
+
+
+class Minimising(Agenda):
+    learner: Minimiser
+
+    def __init__(
+        self,
+        name: str,
+        assignment: Assignment,
+        learner: Minimiser,
+        intake: Intake | None,
+        standing: Standing | None,
+    ) -> None:
+        """`standing` is where an earlier life of this node had got to."""
+        super().__init__(name, assignment, intake)
+        self.learner, self._inherited = learner, standing
+        self.iteration: Iteration | None = None
+        self._run = assignment.job.run
+        self._lockstep = self._run.mode == "lockstep"
+        self._detail = metric_detail(self._run, len(learner.parameters))
+        # Kept for their shapes, which every other node's must match.
+        self._moments = learner.moments(self._detail)
+
+    def begin_epoch(self, epoch: int, neighbours: list[str]) -> None:
+        super().begin_epoch(epoch, neighbours)
+        self._steps_before, self._stepped, self._problem = self.steps, False, ""
+        self._chair = Chair(f"{self.name} {epoch}", self.assignment, self.learner, self._detail)
+        self._told = self.tree.position()
+        if self.iteration:
+            self.iteration.relink(neighbours)
+
+    @property
+    def closing(self) -> bool:
+        return self.agreed and self.iteration is not None and self.iteration.agreement.closing
+
+    @property
+    def spent(self) -> bool:
+        return self.steps - self._steps_before == self._run.max_steps
+
+    @property
+    def can_step(self) -> bool:
+        """A stream cannot wait for a new epoch's agreement, so it goes on under the last one."""
+        under_way = self.agreed or (self.intake is not None and self.iteration is not None)
+        return under_way and not (self.verdict or self.spent)
+
+    def due(self, pacing: Pacing, links: list[Link], round_: int, spoke_at: float) -> float:
+        if self.intake is None or self.closing or (self.spent and self._lockstep):
+            return pacing.due(links, round_, spoke_at)
+        due = pacing.due_while_streaming(links, round_, spoke_at, self.intake, self._row_at())
+        if self._lockstep:
+            return due
+        is_solitary = self.tree.answer is None and not self._neighbours
+        return -math.inf if is_solitary else min(due, self._chair.wake_at)
+
+    def _row_at(self) -> float:
+        if self.intake is None or self.spent:
+            return math.inf
+        return self.intake.ready_at(hold_back=not (self.iteration or self._lockstep))
+
+    def lull(self, pacing: Pacing) -> float:
+        return pacing.lull(self.intake) if self.intake and not self.closing else 0.0
+
+    def act(self, round_: int, now: float) -> bool:
+        # Rows come after the tree's business, so that a survey counts only rows already stepped on.
+        self._attend(round_, now)
+        if isinstance(self.tree.question, Verdict):
+            self.verdict = self.tree.question
+        took_rows = self._take_rows(now)
+        if not self._lockstep:
+            before, self._told = self._told, self.tree.position()
+            if not took_rows and before == self._told and self._is_idle():
+                return False
+        self._stepped = self.can_step
+        if self._stepped:
+            self._step()
+        return True
+
+    def _take_rows(self, now: float) -> bool:
+        intake = self.intake
+        if intake is None or self.closing:
+            return False
+        intake.age(now)
+        if self._row_at() > now:
+            return False
+        intake.take(now, self.model(), one_row=self._lockstep and intake.replay)
+        return True
+
+    def _is_idle(self) -> bool:
+        """Whether a round with no row and no news for the tree would only be echoed back."""
+        if self.closing:
+            return False
+        return self.iteration is None or not self.can_step or self.iteration.is_quiet()
+
+    def _step(self) -> None:
+        assert self.iteration is not None
+        try:
+            # A cost may overflow far from its optimum. Evidence that does is marked as blank.
+            with np.errstate(all="ignore"):
+                self.iteration.step()
+        except (InputError, np.linalg.LinAlgError) as error:
+            self._fail(error)
+        self.steps += 1
+
+    def say(self, neighbour: str) -> tuple[Branch, Array | None, int]:
+        branch, iteration = self.tree.branch(neighbour), self.iteration
+        if not (self._stepped and iteration):
+            return branch, None, 0
+        return branch, iteration.proposal(neighbour), iteration.agreement.number
+
+    def _fail(self, error: Exception) -> None:
+        """The next answer carries this to the root, which ends the job."""
+        self._problem = f"at node {quoted(self.name)}, the local solve failed: {error}"
+
+    def standing(self) -> Standing | None:
+        return self.iteration.standing() if self.iteration else self._inherited
+
+    def model(self) -> Array | None:
+        """The model that was verified is the answer, so every node ends with the very same one."""
+        if self.verdict and self.verdict.model is not None:
+            return self.verdict.model
+        return self.iteration.cost.model(self.iteration.estimate) if self.iteration else None
+
+    def presentation(self) -> Presentation | None:
+        if (
+            self.iteration is None
+            or (model := self.model()) is None
+            or not np.isfinite(model).all()
+        ):
+            return None
+        return self.learner.present(model, self.iteration.agreement.frame)
+
+    def warnings(self) -> tuple[str, ...]:
+        return self.agreement.frame.warnings if self.agreement and self.closing else ()
+
+    def hear(self, neighbour: str, update: Update, channel: Channel) -> bool:
+        tree, branch, iteration = self.tree, update.branch, self.iteration
+        # A proposal means something only in the frame in which it was made.
+        shared = iteration is not None and update.agreement == iteration.agreement.number
+        proposal = update.proposal if shared else None
+        if iteration and proposal is not None and proposal.shape != iteration.estimate.shape:
+            return False
+        if tree.is_new_question(neighbour, branch):
+            if not question_fits(branch.question, self.learner, self._moments, iteration):
+                return False
+        elif tree.is_new_answer(neighbour, branch) and not answer_fits(
+            branch.answer, tree.question, self.learner, self._moments
+        ):
+            return False
+        tree.hear(neighbour, branch)
+        if iteration and proposal is not None:
+            iteration.hear(neighbour, channel.disturb(proposal))
+        return True
+
+    def _attend(self, round_: int, now: float) -> None:
+        """Act on the question in hand, and answer it once the children have."""
+        tree, asked = self.tree, self.tree.question
+        if isinstance(asked, Agreement) and not self._adopt(asked, round_):
+            return
+        if isinstance(asked, Verdict):
+            return
+        if tree.answer is None and (children := tree.gathered()) is not None:
+            tree.answer = self._answer(asked, children)
+        if tree.answer is None or tree.parent is not None:
+            return
+        if question := self._chair.next_question(asked, tree.answer, self.iteration, round_, now):
+            tree.ask(question)
+
+    def _adopt(self, agreement: Agreement, round_: int) -> bool:
+        """Move to the agreed frame, if it is time. Returns whether this node is now in it."""
+        if self.iteration is not None and self.iteration.agreement is agreement:
+            return True
+        if self._lockstep and round_ < agreement.start:
+            return False
+        cost, standing = self.learner.cost(agreement.frame, agreement.members), self.standing()
+        self.iteration = iteration = Iteration(
+            cost, agreement, self._neighbours, self._run.relaxation
+        )
+        if standing:
+            iteration.resume(standing)
+        elif agreement.model is not None:
+            iteration.resume(Standing(agreement.model, {}))
+        if agreement.closing:
+            iteration.cost = cost.settled(iteration.estimate)
+        self.agreement, self.agreed = agreement, True
+        return True
+
+    def _answer(self, question: Question, children: list[Answer]) -> Answer:
+        if isinstance(question, Survey):
+            return pool_summaries(self.name, self._summary(), cast(list[Summary], children))
+        if isinstance(question, Probe):
+            with np.errstate(all="ignore"):
+                return pool_evidence(
+                    [self._evidence(question.point), *cast(list[Evidence], children)]
+                )
+        return Receipt()
+
+    def _evidence(self, point: Array) -> Evidence:
+        assert self.iteration is not None
+        evidence = Evidence(0.0, np.zeros(point.shape), blank=True)
+        try:
+            evidence = self.iteration.cost.evidence(point)
+        except (InputError, np.linalg.LinAlgError) as error:
+            self._fail(error)
+        return replace(evidence, spent=self.spent, problem=self._problem)
+
+    def _summary(self) -> Summary:
+        learner, intake = self.learner, self.intake
+        own = Summary(
+            1, 0, learner.rows, learner.parameters, self._moments, expected=self.assignment.nodes
+        )
+        if intake is None:
+            return own
+        problem = (
+            intake.learner.problem and f"at node {quoted(self.name)}, {intake.learner.problem}"
+        )
+        moments, is_open = learner.moments(self._detail), intake.open and not self.spent
+        return replace(own, moments=moments, open=is_open, problem=problem)

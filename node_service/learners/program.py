@@ -1,0 +1,131 @@
+"""Methods that are more than one minimisation, written as a program that every node runs.
+
+A program is a generator. Each `yield` is one lockstep round: it says something to its neighbours,
+and gets back what they said. Lost messages are resent, so it sees a perfect network. When the
+membership changes it is started again, on the same learner.
+
+Every node must take the same rounds. So a program branches only on what all nodes know alike.
+"""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Generator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+
+from node_service.learners.anchors import Anchors
+from node_service.learners.base import Learner, Presentation
+from protocol.job import Run
+from protocol.messages import Array, Verdict
+
+T = TypeVar("T")
+
+
+class Round(NamedTuple):
+    say: Mapping[str, Array] = {}
+    # Whether these are ADMM proposals, which bear noise and rounding. All else must be exact.
+    proposals: bool = False
+    # The round is not over before the time that this returns. It is asked whenever rows come.
+    until: Callable[[], float] | None = None
+
+
+Heard: TypeAlias = dict[str, Array]
+Steps: TypeAlias = Generator[Round, Heard, T]
+
+
+@dataclass
+class Peers:
+    """The network as one node's program sees it. Use its methods with `yield from`."""
+
+    name: str
+    neighbours: list[str]
+    # This node's place in the spanning tree, and the tree's height.
+    parent: str | None
+    children: list[str]
+    height: int
+    members: int
+    # Whether they are all the nodes that the job has.
+    is_whole: bool
+    stiffness: float
+    run: Run
+    steps: int = 0
+    now: float = 0.0
+    # When a neighbour was first seen to be waiting for this node to finish the round.
+    pressed_at: float = math.inf
+
+    @property
+    def spent(self) -> bool:
+        return self.run.max_steps is not None and self.steps >= self.run.max_steps
+
+    @property
+    def penalty(self) -> float:
+        """M, in units of a node's mean curvature."""
+        return self.stiffness if self.run.penalty is None else 2 * self.run.penalty
+
+    def combine(self, own: Array, merge: Callable[[Array, Array], Array]) -> Steps[Array]:
+        """Every node's array merged into one, up the tree and down again: the same bits at all."""
+        below: Heard = {}
+        say: Heard = {}
+        whole, merged = None, False
+        for remaining in reversed(range(2 * self.height + 1)):
+            if not merged and len(below) == len(self.children):
+                for child in self.children:
+                    own = merge(own, below[child])
+                merged = True
+                if self.parent is None:
+                    whole, say = own, dict.fromkeys(self.children, own)
+                else:
+                    say = {self.parent: own}
+            if remaining:
+                heard, say = (yield Round(say)), {}
+                below |= {child: heard[child] for child in self.children if child in heard}
+                if self.parent in heard:
+                    whole = heard[self.parent]
+                    say = dict.fromkeys(self.children, whole)
+        assert whole is not None, "the tree did not answer"
+        return whole
+
+    def total(self, own: Array) -> Steps[Array]:
+        return (yield from self.combine(own.ravel(), np.add)).reshape(own.shape)
+
+    def highest(self, own: Array) -> Steps[Array]:
+        return (yield from self.combine(own.ravel(), np.maximum)).reshape(own.shape)
+
+    def anchors(self, start: Array) -> Anchors:
+        return Anchors.fromkeys(self.neighbours, start)  # type: ignore[return-value]
+
+    def exchange(self, anchors: Anchors, estimates: Array | Mapping[str, Array]) -> Steps[None]:
+        """One round of ADMM. Where links cover different unknowns, give an estimate for each."""
+        if isinstance(estimates, np.ndarray):
+            estimates = dict.fromkeys(anchors, estimates)
+        say = {name: anchors.proposal(name, estimates[name]).ravel() for name in anchors}
+        heard = yield Round(say, proposals=True)
+        for name, anchor in anchors.items():
+            anchors.hear(name, heard[name].reshape(anchor.shape), self.run.relaxation)
+        self.steps += 1
+
+    def average(self, own: Array, anchors: Anchors, rounds: int) -> Steps[Array]:
+        """Near the nodes' mean, by ADMM. The `anchors` can be used again to get nearer."""
+        pull = self.penalty * len(anchors)
+
+        def estimate() -> Array:
+            return (own + pull * anchors.centre(own)) / (1 + pull)
+
+        for _ in range(rounds):
+            yield from self.exchange(anchors, estimate())
+        return estimate()
+
+
+class Program(Learner):
+    @abstractmethod
+    def run(self, peers: Peers) -> Steps[Verdict]:
+        """Raising `InputError` at any one node ends the job at all, with that message."""
+
+    @abstractmethod
+    def presentation(self) -> Presentation | None:
+        """The model so far, if there is one. It is asked for many times a second."""
+
+    def warnings(self) -> tuple[str, ...]:
+        return ()
