@@ -5,16 +5,14 @@ usage: python benchmarks/batch.py JOB        (Linux: it reads /proc)
 The yardstick, timed in the same run, is one process that reads every file and calls NumPy.
 """
 
-import json
 import os
 import signal
-import subprocess
 import sys
 import time
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+from processes import measure, status_field
 
 from node_service.feeds.table import Table
 from onehop.plan import plan_from_file
@@ -39,15 +37,6 @@ def pooled_fit(job):
     return np.linalg.lstsq(np.column_stack([rows[:, :-1], np.ones(len(rows))]), rows[:, -1])[0]
 
 
-def children(pid):
-    return [int(each) for each in Path(f"/proc/{pid}/task/{pid}/children").read_text().split()]
-
-
-def status_field(pid, field):
-    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
-    return next((int(line.split()[1]) for line in lines if line.startswith(field)), 0)
-
-
 class Brake:
     """Lets a process run for 1 ms in every 100, from when it has read its file."""
 
@@ -64,26 +53,6 @@ class Brake:
         time.sleep(0.001)
 
 
-def measure(job, settings, brake):
-    """The result, the whole command's seconds, and the most megabytes that a node held."""
-    command = [sys.executable, "-m", "onehop", "run", job, "--json"]
-    began, peak = time.perf_counter(), 0
-    run = subprocess.Popen(command + [f"--set={each}" for each in settings], stdout=subprocess.PIPE)
-    while run.poll() is None:
-        with suppress(FileNotFoundError, ProcessLookupError):
-            nodes = children(run.pid)
-            if brake and len(nodes) > 1:
-                brake.press(nodes[1])
-                continue
-            # Until it has become a node, a child shows its parent's memory.
-            own = [
-                pid for pid in nodes if b"onehop.child" in Path(f"/proc/{pid}/cmdline").read_bytes()
-            ]
-            peak = max([peak, *(status_field(pid, "VmHWM") for pid in own)])
-        time.sleep(0.05)
-    return json.load(run.stdout), time.perf_counter() - began, peak / 1000
-
-
 def main(job):
     began = time.perf_counter()
     expected = pooled_fit(job)
@@ -91,7 +60,11 @@ def main(job):
     print(f"pooled in one process: {yardstick:.1f} s")
     print("| case | status | worst error | rounds | seconds | x pooled | MB a node |")
     for case, settings in CASES.items():
-        result, seconds, peak = measure(job, settings, Brake() if "slower" in case else None)
+        result, seconds, peak = measure(
+            job,
+            *(f"--set={each}" for each in settings),
+            meddle=Brake().press if "slower" in case else None,
+        )
         nodes = result["nodes"].values()
         error = max(np.linalg.norm(node["estimate"] - expected) for node in nodes)
         print(

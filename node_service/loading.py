@@ -66,14 +66,15 @@ def _read_whole(job: Job, site: Site, learner: Learner) -> None:
     blocks = Table(site.source.path, job.data, [*columns, *filter(None, [label])]).blocks(
         columns, label
     )
-    if site.covariance is not None:
+    key = _attach(job, site, learner)
+    if key == "covariance":
         blocks = _as_one_block(blocks, site)
     make_rows = _RowMaker(job, site)
     for block in blocks:
         complete = ~np.isnan(block.values).any(axis=1)
         if block.labels is not None:
             complete &= np.array([each is not None for each in block.labels])
-        kept, start = np.flatnonzero(complete), learner.rows + learner.skipped
+        kept, start = np.flatnonzero(complete | learner.keeps_gaps), learner.rows + learner.skipped
         learner.skipped += len(block.lines) - len(kept)
         if len(kept):
             rows = make_rows(block, kept, start)
@@ -81,6 +82,25 @@ def _read_whole(job: Job, site: Site, learner: Learner) -> None:
                 learner.add(rows)
     with _blaming(site, []):
         learner.finish()
+
+
+def _attach(job: Job, site: Site, learner: Learner) -> str | None:
+    """Read the site's side file, unless it is a covariance. Returns its key."""
+    key, _ = learner_settings(job).side_file(site.name) or (None, None)
+    if (path := site.side_file) is None:
+        if key:
+            raise InputError(f"this job has a {key} file for {quoted(site.name)}: give --{key}")
+    elif key is None:
+        raise InputError(f"{path}: the job names no such file for {quoted(site.name)}")
+    elif key == "case":
+        from node_service.feeds.matpower import read_case
+
+        learner.attach(read_case(path))
+    elif key == "routing":
+        from node_service.feeds.routing import read_routing
+
+        learner.attach(read_routing(path, job.data.features or (), job.data))
+    return key
 
 
 @contextmanager
@@ -110,12 +130,12 @@ class _RowMaker:
         if self._weighting.column:
             _check_weights(block, self._weighting, site)
             weights = self._weighting.weights_from(weight[:, 0])
-        elif site.covariance is not None:
-            covariance = read_covariance(site.covariance, len(block.lines), self._data)
-            root = noise_root(site.covariance, covariance[np.ix_(kept, kept)])
+        elif isinstance(self._noise, str) and site.side_file:
+            covariance = read_covariance(site.side_file, len(block.lines), self._data)
+            root = noise_root(site.side_file, covariance[np.ix_(kept, kept)])
         elif isinstance(self._noise, float):
             weights = np.full(len(kept), 1 / self._noise)
-        labels = [str(block.labels[at]) for at in kept] if block.labels else []
+        labels = [block.labels[at] or "" for at in kept] if block.labels else []
         places = (start + kept).tolist()
         return Rows(
             features, target[:, 0] if target.size else None, weights, root, labels, extra, places
@@ -126,12 +146,6 @@ def _noise_setting(weighting: Weighting, site: Site) -> float | str | None:
     noise = (weighting.covariance or {}).get(site.name)
     if weighting.covariance and noise is None:
         raise InputError(f"learner.covariance has no entry for the node {quoted(site.name)}")
-    if isinstance(noise, str) and site.covariance is None:
-        raise InputError(
-            f"this job has a covariance file for {quoted(site.name)}: give --covariance"
-        )
-    if site.covariance is not None and not isinstance(noise, str):
-        raise InputError(f"--covariance: learner.covariance names no file for {quoted(site.name)}")
     return noise
 
 

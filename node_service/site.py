@@ -23,8 +23,8 @@ class Site:
 
     name: str
     source: Address
-    # The file that `learner.covariance` names for this node.
-    covariance: Path | None = None
+    # The file that `learner.covariance`, `learner.routing` or `learner.case` names for this node.
+    side_file: Path | None = None
     outputs: tuple[Address, ...] = ()
     # Folders for its keys and its checkpoints.
     keys: Path | None = None
@@ -64,8 +64,11 @@ def with_features(job: Job, sources: Sequence[Address], *, sort: bool = False) -
     if features is None:
         features = learner_settings(job).default_features()
     if features is None:
-        features = _numeric_columns(job, [each.path for each in sources if is_table(each)])
-        features = tuple(sorted(features)) if sort else features
+        is_own = learner_type(job.kind).has_own_columns
+        if is_own and not sort:
+            return job
+        features = _numeric_columns(job, [each.path for each in sources if is_table(each)], is_own)
+        features = tuple(sorted(features)) if sort and not is_own else features
     check_features(job.data, features)
     job = replace(job, data=replace(job.data, features=features))
     learner_settings(job)
@@ -79,7 +82,7 @@ def is_table(source: Address) -> bool:
     return not next(filter(str.strip, read_lines(source.path)), "").lstrip().startswith("{")
 
 
-def _numeric_columns(job: Job, paths: Sequence[Path]) -> tuple[str, ...]:
+def _numeric_columns(job: Job, paths: Sequence[Path], empty_too: bool) -> tuple[str, ...]:
     """The columns with no other role that are numeric in any of the files, in file order."""
     label, found = learner_settings(job).label_column(job.data), list[str]()
     taken = [*columns_of(job), *filter(None, [label])]
@@ -90,7 +93,7 @@ def _numeric_columns(job: Job, paths: Sequence[Path]) -> tuple[str, ...]:
     for path in paths:
         table = Table(path, job.data, taken)
         others = {table.names[table.position(name)] for name in taken}
-        numeric = [name for name in table.numeric_columns() if name not in others]
+        numeric = [name for name in table.numeric_columns(empty_too) if name not in others]
         # Spelling may differ from file to file. Within one file, `T` and `t` are two columns.
         known = set(map(simplified, found))
         found += [name for name in dict.fromkeys(numeric) if simplified(name) not in known]

@@ -11,6 +11,7 @@ import yaml
 from msgspec.structs import replace
 
 from node_service.feeds.address import Address
+from node_service.learners import learner_settings
 from node_service.site import Site
 from onehop.job_file import toml_text
 from onehop.plan import Plan
@@ -128,8 +129,8 @@ class _Container:
         site = self._site
         command = ["node", f"--name={site.name}", f"--coordinator=tcp://{COORDINATOR}:{_PORT}"]
         command += [f"--advertise=tcp://{self._host}:{_PORT}", "--state=/state", self._source()]
-        if site.covariance:
-            command.append(f"--covariance={self._lend(site.covariance)}")
+        if site.side_file and (named := learner_settings(self._plan.job).side_file(site.name)):
+            command.append(f"--{named[0]}={self._lend(site.side_file)}")
         command += [f"--output={self._output(each)}" for each in site.outputs]
         command += ["--insecure"] * self._insecure
         return _service(image, site.name, command, self._mounts, f"--node={site.name}")

@@ -4,6 +4,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from rich import box
@@ -18,12 +19,26 @@ from protocol.result import Result
 
 _WATCH_INTERVAL = 0.1
 _LONGEST_TABLE = 100
-_DETAILS_SHOWN = ("classes", "scale", "inertia", "sizes", "log_likelihood", "weights")
+_DETAILS_SHOWN = (
+    "classes",
+    "scale",
+    "inertia",
+    "sizes",
+    "log_likelihood",
+    "weights",
+    "occupied",
+    "cost",
+    "gap",
+)
 _COLOURS = {"converged": "green", "running": "cyan", "waiting": "cyan"}
 
 
 def _text(words: str, style: str = "") -> Text:
     return Text("".join(each if each.isprintable() else "?" for each in words), style)
+
+
+def _figure(value: object) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
 def _count(number: int, noun: str) -> str:
@@ -67,7 +82,9 @@ def _progress_line(result: Result) -> Text:
 def show_result(result: Result, beside: Mapping[str, Sequence[float]] = {}) -> None:
     """The named coefficients, with other models' `beside` them, and how the run went."""
     console = Console(highlight=False)
-    if result.estimate and len(result.estimate) > _LONGEST_TABLE:
+    if own_table := _OWN_TABLES.get(result.learner if result.details else ""):
+        console.print(own_table(result.details))
+    elif result.estimate and len(result.estimate) > _LONGEST_TABLE:
         console.print(f"{len(result.estimate):,} parameters: see them with --json or --out")
     elif result.estimate:
         fitting = {key: each for key, each in beside.items() if len(each) == len(result.estimate)}
@@ -78,7 +95,8 @@ def show_result(result: Result, beside: Mapping[str, Sequence[float]] = {}) -> N
         console.print(table)
     for key in _DETAILS_SHOWN:
         if key in result.details:
-            console.print(_text(f"{key}: {result.details[key]}"), soft_wrap=True)
+            values = value if isinstance(value := result.details[key], list) else [value]
+            console.print(_text(f"{key}: {', '.join(map(_figure, values))}"), soft_wrap=True)
     if cases := result.details.get("cases"):
         console.print(_case_table(cases))
     if peaks := result.details.get("spectrum", {}).get("peaks"):
@@ -137,12 +155,33 @@ def _table(label: str, *figures: str) -> Table:
     return table
 
 
+def _records(records: Iterable[Mapping[str, Any]], *keys: str) -> Table:
+    table = _table(*keys)
+    for record in records:
+        table.add_row(*(_text(_figure(record[key])) for key in keys))
+    return table
+
+
+def _voltages(details: Mapping[str, Any]) -> Table:
+    keys = ("bus", "magnitude", "angle")
+    rows = zip(*(details.get(key, ()) for key in ("buses", *keys[1:])), strict=True)
+    return _records((dict(zip(keys, row, strict=True)) for row in rows), *keys)
+
+
+# Results that read better in their field's own terms than as a list of parameters.
+_OWN_TABLES: dict[str, Callable[[Mapping[str, Any]], Table]] = {
+    "anomalies": lambda d: _records(d.get("anomalies", ())[:15], "flow", "time", "size", "score"),
+    "cartography": lambda d: _records(d.get("transmitters", ()), "band", "x", "y", "power"),
+    "power-grid": _voltages,
+}
+
+
 def _case_table(cases: Mapping[str, Mapping[str, float]]) -> Table:
     headings = list(dict.fromkeys(heading for figures in cases.values() for heading in figures))
     table = _table("case", *headings)
     for case, figures in cases.items():
         table.add_row(
-            _text(case), *(f"{figures[each]:.2f}" if each in figures else "" for each in headings)
+            _text(case), *(f"{figures[each]:.3g}" if each in figures else "" for each in headings)
         )
     return table
 

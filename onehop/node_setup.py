@@ -29,7 +29,7 @@ class NodeOptions:
     keys: Path | None = None
     state: Path | None = None
     insecure: bool = False
-    covariance: Path | None = None
+    side_file: Path | None = None
     outputs: Sequence[str] = ()
     settings: Sequence[str] = ()
 
@@ -57,7 +57,7 @@ def prepare_daemon(options: NodeOptions, source: Address | None) -> Daemon:
         site, listed = Site(options.name, _required(source)), None
     site = replace(
         site,
-        covariance=options.covariance or site.covariance,
+        side_file=options.side_file or site.side_file,
         outputs=outputs_of(options.outputs, Path(), site.name) or site.outputs,
         keys=options.keys,
         state=options.state,

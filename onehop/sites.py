@@ -7,7 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from node_service.feeds.address import Address, parse_address
-from node_service.site import Site, weighting_of
+from node_service.learners import learner_settings
+from node_service.site import Site
 from protocol.errors import InputError, quoted
 from protocol.job import Job
 from protocol.storage import path_safe
@@ -39,11 +40,11 @@ def find_sources(job: Job, folder: Path) -> dict[str, Address]:
 
 
 def site_of(job: Job, folder: Path, name: str, source: Address) -> Site:
-    noise = (weighting_of(job).covariance or {}).get(name)
-    covariance = folder / noise if isinstance(noise, str) else None
+    _, path = learner_settings(job).side_file(name) or (None, None)
+    side_file = None if path is None else folder / path.replace("{node}", path_safe(name))
     to = job.output.to
     return Site(
-        name, source, covariance, outputs_of([to] if isinstance(to, str) else to, folder, name)
+        name, source, side_file, outputs_of([to] if isinstance(to, str) else to, folder, name)
     )
 
 

@@ -16,7 +16,7 @@ from onehop.prediction import prediction_table
 from onehop.simulator import simulate
 
 # Their unknowns are not a function of any row.
-PREDICTS_NOTHING = {"lmmse", "particle"}
+PREDICTS_NOTHING = {"anomalies", "lmmse", "particle", "power-grid"}
 
 
 @pytest.mark.parametrize("kind", LEARNERS)

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 from commands import SHARED, needs_real_data, onehop, run_json, write_job, write_table
-from contracts import kriged
 from scipy.spatial.distance import cdist
+from tracker_contracts import kriged
 
 import onehop as api
 

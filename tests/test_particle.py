@@ -5,10 +5,10 @@ import os
 import numpy as np
 import pytest
 from commands import ROOT, SHARED, events_in, needs_real_data, run_json, write_job, write_table
-from contracts import RADAR, radar
 from filterpy.monte_carlo import systematic_resample
 from pykalman import KalmanFilter
 from scipy.stats import norm
+from tracker_contracts import RADAR, radar
 from tracks import PROCESS_NOISE, TRANSITION, Trackers
 
 import onehop

@@ -94,7 +94,7 @@ class Table:
                 values.reshape(len(batch), len(columns)), [line for line, _ in batch], labels
             )
 
-    def numeric_columns(self) -> list[str]:
+    def numeric_columns(self, empty_too: bool = False) -> list[str]:
         """The named columns that hold a number. A stray word among numbers is an error later."""
         undecided = {at for at, name in enumerate(self.names) if name}
         numeric: set[int] = set()
@@ -107,6 +107,7 @@ class Table:
                 undecided -= numeric | wordy if count >= _ROWS_TO_TELL_TEXT else numeric
                 if not undecided:
                     break
+        numeric |= undecided - wordy if empty_too else set()
         return [self.names[at] for at in sorted(numeric)]
 
     def _rows(self) -> Iterator[tuple[int, Sequence[str]]]:

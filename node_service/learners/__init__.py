@@ -11,7 +11,9 @@ from protocol.settings import parse_section
 
 # A node imports only the one that its job names.
 LEARNERS = {
+    "anomalies": "anomalies.Anomalies",
     "average": "average.Average",
+    "cartography": "cartography.Cartography",
     "decode": "decode.Decode",
     "demodulate": "demodulate.Demodulate",
     "elastic-net": "elastic_net.ElasticNet",
@@ -29,6 +31,7 @@ LEARNERS = {
     "mle": "likelihood.Mle",
     "particle": "particle.Particle",
     "poisson": "poisson.Poisson",
+    "power-grid": "power_grid.PowerGrid",
     "ridge": "ridge.Ridge",
     "rls": "rls.Rls",
     "svm": "svm.Svm",

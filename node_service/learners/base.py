@@ -22,7 +22,7 @@ Detail = Literal["full", "diagonal", "scalar"]
 
 @dataclass(frozen=True)
 class Rows:
-    """A block of complete rows."""
+    """A block of rows. They are complete, unless the learner keeps gaps."""
 
     features: Array
     target: Array | None = None
@@ -75,15 +75,27 @@ class Learner(ABC):
             """The settings that are tables with an entry for each node, by key."""
             return {}
 
+        def side_file(self, node: str) -> tuple[str, str] | None:
+            """The key and the path of a file that this node needs beside its data."""
+            return None
+
         def extra_columns(self) -> tuple[str, ...]:
             return ()
 
     # What the nodes must have in common. Usually these are the model's own parameters.
     parameters: tuple[str, ...]
 
+    # Whether it is given rows that lack values, as NaN or as an empty label.
+    keeps_gaps = False
+    # Whether each node's features are those of its own file.
+    has_own_columns = False
+
     def __init__(self, settings: Settings, data: Data) -> None:
         """`data.features` is filled in by now."""
         self.rows = self.skipped = 0
+
+    def attach(self, content: Any) -> None:  # noqa: B027
+        """Take what its side file holds, before any rows."""
 
     @abstractmethod
     def add(self, rows: Rows) -> None:

@@ -7,11 +7,12 @@ membership changes it is started again, on the same learner.
 Every node must take the same rounds. So a program branches only on what all nodes know alike.
 """
 
+import json
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -93,8 +94,14 @@ class Peers:
     def highest(self, own: Array) -> Steps[Array]:
         return (yield from self.combine(own.ravel(), np.maximum)).reshape(own.shape)
 
+    def gather(self, own: Any) -> Steps[list[Any]]:
+        """A little plain data, such as a name, from every node."""
+        text = np.frombuffer(b"," + json.dumps(own).encode(), np.uint8)
+        whole = yield from self.combine(text.astype(float), np.append)
+        return list(json.loads(b"[" + whole[1:].astype(np.uint8).tobytes() + b"]"))
+
     def anchors(self, start: Array) -> Anchors:
-        return Anchors.fromkeys(self.neighbours, start)  # type: ignore[return-value]
+        return Anchors((name, start) for name in self.neighbours)
 
     def exchange(self, anchors: Anchors, estimates: Array | Mapping[str, Array]) -> Steps[None]:
         """One round of ADMM. Where links cover different unknowns, give an estimate for each."""

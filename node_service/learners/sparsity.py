@@ -7,17 +7,20 @@ from protocol.messages import Array
 _SLACK = 1e-12
 
 
-def minimise_with_l1(hessian: Array, linear: Array, weights: Array, start: Array) -> Array:
+def minimise_with_l1(
+    hessian: Array, linear: Array, weights: Array, start: Array, positive: bool = False
+) -> Array:
     """argmin x'Hx / 2 - linear'x + sum(weights * |x|), by an active-set method.
 
-    From a `start` with the right signs it takes one solve.
+    From a `start` with the right signs it takes one solve. `positive` adds x >= 0.
     """
     point, signs = start.copy(), np.sign(start)
+    bounded = (weights > 0) | positive
     for _ in range(20 * len(point) + 20):
-        free = (signs != 0) | (weights == 0)
+        free = (signs != 0) | ~bounded
         aim = np.zeros(len(point))
         aim[free] = np.linalg.solve(hessian[np.ix_(free, free)], (linear - weights * signs)[free])
-        if (crossing := (aim * signs < 0) & (weights > 0)).any():
+        if (crossing := (aim * signs < 0) & bounded).any():
             shares = np.full(len(point), np.inf)
             shares[crossing] = point[crossing] / (point - aim)[crossing]
             first = int(np.argmin(shares))
@@ -26,7 +29,11 @@ def minimise_with_l1(hessian: Array, linear: Array, weights: Array, start: Array
             continue
         point = aim
         force = linear - hessian @ point
-        excess = np.where(free, 0.0, np.abs(force) - weights - _SLACK * np.abs(linear).max())
+        excess = np.where(
+            free,
+            0.0,
+            (force if positive else np.abs(force)) - weights - _SLACK * np.abs(linear).max(),
+        )
         if excess.max() <= 0:
             break
         worst = int(np.argmax(excess))

@@ -33,6 +33,10 @@ class Weighting(Learner.Settings, frozen=True):
     def per_node(self) -> dict[str, dict[str, Any]]:
         return {"covariance": self.covariance} if self.covariance else {}
 
+    def side_file(self, node: str) -> tuple[str, str] | None:
+        noise = (self.covariance or {}).get(node)
+        return ("covariance", noise) if isinstance(noise, str) else None
+
     def check(self, data: Data) -> None:
         given = [key for key in ("weight", "variance", "covariance") if getattr(self, key)]
         if len(given) > 1:

@@ -49,7 +49,14 @@ def coordinator(
 @click.option("--data", type=options.PATH, help="This node's table.")
 @click.option("--feed", metavar="URL", help="Or its feed: -, follow:, tcp://, zmq:// or mqtt://.")
 @options.output
-@click.option("--covariance", type=options.PATH, help="Its noise covariance, if the job has one.")
+@click.option(
+    "--covariance",
+    "--routing",
+    "--case",
+    "side_file",
+    type=options.PATH,
+    help="Its copy of the file that the learner's key of that name means.",
+)
 @click.option("--bind", metavar="URL", help="Where to listen.  [default: a free loopback port]")
 @click.option("--advertise", metavar="URL", help="Where neighbours find it, if not at --bind.")
 @options.settings

@@ -10,4 +10,7 @@ DEMOS = {
     "decoding": "ten sensors decode a broadcast that none can decode alone",
     "target": "eight sensors that measure only a range or only a bearing follow a moving target",
     "channel-gain": "twenty radios track the shadowing around a transmitter, and map it anywhere",
+    "anomalies": "eight routers find which flows spiked, from link counts with gaps",
+    "cartography": "ten radios find the occupied bands and their transmitters",
+    "power-grid": "three control areas estimate the grid's voltages from their own meters",
 }

@@ -1,7 +1,8 @@
 """What the demos share."""
 
+import csv
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,10 @@ class Stage:
     def write(self, name: str, columns: Sequence[str], rows: Array) -> None:
         header = ",".join(columns)
         np.savetxt(self.folder / f"{name}.csv", rows, "%.17g", ",", header=header, comments="")
+
+    def write_rows(self, name: str, rows: Iterable[Sequence[object]]) -> None:
+        with (self.folder / name).open("w", newline="") as file:
+            csv.writer(file, lineterminator="\n").writerows(rows)
 
     def estimates(self, name: str) -> Array:
         """One for each tick, from what a tracker's node wrote to `{node}.jsonl`. It is used up."""

@@ -33,7 +33,6 @@ def run(stage: Stage) -> Showing:
     def job(files: str) -> Document:
         learner = {
             "kind": "particle",
-            "particles": 200,
             "initial_mean": _START,
             "initial_covariance": _SPREAD,
             "process_noise": _ACCELERATION,
