@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 import padasip
 import zmq
-from batch import status_field
+from processes import status_field
 
 from onehop.status import ask_status
 from protocol import topics

@@ -62,7 +62,7 @@ class Worker:
 
     def _new_core(self, assignment: Assignment) -> None:
         self.assignment = assignment
-        self.node = Node(self._premises.site.name, assignment, time.time_ns(), self._loop.time())
+        self.node = Node(self._premises.site.name, assignment, time.time_ns(), time.monotonic())
         heartbeat = assignment.job.network.peer_timeout / HEARTBEATS_PER_TIMEOUT
         self._pacemaker = Pacemaker(self._beat, min(heartbeat, IDLE_REPORT_INTERVAL))
 
@@ -70,7 +70,7 @@ class Worker:
         """For a job that learns the same thing. All that has been learnt is kept."""
         if assignment.job == self.assignment.job:
             self.assignment = assignment
-            self.node.reassign(assignment, self._loop.time())
+            self.node.reassign(assignment, time.monotonic())
         else:
             standing = self.node.standing()
             self._pacemaker.close()
@@ -119,16 +119,17 @@ class Worker:
 
     def _start(self, loaded: Loaded) -> None:
         self._loaded = loaded
-        self.node.load(loaded.learner, self._loop.time(), loaded.intake, loaded.standing)
+        self.node.load(loaded.learner, time.monotonic(), loaded.intake, loaded.standing)
         interval = self.assignment.job.output.estimate_interval
         self._narrator = Narrator(self.node, loaded.intake, interval)
         self.advance()
 
     def receive(self, neighbour: str, letters: list[bytes]) -> None:
-        now = self._loop.time()
+        now, is_due = time.monotonic(), False
         for letter in letters:
-            self.node.receive(neighbour, letter, now)
-        self.advance()
+            is_due = self.node.receive(neighbour, letter, now) or is_due
+        if is_due:
+            self.advance()
 
     def advance(self) -> None:
         if self._closed:
@@ -137,7 +138,7 @@ class Worker:
         if self._pump and not (self._outputs and self._outputs.congested):
             self._pump.top_up()
         with self._pacemaker:
-            letters = node.advance(self._loop.time())
+            letters = node.advance(time.monotonic())
         self._neighbourhood.send(letters)
         self._narrate()
         # Most deadlines are overtaken by a letter. An early timer is cheaper than a new one.
@@ -151,7 +152,7 @@ class Worker:
         self.advance()
 
     def _beat(self) -> None:
-        self._neighbourhood.send(self.node.heartbeats(self._loop.time()))
+        self._neighbourhood.send(self.node.heartbeats(time.monotonic()))
         self._premises.on_beat()
 
     def _narrate(self) -> None:

@@ -83,8 +83,8 @@ class Simulator:
             if (node := self.nodes.get(name)) is None:
                 continue
             if letter is not None:
-                node.receive(*letter, self.now)
-                self._wake(name, self.now)
+                if node.receive(*letter, self.now):
+                    self._wake(name, self.now)
             elif self.now == self._wake_at[name]:
                 self._act(node)
         self.now = end

@@ -1,11 +1,15 @@
 """Messages as bytes: msgpack of `[version, message]`, with arrays as raw little-endian floats."""
 
+import math
 import struct
-from typing import Any
+from collections.abc import Callable
+from functools import cache
+from typing import Any, Literal
 
 import msgpack
 import msgspec
 import numpy as np
+from msgspec.msgpack import Decoder, Encoder, Ext
 
 from protocol.errors import BadMessageError
 from protocol.limits import MAX_MESSAGE_BYTES
@@ -17,17 +21,36 @@ _VECTOR, _MATRIX = 1, 2  # msgpack extension codes
 _SHAPE = struct.Struct("<II")
 _FLOAT = np.dtype("<f8")
 _MAX_ITEMS = 2**16
+_FLAWS = (ValueError, TypeError, RecursionError, struct.error, msgspec.MsgspecError)
+
+
+def _pack_array(array: Array | np.generic) -> object:
+    if not isinstance(array, np.ndarray):
+        return array.item()
+    values = (array if array.dtype is _FLOAT else array.astype(_FLOAT)).tobytes()
+    if array.ndim == 1:
+        return Ext(_VECTOR, values)
+    return Ext(_MATRIX, _SHAPE.pack(*array.shape) + values)
+
+
+_encode = Encoder(enc_hook=_pack_array).encode
 
 
 def encode(message: msgspec.Struct) -> bytes:
-    plain = msgspec.to_builtins(message, builtin_types=(np.ndarray,), enc_hook=np.generic.item)
-    return msgpack.packb((VERSION, plain), default=_pack_array) or b""
+    return _encode((VERSION, message))
 
 
 def decode(payload: bytes, expected: Any, limit: int = MAX_MESSAGE_BYTES) -> Any:
     """The message in `payload`, which must be of the `expected` type or union of types."""
-    if len(payload) > limit:
+    size = len(payload)
+    if size > limit:
         raise BadMessageError("oversized")
+    # In one pass if it is too short to hold too many items. The second way also names the flaw.
+    if size <= _MAX_ITEMS:
+        try:
+            return _decoder(expected)(payload)[1]
+        except _FLAWS:
+            pass
     try:
         version, plain = msgpack.unpackb(
             payload, ext_hook=_unpack_array, max_array_len=_MAX_ITEMS, max_map_len=_MAX_ITEMS
@@ -35,24 +58,25 @@ def decode(payload: bytes, expected: Any, limit: int = MAX_MESSAGE_BYTES) -> Any
         if version != VERSION:
             raise BadMessageError("version" if type(version) is int else "malformed")
         return msgspec.convert(plain, expected)
-    except (ValueError, TypeError, RecursionError, struct.error, msgspec.MsgspecError):
+    except _FLAWS:
         raise BadMessageError("malformed") from None
 
 
-def _pack_array(array: Array) -> msgpack.ExtType:
-    values = array.astype(_FLOAT, copy=False).tobytes()
-    if array.ndim == 1:
-        return msgpack.ExtType(_VECTOR, values)
-    return msgpack.ExtType(_MATRIX, _SHAPE.pack(*array.shape) + values)
+@cache
+def _decoder(expected: Any) -> Callable[[bytes], Any]:
+    pair: Any = tuple[Literal[VERSION], expected]  # type: ignore[valid-type]
+    return Decoder(pair, ext_hook=_unpack_array).decode
 
 
-def _unpack_array(code: int, data: bytes) -> Array:
+def _unpack_array(code: int, data: bytes | memoryview) -> Array:
     if code == _VECTOR:
-        array = np.frombuffer(data, _FLOAT)
+        flat = array = np.frombuffer(bytes(data), _FLOAT)
     elif code == _MATRIX:
-        array = np.frombuffer(data, _FLOAT, offset=_SHAPE.size).reshape(_SHAPE.unpack_from(data))
+        flat = np.frombuffer(bytes(data), _FLOAT, offset=_SHAPE.size)
+        array = flat.reshape(_SHAPE.unpack_from(data))
     else:
         raise ValueError("not an array")
-    if np.count_nonzero(np.isfinite(array)) < array.size:
+    # A finite sum is the quickest proof for a few numbers.
+    if not ((len(flat) < 50 and math.isfinite(sum(flat.tolist()))) or np.isfinite(flat).all()):
         raise ValueError("not finite")
     return array

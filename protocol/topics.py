@@ -3,11 +3,16 @@
 Subscriptions match by prefix, so each topic ends in a zero byte, which no name holds.
 """
 
+from functools import lru_cache
+
+from protocol.limits import MAX_NODES
+
 STATUS = b"status\0"
 ESTIMATE = b"estimate\0"
 ANNOUNCEMENT = b"at "
 
 
+@lru_cache(maxsize=MAX_NODES)
 def mailbox(recipient: str) -> bytes:
     return b"to " + recipient.encode() + b"\0"
 

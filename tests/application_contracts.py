@@ -69,7 +69,7 @@ def cartography(folder):
             # The floor is not penalised, yet cannot be negative: so its column is made huge.
             units = np.append(np.ones(len(fitted) - 1), 1e9)
             lasso = linear_model.Lasso(
-                alpha, fit_intercept=False, positive=True, tol=1e-13, max_iter=10**6
+                alpha, fit_intercept=False, positive=True, tol=1e-10, max_iter=10**6
             )
             assert distance(fitted, lasso.fit(design * units, readings).coef_ * units) < 1e-6
         np.testing.assert_allclose(predicted, (design[:60] @ maps.T).max(axis=1))

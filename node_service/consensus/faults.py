@@ -1,10 +1,9 @@
 """A bad network on purpose: seeded loss, delay and noise at a node's receiving end."""
 
-import heapq
-import itertools
+import bisect
 import math
 import random
-from collections.abc import Iterator
+from operator import itemgetter
 
 import numpy as np
 
@@ -18,25 +17,28 @@ class Channel:
         self._chance = random.Random(f"{seed} {name}")
         # Noise has its own stream, so that in lockstep it does not depend on what was resent.
         self._noise = random.Random(f"{seed} {name} noise")
-        self._held: list[tuple[float, int, str, bytes]] = []
-        self._order = itertools.count()
-
-    @property
-    def deadline(self) -> float:
-        return self._held[0][0] if self._held else math.inf
+        # What has come or is on its way: when it counts as having come, from whom, and the bytes.
+        self._held: list[tuple[float, str, bytes]] = []
 
     def put(self, neighbour: str, payload: bytes, now: float) -> bool:
         """Returns False if the message is lost."""
         faults = self._faults
         if faults.loss and self._chance.random() < faults.loss:
             return False
-        delay = self._chance.uniform(0, 2 * faults.delay) if faults.delay else 0.0
-        heapq.heappush(self._held, (now + delay, next(self._order), neighbour, payload))
+        if faults.delay:
+            bisect.insort(
+                self._held, (now + self._chance.uniform(0, 2 * faults.delay), neighbour, payload)
+            )
+        else:
+            self._held.append((now, neighbour, payload))
         return True
 
-    def arrivals(self, now: float) -> Iterator[tuple[str, bytes]]:
-        while self._held and self._held[0][0] <= now:
-            yield heapq.heappop(self._held)[2:]
+    def arrivals(self, now: float) -> tuple[list[tuple[float, str, bytes]], float]:
+        """What has come by now, and when the next will."""
+        held = self._held
+        count = bisect.bisect(held, now, key=itemgetter(0)) if self._faults.delay else len(held)
+        self._held = held[count:]
+        return held[:count], self._held[0][0] if self._held else math.inf
 
     def disturb(self, proposal: Array) -> Array:
         if not self._faults.noise:

@@ -23,6 +23,7 @@ _BACKOFF = 1.3
 _LAST_REPEATS = 10
 _LULL_ON_A_SOUND_LINK = 0.05
 _REORDER_WINDOW = 64
+_WINDOW = 2**_REORDER_WINDOW - 1
 # A large letter is not repeated before a link of this many bytes a second could carry it.
 _SLOW_BANDWIDTH = 2e6
 
@@ -41,8 +42,6 @@ class Link:
         # Updates heard and not yet acted on, by round; and the newest that has been heard.
         self.inbox: dict[int, Update] = {}
         self.newest: Update | None = None
-        # The neighbour's last update of this epoch has been acted on.
-        self.finished = False
         self.send_at = now
         # Why the latest letter did not count, if it did not.
         self.snag: Flaw | Literal["greeting"] | None = None
@@ -55,7 +54,8 @@ class Link:
         self._heard_at = now
         self._clock_offset: float | None = None
         self._round_trip = 0.0
-        self._outbox: list[Update] = []
+        self._latest: Update | None = None
+        self._previous: Update | None = None
         self._repeats, self._lull = 0, 0.0
 
     @property
@@ -74,7 +74,11 @@ class Link:
             raise BadMessageError("job")
         if letter.sender != self.name or not letter.incarnation:
             raise BadMessageError("sender")
-        changed = self._admit(letter)
+        changed = False
+        if letter.sequence == self._sequence_in + 1 and letter.incarnation == self._incarnation:
+            self._sequence_in, self._arrived = letter.sequence, (self._arrived << 1 | 1) & _WINDOW
+        else:
+            changed = self._admit(letter)
         self._clock_offset = letter.clock - now
         if not self._addressee:
             self._addressee = letter.incarnation
@@ -83,7 +87,9 @@ class Link:
             self.snag = "greeting"
             return None, changed
 
-        sample = min(max(now - letter.echo, 0.0), self._timeout)
+        sample = now - letter.echo
+        if not 0 <= sample <= self._timeout:
+            sample = self._timeout if sample > 0 else 0.0
         # Quick to fall, since a pause at either end makes a few samples absurdly long.
         gain = 0.5 if sample < self._round_trip / 8 else 0.125 if self._round_trip else 1.0
         self._round_trip += gain * (sample - self._round_trip)
@@ -115,7 +121,7 @@ class Link:
             behind = 0
         if behind >= _REORDER_WINDOW or self._arrived >> behind & 1:
             raise BadMessageError("stale")
-        self._arrived = (self._arrived | 1 << behind) % 2**_REORDER_WINDOW
+        self._arrived = (self._arrived | 1 << behind) & _WINDOW
         return restarted
 
     def excuse(self, seconds: float) -> None:
@@ -127,38 +133,37 @@ class Link:
 
     def begin_epoch(self) -> None:
         self.inbox.clear()
-        self._outbox.clear()
-        self.newest, self.finished = None, False
+        self.newest = self._latest = self._previous = None
 
     def post(self, update: Update, now: float, lull: float) -> None:
         """For `lull` seconds, silence from the neighbour is no sign that this was lost."""
-        self._lull = lull
-        self._outbox = [*self._outbox[-1:], update]
-        self.hurry(now)
+        self._previous, self._latest = self._latest, update
+        self.send_at, self._repeats, self._lull = now, 0, lull
 
     def hurry(self, now: float) -> None:
         self.send_at, self._repeats = now, 0
 
     def letters(self, now: float, with_previous: bool) -> list[bytes]:
         """What to send, now that `send_at` has come. In lockstep no round may be skipped."""
-        updates: list[Update | None] = [None]
-        if self._outbox and self._addressee and not self._all_is_said():
-            updates = [self._outbox[-1]]
-            if with_previous and self._repeats and self._may_lack(self._outbox[0]):
-                updates = [*self._outbox]
-        letters = [self.seal(update, now) for update in updates]
+        repeats, update = self._repeats, self._latest if self._addressee else None
+        letters = []
+        if repeats and update:
+            if self._all_is_said(update):
+                update = None
+            elif with_previous and self._previous and self._may_lack(self._previous):
+                letters.append(self.seal(self._previous, now))
+        letters.append(letter := self.seal(update, now))
         # A gap among the neighbour's recent letters shows that this link loses them.
-        is_lossy = self._arrived & (self._arrived + 1)
-        lull = self._lull if is_lossy else _LULL_ON_A_SOUND_LINK
-        pause = (lull + 2 * self.patience) * _BACKOFF ** min(self._repeats, 100)
-        pause += len(letters[-1]) / _SLOW_BANDWIDTH
+        lull = self._lull if self._arrived & (self._arrived + 1) else _LULL_ON_A_SOUND_LINK
+        pause = (lull + 2 * self.patience) * (_BACKOFF ** min(repeats, 100) if repeats else 1)
+        pause += len(letter) / _SLOW_BANDWIDTH
         self.send_at = now + min(pause, self._timeout / HEARTBEATS_PER_TIMEOUT)
         self._repeats += 1
         return letters
 
-    def _all_is_said(self) -> bool:
+    def _all_is_said(self, latest: Update) -> bool:
         """Both ends have stopped, so the heartbeat need not carry the verdict for ever."""
-        stopped = self._outbox[-1].final and self.newest is not None and self.newest.final
+        stopped = latest.final and self.newest is not None and self.newest.final
         return stopped and self._repeats >= _LAST_REPEATS
 
     def _may_lack(self, update: Update) -> bool:

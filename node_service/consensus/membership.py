@@ -22,6 +22,7 @@ class Membership:
     def __init__(self, me: Identity, neighbours: Iterable[str], timeout: float, now: float) -> None:
         self.links: dict[str, Link] = {}
         self._me, self._timeout, self._awake_at = me, timeout, now
+        self._all_heard_until = now
         self.regroup(neighbours, now)
 
     def regroup(self, neighbours: Iterable[str], now: float) -> bool:
@@ -34,26 +35,24 @@ class Membership:
             self.links[name] = known.get(name) or Link(self._me, name, self._timeout, now)
         return True
 
-    def wake(self, now: float) -> None:
-        """A node sends heartbeats often. A long gap means that it was itself paused, or busy."""
+    def tend(self, now: float) -> bool:
+        """Drop the silent. Returns whether there were any."""
         gap, self._awake_at = now - self._awake_at, now
+        if now < self._all_heard_until and gap <= self._timeout / 4:
+            return False
+        # A node sends heartbeats often. A long gap means that it was itself paused, or busy.
         if gap > self._timeout / 4:
             for link in self.links.values():
                 link.excuse(gap)
-
-    def drop_the_silent(self, now: float) -> bool:
-        silent = [
-            each for each in self.links.values() if each.state != "lost" and each.expires_at <= now
-        ]
+        silent = [link for link in self.present() if link.expires_at <= now]
         for link in silent:
             link.drop()
+        expiries = (link.expires_at for link in self.present())
+        self._all_heard_until = min(expiries, default=now + self._timeout / 2)
         return bool(silent)
 
     def present(self) -> list[Link]:
         return [link for link in self.links.values() if link.state != "lost"]
-
-    def awaited(self) -> list[Link]:
-        return [link for link in self.links.values() if link.state != "lost" and not link.finished]
 
     def describe(self) -> dict[str, str]:
         states = {"up": UP, "expected": CONNECTING}

@@ -100,7 +100,7 @@ class Minimising(Agenda):
         self._attend(round_, now)
         if isinstance(self.tree.question, Verdict):
             self.verdict = self.tree.question
-        took_rows = self._take_rows(now)
+        took_rows = self.intake is not None and self._take_rows(self.intake, now)
         if not self._lockstep:
             before, self._told = self._told, self.tree.position()
             if not took_rows and before == self._told and self._is_idle():
@@ -110,9 +110,8 @@ class Minimising(Agenda):
             self._step()
         return True
 
-    def _take_rows(self, now: float) -> bool:
-        intake = self.intake
-        if intake is None or self.closing:
+    def _take_rows(self, intake: Intake, now: float) -> bool:
+        if self.closing:
             return False
         intake.age(now)
         if self._row_at() > now:

@@ -39,8 +39,13 @@ class Node:
         self._lockstep = is_lockstep(job)
         self._pacing = Lockstep() if self._lockstep else Arrival()
         self._channel = Channel(job.faults, job.run.seed, name)
+        self._is_faulty = bool(job.faults.loss or job.faults.delay)
         self._agenda: Agenda | None = None
         self._epoch = self._round = 0
+        # The links of this epoch, and those of them whose neighbours have not finished.
+        self._present = self._awaited = self._membership.present()
+        # In lockstep, the neighbours without whose next letter no round can be taken.
+        self._lacking: set[str] = set()
         self._spoke_at = self._started_at = now
         self._seconds = 0.0
         self._rounds = self._bytes_sent = 0
@@ -79,9 +84,14 @@ class Node:
         if self._membership.regroup(assignment.neighbours, now) or recounted:
             self._begin_epoch(self._epoch + 1, now)
 
-    def receive(self, neighbour: str, payload: bytes, now: float) -> None:
+    def receive(self, neighbour: str, payload: bytes, now: float) -> bool:
+        """Returns whether to `advance` now. If not, the letter can wait for the `deadline`."""
         if not self._channel.put(neighbour, payload, now):
             self._dropped["injected"] += 1
+        elif neighbour in self._lacking:
+            self._lacking.remove(neighbour)
+            return not self._lacking
+        return True
 
     def hurry(self, neighbour: str, now: float) -> None:
         """The neighbour has just begun to listen, so whatever it missed is due again."""
@@ -93,23 +103,23 @@ class Node:
 
     def advance(self, now: float) -> list[tuple[str, bytes]]:
         """Do all that is due, but at most one round. Returns the letters to send, and to whom."""
-        self._membership.wake(now)
-        for neighbour, payload in self._channel.arrivals(now):
+        arrivals, deadline = self._channel.arrivals(now)
+        for came_at, neighbour, payload in arrivals:
             if link := self._links.get(neighbour):
-                self._read(link, payload, now)
-        if self._membership.drop_the_silent(now):
+                self._read(link, payload, came_at)
+        if self._membership.tend(now):
             self._begin_epoch(self._epoch + 1, now)
-        due_at = self._work(self._agenda, now) if self._agenda else math.inf
-
+        if self._agenda and (due_at := self._work(self._agenda, now)) < deadline:
+            deadline = due_at
         outgoing = []
-        deadline = min(self._channel.deadline, due_at)
         for link in self._links.values():
             if link.send_at <= now:
-                for letter in link.letters(now, with_previous=self._lockstep):
+                for letter in link.letters(now, self._lockstep):
                     outgoing.append((link.name, letter))
                     self._bytes_sent += len(letter)
-            deadline = min(deadline, link.send_at)
-        self.deadline = max(deadline, now)
+            if link.send_at < deadline:
+                deadline = link.send_at
+        self.deadline = deadline if deadline > now else now
         return outgoing
 
     def _read(self, link: Link, payload: bytes, now: float) -> None:
@@ -119,9 +129,8 @@ class Node:
             self._dropped[error.flaw] += 1
             link.snag = error.flaw
             return
-        epoch = max(self._epoch, update.epoch if update else 0) + changed
-        if epoch > self._epoch:
-            self._begin_epoch(epoch, now)
+        if changed or (update is not None and update.epoch > self._epoch):
+            self._begin_epoch(max(self._epoch, update.epoch if update else 0) + changed, now)
         if update is not None and update.epoch == self._epoch:
             self._pacing.file(link, update, self._round)
 
@@ -129,35 +138,39 @@ class Node:
         self._epoch, self._round = epoch, 0
         for link in self._links.values():
             link.begin_epoch()
+        self._present = self._awaited = self._membership.present()
         self._open_agenda(now)
 
     def _open_agenda(self, now: float) -> None:
         if self._agenda:
-            self._agenda.begin_epoch(
-                self._epoch, [link.name for link in self._membership.awaited()]
-            )
+            self._agenda.begin_epoch(self._epoch, [link.name for link in self._awaited])
             self._speak(self._agenda, now)
 
     def _work(self, agenda: Agenda, now: float) -> float:
         """Take a round if one is due. Returns when there is next something to do."""
-        chores_at = agenda.prepare(now)
-        if (round_at := self._next_round_at(agenda)) <= now:
+        self._lacking.clear()
+        for may_act in (True, False):
+            chores_at = agenda.prepare(now) if agenda.intake else math.inf
+            if agenda.verdict:
+                return math.inf
+            if self._lockstep:
+                lacking = {link.name for link in self._awaited if self._round not in link.inbox}
+                if lacking:
+                    self._lacking = lacking if self._round and not self._is_faulty else set()
+                    return chores_at
+            due_at = agenda.due(self._pacing, self._awaited, self._round, self._spoke_at)
+            if due_at > now or not may_act:
+                break
             self._take_round(agenda, now)
-            chores_at, round_at = agenda.prepare(now), self._next_round_at(agenda)
-        return min(chores_at, round_at)
-
-    def _next_round_at(self, agenda: Agenda) -> float:
-        if agenda.verdict:
-            return math.inf
-        return agenda.due(self._pacing, self._membership.awaited(), self._round, self._spoke_at)
+        return min(chores_at, due_at)
 
     def _take_round(self, agenda: Agenda, now: float) -> None:
-        for link, update in self._pacing.take(self._membership.awaited(), self._round):
-            if agenda.hear(link.name, update, self._channel):
-                link.finished = update.final
-            else:
+        for link, update in self._pacing.take(self._awaited, self._round):
+            if not agenda.hear(link.name, update, self._channel):
                 self._dropped["shape"] += 1
                 link.newest = None  # so that a sound repeat of this round is news
+            elif update.final:
+                self._awaited = [each for each in self._awaited if each is not link]
         self._seconds = now - self._started_at
         if agenda.act(self._round + 1, now):
             self._round += 1
@@ -166,9 +179,10 @@ class Node:
 
     def _speak(self, agenda: Agenda, now: float) -> None:
         self._spoke_at = now
-        final, lull = agenda.verdict is not None, agenda.lull(self._pacing)
-        for link in self._membership.present():
-            link.post(Update(self._epoch, self._round, *agenda.say(link.name), final), now, lull)
+        final, lull = agenda.verdict is not None, agenda.lull(self._pacing) if agenda.intake else 0
+        for link in self._present:
+            branch, proposal, number = agenda.say(link.name)
+            link.post(Update(self._epoch, self._round, branch, proposal, number, final), now, lull)
 
     @property
     def status(self) -> Status:

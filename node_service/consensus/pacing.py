@@ -59,16 +59,16 @@ class Lockstep:
                 link.newest = update
 
     def due(self, links: Sequence[Link], round_: int, spoke_at: float) -> float:
-        return -math.inf if all(round_ in link.inbox for link in links) else math.inf
+        """Asked only once they are all in."""
+        return -math.inf
 
     def due_while_streaming(
         self, links: Sequence[Link], round_: int, spoke_at: float, intake: Intake, row_at: float
     ) -> float:
         """A replay's row is waited for, since it is the tick. A live feed's is not."""
-        heard_at = self.due(links, round_, spoke_at)
         if not intake.open:
-            return heard_at
-        return max(heard_at, row_at if intake.replay else min(row_at, spoke_at + _REST))
+            return -math.inf
+        return row_at if intake.replay else min(row_at, spoke_at + _REST)
 
     def lull(self, intake: Intake) -> float:
         return 0.0 if intake.replay else _REST

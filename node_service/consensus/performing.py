@@ -56,15 +56,14 @@ class Performing(Agenda):
         return self.intake.hand_over(now) if self.intake and not self.verdict else math.inf
 
     def due(self, pacing: Pacing, links: list[Link], round_: int, spoke_at: float) -> float:
-        heard_at = pacing.due(links, round_, spoke_at)
         if self._running is None or self._round.until is None:
-            return heard_at
+            return -math.inf
         peers = self._running[1]
         if any(round_ + 1 in link.inbox for link in links):
             peers.pressed_at = min(peers.pressed_at, self._now)
         # A neighbour that has failed must not wait on this node's feed to be heard.
         failed = any(link.newest and link.newest.final for link in links)
-        return heard_at if failed else max(heard_at, self._round.until())
+        return -math.inf if failed else self._round.until()
 
     def hear(self, neighbour: str, update: Update, channel: Channel) -> bool:
         tree, branch = self.tree, update.branch

@@ -8,6 +8,7 @@ Where the pooled Hessian comes back too, Newton's step says how far it is.
 
 import math
 from contextlib import suppress
+from functools import reduce
 
 import numpy as np
 from msgspec.structs import replace
@@ -34,33 +35,30 @@ _UNVERIFIED = (
 
 
 def pool_evidence(parts: list[Evidence]) -> Evidence:
-    def total(arrays: list[Array | None]) -> Array | None:
-        given = [each for each in arrays if each is not None]
-        return np.sum(given, axis=0) if given else None
-
-    pooled = Evidence(
-        value=sum(part.value for part in parts),
-        gradient=np.sum([part.gradient for part in parts], axis=0),
-        floor=sum(part.floor for part in parts),
-        spent=all(part.spent for part in parts),
-        hessian=total([part.hessian for part in parts]),
-        tally=total([part.tally for part in parts]),
-        gap=max(part.gap for part in parts),
-        blank=any(part.blank for part in parts),
-        problem=next(filter(None, (part.problem for part in parts)), ""),
-    )
-    numbers = (
-        pooled.value,
-        pooled.gradient,
-        pooled.floor,
-        pooled.hessian,
-        pooled.tally,
-        pooled.gap,
-    )
-    if all(each is None or np.isfinite(each).all() for each in numbers):
+    pooled = reduce(_add, parts)
+    numbers = [pooled.value, pooled.floor, pooled.gap]
+    arrays = (pooled.gradient, pooled.hessian, pooled.tally)
+    if all(map(math.isfinite, numbers)) and all(a is None or np.isfinite(a).all() for a in arrays):
         return pooled
     nothing = np.zeros(pooled.gradient.shape)
     return Evidence(0.0, nothing, spent=pooled.spent, blank=True, problem=pooled.problem)
+
+
+def _add(first: Evidence, second: Evidence) -> Evidence:
+    def both(one: Array | None, other: Array | None) -> Array | None:
+        return other if one is None else one if other is None else one + other
+
+    return Evidence(
+        value=first.value + second.value,
+        gradient=first.gradient + second.gradient,
+        floor=first.floor + second.floor,
+        spent=first.spent and second.spent,
+        hessian=both(first.hessian, second.hessian),
+        tally=both(first.tally, second.tally),
+        gap=max(first.gap, second.gap),
+        blank=first.blank or second.blank,
+        problem=first.problem or second.problem,
+    )
 
 
 class Judge:

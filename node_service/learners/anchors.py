@@ -19,7 +19,7 @@ class Anchors(dict[str, Array]):
         self[neighbour] = anchor + relaxation * (proposal - anchor)
 
     def proposal(self, neighbour: str, estimate: Array) -> Array:
-        return 2 * estimate - self[neighbour]
+        return estimate + estimate - self[neighbour]
 
     def centre(self, alone: Array) -> Array:
         """The point that a step is pulled to. With no links, that is `alone`."""

@@ -33,21 +33,21 @@ class Quadratic(Cost):
     def restate(self, design: Array, target: Array) -> None:
         self._design, self._target = design, target
         self._floor: float | None = None
-        # The inverse for the latest pull. It is made only once the same step is asked for twice.
+        # The gain for the latest pull. It is made only once the same step is asked for twice.
         self._pull = 0.0
-        self._inverse: Array | None = None
+        self._gain: Array | None = None
 
     def step(self, centre: Array, pull: float, previous: Array) -> Array:
         # As a correction to the centre, so that rounding in the solve cannot move the optimum.
-        design, misfit = self._design, self._target - self._design @ centre
+        design, misfit = self._design, self._target - self._design.dot(centre)
         if pull == self._pull:
-            if self._inverse is None:
-                self._inverse = np.linalg.inv(design.T @ design + pull * self._identity)
-            return centre + self._inverse @ (misfit @ design)
+            if self._gain is None:
+                self._gain = np.linalg.solve(design.T @ design + pull * self._identity, design.T)
+            return centre + self._gain.dot(misfit)  # type: ignore[no-any-return]
         if np.abs(design).max(initial=0.0) > (_STIFFEST * pull) ** 0.5:
             stacked = np.vstack([design, pull**0.5 * self._identity])
             return centre + np.linalg.lstsq(stacked, np.append(misfit, np.zeros(len(centre))))[0]
-        self._pull, self._inverse = pull, None
+        self._pull, self._gain = pull, None
         return centre + np.linalg.solve(design.T @ design + pull * self._identity, misfit @ design)
 
     def evidence(self, point: Array) -> Evidence:

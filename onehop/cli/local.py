@@ -183,7 +183,10 @@ def _prepare(out: Path | None) -> None:
 def _execute(
     plan: "Plan", simulate: bool, note: Callable[["Result"], None] = lambda result: None
 ) -> "Result":
-    from onehop import simulator, testbed
+    if simulate:
+        from onehop.simulator import simulate as execute
+    else:
+        from onehop.testbed import run_daemons as execute
     from onehop.display import live_progress
 
     def watch(result: "Result") -> None:
@@ -191,7 +194,7 @@ def _execute(
         show(result)
 
     with live_progress() as show:
-        return (simulator.simulate if simulate else testbed.run_daemons)(plan, watch)
+        return execute(plan, watch)
 
 
 def _conclude(
