@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PACKAGES := protocol node_service coordinator onehop
 # The Beijing job when its data lies beside the checkout; otherwise the demo makes its own.
 JOB ?= $(wildcard ../shared/jobs/beijing-batch.toml)
 
@@ -8,7 +9,9 @@ JOB ?= $(wildcard ../shared/jobs/beijing-batch.toml)
 demo: .venv/has-core
 	$(BIN)/onehop $(if $(JOB),run "$(JOB)",demo)
 
+# Tests start hundreds of processes, and each would compile the source if Python may not cache it.
 test: .venv/has-test
+	$(BIN)/python -m compileall -q $(PACKAGES)
 	$(BIN)/pytest -n 2 -m "not slow"
 
 test-slow: .venv/has-test

@@ -138,12 +138,17 @@ class Roster:
                 neighbours={other: self._addresses.get(other, "") for other in sorted(graph[name])},
                 nodes=len(graph),
                 stiffness=self._topology.stiffness,
+                degree=self._topology.degree,
                 layout=self._wiring.layout,
                 revoked=self._revoked,
             )
             number = zlib.crc32(encode(assignment)) + 1
             self._assignments[name] = msgspec.structs.replace(assignment, number=number)
         return self._assignments[name]
+
+    @property
+    def links(self) -> list[tuple[str, str]]:
+        return list(self._wiring.graph.edges)
 
     def mark_ended(self, name: str) -> None:
         """The node is known to be gone for good, so there is no need to wait for its silence."""

@@ -54,8 +54,9 @@ SHAPES: dict[str, Callable[[int, int], Pairs]] = {
 @dataclass(frozen=True)
 class Topology:
     neighbours: dict[str, list[str]]
-    # Kappa: see `_stiffness`.
+    # Kappa: see `stiffness_of`.
     stiffness: float
+    degree: int
 
     def assignment(self, job: Job, name: str, addresses: dict[str, str]) -> Assignment:
         return Assignment(
@@ -63,6 +64,7 @@ class Topology:
             neighbours={other: addresses.get(other, "") for other in self.neighbours[name]},
             nodes=len(self.neighbours),
             stiffness=self.stiffness,
+            degree=self.degree,
         )
 
 
@@ -84,7 +86,11 @@ def build_topology(job: Job) -> Topology:
             f"the network is disconnected: no path of links joins {quoted(names[0])} "
             f"and {quoted(stranded)}"
         )
-    return Topology({name: sorted(graph[name]) for name in names}, _stiffness(graph))
+    return Topology(
+        {name: sorted(graph[name]) for name in names},
+        stiffness_of(graph),
+        max(each for _, each in graph.degree),
+    )
 
 
 def check_edges(edges: Iterable[tuple[str, str]], names: Collection[str], where: str) -> None:
@@ -98,7 +104,7 @@ def check_edges(edges: Iterable[tuple[str, str]], names: Collection[str], where:
             raise InputError(f"{where}: {quoted(edge[0])} is linked to itself")
 
 
-def _stiffness(graph: "nx.Graph[str]") -> float:
+def stiffness_of(graph: "nx.Graph[str]") -> float:
     """1 / sqrt(2 l d - l^2), for mean degree d and algebraic connectivity l, capped at d."""
     if len(graph) == 1:
         return 1.0

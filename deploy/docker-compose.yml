@@ -60,7 +60,10 @@ services:
 
   coordinator:
     <<: *service
-    command: coordinator /job.toml --bind tcp://0.0.0.0:7000 --keys /keys
+    command: >-
+      coordinator /job.toml --bind tcp://0.0.0.0:7000 --keys /keys
+      --http 0.0.0.0:8000 --http-token-file /keys/http.token
+    ports: ["127.0.0.1:${ONEHOP_HTTP_PORT:-8000}:8000"]
     volumes:
       - ./testbed/job.toml:/job.toml:ro
       - coordinator-keys:/keys:ro

@@ -21,7 +21,7 @@ from node_service.worker import Premises, Worker
 from protocol import topics
 from protocol.addresses import is_numeric, join_address, split_address
 from protocol.codec import encode
-from protocol.control import REPORT_INTERVAL, Assignment, Progress, Report
+from protocol.control import IDLE_REPORT_INTERVAL, REPORT_INTERVAL, Assignment, Progress, Report
 from protocol.errors import InputError
 from protocol.keys import Keyring
 from protocol.result import Result, node_result, result_from, waiting_result
@@ -45,6 +45,7 @@ class Daemon:
         self._uplink: Uplink | None = None
         self._outputs: Outputs | None = None
         self._archivist: Archivist | None = None
+        self._news: asyncio.Future[None] | None = None
         self._logged: set[str] = set()
 
     async def run(self) -> None:
@@ -62,8 +63,13 @@ class Daemon:
                     self._assign(saved.assignment)
             try:
                 while not errands.failure.done():
-                    self._keep_house(errands.loop.time())
-                    await asyncio.wait([errands.failure], timeout=REPORT_INTERVAL)
+                    self._news = errands.loop.create_future()
+                    pause = self._keep_house(errands.loop.time())
+                    await asyncio.wait(
+                        [errands.failure, self._news],
+                        timeout=pause,
+                        return_when=asyncio.FIRST_COMPLETED,
+                    )
                 await errands.failure
             except asyncio.CancelledError:
                 # Only on a clean stop: after an error, the last checkpoint is the one to trust.
@@ -91,7 +97,9 @@ class Daemon:
             exchange, site.name, publisher, self._advertise or own, self._on_letters
         )
         stack.callback(self._neighbourhood.close)
-        self._premises = Premises(site, exchange, self._neighbourhood, self._outputs, self._on_beat)
+        self._premises = Premises(
+            site, exchange, self._neighbourhood, self._outputs, self._on_beat, self._on_news
+        )
         stack.callback(self._dismiss_worker)
         log.info("%s listens at %s", site.name, self._neighbourhood.address)
 
@@ -127,7 +135,12 @@ class Daemon:
         if self._worker:
             self._worker.reload()
 
-    def _keep_house(self, now: float) -> None:
+    def _on_news(self) -> None:
+        if self._news and not self._news.done():
+            self._news.set_result(None)
+
+    def _keep_house(self, now: float) -> float:
+        """Returns the seconds until it is due again."""
         worker = self._worker
         if self._keyring and self._keyring.refresh(worker.assignment.revoked if worker else ()):
             log.info("a key was withdrawn, so every connection is made afresh")
@@ -144,6 +157,9 @@ class Daemon:
         if worker and self._archivist:
             self._archivist.tend(worker, progress, now)
         self._log(progress)
+        return (
+            REPORT_INTERVAL if progress.status in ("waiting", "running") else IDLE_REPORT_INTERVAL
+        )
 
     def result(self) -> Result:
         """As this node sees it."""

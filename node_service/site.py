@@ -8,8 +8,8 @@ from msgspec.structs import replace
 
 from node_service.feeds.address import Address
 from node_service.feeds.layout import simplified
+from node_service.feeds.sheets import table_lines
 from node_service.feeds.table import Table
-from node_service.feeds.text import read_lines
 from node_service.learners import is_stream, learner_settings, learner_type
 from node_service.learners.base import Learner
 from node_service.learners.weighting import Weighting
@@ -50,7 +50,7 @@ def check_source(job: Job, site: Site) -> None:
     if site.source.scheme != "file" and not is_stream(job):
         raise InputError(
             f"the learner {quoted(job.kind)} reads a whole file, not {site.source}: "
-            "for a live feed use rls, lms or a tracker"
+            "for a live feed use rls or lms, or a tracker"
         )
 
 
@@ -79,7 +79,7 @@ def is_table(source: Address) -> bool:
     """Whether this is a file that can be looked at beforehand, and is not JSON lines."""
     if source.scheme != "file" or source.path.is_fifo():
         return False
-    return not next(filter(str.strip, read_lines(source.path)), "").lstrip().startswith("{")
+    return not next(filter(str.strip, table_lines(source.path)), "").lstrip().startswith("{")
 
 
 def _numeric_columns(job: Job, paths: Sequence[Path], empty_too: bool) -> tuple[str, ...]:

@@ -32,7 +32,7 @@ class Watched:
         socket.linger, socket.maxmsgsize = 0, limit
         socket.sndhwm = socket.rcvhwm = _QUEUE_LENGTH
         socket.reconnect_ivl, socket.reconnect_ivl_max = 20, 500
-        self._read, self._done, self._is_open = read, done, True
+        self._read, self._done = read, done
         self._loop = asyncio.get_running_loop()
         self._descriptor = socket.fileno()
         self._loop.add_reader(self._descriptor, self.drain)
@@ -40,7 +40,9 @@ class Watched:
 
     def drain(self) -> None:
         socket, count = self.socket, 0
-        while self._is_open and socket.get(_EVENTS) & _READABLE:  # type: ignore[operator]
+        if socket.closed:
+            return
+        while socket.get(_EVENTS) & _READABLE:  # type: ignore[operator]
             self._read(socket)
             if (count := count + 1) == _FRAMES_PER_WAKE:
                 self._loop.call_soon(self.drain)
@@ -49,6 +51,5 @@ class Watched:
             self._done()
 
     def close(self) -> None:
-        self._is_open = False
         self._loop.remove_reader(self._descriptor)
         self.socket.close()

@@ -30,7 +30,7 @@ class Uplink:
         """Sends it if it is news, or if nothing has been sent for a while."""
         progress = report.progress
         news = (report.assignment, progress.status, progress.epoch, progress.rounds)
-        if news != self._news or now - self._sent_at >= IDLE_REPORT_INTERVAL:
+        if news != self._news or now - self._sent_at >= 0.9 * IDLE_REPORT_INTERVAL:
             self._latest = encode(report)
             if self._dialler.send(self._latest):
                 self._news, self._sent_at = news, now

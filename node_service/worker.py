@@ -42,6 +42,8 @@ class Premises:
     outputs: Outputs | None
     # Tells the coordinator that the node is alive. It is called during a long step.
     on_beat: Callable[[], None]
+    # Called when the node stops or starts again, so that its report need not wait.
+    on_news: Callable[[], None]
 
 
 class Worker:
@@ -55,7 +57,7 @@ class Worker:
         self._narrator: Narrator | None = None
         self._pump: Pump | None = None
         self._timer: asyncio.TimerHandle | None = None
-        self._closed = self._loading = self._load_again = False
+        self._closed = self._had_stopped = self._loading = self._load_again = False
         self._reload_warning = ""
         self._new_core(assignment)
         self._load(saved)
@@ -141,6 +143,9 @@ class Worker:
             letters = node.advance(time.monotonic())
         self._neighbourhood.send(letters)
         self._narrate()
+        if node.has_stopped != self._had_stopped:
+            self._had_stopped = node.has_stopped
+            self._premises.on_news()
         # Most deadlines are overtaken by a letter. An early timer is cheaper than a new one.
         if node.deadline < (self._timer.when() if self._timer else math.inf):
             if self._timer:

@@ -15,6 +15,7 @@ from node_service.learners import learner_settings
 from node_service.site import Site
 from onehop.job_file import toml_text
 from onehop.plan import Plan
+from onehop.web import make_token
 from protocol.addresses import is_loopback
 from protocol.errors import InputError, quoted
 from protocol.keys import COORDINATOR, make_key, names_for, secret_path
@@ -23,6 +24,8 @@ _PORT = 7000
 _MARK = "# Written by `onehop compose`, which will write it again if asked.\n"
 # The image's own user. Secret keys made by root are handed to it.
 _IMAGE_USER = 10001
+
+_TOKEN, _PUBLISHED = "keys/http.token", "127.0.0.1:${ONEHOP_HTTP_PORT:-8000}:8000"
 
 Service = dict[str, Any]
 
@@ -36,6 +39,7 @@ def write_testbed(plan: Plan, folder: Path, image: str, insecure: bool) -> Path:
         services[host] = _Container(site, host, plan, folder, insecure).service(image)
     volumes: dict[str, Any] = {f"{host}-state": {} for host in services if host != COORDINATOR}
     document = _escaped({"services": services, "volumes": volumes})
+    document["services"][COORDINATOR]["ports"] = [_PUBLISHED]
     files = {
         folder / "job.toml": toml_text(_coordinators_job(plan)),
         folder / "docker-compose.yml": yaml.safe_dump(document, sort_keys=False, width=1000),
@@ -49,6 +53,8 @@ def write_testbed(plan: Plan, folder: Path, image: str, insecure: bool) -> Path:
         for name in names:
             if make_key(folder / "keys", name) and os.getuid() == 0:
                 os.chown(secret_path(folder / "keys", name), _IMAGE_USER, _IMAGE_USER)
+        if make_token(folder / _TOKEN) and os.getuid() == 0:
+            os.chown(folder / _TOKEN, _IMAGE_USER, _IMAGE_USER)
         for path, text in files.items():
             path.write_text(_MARK + text, encoding="utf-8")
     except OSError as error:
@@ -112,9 +118,9 @@ def _service(image: str, name: str, command: list[str], mounts: list[Any], *chec
 
 
 def _coordinator(image: str) -> Service:
-    return _service(
-        image, COORDINATOR, ["coordinator", "/job.toml"], [_mount("./job.toml", "/job.toml")]
-    )
+    command = ["coordinator", "/job.toml", "--http=0.0.0.0:8000", f"--http-token-file=/{_TOKEN}"]
+    mounts = [_mount(f"./{each}", f"/{each}") for each in ("job.toml", _TOKEN)]
+    return _service(image, COORDINATOR, command, mounts)
 
 
 class _Container:

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 from rich import box
 from rich.console import Console
 from rich.live import Live
@@ -14,6 +13,7 @@ from rich.spinner import Spinner
 from rich.table import Table
 from rich.text import Text
 
+from coordinator.history import disagreement
 from protocol.events import Estimate
 from protocol.result import Result
 
@@ -38,6 +38,8 @@ def _text(words: str, style: str = "") -> Text:
 
 
 def _figure(value: object) -> str:
+    if isinstance(value, list | None):
+        return ", ".join(map(_figure, value or ())) or "none"
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
@@ -73,9 +75,8 @@ def _progress_line(result: Result) -> Text:
         _count(sum(node.rows for node in nodes), "row"),
         f"step {max(node.steps for node in nodes):,}",
     ]
-    estimates = [node.estimate for node in nodes if node.estimate]
-    if len(estimates) > 1 and (size := np.abs(estimates).max()):
-        parts.append(f"nodes differ by {np.ptp(estimates, axis=0).max() / size:.0e}")
+    if apart := disagreement(result):
+        parts.append(f"nodes differ by {apart:.0e}")
     return Text("  |  ".join(parts))
 
 
@@ -95,8 +96,7 @@ def show_result(result: Result, beside: Mapping[str, Sequence[float]] = {}) -> N
         console.print(table)
     for key in _DETAILS_SHOWN:
         if key in result.details:
-            values = value if isinstance(value := result.details[key], list) else [value]
-            console.print(_text(f"{key}: {', '.join(map(_figure, values))}"), soft_wrap=True)
+            console.print(_text(f"{key}: {_figure(result.details[key])}"), soft_wrap=True)
     if cases := result.details.get("cases"):
         console.print(_case_table(cases))
     if peaks := result.details.get("spectrum", {}).get("peaks"):
@@ -131,6 +131,20 @@ def show_estimates(estimates: Iterable[Estimate]) -> None:
         console.print(_text("  ".join(parts)))
 
 
+def show_analysis(findings: Mapping[str, Any], indent: str = "") -> None:
+    console = Console(highlight=False, soft_wrap=True)
+    for key, value in findings.items():
+        label = f"{indent}{key if len(indent) > 2 else key.replace('_', ' ')}"
+        if isinstance(value, dict):
+            console.print(_text(label, "bold"))
+            show_analysis(value, indent + "  ")
+        elif isinstance(value, list) and value and isinstance(value[0], dict):
+            console.print(_text(label, "bold"))
+            console.print(_records(value, *value[0]))
+        else:
+            console.print(_text(f"{label:36} {_figure(value)}"))
+
+
 def show_remarks(result: Result) -> None:
     """Warnings, and why the run fell short, on standard error."""
     console = Console(stderr=True, highlight=False, soft_wrap=True)
@@ -156,7 +170,7 @@ def _table(label: str, *figures: str) -> Table:
 
 
 def _records(records: Iterable[Mapping[str, Any]], *keys: str) -> Table:
-    table = _table(*keys)
+    table = _table(*(key.replace("_", " ") for key in keys))
     for record in records:
         table.add_row(*(_text(_figure(record[key])) for key in keys))
     return table

@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Callable
+from contextlib import AsyncExitStack
 
 from coordinator.roster import Roster
 from coordinator.server import listening
@@ -10,6 +11,7 @@ from onehop.child import Orders
 from onehop.endings import Referee, timed_out
 from onehop.launcher import Child, launched
 from onehop.plan import Plan
+from onehop.web import Http, dashboard
 from protocol.keys import COORDINATOR, Keyring
 from protocol.result import Result
 
@@ -17,34 +19,36 @@ _LOOK_INTERVAL = 0.05
 _ANY_LOCAL_PORT = "tcp://127.0.0.1:0"
 
 
-def run_daemons(plan: Plan, watch: Callable[[Result], None] | None = None) -> Result:
+def run_daemons(
+    plan: Plan, watch: Callable[[Result], None] | None = None, http: Http | None = None
+) -> Result:
     """Run the job to its end. `watch` is shown the result so far, many times a second."""
     with launched(plan.sites) as children:
-        return asyncio.run(_coordinate(plan, children, watch))
+        return asyncio.run(_coordinate(plan, children, watch, http))
 
 
 async def _coordinate(
-    plan: Plan, children: list[Child], watch: Callable[[Result], None] | None
+    plan: Plan, children: list[Child], watch: Callable[[Result], None] | None, http: Http | None
 ) -> Result:
     roster, began = Roster(plan.job, plan.topology), time.monotonic()
     referee = Referee(plan.job, began)
     keyring = Keyring(keys, COORDINATOR) if (keys := plan.sites[0].keys) else None
-    with listening(roster, _ANY_LOCAL_PORT, keyring) as server:
+    async with AsyncExitStack() as stack:
+        server = stack.enter_context(listening(roster, _ANY_LOCAL_PORT, keyring))
+        await stack.enter_async_context(dashboard(roster, http))
         for child in children:
             bind = plan.job.network.addresses.get(child.site.name, _ANY_LOCAL_PORT)
             child.instruct(Orders(child.site, server.address, bind))
-        serving = asyncio.create_task(server.serve())
-        try:
-            while not (await asyncio.wait([serving], timeout=_LOOK_INTERVAL))[0]:
-                for child in children:
-                    if child.has_ended():
-                        roster.mark_ended(child.site.name)
-                now = time.monotonic()
-                result = roster.result(now)
-                if watch:
-                    watch(result)
-                if final := referee.call(result, now) or timed_out(plan.job, result, now - began):
-                    return final
-            raise serving.exception() or AssertionError("the coordinator stopped")
-        finally:
-            serving.cancel()
+        stack.callback((serving := asyncio.create_task(server.serve())).cancel)
+        while True:
+            if (await asyncio.wait([serving], timeout=_LOOK_INTERVAL))[0]:
+                serving.result()
+            for child in children:
+                if child.has_ended():
+                    roster.mark_ended(child.site.name)
+            now = time.monotonic()
+            result = roster.result(now)
+            if watch:
+                watch(result)
+            if final := referee.call(result, now) or timed_out(plan.job, result, now - began):
+                return final

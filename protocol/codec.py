@@ -11,22 +11,23 @@ import msgspec
 import numpy as np
 from msgspec.msgpack import Decoder, Encoder, Ext
 
+from protocol.coarse import Coarse, refine
 from protocol.errors import BadMessageError
 from protocol.limits import MAX_MESSAGE_BYTES
 from protocol.messages import Array
 
 VERSION = 1
 
-_VECTOR, _MATRIX = 1, 2  # msgpack extension codes
+_VECTOR, _MATRIX, _COARSE = 1, 2, 3  # msgpack extension codes
 _SHAPE = struct.Struct("<II")
 _FLOAT = np.dtype("<f8")
 _MAX_ITEMS = 2**16
 _FLAWS = (ValueError, TypeError, RecursionError, struct.error, msgspec.MsgspecError)
 
 
-def _pack_array(array: Array | np.generic) -> object:
+def _pack_array(array: Array | Coarse | np.generic) -> object:
     if not isinstance(array, np.ndarray):
-        return array.item()
+        return Ext(_COARSE, array.packed()) if isinstance(array, Coarse) else array.item()
     values = (array if array.dtype is _FLOAT else array.astype(_FLOAT)).tobytes()
     if array.ndim == 1:
         return Ext(_VECTOR, values)
@@ -69,11 +70,15 @@ def _decoder(expected: Any) -> Callable[[bytes], Any]:
 
 
 def _unpack_array(code: int, data: bytes | memoryview) -> Array:
+    flat: Array
+    array: Array
     if code == _VECTOR:
         flat = array = np.frombuffer(bytes(data), _FLOAT)
     elif code == _MATRIX:
         flat = np.frombuffer(bytes(data), _FLOAT, offset=_SHAPE.size)
         array = flat.reshape(_SHAPE.unpack_from(data))
+    elif code == _COARSE:
+        flat = array = refine(bytes(data))
     else:
         raise ValueError("not an array")
     # A finite sum is the quickest proof for a few numbers.

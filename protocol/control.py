@@ -19,6 +19,15 @@ class Control(msgspec.Struct, frozen=True, kw_only=True, tag=True):
     """Travels as a map, with the class name under `type`."""
 
 
+class Curve(msgspec.Struct, frozen=True):
+    """How a node's work went: some `figure` at a few counts of steps, rows or ticks."""
+
+    along: str
+    figure: str
+    counts: list[int]
+    values: list[float]
+
+
 class Progress(Control, frozen=True):
     """How far a node has come."""
 
@@ -45,6 +54,7 @@ class Progress(Control, frozen=True):
     # For a stream: the mean squared error of recent predictions, and rows that came too fast.
     mse: NonNegative | None = None
     overflow: Count = 0
+    curve: Curve | None = None
     # For each neighbour: "up", "connecting", or the likely reason why not.
     links: dict[Name, str] = {}
 
@@ -78,6 +88,8 @@ class Assignment(Control, frozen=True):
     layout: Count = 0
     # Public keys that the coordinator's allow-list has revoked.
     revoked: tuple[str, ...] = ()
+    # The most links that any node has. Baselines weigh their neighbours by it.
+    degree: Count = 0
 
 
 class Acknowledgement(Control, frozen=True):

@@ -22,6 +22,16 @@ from protocol.settings import (
 )
 
 Metric = Literal["auto", "full", "diagonal", "scalar"]
+Method = Literal[
+    "admm",
+    "gradient-descent",
+    "extra",
+    "linearised-admm",
+    "averaging",
+    "diffusion",
+    "printed",
+    "alone",
+]
 
 
 class Data(Section, frozen=True):
@@ -76,6 +86,11 @@ class Run(Section, frozen=True):
     relaxation: Annotated[float, Meta(gt=0, lt=1)] = 0.9
     # Seeds random topologies and faults.
     seed: Seed = 0
+    # Any but the first is a baseline, for comparison. `step_size` is for those that descend.
+    method: Method = "admm"
+    step_size: Scale | None = None
+    # The bits for each entry of a proposal. None sends float64.
+    quantize: Annotated[int, Meta(ge=2, le=32)] | Literal["float32"] | None = None
 
 
 class Faults(Section, frozen=True):
@@ -133,6 +148,7 @@ class Job(msgspec.Struct, frozen=True):
             run.mode,
             run.metric,
             run.tolerance,
+            *[run.method] * (run.method != "admm"),
         )
         digest = hashlib.sha256(msgspec.json.encode(shared, order="sorted")).digest()
         return int.from_bytes(digest[:7], "little")

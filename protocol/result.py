@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import msgspec
 
-from protocol.control import Progress, Status
+from protocol.control import Curve, Progress, Status
 from protocol.job import Data, Job
 
 FORMAT = 1
@@ -26,6 +26,7 @@ class NodeResult(msgspec.Struct, frozen=True, kw_only=True):
     overflow: int = 0
     links: dict[str, str] = {}
     details: dict[str, Any] = {}
+    curve: Curve | None = None
 
 
 class Result(msgspec.Struct, frozen=True, kw_only=True):
@@ -63,6 +64,7 @@ def node_result(progress: Progress | None, pid: int | None, lost: bool = False) 
         overflow=progress.overflow,
         links=progress.links,
         details=progress.own,
+        curve=progress.curve,
     )
 
 

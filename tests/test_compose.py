@@ -77,7 +77,9 @@ class Project:
             else ["docker-compose"]
         )
         self._command = [*tool, "-p", self.name, "-f", file, "-f", tmp_path / "sealed.yml"]
-        self._environment = os.environ | {"COMPOSE_HTTP_TIMEOUT": "300"} | environment
+        self._environment = (
+            os.environ | {"COMPOSE_HTTP_TIMEOUT": "300", "ONEHOP_HTTP_PORT": "0"} | environment
+        )
 
     def __call__(self, *words):
         done = subprocess.run(
@@ -94,6 +96,14 @@ class Project:
         finally:
             print(self("logs", "--tail", "15"))
             self("down", "--volumes", "--timeout", "2")
+
+    def metrics(self):
+        """Asked from inside, since the sealed network publishes no port."""
+        script = (
+            "from urllib.request import urlopen; token = open('/keys/http.token').read().strip();"
+            "print(urlopen(f'http://127.0.0.1:8000/metrics?token={token}').read().decode())"
+        )
+        return docker("exec", self("ps", "-q", "coordinator"), "python3", "-c", script).stdout
 
     def when(self, condition):
         hub = self("ps", "-q", "coordinator")
@@ -177,6 +187,7 @@ def test_the_testbed_reaches_the_pooled_answer_through_a_kill_and_a_cut(image, t
                 ).stdout.split()
             )
 
+        assert 'onehop_node_up{node="north"} 1.0' in compose.metrics()
         eventually(lambda: health() == {"healthy"}, pause=1)
 
 
@@ -187,5 +198,6 @@ def test_a_written_testbed_runs(image, written, tmp_path):
     compose = Project(tmp_path, written("--image", image))
     with compose.up():
         result = compose.when(lambda result: result["status"] == "converged")
+        assert "onehop_rows_total" in compose.metrics()
     assert list(result["nodes"]) == NAMES
     assert distance(result["estimate"], pooled_fit(PARTS)) < 1e-6

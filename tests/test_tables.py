@@ -106,7 +106,8 @@ REFUSALS = [
     ("", "is empty"),
     ("size,été\n" + "1" * (MAX_LINE_LENGTH + 1), "line 2: past the limit"),
     (gzip.compress(CLEAN.encode())[:-9], "damaged or cut short"),
-    (b"PK\x03\x04\x14\x00\x06\x00", "save it as CSV"),
+    (b"PK\x03\x04\x14\x00\x06\x00", "cannot be read as an Excel workbook"),
+    (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "save it as CSV"),
     (b"\x89PNG\r\n\x1a\n\x00\x00", "not a text file"),
 ]
 

@@ -10,7 +10,7 @@ from node_service.consensus.link import Link
 from node_service.consensus.pacing import Pacing
 from node_service.consensus.tree import Tree
 from node_service.learners.base import Learner, Presentation
-from protocol.control import Assignment
+from protocol.control import Assignment, Curve
 from protocol.messages import Agreement, Array, Branch, Update, Verdict
 
 
@@ -65,6 +65,9 @@ class Agenda(ABC):
 
     @abstractmethod
     def presentation(self) -> Presentation | None: ...
+
+    @abstractmethod
+    def curve(self) -> Curve | None: ...
 
     def warnings(self) -> tuple[str, ...]:
         return ()

@@ -56,6 +56,12 @@ class Iteration:
         self.estimate = points[0]
         self._anchors = Anchors(zip(self._anchors, points[1:], strict=True))
 
+    def follow(self, earlier: "Iteration") -> None:
+        """Take over what a standing does not hold. The link form has nothing of the kind."""
+
+    def accepts(self, proposal: Array) -> bool:
+        return proposal.shape == self.estimate.shape
+
     def hear(self, neighbour: str, proposal: Array) -> None:
         self._anchors.hear(neighbour, proposal, self._relaxation)
 

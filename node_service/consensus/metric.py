@@ -24,6 +24,8 @@ _MISMATCH, _LARGEST_CHANGE = 3.0, 30.0
 def metric_detail(run: Run, parameters: int) -> Detail:
     if run.metric != "auto":
         return run.metric
+    if run.method != "admm":  # as they were published
+        return "scalar"
     return "full" if parameters <= _WIDEST_FULL_METRIC else "diagonal"
 
 
@@ -32,7 +34,7 @@ def link_penalty(run: Run, frame: Frame, members: int, stiffness: float) -> floa
     mean_curvature = frame.curvature / members
     if run.penalty is None:
         return stiffness * mean_curvature
-    return 2 * run.penalty * (1.0 if run.metric == "scalar" else mean_curvature)
+    return 2 * run.penalty * (1.0 if metric_detail(run, 0) == "scalar" else mean_curvature)
 
 
 def reshaped(frame: Frame, hessian: Array) -> Frame | None:
@@ -54,7 +56,9 @@ def pool_summaries(name: str, own: Summary, children: list[Summary]) -> Summary:
         height=max((child.height + 1 for child in children), default=0),
         rows=sum(each.rows for each in everyone),
         parameters=own.parameters,
-        moments=own.moments if problem else reduce(_pool, (each.moments for each in everyone)),
+        moments=own.moments
+        if problem
+        else reduce(pool_moments, (each.moments for each in everyone)),
         open=any(each.open for each in everyone),
         problem=problem,
         expected=max(each.expected for each in everyone),
@@ -72,7 +76,7 @@ def _mismatch(name: str, own: Summary, child: Summary) -> str:
     )
 
 
-def _pool(first: Moments, second: Moments) -> Moments:
+def pool_moments(first: Moments, second: Moments) -> Moments:
     labels = tuple(dict.fromkeys(first.labels + second.labels))
     if not (first.weight and second.weight):
         return replace(first if first.weight else second, labels=labels)

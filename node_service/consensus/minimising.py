@@ -17,7 +17,9 @@ from node_service.consensus.pacing import Pacing
 from node_service.consensus.stopping import pool_evidence
 from node_service.consensus.vetting import answer_fits, question_fits
 from node_service.learners.base import Minimiser, Presentation
-from protocol.control import Assignment
+from node_service.learners.trail import Trail, curve_of
+from protocol.coarse import coarsened
+from protocol.control import Assignment, Curve
 from protocol.errors import InputError, quoted
 from protocol.messages import (
     Agreement,
@@ -61,6 +63,10 @@ class Minimising(Agenda):
         self._steps_before, self._stepped, self._problem = self.steps, False, ""
         self._chair = Chair(f"{self.name} {epoch}", self.assignment, self.learner, self._detail)
         self._told = self.tree.position()
+        self._models: Trail[Array] = Trail()
+        self._probes: Trail[float] = Trail()
+        self._sums: Array = np.zeros(0)
+        self._curve: Curve | None = None
         if self.iteration:
             self.iteration.relink(neighbours)
 
@@ -134,12 +140,19 @@ class Minimising(Agenda):
         except (InputError, np.linalg.LinAlgError) as error:
             self._fail(error)
         self.steps += 1
+        if self.steps >= self._models.due_at and self.intake is None:
+            with np.errstate(all="ignore"):
+                self._models.note(self.steps, self.iteration.cost.model(self.iteration.estimate))
 
     def say(self, neighbour: str) -> tuple[Branch, Array | None, int]:
         branch, iteration = self.tree.branch(neighbour), self.iteration
         if not (self._stepped and iteration):
             return branch, None, 0
-        return branch, iteration.proposal(neighbour), iteration.agreement.number
+        return (
+            branch,
+            coarsened(iteration.proposal(neighbour), self._run.quantize),
+            iteration.agreement.number,
+        )
 
     def _fail(self, error: Exception) -> None:
         """The next answer carries this to the root, which ends the job."""
@@ -163,6 +176,22 @@ class Minimising(Agenda):
             return None
         return self.learner.present(model, self.iteration.agreement.frame)
 
+    def curve(self) -> Curve | None:
+        """How far it was from where it ended, which can be known only once it has."""
+        if self._curve or not (self.verdict and self.agreement) or (final := self.model()) is None:
+            return self._curve
+        distances: Trail[float] = Trail()
+        with np.errstate(all="ignore"):
+            distances.points = [
+                (step, self.learner.distance(model, final[: len(model)], self.agreement.frame))
+                for step, model in self._models.points
+                if 0 < len(model) <= len(final)
+            ]
+        self._curve = curve_of(distances, "step", self.learner.distance_name) or curve_of(
+            self._probes, "update", "relative change in its sums"
+        )
+        return self._curve
+
     def warnings(self) -> tuple[str, ...]:
         return self.agreement.frame.warnings if self.agreement and self.closing else ()
 
@@ -171,7 +200,7 @@ class Minimising(Agenda):
         # A proposal means something only in the frame in which it was made.
         shared = iteration is not None and update.agreement == iteration.agreement.number
         proposal = update.proposal if shared else None
-        if iteration and proposal is not None and proposal.shape != iteration.estimate.shape:
+        if iteration and proposal is not None and not iteration.accepts(proposal):
             return False
         if tree.is_new_question(neighbour, branch):
             if not question_fits(branch.question, self.learner, self._moments, iteration):
@@ -206,9 +235,15 @@ class Minimising(Agenda):
         if self._lockstep and round_ < agreement.start:
             return False
         cost, standing = self.learner.cost(agreement.frame, agreement.members), self.standing()
-        self.iteration = iteration = Iteration(
-            cost, agreement, self._neighbours, self._run.relaxation
-        )
+        if self._run.method == "admm":
+            iteration = Iteration(cost, agreement, self._neighbours, self._run.relaxation)
+        else:
+            from node_service.consensus.baselines import baseline
+
+            iteration = baseline(cost, agreement, self._neighbours, self.assignment)
+        if self.iteration:
+            iteration.follow(self.iteration)
+        self.iteration = iteration
         if standing:
             iteration.resume(standing)
         elif agreement.model is not None:
@@ -235,6 +270,11 @@ class Minimising(Agenda):
             evidence = self.iteration.cost.evidence(point)
         except (InputError, np.linalg.LinAlgError) as error:
             self._fail(error)
+        if not self.learner.steps_admm:
+            before, self._sums = self._sums, evidence.gradient
+            if before.shape == self._sums.shape:
+                change = np.abs(self._sums - before).sum() / (np.abs(before).sum() or 1)
+                self._probes.note(self.tree.wave, float(change))
         return replace(evidence, spent=self.spent, problem=self._problem)
 
     def _summary(self) -> Summary:
@@ -248,4 +288,4 @@ class Minimising(Agenda):
             intake.learner.problem and f"at node {quoted(self.name)}, {intake.learner.problem}"
         )
         moments, is_open = learner.moments(self._detail), intake.open and not self.spent
-        return replace(own, moments=moments, open=is_open, problem=problem)
+        return replace(own, moments=moments, open=is_open, problem=problem or self._problem)

@@ -185,6 +185,10 @@ class Node:
             link.post(Update(self._epoch, self._round, branch, proposal, number, final), now, lull)
 
     @property
+    def has_stopped(self) -> bool:
+        return self._agenda is not None and self._agenda.verdict is not None
+
+    @property
     def status(self) -> Status:
         return status_of(self._agenda) if self._agenda else "waiting"
 

@@ -15,7 +15,9 @@ from node_service.consensus.pacing import Pacing
 from node_service.consensus.vetting import MISFITS, answer_fits
 from node_service.learners.base import Presentation
 from node_service.learners.program import Heard, Peers, Program, Round, Steps
-from protocol.control import Assignment
+from node_service.learners.trail import curve_of
+from protocol.coarse import coarsened
+from protocol.control import Assignment, Curve
 from protocol.errors import InputError, quoted
 from protocol.messages import (
     Agreement,
@@ -100,8 +102,17 @@ class Performing(Agenda):
                 self.verdict = Verdict("failed", whole.problem)
             elif tree.parent is None:
                 start, height = round_ + whole.height, whole.height
-                counts = {"expected": whole.expected, "height": height}
-                tree.ask(Agreement(0, start, whole.members, _NO_FRAME, 1.0, **counts))  # type: ignore[arg-type]
+                tree.ask(
+                    Agreement(
+                        0,
+                        start,
+                        whole.members,
+                        _NO_FRAME,
+                        1.0,
+                        expected=whole.expected,
+                        height=height,
+                    )
+                )
         if isinstance(tree.question, Agreement) and round_ >= tree.question.start:
             self._begin(tree.question)
 
@@ -146,12 +157,19 @@ class Performing(Agenda):
         branch = self.tree.branch(neighbour)
         if self.verdict:
             return replace(branch, question=self.verdict), None, 0
-        return branch, self._round.say.get(neighbour), 0
+        if (said := self._round.say.get(neighbour)) is not None and self._round.proposals:
+            said = coarsened(said, self.assignment.job.run.quantize)
+        return branch, said, 0
 
     def presentation(self) -> Presentation | None:
         with np.errstate(all="ignore"):
             shown = self.learner.presentation()
         return shown if shown and np.isfinite(shown.estimate).all() else None
+
+    def curve(self) -> Curve | None:
+        return (
+            curve_of(self._running[1].trail, "step", self.learner.figure) if self._running else None
+        )
 
     def warnings(self) -> tuple[str, ...]:
         idle_noise = self.verdict and self.assignment.job.faults.noise and not self._proposed

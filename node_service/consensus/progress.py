@@ -1,6 +1,7 @@
 """What a node tells of itself."""
 
 from node_service.consensus.agenda import Agenda
+from node_service.learners.trail import curve_of
 from protocol.control import Progress, Status
 
 
@@ -20,6 +21,7 @@ def progress_of(agenda: Agenda) -> Progress:
         reason, warnings = verdict.reason, warnings + verdict.warnings
     if status == "partial":
         reason = f"the model pools {members} of the {agenda.expected} nodes"
+    errors = agenda.intake.learner.errors if agenda.intake else None
     shown = agenda.presentation()
     if shown and verdict:
         warnings += shown.warnings
@@ -31,6 +33,8 @@ def progress_of(agenda: Agenda) -> Progress:
         estimate=shown.estimate if shown else None,
         details=(shown.details if shown else {}) | (verdict.details if verdict else {}),
         own=shown.own if shown else {},
+        curve=(errors and curve_of(errors, "row", "mean squared prediction error"))
+        or agenda.curve(),
         members=members,
         root=agenda.tree.root,
         steps=agenda.steps,

@@ -82,6 +82,8 @@ class Judge:
         patience = _PROBES_WITHOUT_PROGRESS * (
             _PATIENCE_WITH_KINKS if self._cost.kink_margin else 1
         )
+        if run.method == "alone" and self._probes_since_best >= _PROBES_AT_ROUNDING_LEVEL:
+            return Verdict("unconverged", "each node has the model of its own rows alone")
         if run.tolerance and run.max_steps is None and self._probes_since_best >= patience:
             return Verdict("unconverged", f"the error stopped falling{self._advice()}")
         if evidence.spent:
@@ -169,6 +171,10 @@ class Judge:
         )
 
     def _advice(self) -> str:
+        if self._run.quantize:
+            return ": run.quantize leaves a floor, so raise it or run.tolerance"
+        if self._run.method != "admm":
+            return f": {self._run.method} may not reach the pooled model, or may need run.max_steps"
         if self._run.penalty is None and (self._frame.floor or self._cost.kink_margin):
             return ""
         if self._run.penalty is None and self._frame.follows_curvature:

@@ -4,12 +4,14 @@ import os
 import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from itertools import islice
 from pathlib import Path
 from threading import Event
 from typing import BinaryIO
 
 from node_service.feeds.layout import total_label
 from node_service.feeds.lines import BROKEN, Lines, Splitter
+from node_service.feeds.sheets import is_sheet, table_lines
 from node_service.feeds.text import open_bytes
 from protocol.errors import InputError
 
@@ -19,14 +21,22 @@ _POLL_INTERVAL = 0.01
 _SIGNATURE = 256
 
 
+def _chunks(path: Path) -> Iterator[bytes]:
+    if is_sheet(path):
+        lines = table_lines(path)
+        yield from iter(lambda: "".join(islice(lines, 256)).encode(errors="replace"), b"")
+        return
+    with open_bytes(path) as file:
+        yield from iter(lambda: file.read1(_CHUNK), b"")
+
+
 def replay(path: Path) -> Iterator[Lines]:
     splitter, held = Splitter(), list[str]()
-    with open_bytes(path) as file:
-        while data := file.read1(_CHUNK):
-            # The last line is held back, in case it is a total and no observation.
-            lines = held + splitter.feed(data)
-            held = lines[-1:]
-            yield Lines(lines[:-1], splitter)
+    for data in _chunks(path):
+        # The last line is held back, in case it is a total and no observation.
+        lines = held + splitter.feed(data)
+        held = lines[-1:]
+        yield Lines(lines[:-1], splitter)
     lines = [line for line in held + splitter.finish(whole=True) if line.strip()]
     if lines and total_label(re.split(r'[,;|\t"]', lines[-1])):
         lines[-1] = BROKEN

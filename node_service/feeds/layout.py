@@ -68,6 +68,14 @@ def has_width(row: Sequence[str], width: int) -> bool:
     return len(trimmed(row)) <= width <= len(row)
 
 
+def are_bare(lines: Sequence[str], delimiter: str, width: int) -> bool:
+    """Whether every line is a full row, with no quotes and no comments."""
+    text = "".join(lines)
+    if delimiter == " " or '"' in text or "#" in text:
+        return False
+    return {line.count(delimiter) for line in lines} == {width - 1}
+
+
 def total_label(cells: Iterable[str]) -> str | None:
     """The cell, if any, that marks a row as a spreadsheet's total."""
     return next(filter(_TOTAL.fullmatch, map(str.strip, cells)), None)

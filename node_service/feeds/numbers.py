@@ -75,7 +75,7 @@ class Numbers:
         self, lines: Sequence[str], delimiter: str, positions: list[int]
     ) -> Array | None:
         """Unquoted lines at twice the speed, or None if any cell needs `parse`."""
-        if self._mark != ".":
+        if self._mark != "." or not lines[0].strip():
             return None
         try:
             values = np.loadtxt(
@@ -84,7 +84,8 @@ class Numbers:
         except ValueError:
             return None
         self._blank_markers(values)
-        return None if (np.abs(values) > MAX_MAGNITUDE).any() else values
+        is_sound = len(values) == len(lines) and not (np.abs(values) > MAX_MAGNITUDE).any()
+        return values if is_sound else None
 
     def _blank_markers(self, values: Array) -> None:
         if self._missing_values:

@@ -12,6 +12,7 @@ import numpy as np
 
 from node_service.feeds.layout import (
     DELIMITERS,
+    are_bare,
     has_width,
     locate,
     names_in,
@@ -65,7 +66,7 @@ class Records:
         delimiter, sound = self._delimiter, [False] * len(lines)
         if delimiter is None or not lines or any(line[:1] in _UNUSUAL_STARTS for line in lines):
             return None
-        if len(lines) >= _MANY_LINES and _are_bare(lines, delimiter, self._width):
+        if len(lines) >= _MANY_LINES and are_bare(lines, delimiter, self._width):
             values = self._numbers.parse_plain(lines, delimiter, self._positions)
             if values is not None:
                 return values, sound
@@ -166,9 +167,3 @@ def _complain(reason: str) -> None:
     """Ever more rarely, so that a feed of junk cannot fill the log."""
     if (count := next(_complaints)).bit_count() == 1:
         log.warning("skipped a line of the feed (%d so far): %s", count, reason)
-
-
-def _are_bare(lines: Sequence[str], delimiter: str, width: int) -> bool:
-    """Whether every line is a full row with no quotes."""
-    full = {line.count(delimiter) for line in lines} == {width - 1}
-    return full and delimiter != " " and '"' not in "".join(lines)

@@ -1,22 +1,26 @@
-"""A table in a text file, read by column name, a block at a time."""
+"""A table in a file, read by column name, a block at a time."""
 
 import csv
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from node_service.feeds.layout import (
+    are_bare,
     find_layout,
     has_width,
     locate,
+    split_line,
     split_lines,
     total_label,
     trimmed,
 )
 from node_service.feeds.numbers import CellError, Numbers, is_number
-from node_service.feeds.text import read_lines
+from node_service.feeds.sheets import is_sheet, table_lines
 from protocol.errors import InputError, quoted, suggestion
 from protocol.job import Data
 from protocol.messages import Array
@@ -46,8 +50,8 @@ class Table:
         `width_from` tells the user, in a message, what set the number of columns.
         """
         self.path = path
-        self._numbers = Numbers(data)
-        self._source = read_lines(path)
+        self._numbers = Numbers(replace(data, decimal=".") if is_sheet(path) else data)
+        self._source = table_lines(path, data.columns is not None)
         head, length = [], 0
         for line in islice(self._source, _HEAD_LINES):
             head.append(line)
@@ -59,6 +63,9 @@ class Table:
         self._lines = chain(head[self._layout.preamble :], self._source)
         self._width_from = width_from or ("data.columns has" if data.columns else "the header has")
         self.names = self._layout.names
+        # The number of the last line read, and the last row with its line.
+        self._line = self._layout.preamble
+        self._last: tuple[int, Sequence[str]] = (0, ())
 
     def position(self, name: str) -> int:
         found = locate(name, self.names)
@@ -74,25 +81,50 @@ class Table:
     def blocks(self, columns: Sequence[str], label: str | None = None) -> Iterator[Block]:
         positions = [self.position(name) for name in columns]
         label_at = None if label is None else self.position(label)
-        rows = self._rows()
         # A block of fewer rows than columns would cost as much to absorb as a square one.
         size = max(_BLOCK_CELLS // max(len(self.names), 1), min(len(columns), 500))
-        while batch := list(islice(rows, size)):
-            cells = [row[at] for _, row in batch for at in positions]
-            try:
-                values = self._numbers.parse(cells)
-            except CellError as error:
-                row, column = divmod(error.index, len(columns))
-                where = f"{self.path}, line {batch[row][0]}, column {quoted(columns[column])}"
-                raise InputError(f"{where}: {error}") from None
-            labels = (
-                None
-                if label_at is None
-                else self._numbers.labels([row[label_at] for _, row in batch])
+        while lines := list(islice(self._lines, size)):
+            if label is None and (block := self._plain_block(lines, positions)):
+                yield block
+                continue
+            # A quoted cell may run on past these lines.
+            rows = self._rows(chain(lines, self._lines) if '"' in "".join(lines) else lines)
+            while batch := list(islice(rows, size)):
+                yield self._block(batch, columns, positions, label_at)
+        if total := total_label(self._last[1]):
+            raise InputError(
+                f"{self.path}, line {self._last[0]}: the last row is labelled {quoted(total)}, "
+                "so it seems to be no observation: remove it"
             )
-            yield Block(
-                values.reshape(len(batch), len(columns)), [line for line, _ in batch], labels
-            )
+
+    def _plain_block(self, lines: list[str], positions: list[int]) -> Block | None:
+        """Several times as fast, where every line is a full row of plain numbers."""
+        delimiter = self._layout.delimiter
+        if not (positions and are_bare(lines, delimiter, len(self.names))):
+            return None
+        if (values := self._numbers.parse_plain(lines, delimiter, positions)) is None:
+            return None
+        first, self._line = self._line + 1, self._line + len(lines)
+        self._last = self._line, split_line(lines[-1], delimiter)
+        return Block(values, list(range(first, self._line + 1)))
+
+    def _block(
+        self,
+        batch: list[tuple[int, Sequence[str]]],
+        columns: Sequence[str],
+        positions: list[int],
+        label_at: int | None,
+    ) -> Block:
+        try:
+            values = self._numbers.parse([row[at] for _, row in batch for at in positions])
+        except CellError as error:
+            row, column = divmod(error.index, len(columns))
+            where = f"{self.path}, line {batch[row][0]}, column {quoted(columns[column])}"
+            raise InputError(f"{where}: {error}") from None
+        labels = None
+        if label_at is not None:
+            labels = self._numbers.labels([row[label_at] for _, row in batch])
+        return Block(values.reshape(len(batch), len(columns)), [line for line, _ in batch], labels)
 
     def numeric_columns(self, empty_too: bool = False) -> list[str]:
         """The named columns that hold a number. A stray word among numbers is an error later."""
@@ -100,7 +132,7 @@ class Table:
         numeric: set[int] = set()
         wordy: set[int] = set()
         with closing(self._source):
-            for count, (_, row) in enumerate(self._rows(), 1):
+            for count, (_, row) in enumerate(self._rows(self._lines), 1):
                 filled = {at for at in undecided if not self._numbers.is_missing(row[at])}
                 numeric |= {at for at in filled if is_number(row[at])}
                 wordy |= filled
@@ -110,30 +142,22 @@ class Table:
         numeric |= undecided - wordy if empty_too else set()
         return [self.names[at] for at in sorted(numeric)]
 
-    def _rows(self) -> Iterator[tuple[int, Sequence[str]]]:
-        width, preamble = len(self.names), self._layout.preamble
-        reader = split_lines(self._lines, self._layout.delimiter)
-        line = preamble
-        last: Sequence[str] = ()
-        last_line = 0
+    def _rows(self, lines: Iterable[str]) -> Iterator[tuple[int, Sequence[str]]]:
+        width, before = len(self.names), self._line
+        reader = split_lines(lines, self._layout.delimiter)
         try:
             for row in reader:
-                line = preamble + reader.line_num
+                self._line = line = before + reader.line_num
                 if len(row) != width or not row[0] or row[0][0] in "# ":
                     if _is_filler(row, width):
                         continue
                     self._check_width(row, line)
-                last, last_line = row, line
-                yield line, row
+                self._last = line, row
+                yield self._last
         except csv.Error:
             raise InputError(
-                f"{self.path}, line {line + 1}: a quote is not closed properly"
+                f"{self.path}, line {self._line + 1}: a quote is not closed properly"
             ) from None
-        if label := total_label(last):
-            raise InputError(
-                f"{self.path}, line {last_line}: the last row is labelled {quoted(label)}, "
-                "so it seems to be no observation: remove it"
-            )
 
     def _check_width(self, row: list[str], line: int) -> None:
         if not has_width(row, len(self.names)):

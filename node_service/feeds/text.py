@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import re
 import zlib
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager
@@ -14,12 +15,18 @@ from protocol.errors import InputError
 from protocol.limits import MAX_LINE_LENGTH
 
 _GZIP = b"\x1f\x8b"
+EXCEL, PARQUET, NUMPY = b"PK\x03\x04", b"PAR1", b"\x93NUMPY"
 _NOT_TEXT = {
-    b"PK\x03\x04": "a zip archive or an Excel workbook",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"PAR1": "a Parquet file",
-    b"\x93NUMPY": "a NumPy file",
+    EXCEL: "a zip archive or an Excel workbook",
+    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook",
+    PARQUET: "a Parquet file",
+    NUMPY: "a NumPy file",
 }
+
+
+def is_signed(start: bytes, signature: bytes) -> bool:
+    """A header may well begin `PAR1,` so a signature is followed by a byte that is not text."""
+    return start.startswith(signature) and not re.fullmatch(rb"[\s!-~]*", start[:8])
 
 
 def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
@@ -54,8 +61,8 @@ def open_bytes(path: Path) -> Iterator[io.BufferedReader]:
                 file = cast(io.BufferedReader, stack.enter_context(gzip.GzipFile(fileobj=file)))
             start = file.peek(8)[:8]
             for signature, kind in _NOT_TEXT.items():
-                if start.startswith(signature) and not start[4:].isalnum():
-                    raise InputError(f"{path} is {kind}: save it as CSV")
+                if is_signed(start, signature):
+                    raise InputError(f"{path} is {kind}, and here it must be text: save it as CSV")
             yield file
     except (EOFError, zlib.error, gzip.BadGzipFile):
         raise InputError(f"{path}: the gzip data is damaged or cut short") from None

@@ -2,7 +2,7 @@
 
 from importlib import import_module
 
-from node_service.learners.base import Learner
+from node_service.learners.base import Learner, Minimiser
 from node_service.learners.program import Program
 from node_service.learners.stream import StreamLearner
 from protocol.errors import InputError, quoted, suggestion
@@ -68,4 +68,18 @@ def learner_settings(job: Job) -> Learner.Settings:
     table = {key: value for key, value in job.learner.items() if key != "kind"}
     settings = parse_section(learner.Settings, "learner", table)
     settings.check(job.data)
+    _check_method(job, learner)
     return settings
+
+
+def _check_method(job: Job, learner: type[Learner]) -> None:
+    suitable = ["admm"]
+    if issubclass(learner, Minimiser) and learner.steps_admm:
+        suitable += ["printed", "alone"] + ["diffusion"] * (job.kind == "lms")
+        if not issubclass(learner, StreamLearner):
+            suitable += ["gradient-descent", "extra", "linearised-admm", "averaging"]
+    if job.run.method not in suitable:
+        raise InputError(
+            f"run.method = {quoted(job.run.method)} does not suit {quoted(job.kind)}: "
+            f"choose from {', '.join(suitable)}"
+        )

@@ -44,7 +44,6 @@ class AdaptiveFilter(LeastSquares, StreamLearner):
         super().__init__(settings, msgspec.structs.replace(data, features=features))
         self._settings = settings
         self._lags = Lags(settings.lags)
-        self.news = []
         self._magnitudes: Array = np.zeros(self.width)
 
     def observe(self, ticks: Ticks, model: Array | None) -> None:

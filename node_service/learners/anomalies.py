@@ -61,6 +61,7 @@ class Anomalies(Program):
 
     keeps_gaps = has_own_columns = True
     parameters = ()
+    figure = "most that the cost is above the optimum, as a share"
 
     def __init__(self, settings: Settings, data: Data) -> None:
         super().__init__(settings, data)
@@ -97,6 +98,7 @@ class Anomalies(Program):
                     yield from () if peers.spent else parts.step(peers)
                 yield from parts.refit(peers)
             proof = yield from parts.certify(peers)
+            peers.note(proof.gap)
             self._show(parts, flows, weights, proof)
             if peers.run.tolerance and proof.gap <= settings.gap:
                 return Verdict("converged")

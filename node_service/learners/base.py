@@ -5,6 +5,7 @@ them turns the sum into a `frame`, and each then states its `cost` in that frame
 coordinates. The others are a `Program`.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -112,6 +113,8 @@ class Learner(ABC):
 class Minimiser(Learner):
     # The number of columns that the frame covers.
     width: int
+    # False where its cost has a `procedure` in place of steps.
+    steps_admm = True
 
     @abstractmethod
     def moments(self, detail: Detail) -> Moments:
@@ -131,6 +134,11 @@ class Minimiser(Learner):
     @abstractmethod
     def cost(self, frame: Frame, members: int) -> Cost:
         """This node's cost, with its 1/members share of any term that belongs to all."""
+
+    distance_name = "relative distance from the final model"
+
+    def distance(self, model: Array, final: Array, frame: Frame) -> float:
+        return math.hypot(*(model - final)) / (math.hypot(*final) or 1.0)
 
     def present(self, model: Array, frame: Frame) -> Presentation:
         return Presentation(self.parameters, model)

@@ -58,6 +58,7 @@ class Cartography(Program):
             return self.position
 
     keeps_gaps = True
+    figure = "relative distance from the pooled map"
 
     def __init__(self, settings: Settings, data: Data) -> None:
         super().__init__(settings, data)
@@ -151,6 +152,7 @@ class Cartography(Program):
             mean = (yield from peers.total(estimate)) / peers.members
             aims = np.array([band.aim(each) for band, each in zip(bands, mean, strict=True)])
             errors, sizes = (np.linalg.norm(each, axis=1) for each in (aims - mean, aims))
+            peers.note(errors.sum() / (sizes.sum() or 1))
             tolerance = peers.run.tolerance
             if tolerance and (errors <= tolerance * sizes).all():
                 return aims, True

@@ -59,6 +59,8 @@ class Clustering(Minimiser):
     # The name, in the result, of what chooses among numbers of clusters.
     criterion: str
 
+    steps_admm = False
+
     def __init__(self, settings: Settings, data: Data, counts: int | tuple[int, ...]) -> None:
         super().__init__(settings, data)
         self.parameters = data.features or ()

@@ -35,6 +35,8 @@ class Cost(ABC):
     # A cost with kinks has no gradient to bound its error by. Its residuals must instead fall to
     # this multiple of the tolerance.
     kink_margin: float | None = None
+    # For a cost whose step is one of stochastic gradient: the step's size.
+    gain = 0.0
 
     @abstractmethod
     def step(self, centre: Array, pull: float, previous: Array) -> Array:
@@ -43,6 +45,14 @@ class Cost(ABC):
     @abstractmethod
     def evidence(self, point: Array) -> Evidence:
         """How f_i looks at a probe. It leaves the node, summed with its children's."""
+
+    def hessian(self, point: Array) -> Array:
+        """From a unit's change in each coordinate, where the evidence does not carry it."""
+        at = self.evidence(point)
+        if at.hessian is not None:
+            return at.hessian
+        rows = [self.evidence(point + unit).gradient - at.gradient for unit in np.eye(len(point))]
+        return (np.array(rows) + np.transpose(rows)) / 2
 
     def model(self, point: Array) -> Array:
         return self.matrix @ point + self.offset

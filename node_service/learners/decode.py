@@ -59,7 +59,7 @@ class Decode(Averaging):
         if settings.generators:
             self._code = ConvolutionalCode([int(each, 8) for each in settings.generators])
             self._length = settings.length or 0
-        self._decoded = lru_cache(maxsize=1)(self._decode)
+        self._decoded = lru_cache(maxsize=2)(self._decode)
 
     def add(self, rows: Rows) -> None:
         assert rows.target is not None
@@ -89,6 +89,12 @@ class Decode(Averaging):
 
     def present(self, model: Array, frame: Frame) -> Presentation:
         return self._decoded((frame.weight * model).tobytes())
+
+    distance_name = "share of bits unlike the final decision"
+
+    def distance(self, model: Array, final: Array, frame: Frame) -> float:
+        ended = self.present(final, frame).estimate
+        return float(np.mean(self.present(model, frame).estimate != ended))
 
     def _decode(self, summed: bytes) -> Presentation:
         ratios = np.frombuffer(summed)

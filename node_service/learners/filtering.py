@@ -140,7 +140,7 @@ class LinearTracker(Tracker):
             else:
                 held.filtered = expected.measured(pooled[index])
                 peers.steps += 1
-            self._commit(tick, held, own, expected)
+            self._commit(tick, held, own, expected, peers)
 
     def _pool(self, measurements: list[Measurements], peers: Peers) -> Steps[Array]:
         size = len(self._belief.mean)
@@ -177,7 +177,9 @@ class LinearTracker(Tracker):
                 information, weighted - information @ belief.mean
             )
 
-    def _commit(self, tick: Tick, held: Held, own: Measurements, expected: Belief) -> None:
+    def _commit(
+        self, tick: Tick, held: Held, own: Measurements, expected: Belief, peers: Peers
+    ) -> None:
         if not all(np.abs(each).max() < MAX_MAGNITUDE for each in held.filtered):
             raise InputError(
                 f"the state overflowed at tick {self._ticks + 1:,}: learner.transition makes it "
@@ -188,7 +190,7 @@ class LinearTracker(Tracker):
         held.row = self.last_row
         forecast = own.equations[:, :-1] @ expected.mean
         self._tell(Forecasts(own.numbers, own.equations[:, -1], forecast))
-        self.news.append(self._snapshot(held, held.filtered))
+        self._announce(self._snapshot(held, held.filtered), peers)
         self._window.append(held)
         if len(self._window) > self._lag:
             if self._lag:
@@ -208,7 +210,7 @@ class LinearTracker(Tracker):
     def _pause(self) -> None:
         if self._window:
             self._smoothed = self._smooth(len(self._window))
-            self.news += self._smoothed
+            self.news.extend(self._smoothed)
             self._start_from(self._belief)
 
     def _finish(self, peers: Peers) -> Steps[tuple[str, ...]]:

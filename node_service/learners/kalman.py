@@ -104,11 +104,7 @@ class Kalman(LinearTracker):
     def presentation(self) -> Presentation | None:
         if not self._ticks:
             return None
-        details: dict[str, Any] = {
-            "covariance": self._belief.covariance.tolist(),
-            "at": self._backlog.passed,
-            "ticks": self._ticks,
-        }
+        details = self._details() | {"covariance": self._belief.covariance.tolist()}
         if self._smoothed:
             details["smoothed"] = [
                 each.estimate.tolist() for each in self._smoothed if each.at <= self._backlog.passed

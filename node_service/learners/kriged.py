@@ -108,8 +108,7 @@ class KrigedKalman(LinearTracker):
         field = self._field
         merged = Belief(field.merge @ self._belief.mean, field.merge @ self._belief.root)
         details = {
-            "at": self._backlog.passed,
-            "ticks": self._ticks,
+            **self._details(),
             "knots": field.knots.tolist(),
             "trend": merged.mean[: field.trends].tolist(),
             "map": {"mean": merged.mean.tolist(), "covariance": merged.covariance.tolist()},

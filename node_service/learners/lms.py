@@ -120,10 +120,10 @@ class _Descent(Cost):
         self._slopes = self.matrix[: lms.width]
         self._weight = frame.curvature / members
         typical_power = max(self.matrix.shape[1], 1) * self._weight
-        self._gain = lms.step_size / typical_power if lms.normalised else lms.step_size
+        self.gain = lms.step_size / typical_power if lms.normalised else lms.step_size
 
     def step(self, centre: Array, pull: float, previous: Array) -> Array:
-        lms, estimate, share = self._lms, previous, 1 / (1 + self._gain * pull)
+        lms, estimate, share = self._lms, previous, 1 / (1 + self.gain * pull)
         if not lms.waiting:
             return centre + share * (estimate - centre)
         while lms.waiting:
@@ -142,11 +142,11 @@ class _Descent(Cost):
         length, prediction = math.hypot(*regressor), float(regressor @ estimate)
         power, error = length * length, target - prediction
         if self._lms.normalised:
-            return estimate + error / (1 / self._gain + power) * regressor
-        after = prediction + self._gain * power * error
+            return estimate + error / (1 / self.gain + power) * regressor
+        after = prediction + self.gain * power * error
         if self._lms.has_diverged(after, target, power):
             return None
-        return estimate + self._gain * error * regressor
+        return estimate + self.gain * error * regressor
 
     def evidence(self, point: Array) -> Evidence:
         """LMS keeps no cost over past samples, so a probe learns nothing until it has settled."""

@@ -104,7 +104,7 @@ class Particle(Tracker):
         self._particles, self._weights = candidates[chosen], weights / weights.sum()
         self._degenerate += self._effective() < _FEWEST_EFFECTIVE
         self._pass(tick, used=len(rows))
-        self.news.append(Snapshot(self.last_row, tick.at, *self._moments()))
+        self._announce(Snapshot(self.last_row, tick.at, *self._moments()), peers)
 
     def _candidates(self, tick: Tick, random: np.random.Generator) -> Array:
         count = self._settings.particles * self._settings.oversampling
@@ -175,8 +175,7 @@ class Particle(Tracker):
         mean, covariance = self._moments()
         details = {
             "covariance": covariance.tolist(),
-            "at": self._backlog.passed,
-            "ticks": self._ticks,
+            **self._details(),
             "effective_particles": self._effective(),
             "degenerate_ticks": self._degenerate,
         }

@@ -56,6 +56,7 @@ class PowerGrid(Program):
 
     keeps_gaps = True
     parameters = ()
+    figure = "relative residual of the relaxation"
 
     def __init__(self, settings: Settings, data: Data) -> None:
         super().__init__(settings, data)

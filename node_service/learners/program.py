@@ -11,13 +11,14 @@ import json
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Generator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from node_service.learners.anchors import Anchors
 from node_service.learners.base import Learner, Presentation
+from node_service.learners.trail import Trail
 from protocol.job import Run
 from protocol.messages import Array, Verdict
 
@@ -55,6 +56,7 @@ class Peers:
     now: float = 0.0
     # When a neighbour was first seen to be waiting for this node to finish the round.
     pressed_at: float = math.inf
+    trail: Trail[float] = field(default_factory=Trail)
 
     @property
     def spent(self) -> bool:
@@ -64,6 +66,10 @@ class Peers:
     def penalty(self) -> float:
         """M, in units of a node's mean curvature."""
         return self.stiffness if self.run.penalty is None else 2 * self.run.penalty
+
+    def note(self, figure: float) -> None:
+        """A point of the learning curve."""
+        self.trail.note(self.steps, float(figure))
 
     def combine(self, own: Array, merge: Callable[[Array, Array], Array]) -> Steps[Array]:
         """Every node's array merged into one, up the tree and down again: the same bits at all."""
@@ -126,6 +132,9 @@ class Peers:
 
 
 class Program(Learner):
+    # What it gives to `Peers.note`.
+    figure: str
+
     @abstractmethod
     def run(self, peers: Peers) -> Steps[Verdict]:
         """Raising `InputError` at any one node ends the job at all, with that message."""

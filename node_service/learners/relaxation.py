@@ -97,7 +97,7 @@ def relax(
         parts = [fit.misfits(estimate)], moves, [estimate]
         squares = np.array([sum(float((each**2).sum()) for each in part) for part in parts])
         cost, moved, scale = yield from peers.total(squares)
-        residual = math.sqrt(moved / scale)
+        peers.note(residual := math.sqrt(moved / scale))
         if residual <= tolerance or peers.spent:
             break
     return Relaxed(_as_hermitian(feasible), float(cost), residual)

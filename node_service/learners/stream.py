@@ -3,11 +3,13 @@
 import zlib
 from abc import abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from node_service.learners.base import Learner
+from node_service.learners.trail import Trail
 from protocol.limits import MAX_MAGNITUDE
 from protocol.messages import Array
 
@@ -65,8 +67,6 @@ class Snapshot(NamedTuple):
 
 
 class StreamLearner(Learner):
-    # What it has to tell the node's outputs. The driver empties this.
-    news: list[Forecasts | Snapshot]
     # The most rows that one round takes in, when they have queued up.
     rows_per_round: int
     # The number of the last row taken in.
@@ -83,6 +83,16 @@ class StreamLearner(Learner):
 
     _errors_seen = 0.0
 
+    @cached_property
+    def news(self) -> list[Forecasts | Snapshot]:
+        """What it has to tell the node's outputs. The driver empties this."""
+        return []
+
+    @cached_property
+    def errors(self) -> Trail[float]:
+        """How `recent_error` has gone."""
+        return Trail()
+
     def _tell(self, forecasts: Forecasts) -> None:
         self.news.append(forecasts)
         if forecasts.prediction is None or not (count := len(forecasts.target)):
@@ -91,6 +101,7 @@ class StreamLearner(Learner):
         self._errors_seen = self._errors_seen * _ERROR_MEMORY**count + count
         share, latest = count / self._errors_seen, float(errors @ errors) / count
         self.recent_error = (1 - share) * (self.recent_error or 0.0) + share * latest
+        self.errors.note(forecasts.rows[-1], self.recent_error)
 
     @abstractmethod
     def observe(self, ticks: Ticks, model: Array | None) -> None:

@@ -1,6 +1,7 @@
 """What the trackers share: the nodes take the same ticks in the same order, and hold one state."""
 
 from abc import abstractmethod
+from collections import deque
 from typing import Annotated, Any
 
 import numpy as np
@@ -10,11 +11,14 @@ from node_service.learners.backlog import NEVER, Backlog, Tick
 from node_service.learners.base import Learner, Rows
 from node_service.learners.program import Peers, Program, Steps
 from node_service.learners.schedule import aligned
-from node_service.learners.stream import StreamLearner, Ticks
+from node_service.learners.stream import Snapshot, StreamLearner, Ticks
 from protocol.errors import InputError, quoted
 from protocol.job import Data
 from protocol.messages import Array, Verdict
 from protocol.settings import Scale
+
+# A result shows this many ticks of the state's first few entries.
+_TRACK_LENGTH, _TRACK_WIDTH = 100, 4
 
 
 class Tracker(Program, StreamLearner):
@@ -33,18 +37,19 @@ class Tracker(Program, StreamLearner):
         def extra_columns(self) -> tuple[str, ...]:
             return () if self.time is None else (self.time,)
 
+    figure = "the state's total variance"
     rows_per_round = 512
     # The most ticks that are pooled at once, when they have queued up.
     _batch = 256
 
     def __init__(self, settings: Settings, data: Data) -> None:
         super().__init__(settings, data)
-        self.news = []
         self._timing = settings
         columns = len(data.features or ()) + (data.target is not None)
         columns += len(settings.extra_columns()) - (settings.time is not None)
         self._backlog = Backlog(columns, timed=settings.time is not None)
         self._ticks, self._name = 0, ""
+        self._recent: deque[Snapshot] = deque(maxlen=_TRACK_LENGTH)
 
     @abstractmethod
     def _track(self, ticks: list[Tick], peers: Peers) -> Steps[None]:
@@ -113,6 +118,17 @@ class Tracker(Program, StreamLearner):
         self.rows += used
         self._ticks += 1
         self.last_row = tick.numbers[-1] if tick.numbers else self.last_row
+
+    def _announce(self, state: Snapshot, peers: Peers) -> None:
+        self.news.append(state)
+        self._recent.append(state._replace(covariance=None))
+        if state.covariance is not None:
+            peers.note(state.covariance.trace())
+
+    def _details(self) -> dict[str, Any]:
+        at = self._backlog.passed
+        track = [[e.at, *e.estimate[:_TRACK_WIDTH].tolist()] for e in self._recent if e.at <= at]
+        return {"at": at, "ticks": self._ticks, "track": track}
 
     def warnings(self) -> tuple[str, ...]:
         if not self._backlog.late:

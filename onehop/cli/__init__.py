@@ -31,6 +31,8 @@ for command in (
     services.status,
     services.watch,
     models.predict,
+    models.report,
+    models.analyze,
     deployment.keys,
     deployment.compose,
 ):

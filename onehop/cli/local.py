@@ -19,6 +19,7 @@ from protocol.errors import NOT_CONVERGED, InputError, quoted, suggestion
 if TYPE_CHECKING:
     from onehop.demos.stage import Showing
     from onehop.plan import Plan
+    from onehop.web import Http
     from protocol.result import Result
 
 
@@ -33,6 +34,8 @@ if TYPE_CHECKING:
 @options.output
 @options.keys
 @options.insecure
+@options.http
+@options.http_token
 @options.plugin
 def run(
     paths: tuple[Path, ...],
@@ -45,6 +48,8 @@ def run(
     outputs: tuple[str, ...],
     keys: Path | None,
     insecure: bool,
+    http: str | None,
+    token_file: Path | None,
 ) -> None:
     """Run a coordinator and one daemon per file, on this machine."""
     from msgspec.structs import replace
@@ -53,6 +58,7 @@ def run(
     from onehop.demos.stage import Showing
     from onehop.exposure import check_exposure, check_feed_exposure
     from onehop.plan import plan_from_document, plan_from_file
+    from onehop.web import http_from
 
     settings = _as_settings(target, learner) + settings
     if len(paths) == 1 and (paths[0].suffix.lower() == ".toml" or _is_bare_job(paths[0], settings)):
@@ -68,10 +74,13 @@ def run(
     streams_to_stdout = any(each.scheme == "stdin" for site in plan.sites for each in site.outputs)
     if streams_to_stdout and as_json:
         raise InputError("--json and an output of - both want standard output: use --out")
+    if http and simulate:
+        raise InputError("--http shows real daemons, so it cannot go with --simulate")
+    web = http_from(http, token_file)
     _prepare(out)
     seen: deque[Result] = deque(maxlen=1)
     try:
-        result, status = _execute(plan, simulate, seen.append), None
+        result, status = _execute(plan, simulate, seen.append, web), None
     except SystemExit as signalled:
         # A live feed has no end, so a signal is how its run is ended. What it learnt is kept.
         if not (is_stream(plan.job) and seen):
@@ -114,7 +123,7 @@ def demo(
     with tempfile.TemporaryDirectory(prefix="onehop-") as folder:
         execute = partial(_execute, simulate=simulate)
         showing = module.run(Stage(Path(folder), settings, simulate, execute))
-    _conclude(showing, as_json, out)
+    _conclude(showing, as_json, out, with_report=True)
 
 
 @click.command()
@@ -154,7 +163,17 @@ def init(
 
 def _is_bare_job(path: Path, settings: Sequence[str]) -> bool:
     """A lone file that is not named like a table, with nothing said of what to learn from it."""
-    is_table = path.suffix.lower() in (".csv", ".tsv", ".txt", ".dat", ".data", ".gz")
+    is_table = path.suffix.lower() in (
+        ".csv",
+        ".tsv",
+        ".txt",
+        ".dat",
+        ".data",
+        ".gz",
+        ".parquet",
+        ".xlsx",
+        ".npy",
+    )
     return not is_table and not any(each.startswith(("data.", "learner.kind")) for each in settings)
 
 
@@ -181,12 +200,12 @@ def _prepare(out: Path | None) -> None:
 
 
 def _execute(
-    plan: "Plan", simulate: bool, note: Callable[["Result"], None] = lambda result: None
+    plan: "Plan",
+    simulate: bool,
+    note: Callable[["Result"], None] = lambda result: None,
+    http: "Http | None" = None,
 ) -> "Result":
-    if simulate:
-        from onehop.simulator import simulate as execute
-    else:
-        from onehop.testbed import run_daemons as execute
+    from onehop import simulator, testbed
     from onehop.display import live_progress
 
     def watch(result: "Result") -> None:
@@ -194,20 +213,27 @@ def _execute(
         show(result)
 
     with live_progress() as show:
-        return execute(plan, watch)
+        return (
+            simulator.simulate(plan, watch) if simulate else testbed.run_daemons(plan, watch, http)
+        )
 
 
 def _conclude(
-    showing: "Showing", as_json: bool, out: Path | None, status: int | str | None = None
+    showing: "Showing",
+    as_json: bool,
+    out: Path | None,
+    status: int | str | None = None,
+    with_report: bool = False,
 ) -> None:
     from msgspec.structs import replace
 
     from onehop.display import show_remarks, show_result
+    from onehop.report import write_page
     from onehop.results import save_result, to_json
 
     result = showing.result
-    if showing.cases:
-        result = replace(result, details=result.details | {"cases": showing.cases})
+    extras = {"cases": showing.cases, "truth": showing.truth}
+    result = replace(result, details=result.details | {k: v for k, v in extras.items() if v})
     if as_json:
         click.echo(to_json(result))
     else:
@@ -217,4 +243,9 @@ def _conclude(
     show_remarks(result)
     if out is not None:
         click.echo(f"Saved {save_result(result, out)}", err=True)
+    if out is not None and with_report:
+        try:
+            click.echo(f"Saved {write_page(result, out / 'report.html')}", err=True)
+        except InputError as error:
+            click.echo(f"onehop: warning: no report: {error}", err=True)
     sys.exit(status or (0 if result.status == "converged" else NOT_CONVERGED))

@@ -1,4 +1,4 @@
-"""Commands that use a finished model: `predict`."""
+"""Commands that explain a job or its result: `predict`, `report` and `analyze`."""
 
 import csv
 import json
@@ -39,3 +39,45 @@ def _cell(value: object) -> object:
     if isinstance(value, str) and re.match(r"[=@]|[-+](?![\d.]+(e[-+]?\d+)?$)", value):
         return f"'{value}"
     return "NA" if value is None else value
+
+
+@click.command()
+@click.argument("result_path", metavar="RESULT", type=options.PATH)
+@click.option(
+    "--out", "-o", type=options.PATH, metavar="FILE | DIR", help="[default: beside RESULT]"
+)
+@click.option("--png", is_flag=True, help="Write each picture as a file, not one HTML page.")
+@click.option("--data", type=options.PATH, help="Rows to draw under a boundary or clusters.")
+@options.plugin
+def report(result_path: Path, out: Path | None, png: bool, data: Path | None) -> None:
+    """Draw a result: its learning curves, and the picture that suits its learner."""
+    from onehop.report import with_points, write_page, write_pictures
+    from onehop.results import load_result
+
+    result = load_result(result_path)
+    result = with_points(result, data) if data else result
+    out = out or (result_path if result_path.is_dir() else result_path.parent)
+    if png:
+        paths = write_pictures(result, out)
+    else:
+        is_page = out.suffix.lower() in (".html", ".htm")
+        paths = [write_page(result, out if is_page else out / "report.html")]
+    for path in paths:
+        click.echo(path)
+
+
+@click.command()
+@click.argument("job", type=options.PATH)
+@options.settings
+@options.as_json
+@options.plugin
+def analyze(job: Path, settings: tuple[str, ...], as_json: bool) -> None:
+    """Say how fast JOB should converge, and what would help, without running it."""
+    from onehop.analysis import analyse
+    from onehop.display import show_analysis
+
+    findings = analyse(job, settings)
+    if as_json:
+        click.echo(json.dumps(findings, indent=1))
+    else:
+        show_analysis(findings)

@@ -56,3 +56,19 @@ timeout = click.option(
     metavar="SECONDS",
     help="How long to wait for an answer.",
 )
+
+http = click.option("--http", metavar="HOST:PORT", help="Serve the dashboard and metrics here.")
+http_token = click.option(
+    "--http-token-file",
+    "token_file",
+    type=PATH,
+    metavar="FILE",
+    help="The token that the dashboard asks for. Needed beyond loopback.",
+)
+log_format = click.option(
+    "--log-format",
+    type=click.Choice(["text", "json"]),
+    default="text",
+    show_default=True,
+    help="How to write logs.",
+)

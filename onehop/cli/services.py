@@ -7,11 +7,14 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from onehop.cli import options
+from onehop.logs import log_to_stderr
 from onehop.service import until_signalled
 from protocol.errors import InputError
 
 if TYPE_CHECKING:
     from protocol.keys import Keyring
+
+log = logging.getLogger("onehop")
 
 
 @click.command()
@@ -20,26 +23,41 @@ if TYPE_CHECKING:
 @options.settings
 @options.keys
 @options.insecure
+@options.http
+@options.http_token
+@options.log_format
 @options.plugin
 def coordinator(
-    job: Path, bind: str, settings: tuple[str, ...], keys: Path | None, insecure: bool
+    job: Path,
+    bind: str,
+    settings: tuple[str, ...],
+    keys: Path | None,
+    insecure: bool,
+    http: str | None,
+    token_file: Path | None,
+    log_format: str,
 ) -> None:
     """Enrol nodes, hand out the topology and collect telemetry, until signalled."""
     from coordinator.roster import Roster
     from coordinator.server import listening
     from onehop.exposure import check_exposure
     from onehop.plan import plan_from_file
+    from onehop.web import dashboard, http_from
     from protocol.keys import COORDINATOR, Keyring
 
     check_exposure(bind, keys, insecure)
     plan = plan_from_file(job, settings, local=False)
     keyring = Keyring(keys, COORDINATOR) if keys else None
-    _log_to_stderr()
-    with listening(Roster(plan.job, plan.topology), bind, keyring) as server:
-        click.echo(
-            f"coordinating {len(plan.job.network.nodes)} nodes at {server.address}", err=True
-        )
-        until_signalled(server.serve())
+    roster, web = Roster(plan.job, plan.topology), http_from(http, token_file)
+    log_to_stderr(log_format)
+
+    async def serve() -> None:
+        with listening(roster, bind, keyring) as server:
+            async with dashboard(roster, web):
+                log.info("coordinating %d nodes at %s", len(plan.job.network.nodes), server.address)
+                await server.serve()
+
+    until_signalled(serve())
 
 
 @click.command()
@@ -65,8 +83,9 @@ def coordinator(
 )
 @options.keys
 @options.insecure
+@options.log_format
 @options.plugin
-def node(data: Path | None, feed: str | None, **others: Any) -> None:
+def node(data: Path | None, feed: str | None, log_format: str, **others: Any) -> None:
     """Run one node beside its data, until signalled. SIGHUP makes it read its file again."""
     from node_service.feeds.address import Address, parse_address
     from onehop.node_setup import NodeOptions, prepare_daemon
@@ -75,7 +94,7 @@ def node(data: Path | None, feed: str | None, **others: Any) -> None:
         raise InputError("give either --data or --feed")
     source = Address("file", data) if data else parse_address(feed) if feed else None
     daemon = prepare_daemon(NodeOptions(**others), source)
-    _log_to_stderr()
+    log_to_stderr(log_format)
     until_signalled(daemon.run(), on_hang_up=daemon.reload)
 
 
@@ -130,7 +149,3 @@ def _visitor(keys: Path | None) -> "Keyring | None":
     from protocol.keys import Keyring
 
     return Keyring(keys, None) if keys else None
-
-
-def _log_to_stderr() -> None:
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")

@@ -11,9 +11,11 @@ _MASSES, _SPREAD = np.array([[7.0, 34.2], [12.0, 33.2], [18.0, 33.9]]), np.array
 
 def run(stage: Stage) -> Showing:
     random = np.random.default_rng(5)
+    points = []
     for number, place in enumerate(np.linspace(0, len(_MASSES) - 1, _NODES)):
         masses = np.floor(place + random.random(_ROWS)).astype(int).clip(max=len(_MASSES) - 1)
         rows = _MASSES[masses] + _SPREAD * random.normal(size=(_ROWS, 2))
+        points += rows[::4].tolist()
         stage.write(f"buoy{number}", ("temperature", "salinity"), rows)
     learner = {"kind": "kmeans", "n_clusters": [2, 3, 4, 5], "standardise": True}
     result = stage.run({"learner": learner, "data": {"files": "*.csv"}})
@@ -21,4 +23,6 @@ def run(stage: Stage) -> Showing:
     cases = {
         f"{count} clusters": {"Calinski-Harabasz index": each} for count, each in choices.items()
     }
-    return Showing(result, {"true": _MASSES.ravel().tolist()}, cases=cases)
+    return Showing(
+        result, {"true": _MASSES.ravel().tolist()}, cases=cases, truth={"points": points}
+    )

@@ -41,7 +41,10 @@ def run(stage: Stage) -> Showing:
     }
     network = results.pop("network")
     return Showing(
-        network, {name: each.estimate or [] for name, each in results.items()}, cases=cases
+        network,
+        {name: each.estimate or [] for name, each in results.items()},
+        cases=cases,
+        truth={"points": [[*row[:2], f"{row[2]:g}"] for row in np.vstack(tables).tolist()]},
     )
 
 

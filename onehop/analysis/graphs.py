@@ -1,0 +1,107 @@
+"""What the graph alone says of convergence."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import networkx as nx
+import numpy as np
+
+from coordinator.topology import stiffness_of
+from protocol.job import Run
+from protocol.messages import Array
+
+if TYPE_CHECKING:
+    Graph = nx.Graph[str]
+
+_LINKS_SUGGESTED, _LARGEST_EXACT = 3, 300
+# What a letter holds beside its proposal, and a survey's and the probes' share of a round.
+_ENVELOPE_BYTES = 95
+# Questions and answers cross the tree this many times, outside the steps that count.
+_CROSSINGS = 5
+
+
+def laplacian(graph: "Graph", sign: int = -1) -> Array:
+    adjacency = nx.to_numpy_array(graph)
+    return np.asarray(np.diag(adjacency.sum(axis=1)) + sign * adjacency)
+
+
+def extremes(graph: "Graph") -> tuple[float, float]:
+    """The chapter's gamma_o and Gamma_u. A lone node has neither."""
+    values = np.linalg.eigvalsh(laplacian(graph))
+    return float(values[:2][-1]), float(np.linalg.eigvalsh(laplacian(graph, +1))[-1])
+
+
+def describe(graph: "Graph") -> dict[str, Any]:
+    connectivity, largest = extremes(graph)
+    return {
+        "nodes": len(graph),
+        "links": graph.number_of_edges(),
+        "diameter": nx.diameter(graph, usebounds=True),
+        "algebraic_connectivity": connectivity,
+        "largest_signless_eigenvalue": largest,
+        "cut_nodes": sorted(nx.articulation_points(graph)),
+    }
+
+
+def _contraction(graph: "Graph", run: Run) -> float:
+    """Of our iteration's error in a round, if every node had the mean Hessian.
+
+    The estimates follow a recursion of second order. One of its roots is 1, and moves nothing.
+    """
+    if len(graph) == 1:
+        return 0.0
+    adjacency = nx.to_numpy_array(graph)
+    degrees, zero = adjacency.sum(axis=1), np.zeros(adjacency.shape)
+    pulls = degrees * (stiffness_of(graph) if run.penalty is None else 2 * run.penalty)
+    shares = pulls / (1 + pulls)
+    if len(graph) <= _LARGEST_EXACT:
+        mixing = 2 * (shares / degrees)[:, None] * adjacency
+        roots = np.linalg.eigvals(
+            np.block([[mixing, np.diag(1 - 2 * shares)], [np.eye(len(zero)), zero]])
+        )
+    else:  # with the mean share, each of the graph's own modes goes its own way
+        means = shares.mean() * np.linalg.eigvalsh(adjacency / np.sqrt(np.outer(degrees, degrees)))
+        spread = np.sqrt(means**2 + 1 - 2 * shares.mean() + 0j)
+        roots = np.append(means + spread, means - spread)
+    roots = np.delete(roots, np.abs(roots - 1).argmin())
+    return float(np.abs(1 - run.relaxation + run.relaxation * roots).max())
+
+
+def _rounds(graph: "Graph", run: Run) -> int:
+    rate = min(max(_contraction(graph, run), 1e-3), 1 - 1e-12)
+    steps = math.log((run.tolerance or 1e-6) / 10) / math.log(rate)
+    height = max(nx.single_source_shortest_path_length(graph, min(graph)).values())
+    return math.ceil(steps) + _CROSSINGS * height
+
+
+def expect(graph: "Graph", run: Run, parameters: int | None) -> dict[str, Any]:
+    """In lockstep, with the default metric, for nodes whose data are alike."""
+    rounds, sent = _rounds(graph, run), None
+    if parameters:
+        each_round = 2 * graph.number_of_edges() * (_ENVELOPE_BYTES + 8 * parameters)
+        sent = round((rounds * each_round + 2 * (len(graph) - 1) * 8 * parameters**2) / len(graph))
+    return {
+        "expected_contraction": _contraction(graph, run),
+        "expected_rounds": rounds,
+        "expected_bytes_per_node": sent,
+    }
+
+
+def helpful_links(graph: "Graph", run: Run) -> list[dict[str, Any]]:
+    """Each joins the two nodes that the slowest modes hold furthest apart, given those before."""
+    graph, names, found = graph.copy(), list(graph), list[dict[str, Any]]()
+    while len(found) < _LINKS_SUGGESTED and nx.density(graph) < 1 < len(graph):
+        values, vectors = np.linalg.eigh(matrix := laplacian(graph))
+        gram = (places := vectors[:, 1:8] / values[1:8] ** 2) @ places.T
+        apart = np.where(matrix, -1, gram.diagonal()[:, None] + gram.diagonal() - 2 * gram)
+        link = sorted(names[at] for at in np.unravel_index(apart.argmax(), apart.shape))
+        graph.add_edge(*link)
+        connectivity = float(np.linalg.eigvalsh(laplacian(graph))[1])
+        found.append(
+            {
+                "link": link,
+                "algebraic_connectivity": connectivity,
+                "expected_rounds": _rounds(graph, run),
+            }
+        )
+    return found

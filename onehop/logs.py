@@ -1,0 +1,18 @@
+"""Logs on standard error, as text or as JSON lines."""
+
+import json
+import logging
+
+
+class _Json(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        entry = {"time": record.created, "level": record.levelname.lower()}
+        return json.dumps(entry | {"message": record.getMessage()})
+
+
+def log_to_stderr(form: str) -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(
+        _Json() if form == "json" else logging.Formatter("%(asctime)s %(message)s")
+    )
+    logging.basicConfig(level=logging.INFO, handlers=[handler])

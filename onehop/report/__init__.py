@@ -1,0 +1,125 @@
+"""A result as pictures: one HTML page that needs nothing else, or PNG files."""
+
+import base64
+import io
+import re
+import warnings
+from collections.abc import Iterable, Iterator
+from html import escape
+from importlib.util import find_spec
+from itertools import islice
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from node_service.feeds.table import Table
+from onehop.results import prepare_folder
+from protocol.errors import InputError
+from protocol.result import Result
+from protocol.storage import write_atomically
+
+_MOST_ROWS, _MOST_POINTS = 200, 5_000
+_STYLE = """
+body { max-width: 860px; margin: 24px auto; padding: 0 16px; font: 15px/1.45 sans-serif; }
+img { max-width: 100%; } h2 { margin-top: 1.6em; font-size: 17px; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
+th, td { padding: 3px 12px; border-bottom: 1px solid #e2e6ec; text-align: right; }
+th:first-child, td:first-child { text-align: left; overflow-wrap: anywhere; }
+.remark { color: #8a5200; }
+"""
+
+
+def with_points(result: Result, path: Path) -> Result:
+    """With some of a file's rows, as their first two features and their label if they have one."""
+    columns = list(result.data.features or result.details.get("features") or result.parameters)[:2]
+    label = result.data.target if "classes" in result.details else None
+    blocks = Table(path, result.data, columns).blocks(columns, label)
+    rows = (
+        [*row, name]
+        for block in blocks
+        for row, name in zip(
+            block.values.tolist(), block.labels or [""] * len(block.lines), strict=True
+        )
+    )
+    return replace(
+        result, details=result.details | {"truth": {"points": list(islice(rows, _MOST_POINTS))}}
+    )
+
+
+def _pictures(result: Result) -> Iterator[tuple[str, bytes]]:
+    if find_spec("matplotlib") is None:
+        raise InputError("a report needs an extra: pip install 'onehop[report]'")
+    import matplotlib as mpl
+
+    from onehop.report.pictures import STYLE, figures
+
+    # A name may have a letter that the font lacks, and that is no reason to fail.
+    with mpl.rc_context(STYLE), warnings.catch_warnings(action="ignore"):
+        try:
+            for title, figure in figures(result):
+                figure.savefig(image := io.BytesIO(), format="png", metadata={"Software": None})
+                yield title, image.getvalue()
+        except (KeyError, ValueError, TypeError, IndexError, AttributeError) as error:
+            raise InputError(f"the result's details do not fit its learner: {error!r}") from None
+
+
+def _write(path: Path, content: bytes) -> Path:
+    prepare_folder(path.parent)
+    try:
+        write_atomically(path, content)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    return path
+
+
+def write_pictures(result: Result, folder: Path) -> list[Path]:
+    pictures = list(_pictures(result))
+    return [
+        _write(folder / f"{re.sub(' ', '-', title.lower())}.png", png) for title, png in pictures
+    ]
+
+
+def write_page(result: Result, path: Path) -> Path:
+    nodes, title = result.nodes, escape(f"{result.learner}: {result.status}")
+    rows = sum(node.rows for node in nodes.values())
+    parts = [
+        f'<!doctype html><html lang="en"><meta charset="utf-8"><title>onehop {title}</title>',
+        f"<style>{_STYLE}</style><h1>{title}</h1>",
+        f"<p>{len(nodes):,} nodes, {rows:,} rows, {result.seconds:.3g} s</p>",
+        *(
+            f'<p class="remark">{escape(each)}</p>'
+            for each in (result.reason, *result.warnings)
+            if each
+        ),
+    ]
+    for name, png in _pictures(result):
+        source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
+        parts.append(f'<h2>{name}</h2><img alt="{name}" src="{source}">')
+    if isinstance(cases := result.details.get("cases"), dict) and all(
+        isinstance(each, dict) for each in cases.values()
+    ):
+        figures = list(dict.fromkeys(key for each in cases.values() for key in each))
+        compared = ([name, *(each.get(key, "") for key in figures)] for name, each in cases.items())
+        parts.append(_table("Compared", ["case", *figures], compared))
+    estimate = zip(result.parameters, result.estimate or (), strict=False)
+    counts = ([k, v.status, v.rows, v.skipped, v.steps, v.bytes_sent] for k, v in nodes.items())
+    parts += [
+        _table("Estimate", ["parameter", "estimate"], estimate),
+        _table("Nodes", ["node", "status", "rows", "skipped", "steps", "bytes sent"], counts),
+    ]
+    return _write(path, "\n".join(parts).encode(errors="xmlcharrefreplace"))
+
+
+def _table(title: str, headings: list[str], rows: Iterable[Iterable[object]]) -> str:
+    def line(tag: str, cells: Iterable[object]) -> str:
+        texts = (
+            f"{e:.6g}" if isinstance(e, float) else f"{e:,}" if isinstance(e, int) else str(e)
+            for e in cells
+        )
+        return f"<tr>{''.join(f'<{tag}>{escape(text)}</{tag}>' for text in texts)}</tr>"
+
+    body = [line("td", row) for row in islice(rows, _MOST_ROWS + 1)]
+    more = f"<p>The first {_MOST_ROWS}.</p>" * (len(body) > _MOST_ROWS)
+    return (
+        f"<h2>{title}</h2><table>{line('th', headings)}{''.join(body[:_MOST_ROWS])}</table>{more}"
+    )

@@ -1,0 +1,123 @@
+"""Which pictures suit a result, and the ones that are plots against one axis."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from onehop.report import maps
+from protocol.result import Result
+
+STYLE: dict[Any, Any] = {
+    "text.parse_math": False,
+    "axes.formatter.use_mathtext": False,
+    "figure.figsize": (7.5, 4.4),
+    "figure.dpi": 110,
+    "figure.constrained_layout.use": True,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+}
+_MOST_NAMED, _MOST_DRAWN, _MOST_BARS = 8, 100, 40
+
+
+def figures(result: Result) -> Iterator[tuple[str, Figure]]:
+    suited = [_suited(result)] if result.estimate is not None else []
+    title = "Error rate" if result.learner == "decode" else "Learning curves"
+    for name, draw in [*suited, (title, _curves)]:
+        draw(figure := Figure(), result)
+        yield name, figure
+
+
+def _suited(result: Result) -> tuple[str, Callable[[Figure, Result], None]]:
+    details = result.details
+    if "classes" in details and len(maps.features_of(result)) == 2:
+        return "Decision boundary", maps.boundary
+    if "spectrum" in details:
+        return "Spectrum", _spectrum
+    return {
+        "kmeans": ("Clusters", maps.clusters),
+        "gaussian-mixture": ("Clusters", maps.clusters),
+        "kalman": ("Track", _track),
+        "particle": ("Track", _track),
+        "kriged-kalman": ("Map", maps.field),
+        "cartography": ("Power map", maps.power),
+        "anomalies": ("Anomaly map", maps.anomalies),
+        "power-grid": ("Bus voltages", _voltages),
+        "decode": ("Bits", _bits),
+    }.get(result.learner, ("Coefficients", _coefficients))
+
+
+def _curves(figure: Figure, result: Result) -> None:
+    axes = figure.subplots()
+    curves = [(name, node.curve) for name, node in result.nodes.items() if node.curve]
+    if not curves:
+        axes.set_axis_off()
+        axes.text(0.5, 0.5, "No node has recorded a curve.", ha="center")
+        return
+    is_few, is_rate = len(curves) <= _MOST_NAMED, result.learner == "decode"
+    for _, curve in curves[:_MOST_DRAWN]:
+        values = np.array(curve.values)
+        shown = values if is_rate else np.where(values > 0, values, np.nan)
+        axes.plot(curve.counts, shown, marker=".", **{} if is_few else {"c": "C0", "alpha": 0.3})  # type: ignore[arg-type]
+    axes.set(xlabel=curves[0][1].along, ylabel=curves[0][1].figure)
+    if not is_rate and any(max(curve.values, default=0) > 0 for _, curve in curves):
+        axes.set_yscale("log")
+        maps.plain_ticks(axes.yaxis)
+    if is_few:
+        axes.legend(axes.lines, [maps.short(name) for name, _ in curves], frameon=False)
+    else:
+        axes.set_title(f"A line for each of {min(len(curves), _MOST_DRAWN)} nodes", size="medium")
+
+
+def _coefficients(figure: Figure, result: Result) -> None:
+    names, values = result.parameters[:_MOST_BARS], (result.estimate or [])[:_MOST_BARS]
+    figure.set_figheight(1.2 + 0.28 * len(names))
+    axes = figure.subplots()
+    axes.bar_label(axes.barh(range(len(names)), values), fmt="%.4g", padding=3)
+    axes.set_yticks(range(len(names)), list(map(maps.short, names)))
+    axes.axvline(0, c="black", lw=0.8)
+    axes.use_sticky_edges = False
+    axes.margins(x=0.15)
+    axes.invert_yaxis()
+
+
+def _spectrum(figure: Figure, result: Result) -> None:
+    axes, spectrum = figure.subplots(), result.details["spectrum"]
+    axes.plot(spectrum["frequency"], 10 * np.log10(spectrum["power"]))
+    for peak in spectrum["peaks"][:3]:
+        axes.axvline(peak, c="C1", ls=":", label=f"peak at {peak:.3f}")
+    axes.set(xlabel="radians a sample", ylabel="power (dB)")
+    axes.legend(frameon=False)
+
+
+def _bits(figure: Figure, result: Result) -> None:
+    figure.set_figheight(2.6)
+    axes, posterior = figure.subplots(), result.details["posterior"][:200]
+    axes.vlines(np.arange(len(posterior)) + 1, 0.5, posterior)
+    axes.set(xlabel="bit", ylabel="probability of a 1", ylim=(-0.05, 1.05))
+
+
+def _track(figure: Figure, result: Result) -> None:
+    times, *entries = np.array(result.details["track"] or [[0, *(result.estimate or [])[:4]]]).T
+    if result.parameters[:2] == ["x", "y"]:
+        maps.path(figure, result, entries[0], entries[1])
+        return
+    rows = figure.subplots(len(entries), sharex=True, squeeze=False)[:, 0]
+    for axes, name, values in zip(rows, result.parameters, entries, strict=False):
+        axes.plot(times, values)
+        axes.set_ylabel(maps.short(name))
+    rows[-1].set_xlabel("time")
+
+
+def _voltages(figure: Figure, result: Result) -> None:
+    details, rows = result.details, figure.subplots(2, sharex=True)
+    for axes, part, unit in zip(rows, ("magnitude", "angle"), ("per unit", "degrees"), strict=True):
+        buses = details["buses"]
+        if truth := details.get("truth"):
+            axes.plot(buses, truth[part], "_", c="black", ms=14, label="true")
+        axes.plot(buses, details["relaxation"][part], "x", c="C1", label="relaxation")
+        axes.plot(buses, details[part], "o", c="C0", ms=4, label="estimate")
+        axes.set_ylabel(f"{part} ({unit})")
+    rows[1].set_xlabel("bus")
+    rows[0].legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
