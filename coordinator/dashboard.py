@@ -13,6 +13,7 @@ from importlib.resources import files
 
 import msgspec
 import networkx as nx
+import numpy as np
 from aiohttp import web
 from aiohttp.typedefs import Handler
 from prometheus_client import CONTENT_TYPE_LATEST
@@ -144,6 +145,11 @@ def _layout(names: tuple[str, ...], links: tuple[tuple[str, str], ...]) -> list[
     graph: nx.Graph[str] = nx.Graph()
     graph.add_nodes_from(names)
     graph.add_edges_from(links)
-    is_small = 2 < len(graph) <= _LARGEST_LAID_OUT and nx.is_connected(graph)
-    places = (nx.kamada_kawai_layout if is_small else nx.circular_layout)(graph)
-    return [[float(each) for each in places[name]] for name in names]
+    places = nx.circular_layout(graph)
+    if 2 < len(graph) <= _LARGEST_LAID_OUT:
+        places = nx.spring_layout(
+            graph, k=2 / len(graph) ** 0.5, pos=places, iterations=150, seed=0
+        )
+    points = np.array([places[name] for name in names])
+    points -= (points.min(axis=0) + points.max(axis=0)) / 2
+    return list((points / np.abs(points).max(axis=0).clip(0.1)).tolist())

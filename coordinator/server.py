@@ -1,5 +1,6 @@
 """The coordinator's one socket."""
 
+import asyncio
 import logging
 import time
 from collections.abc import Iterator
@@ -20,7 +21,7 @@ from protocol.security import guarded_context, sender_of, serve_securely
 
 log = logging.getLogger("onehop")
 
-_CHORE_INTERVAL = 0.25
+_CHORE_INTERVAL, _MESSAGES_AT_ONCE = 0.25, 200
 
 
 @contextmanager
@@ -44,16 +45,25 @@ class Server:
 
     async def serve(self) -> None:
         """Answer until cancelled."""
-        socket, chores_at = zmq.asyncio.Socket.from_socket(self._socket), 0.0
+        waiting, chores_at = zmq.asyncio.Socket.from_socket(self._socket), 0.0
         while True:
-            if await socket.poll(int(1000 * _CHORE_INTERVAL)):
-                peer, *frames = await socket.recv_multipart(copy=False)
-                if reply := self._reply(frames[-1], time.monotonic()):
-                    await socket.send_multipart([peer, reply])
+            await waiting.poll(int(1000 * _CHORE_INTERVAL))
             # Only with nothing left to read, or a backlog would look like silence.
-            if (now := time.monotonic()) >= chores_at and not await socket.poll(0):
+            if self._answer_some() and (now := time.monotonic()) >= chores_at:
                 chores_at = now + _CHORE_INTERVAL
                 self._do_chores(now)
+            await asyncio.sleep(0)  # a socket that is always ready would starve the dashboard
+
+    def _answer_some(self) -> bool:
+        """Returns whether that was all."""
+        for _ in range(_MESSAGES_AT_ONCE):
+            try:
+                peer, *frames = self._socket.recv_multipart(zmq.DONTWAIT, copy=False)
+            except zmq.Again:
+                return True
+            if reply := self._reply(frames[-1], time.monotonic()):
+                self._socket.send_multipart([peer, reply], zmq.DONTWAIT)
+        return False
 
     def _do_chores(self, now: float) -> None:
         if self._keyring:

@@ -29,7 +29,7 @@ from protocol.security import guarded_context
 
 log = logging.getLogger("onehop")
 
-_FLUSH_SECONDS = 0.5
+_FLUSH_SECONDS, _REPORTS_A_SECOND = 0.5, 120
 
 
 class Daemon:
@@ -157,9 +157,11 @@ class Daemon:
         if worker and self._archivist:
             self._archivist.tend(worker, progress, now)
         self._log(progress)
-        return (
-            REPORT_INTERVAL if progress.status in ("waiting", "running") else IDLE_REPORT_INTERVAL
-        )
+        if progress.status not in ("waiting", "running"):
+            return IDLE_REPORT_INTERVAL
+        # A large network's nodes report less often, to spare the coordinator.
+        crowd = worker.assignment.nodes / _REPORTS_A_SECOND if worker else 0.0
+        return min(max(REPORT_INTERVAL, crowd), IDLE_REPORT_INTERVAL)
 
     def result(self) -> Result:
         """As this node sees it."""

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from node_service.learners.custom import Loss
+from node_service.learners.motion import StateModel
 from onehop.model import Model, columns_of, is_frame
 from onehop.plan import Plan, plan_from_document
 from onehop.simulator import simulate as run_simulator
@@ -59,8 +60,9 @@ def fit(
             for at, site in enumerate(named.values())
         ]
         plan = plan_from_document(document, Path(), dict(zip(map(str, named), files, strict=True)))
-        if not simulate and kind in Loss.defined:
-            plan = plan.with_sites(plugins=(_plugin_for(Loss.defined[kind], Path(folder)),))
+        own = Loss.defined.get(kind) or StateModel.defined.get(str(plan.job.learner.get("model")))
+        if own and not simulate:
+            plan = plan.with_sites(plugins=(_plugin_for(own, Path(folder)),))
         result = run_simulator(plan) if simulate else _run_beside_any_event_loop(plan)
     for warning in [
         *result.warnings,
@@ -118,17 +120,18 @@ def _as_file(site: Any, target: str | None, path: Path) -> Path:
     return path
 
 
-def _plugin_for(loss: type[Loss], folder: Path) -> str:
-    """A file that gives the daemons this loss, though it be defined in a script or a notebook."""
+def _plugin_for(own: type[Loss | StateModel], folder: Path) -> str:
+    """A file that gives the daemons this class, though it be defined in a script or a notebook."""
     try:
         import cloudpickle
     except ImportError:
-        raise InputError("a loss of your own needs an extra: pip install 'onehop[own]'") from None
+        raise InputError("a class of your own needs an extra: pip install 'onehop[own]'") from None
     # It goes from this program to its own children, through a private folder, never the network.
-    (path := folder / "own_loss.py").write_text(
+    base, key = ("Loss", "kind") if issubclass(own, Loss) else ("StateModel", "name")
+    (path := folder / "own_class.py").write_text(
         f"import pickle, sys\nimport onehop\nsys.path[:0] = {sys.path!r}\n"
-        f"loss = pickle.loads({cloudpickle.dumps(loss)!r})\n"
-        "onehop.Loss.defined[loss.kind] = loss\n",
+        f"own = pickle.loads({cloudpickle.dumps(own)!r})\n"
+        f"onehop.{base}.defined[own.{key}] = own\n",
         encoding="utf-8",
     )
     return str(path)

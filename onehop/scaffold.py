@@ -22,9 +22,7 @@ kind = {kind}
 files = [
 {files}]
 {target}
-# The numeric columns that were found. Remove any that should not be used, such as row numbers.
-features = {features}
-{data}# intercept = true
+{features}{data}# intercept = true
 # missing = [-999]  # markers beyond the usual ones: empty, NA, ? and the like
 
 [network]
@@ -40,6 +38,7 @@ features = {features}
 [output]
 {output}# to = "out/{{node}}.jsonl"  # estimates, and a stream's predictions, while it runs
 """
+_FOUND = "# The columns to be used. Remove any that should not be, such as row numbers.\n"
 
 
 def job_text(plan: Plan, document: dict[str, dict[str, object]], folder: Path) -> str:
@@ -64,7 +63,9 @@ def job_text(plan: Plan, document: dict[str, dict[str, object]], folder: Path) -
         settings=lines("learner", "kind"),
         files="".join(f"    {toml_value(glob.escape(path.as_posix()))},\n" for path in files),
         target=f"target = {toml_value(data.target)}" if data.target else '# target = "y"',
-        features=toml_value(data.features),
+        features=""
+        if data.features is None
+        else f"{_FOUND}features = {toml_value(data.features)}\n",
         data=lines("data", "files", "target", "features"),
         network=lines("network"),
         run=lines("run"),

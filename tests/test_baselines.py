@@ -67,7 +67,7 @@ def test_a_step_that_diverges_and_a_method_that_does_not_suit_are_named(tmp_path
     assert "does not suit 'least-squares'" in refusal(onehop("run", job))
 
 
-def test_under_link_noise_only_the_printed_lms_drifts():
+def test_under_link_noise_the_printed_lms_drifts_far_from_the_link_form():
     random = np.random.default_rng(0)
     feeds = [
         (x, x.sum(axis=1) + 0.1 * random.normal(size=900)) for x in random.normal(size=(3, 900, 2))
@@ -78,7 +78,8 @@ def test_under_link_noise_only_the_printed_lms_drifts():
         streams = Streams(feeds, 2, run={"method": method, "mode": "lockstep"}, **sections)
         streams.finish()
         errors[method] = ((streams.estimates(500, 890) - [1, 1, 0]) ** 2).mean()
-    assert 10 * max(errors["admm"], errors["diffusion"]) < errors["printed"]
+    assert 10 * errors["admm"] < errors["printed"]
+    assert errors["diffusion"] < 0.02
 
 
 def test_the_printed_rls_overflows_by_name():

@@ -83,7 +83,7 @@ function drawGraph(view, nodes) {
   const places = new Map(
     view.nodes.map(([name], at) => [name, [260 + 215 * view.places[at][0], 212 + 190 * view.places[at][1]]]),
   );
-  const radius = Math.max(3, Math.min(13, 55 / Math.sqrt(nodes.size)));
+  const radius = Math.max(3, Math.min(13, 42 / Math.sqrt(nodes.size)));
   const links = view.links.filter((ends) => ends.every((name) => nodes.has(name))).map(([first, second]) => {
     const [[x1, y1], [x2, y2]] = [places.get(first), places.get(second)];
     const up = isUp(nodes, first, second) && isUp(nodes, second, first);

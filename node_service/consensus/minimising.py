@@ -65,7 +65,6 @@ class Minimising(Agenda):
         self._told = self.tree.position()
         self._models: Trail[Array] = Trail()
         self._probes: Trail[float] = Trail()
-        self._sums: Array = np.zeros(0)
         self._curve: Curve | None = None
         if self.iteration:
             self.iteration.relink(neighbours)
@@ -188,7 +187,7 @@ class Minimising(Agenda):
                 if 0 < len(model) <= len(final)
             ]
         self._curve = curve_of(distances, "step", self.learner.distance_name) or curve_of(
-            self._probes, "update", "relative change in its sums"
+            self._probes, "update", "its rows' least loss under any start so far"
         )
         return self._curve
 
@@ -268,13 +267,10 @@ class Minimising(Agenda):
         evidence = Evidence(0.0, np.zeros(point.shape), blank=True)
         try:
             evidence = self.iteration.cost.evidence(point)
+            if (loss := self.iteration.cost.least_loss) is not None:
+                self._probes.note(self.tree.wave, loss)
         except (InputError, np.linalg.LinAlgError) as error:
             self._fail(error)
-        if not self.learner.steps_admm:
-            before, self._sums = self._sums, evidence.gradient
-            if before.shape == self._sums.shape:
-                change = np.abs(self._sums - before).sum() / (np.abs(before).sum() or 1)
-                self._probes.note(self.tree.wave, float(change))
         return replace(evidence, spent=self.spent, problem=self._problem)
 
     def _summary(self) -> Summary:

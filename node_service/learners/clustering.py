@@ -156,6 +156,8 @@ class _Tallies(Cost):
         sums = np.zeros(point.shape)
         for group in _groups(point):
             sums[group, 1:] = self._learner.sums(self._rows, point[group, 1:])
+            loss = float(sums[group, 2].sum())
+            self.least_loss = loss if self.least_loss is None else min(self.least_loss, loss)
         return Evidence(0.0, sums)
 
     def procedure(self, tolerance: float) -> Procedure:

@@ -37,6 +37,8 @@ class Cost(ABC):
     kink_margin: float | None = None
     # For a cost whose step is one of stochastic gradient: the step's size.
     gain = 0.0
+    # For a cost with a `procedure`: the best that its probes have done on this node's rows.
+    least_loss: float | None = None
 
     @abstractmethod
     def step(self, centre: Array, pull: float, previous: Array) -> Array:

@@ -189,7 +189,9 @@ class LinearTracker(Tracker):
         self._pass(tick, used=len(set(own.numbers)))
         held.row = self.last_row
         forecast = own.equations[:, :-1] @ expected.mean
-        self._tell(Forecasts(own.numbers, own.equations[:, -1], forecast))
+        said = Forecasts(own.numbers, own.equations[:, -1], forecast)
+        # The first forecast is only the prior, and would swamp the recent error.
+        (self._tell if held.move else self.news.append)(said)
         self._announce(self._snapshot(held, held.filtered), peers)
         self._window.append(held)
         if len(self._window) > self._lag:

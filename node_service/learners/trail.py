@@ -1,11 +1,12 @@
-"""A few evenly spaced points of something that goes on for any length of time."""
+"""A few points of something that goes on for any length of time."""
 
 from typing import Generic, TypeVar
 
 from protocol.control import Curve
 
 T = TypeVar("T")
-_MOST = 32
+# The first few are always kept, since that is where most happens.
+_FIRST, _MOST = 6, 32
 
 
 class Trail(Generic[T]):
@@ -18,11 +19,11 @@ class Trail(Generic[T]):
         if count >= self.due_at:
             self.points.append((count, value))
             if len(self.points) > _MOST:
-                self.points = self.points[::2]
+                self.points[_FIRST:] = self.points[_FIRST::2]
                 self._stride = max(2 * self._stride, (count - self.points[0][0]) // _MOST)
             self.due_at = count + self._stride
 
 
 def curve_of(trail: Trail[float], along: str, figure: str) -> Curve | None:
-    points = [(count, float(f"{value:.3g}")) for count, value in trail.points if value < 1e300]
+    points = [(count, float(f"{value:.3g}")) for count, value in trail.points if abs(value) < 1e300]
     return Curve(along, figure, [x for x, _ in points], [y for _, y in points]) if points else None

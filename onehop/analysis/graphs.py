@@ -46,7 +46,7 @@ def describe(graph: "Graph") -> dict[str, Any]:
 def _contraction(graph: "Graph", run: Run) -> float:
     """Of our iteration's error in a round, if every node had the mean Hessian.
 
-    The estimates follow a recursion of second order. One of its roots is 1, and moves nothing.
+    The estimates follow a recursion of second order. Its roots at 1 and -1 move no estimate.
     """
     if len(graph) == 1:
         return 0.0
@@ -63,7 +63,8 @@ def _contraction(graph: "Graph", run: Run) -> float:
         means = shares.mean() * np.linalg.eigvalsh(adjacency / np.sqrt(np.outer(degrees, degrees)))
         spread = np.sqrt(means**2 + 1 - 2 * shares.mean() + 0j)
         roots = np.append(means + spread, means - spread)
-    roots = np.delete(roots, np.abs(roots - 1).argmin())
+    for idle in (1, -1) if nx.is_bipartite(graph) else (1,):
+        roots = np.delete(roots, np.abs(roots - idle).argmin())
     return float(np.abs(1 - run.relaxation + run.relaxation * roots).max())
 
 

@@ -46,7 +46,7 @@ plugin = click.option(
     metavar="MODULE",
     expose_value=False,
     callback=_load_plugins,
-    help="A module or .py file that defines a loss of your own.",
+    help="A module or .py file that defines a loss or a state model of your own.",
 )
 timeout = click.option(
     "--timeout",

@@ -13,7 +13,7 @@ _ACCELERATION, _RANGE_NOISE, _BEARING_NOISE = 0.01, 1.0, 1e-3
 
 
 def run(stage: Stage) -> Showing:
-    random = np.random.default_rng(3)
+    random = np.random.default_rng(7)
     prior = Belief(np.array(_START), np.diag(np.sqrt(_SPREAD)))
     model = RangeAndBearing(prior, _ACCELERATION, (_RANGE_NOISE, _BEARING_NOISE), 0)
     states = [model.initial(1, random)]

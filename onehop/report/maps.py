@@ -85,14 +85,16 @@ def clusters(figure: Figure, result: Result) -> None:
         axes.plot(*(centre[:2, None] + outline), c="black", lw=0.8)
     axes.scatter(centres[:, 0], centres[:, 1], 90, "black", marker="X", edgecolors="white")
     for number, centre in enumerate(centres):
-        axes.annotate(str(number), centre[:2], (7, 7), textcoords="offset points")
+        axes.annotate(
+            str(number), centre[:2], (9, 9), textcoords="offset points", backgroundcolor="white"
+        )
     _label(axes, names)
 
 
 def path(figure: Figure, result: Result, east: Array, north: Array) -> None:
     axes = figure.subplots()
     if track := _truth(result, "track"):
-        axes.plot(*np.transpose(track), c="black", lw=1, label="true")
+        axes.plot(*np.transpose(track), c="black", lw=0.8, label="true", zorder=3)
     axes.plot(east, north, ".", c="C0", label="estimate")
     axes.plot(east[-1], north[-1], "o", c="C3", label="latest")
     if sensors := _truth(result, "sensors"):

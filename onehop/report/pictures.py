@@ -55,14 +55,16 @@ def _curves(figure: Figure, result: Result) -> None:
         axes.set_axis_off()
         axes.text(0.5, 0.5, "No node has recorded a curve.", ha="center")
         return
-    is_few, is_rate = len(curves) <= _MOST_NAMED, result.learner == "decode"
-    for _, curve in curves[:_MOST_DRAWN]:
-        values = np.array(curve.values)
-        shown = values if is_rate else np.where(values > 0, values, np.nan)
-        axes.plot(curve.counts, shown, marker=".", **{} if is_few else {"c": "C0", "alpha": 0.3})  # type: ignore[arg-type]
+    if len(curves) > 1 and all(curve == curves[0][1] for _, curve in curves):
+        curves = [("every node", curves[0][1])]
+    is_few = len(curves) <= _MOST_NAMED
+    values = [value for _, curve in curves for value in curve.values]
+    if min(values) >= 0 < max(values) and result.learner != "decode":
+        axes.set_yscale("log", nonpositive="mask")
+    for at, (_, curve) in enumerate(curves[:_MOST_DRAWN]):
+        axes.plot(curve.counts, curve.values, ".-", c=f"C{at * is_few}", alpha=1 if is_few else 0.3)
     axes.set(xlabel=curves[0][1].along, ylabel=curves[0][1].figure)
-    if not is_rate and any(max(curve.values, default=0) > 0 for _, curve in curves):
-        axes.set_yscale("log")
+    if axes.get_yscale() == "log":
         maps.plain_ticks(axes.yaxis)
     if is_few:
         axes.legend(axes.lines, [maps.short(name) for name, _ in curves], frameon=False)
@@ -92,9 +94,9 @@ def _spectrum(figure: Figure, result: Result) -> None:
 
 
 def _bits(figure: Figure, result: Result) -> None:
-    figure.set_figheight(2.6)
-    axes, posterior = figure.subplots(), result.details["posterior"][:200]
-    axes.vlines(np.arange(len(posterior)) + 1, 0.5, posterior)
+    figure.set_figheight(3)
+    axes, posterior = figure.subplots(), result.details["posterior"][:120]
+    axes.plot(np.arange(len(posterior)) + 1, posterior, ".")
     axes.set(xlabel="bit", ylabel="probability of a 1", ylim=(-0.05, 1.05))
 
 
