@@ -3,6 +3,7 @@ BIN := .venv/bin
 PACKAGES := protocol node_service coordinator onehop
 # The Beijing job when its data lies beside the checkout; otherwise the demo makes its own.
 JOB ?= $(wildcard ../shared/jobs/beijing-batch.toml)
+ABILENE ?= $(wildcard ../shared/data/abilene)
 
 .PHONY: demo test test-slow lint bench
 
@@ -23,10 +24,19 @@ lint: .venv/has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/has-test
-	$(if $(JOB),$(BIN)/python benchmarks/batch.py "$(JOB)")
+bench: .venv/has-test .venv/peers
+	$(BIN)/python benchmarks/speed.py .venv/peers
 	$(BIN)/python benchmarks/streams.py
 	$(BIN)/python benchmarks/decoding.py
+	$(BIN)/python benchmarks/tracking.py
+	$(if $(JOB),$(BIN)/python benchmarks/batch.py "$(JOB)")
+	$(if $(JOB),$(BIN)/python benchmarks/baselines.py "$(JOB)" $(wildcard ../shared/jobs/heart-*.toml))
+	$(if $(ABILENE),$(BIN)/python benchmarks/anomalies.py "$(ABILENE)")
+
+# The peers bring an MPI, so they get an environment of their own.
+.venv/peers: | $(BIN)/python
+	$(PYTHON) -m venv $@
+	$@/bin/python -m pip install --quiet disropt mpich tvopt || { rm -r $@; exit 1; }
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -39,7 +39,12 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/streams.md", "docs/security.md", "docs/python.md"]
+    "page",
+    [
+        "README.md",
+        *(f"docs/{each}.md" for each in ("streams", "security", "python", "tracking")),
+        *(pytest.param(f"docs/{each}.md", marks=pytest.mark.slow) for each in ("applications", "insight")),
+    ],
 )
 def test_the_commands_on_a_page_work(tmp_path, page):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
