@@ -137,12 +137,17 @@ class Worker:
         if self._closed:
             return
         node = self.node
-        if self._pump and not (self._outputs and self._outputs.congested):
-            self._pump.top_up()
-        with self._pacemaker:
-            letters = node.advance(time.monotonic())
-        self._neighbourhood.send(letters)
-        self._narrate()
+        # A neighbour's next letter is often in already, and then needs no turn of the loop.
+        for _ in range(2):
+            if self._pump and not (self._outputs and self._outputs.congested):
+                self._pump.top_up()
+            with self._pacemaker:
+                letters = node.advance(now := time.monotonic())
+            self._neighbourhood.send(letters)
+            if self._pump or self._outputs or self._neighbourhood.publisher.watchers:
+                self._narrate()
+            if node.deadline > now:
+                break
         if node.has_stopped != self._had_stopped:
             self._had_stopped = node.has_stopped
             self._premises.on_news()

@@ -43,7 +43,10 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
     [
         "README.md",
         *(f"docs/{each}.md" for each in ("streams", "security", "python", "tracking")),
-        *(pytest.param(f"docs/{each}.md", marks=pytest.mark.slow) for each in ("applications", "insight")),
+        *(
+            pytest.param(f"docs/{each}.md", marks=pytest.mark.slow)
+            for each in ("applications", "insight")
+        ),
     ],
 )
 def test_the_commands_on_a_page_work(tmp_path, page):

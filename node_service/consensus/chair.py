@@ -49,6 +49,12 @@ class Chair:
         self._procedure: Procedure | None = None
         self._surveyed_in = self._agreed_in = self._reshapes = 0
 
+    def can_wait(self, asked: Question, iteration: Iteration | None) -> bool:
+        """With no tolerance and a frame that stays, a probe could only find the steps spent."""
+        if self._run.tolerance or self._procedure or not isinstance(asked, Probe):
+            return False
+        return iteration is not None and not iteration.agreement.frame.follows_curvature
+
     def next_question(
         self, asked: Question, answer: Answer, iteration: Iteration | None, round_: int, now: float
     ) -> Question | None:

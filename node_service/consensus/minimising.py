@@ -36,6 +36,8 @@ from protocol.messages import (
     Verdict,
 )
 
+_LONGEST_WAIT = 100
+
 
 class Minimising(Agenda):
     learner: Minimiser
@@ -223,6 +225,13 @@ class Minimising(Agenda):
         if tree.answer is None and (children := tree.gathered()) is not None:
             tree.answer = self._answer(asked, children)
         if tree.answer is None or tree.parent is not None:
+            return
+        # Now and then all the same, or a local solve could fail unheard.
+        if (
+            round_ % _LONGEST_WAIT
+            and not self.spent
+            and self._chair.can_wait(asked, self.iteration)
+        ):
             return
         if question := self._chair.next_question(asked, tree.answer, self.iteration, round_, now):
             tree.ask(question)

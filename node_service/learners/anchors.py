@@ -23,7 +23,7 @@ class Anchors(dict[str, Array]):
 
     def centre(self, alone: Array) -> Array:
         """The point that a step is pulled to. With no links, that is `alone`."""
-        if not self:
-            return alone
-        first, *others = self.values()
-        return sum(others, first) / len(self)
+        total, *others = self.values() or [alone]
+        for anchor in others:
+            total = total + anchor
+        return total / len(self) if others else total
