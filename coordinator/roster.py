@@ -133,12 +133,9 @@ class Roster:
     def _assignment(self, name: str) -> Assignment:
         if name not in self._assignments:
             graph = self._wiring.graph
-            assignment = Assignment(
-                job=self._job.for_nodes(),
-                neighbours={other: self._addresses.get(other, "") for other in sorted(graph[name])},
+            assignment = msgspec.structs.replace(
+                self._topology.assignment(self._job, sorted(graph[name]), self._addresses),
                 nodes=len(graph),
-                stiffness=self._topology.stiffness,
-                degree=self._topology.degree,
                 layout=self._wiring.layout,
                 revoked=self._revoked,
             )

@@ -58,10 +58,10 @@ class Topology:
     stiffness: float
     degree: int
 
-    def assignment(self, job: Job, name: str, addresses: dict[str, str]) -> Assignment:
+    def assignment(self, job: Job, neighbours: list[str], addresses: dict[str, str]) -> Assignment:
         return Assignment(
             job=job.for_nodes(),
-            neighbours={other: addresses.get(other, "") for other in self.neighbours[name]},
+            neighbours={other: addresses.get(other, "") for other in neighbours},
             nodes=len(self.neighbours),
             stiffness=self.stiffness,
             degree=self.degree,

@@ -55,7 +55,7 @@ def load(
     if saved:
         saved.restore(learner)
     position = saved.position if saved else Position()
-    feed = Feed(site.source, job.data, columns, keyring, position)
+    feed = Feed(site.source, job.data, columns, keyring, position, learner.keeps_gaps)
     intake = Intake(learner, replay=feed.replay, rate=feed.rate)
     intake.position = position
     return Loaded(learner, saved.standing_for(learner) if saved else None, feed, intake)
@@ -63,9 +63,9 @@ def load(
 
 def _read_whole(job: Job, site: Site, learner: Learner) -> None:
     columns, label = columns_of(job), learner_settings(job).label_column(job.data)
-    blocks = Table(site.source.path, job.data, [*columns, *filter(None, [label])]).blocks(
-        columns, label
-    )
+    table = Table(site.source.path, job.data, [*columns, *filter(None, [label])])
+    table.keeps_empty_rows = learner.has_own_columns and label is None
+    blocks = table.blocks(columns, label)
     key = _attach(job, site, learner)
     if key == "covariance":
         blocks = _as_one_block(blocks, site)

@@ -91,7 +91,9 @@ def _own_assignment(plan: "Plan", name: str) -> "Assignment":
     names = plan.job.network.nodes
     if name not in names:
         raise InputError(f"the job has no node {quoted(name)}: {suggestion(name, names)}")
-    assignment = plan.topology.assignment(plan.job, name, plan.job.network.addresses)
+    assignment = plan.topology.assignment(
+        plan.job, plan.topology.neighbours[name], plan.job.network.addresses
+    )
     for neighbour, address in assignment.neighbours.items():
         if not address:
             raise InputError(

@@ -63,7 +63,7 @@ class Simulator:
         listener: Callable[[list[Event]], None] | None = None,
     ) -> None:
         """Start a node, or start it again with no memory. A `feed` ends when it runs out."""
-        assignment = self.topology.assignment(self.job, name, {})
+        assignment = self.topology.assignment(self.job, self.topology.neighbours[name], {})
         self.nodes[name] = node = Node(name, assignment, next(self._count), self.now)
         node.load(learner, self.now, intake)
         narrator = Narrator(node, intake, self.job.output.estimate_interval)

@@ -42,5 +42,7 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     folded = {choice.casefold(): choice for choice in known}
     if near := difflib.get_close_matches(word[:200].casefold(), folded, n=1):
         return f"did you mean {quoted(folded[near[0]])}?"
+    if not known:
+        return "there is none at all"
     listed = ", ".join(map(quoted, known[:20]))
     return f"choose from {listed}{', ...' if len(known) > 20 else ''}"

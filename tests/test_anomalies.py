@@ -72,3 +72,10 @@ def test_counts_that_do_not_fit_are_named(tmp_path, name, change, words):
     job["data"]["target"] = None
     with pytest.raises(onehop.InputError, match=words):
         simulate(plan_from_file(write_job(tmp_path, **job)))
+
+
+def test_a_row_of_empty_cells_is_a_time_with_no_counts(tmp_path):
+    (tmp_path / "a.csv").write_text("p,q\n1,2\n,\n3,6\n\n4,8\n")
+    (tmp_path / "b.csv").write_text('r\n1\n2\n3\n""\n')
+    model = onehop.fit(sorted(tmp_path.iterdir()), learner="anomalies", simulate=True)
+    assert [node.rows for node in model.nodes.values()] == [4, 4]

@@ -1,10 +1,12 @@
 """The Kalman filter and smoother beside pykalman's and FilterPy's, on the pooled measurements."""
 
+import json
 import signal
 
 import numpy as np
 import pytest
 from commands import (
+    ROOT,
     events_in,
     eventually,
     free_addresses,
@@ -33,6 +35,7 @@ from tracks import (
 )
 
 from node_service.learners import learner_settings
+from node_service.site import new_learner
 from protocol.errors import InputError
 from protocol.events import Smoothed
 from protocol.job import parse_job
@@ -101,6 +104,13 @@ def test_a_time_column_aligns_irregular_rows_with_fixed_observations(tmp_path):
     np.testing.assert_allclose(result["details"]["covariance"], reference.P, atol=1e-8)
     assert [node["skipped"] for node in result["nodes"].values()] == [1, 1]
     assert "after their tick" in result["warnings"][0]
+
+
+def test_a_row_of_empty_cells_is_a_tick_unless_it_only_pads_the_end(tmp_path):
+    (tmp_path / "a.csv").write_text("h,y\n1,3\n,\n\n1,3\n,\n,\n")
+    job = write_job(tmp_path, learner={"kind": "kalman"}, data={"intercept": False})
+    details = run_json(job, "--simulate")["details"]
+    assert (details["ticks"], details["covariance"]) == (3, [[pytest.approx(2.5 / 3.5)]])
 
 
 def test_more_rounds_come_nearer_and_the_lag_is_spent_on_them():
@@ -242,3 +252,10 @@ def test_a_state_that_overflows_fails_by_name(tmp_path):
     assert "learner.transition makes it grow" in run_json(job, "--simulate", expect=3)["reason"]
     setting = "--set=learner.measurement_noise={ z = 1 }"
     assert "there is no node 'z'" in refusal(onehop("run", job, setting))
+
+
+@pytest.mark.parametrize("stored", json.loads((ROOT / "tests/stored/1/trackers.json").read_text()))
+def test_what_a_tracker_stored_in_format_1_still_opens(stored):
+    learner = new_learner(parse_job(stored["job"]))
+    learner.restore(stored["saved"])
+    np.testing.assert_allclose(learner.presentation().estimate, stored["estimate"])

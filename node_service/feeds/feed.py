@@ -33,11 +33,12 @@ class Feed:
         columns: Sequence[str],
         keyring: Keyring | None,
         position: Position,
+        keeps_empty_rows: bool = False,
     ) -> None:
         """A file is taken up again at `position`. Other feeds have no past to return to."""
         self.replay = address.scheme == "file"
         self.rate = (address.rate or data.rate) if self.replay else None
-        self._data, self._columns = data, columns
+        self._data, self._columns, self._keeps_empty_rows = data, columns, keeps_empty_rows
         self._is_file = address.scheme in ("file", "follow")
         self._stop = threading.Event()
         self._bag = Mailbag(self._stop)
@@ -108,7 +109,7 @@ class Feed:
         latest = None
         for piece in source:
             if (reader := readers.get(piece.conversation)) is None:
-                reader = Records(self._data, self._columns, self._is_file)
+                reader = Records(self._data, self._columns, self._is_file, self._keeps_empty_rows)
                 if latest and self._is_file:
                     reader.carry_on_from(latest)
                 latest = readers[piece.conversation] = reader

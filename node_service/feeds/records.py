@@ -41,8 +41,18 @@ _NUMBERS = re.compile(r"[-+.\deE,;|\s]+")
 class Records:
     """Reads one conversation: a file, a connection or a subscription."""
 
-    def __init__(self, data: Data, columns: Sequence[str], is_file: bool = False) -> None:
-        """A file must name its columns. Elsewhere a header is optional."""
+    def __init__(
+        self,
+        data: Data,
+        columns: Sequence[str],
+        is_file: bool = False,
+        keeps_empty_rows: bool = False,
+    ) -> None:
+        """A file must name its columns. Elsewhere a header is optional.
+
+        A row of empty cells that is kept is a tick with no data, once another row follows it.
+        """
+        self._keeps_empty_rows, self._empty_rows = keeps_empty_rows, 0
         self._columns = columns
         self._numbers = Numbers(data)
         self._assumed = data.columns or (None if is_file else tuple(columns))
@@ -64,7 +74,12 @@ class Records:
     def _read_quickly(self, lines: Sequence[str]) -> tuple[Array, list[bool]] | None:
         """All at once, if every line is a plain row."""
         delimiter, sound = self._delimiter, [False] * len(lines)
-        if delimiter is None or not lines or any(line[:1] in _UNUSUAL_STARTS for line in lines):
+        if (
+            self._empty_rows
+            or delimiter is None
+            or not lines
+            or any(line[:1] in _UNUSUAL_STARTS for line in lines)
+        ):
             return None
         if len(lines) >= _MANY_LINES and are_bare(lines, delimiter, self._width):
             values = self._numbers.parse_plain(lines, delimiter, self._positions)
@@ -78,11 +93,13 @@ class Records:
         return None
 
     def _read_carefully(self, lines: Sequence[str]) -> tuple[Array, list[bool]]:
-        values = np.full((len(lines), len(self._columns)), np.nan)
+        values = np.full((self._empty_rows + len(lines), len(self._columns)), np.nan)
         broken: list[bool] = []
         for line in lines:
             if (cells := self._cells(line.strip("\ufeff \x1a"))) is None:
                 continue
+            broken += [False] * self._empty_rows
+            self._empty_rows = 0
             try:
                 if cells:
                     values[len(broken)] = self._numbers.parse(cells)
@@ -101,7 +118,10 @@ class Records:
             return self._json_cells(line)
         if BROKEN in line:
             return []
-        if not line.strip(DELIMITERS) or (self._delimiter is None and self._adopt_header(line)):
+        if not line.strip(DELIMITERS):
+            self._empty_rows += self._keeps_empty_rows and bool(line and self._delimiter)
+            return None
+        if self._delimiter is None and self._adopt_header(line):
             return None
         if line.startswith("# "):
             return None

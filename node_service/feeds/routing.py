@@ -15,21 +15,26 @@ from protocol.limits import MAX_FLOWS, MAX_LINKS
 
 
 def read_routing(path: Path, links: Sequence[str], data: Data) -> Routing:
-    """The first column names the links, and the header the flows. Other links' rows are left.
+    """The column `link`, or else the first, names the links, and the header names the flows.
 
-    A bare matrix must have exactly these links' rows, in order. Its flows are numbered from 1.
+    Other links' rows are left. A bare matrix must have exactly these links' rows, in order, and
+    its flows are numbered from 1.
     """
     table = Table(path, Data(decimal=data.decimal), ())
-    label, flows = table.names[0] if table.names else "", table.names[1:]
-    if is_bare := all(map(is_number, table.names)):
-        flows = tuple(str(at + 1) for at in range(len(table.names)))
+    names = table.names
+    label = names[(locate("link", names) or [0])[0]] if names else ""
+    if is_bare := all(map(is_number, names)):
+        flows = tuple(str(at + 1) for at in range(len(names)))
         table = Table(path, Data(decimal=data.decimal, columns=flows), (), "the first row has")
+    else:
+        flows = tuple(each for each in table.numeric_columns(empty_too=True) if each != label)
+        table = Table(path, Data(decimal=data.decimal), ())
     if not 0 < len(flows) <= MAX_FLOWS:
         raise InputError(f"{path} must have 1 to {MAX_FLOWS:,} flows, but it has {len(flows):,}")
     rows: list[tuple[str, int, np.ndarray]] = []
     for block in table.blocks(flows, None if is_bare else label):
-        names = [(each or "").strip() for each in block.labels or [""] * len(block.lines)]
-        rows += zip(names, block.lines, block.values, strict=True)
+        named = [(each or "").strip() for each in block.labels or [""] * len(block.lines)]
+        rows += zip(named, block.lines, block.values, strict=True)
         if len(rows) > MAX_LINKS:
             raise InputError(f"{path} is past the limit of {MAX_LINKS:,} links")
     if is_bare and len(rows) != len(links):
@@ -38,7 +43,9 @@ def read_routing(path: Path, links: Sequence[str], data: Data) -> Routing:
         rows = [rows[_row_of(link, [name for name, *_ in rows], path)] for link in links]
     for _, line, shares in rows:
         if not ((shares >= 0) & (shares <= 1)).all():
-            raise InputError(f"{path}, line {line}: each share of a flow must be from 0 to 1")
+            raise InputError(
+                f"{path}, line {line}: each share of a flow must be there, and from 0 to 1"
+            )
     order = sorted(range(len(flows)), key=lambda at: (len(flows[at]), flows[at]))
     return Routing(tuple(flows[at] for at in order), np.array([row[2][order] for row in rows]))
 

@@ -63,6 +63,8 @@ class Table:
         self._lines = chain(head[self._layout.preamble :], self._source)
         self._width_from = width_from or ("data.columns has" if data.columns else "the header has")
         self.names = self._layout.names
+        # Whether a row of empty cells is a row of gaps, as it must be where a row is a time.
+        self.keeps_empty_rows = False
         # The number of the last line read, and the last row with its line.
         self._line = self._layout.preamble
         self._last: tuple[int, Sequence[str]] = (0, ())
@@ -149,7 +151,8 @@ class Table:
             for row in reader:
                 self._line = line = before + reader.line_num
                 if len(row) != width or not row[0] or row[0][0] in "# ":
-                    if _is_filler(row, width):
+                    is_gaps = self.keeps_empty_rows and len(row) >= width and not trimmed(row)
+                    if not is_gaps and _is_filler(row, width):
                         continue
                     self._check_width(row, line)
                 self._last = line, row

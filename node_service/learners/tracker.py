@@ -38,7 +38,7 @@ class Tracker(Program, StreamLearner):
             return () if self.time is None else (self.time,)
 
     figure = "the state's total variance"
-    rows_per_round = 512
+    keeps_gaps, rows_per_round = True, 512
     # The most ticks that are pooled at once, when they have queued up.
     _batch = 256
 
