@@ -5,6 +5,7 @@ import base64
 import hashlib
 import hmac
 import ipaddress
+import logging
 import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
@@ -15,6 +16,7 @@ import msgspec
 import networkx as nx
 import numpy as np
 from aiohttp import web
+from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
 from prometheus_client import CONTENT_TYPE_LATEST
 
@@ -32,6 +34,7 @@ _LARGEST_LAID_OUT = 150
 async def serving(roster: Roster, host: str, port: int, token: str | None) -> AsyncIterator[int]:
     """Gives the port. Requests are answered from a sample, so no browser can hold anything up."""
     dashboard = _Dashboard(roster, token)
+    logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
     runner = web.AppRunner(dashboard.application(), access_log=None, shutdown_timeout=0.1)
     await runner.setup()
     sampling = asyncio.create_task(dashboard.sample())
@@ -127,6 +130,11 @@ class _Dashboard:
             "places": _layout(tuple(result.nodes), tuple(links)),
             "history": [point._asdict() for point in self._history.since(since)],
         }
+
+
+def _is_our_fault(record: logging.LogRecord) -> bool:
+    """A request that is not HTTP gets its refusal, and no traceback in the log."""
+    return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
 
 
 def _digest(text: str) -> str:

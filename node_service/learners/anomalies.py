@@ -17,11 +17,13 @@ from node_service.learners.low_rank import Certificate, Decomposition, Weights
 from node_service.learners.program import Peers, Program, Steps
 from protocol.errors import InputError, quoted
 from protocol.job import Data
-from protocol.limits import MAX_LINKS, MAX_MESSAGE_BYTES
+from protocol.limits import MAX_LINKS, MAX_MESSAGE_BYTES, MAX_TIMES
 from protocol.messages import Array, Verdict
 from protocol.settings import Scale
 
 _ROUNDS_BETWEEN_REFITS, _REFITS_BETWEEN_TESTS, _TESTS_WITHOUT_PROGRESS = 20, 2, 25
+# The estimate is the sizes of this many anomalies.
+_NAMED = 20
 # The default weights, chosen on the first of two weeks of the Abilene backbone's traffic.
 _RANK_WEIGHT, _SPARSITY_WEIGHT = 0.25, 2.1
 
@@ -78,6 +80,8 @@ class Anomalies(Program):
         self._blocks.append(rows.features)
         self._times += [each.strip() for each in rows.labels]
         self.rows += len(rows.features)
+        if self.rows > MAX_TIMES:
+            raise InputError(f"past the limit of {MAX_TIMES:,} rows: split the period")
         if 8 * self.rows * len(self._links) ** 2 > MAX_MESSAGE_BYTES:
             raise InputError("too many times for so many links: split the period or the links")
 
@@ -91,24 +95,29 @@ class Anomalies(Program):
         weights = yield from self._weights(routing, len(links), peers)
         parts = Decomposition(self._counts, routing, weights, len(links))
         yield from parts.start(settings.rank, peers)
-        best, patience = math.inf, _TESTS_WITHOUT_PROGRESS
-        while patience and not peers.spent:
+        best, patience, verdict = math.inf, _TESTS_WITHOUT_PROGRESS, None
+        while verdict is None:
             for _ in range(_REFITS_BETWEEN_TESTS):
                 for _ in range(_ROUNDS_BETWEEN_REFITS):
-                    yield from () if peers.spent else parts.step(peers)
+                    if not peers.spent:
+                        yield from parts.step(peers)
                 yield from parts.refit(peers)
             proof = yield from parts.certify(peers)
             peers.note(proof.gap)
-            self._show(parts, flows, weights, proof)
-            if peers.run.tolerance and proof.gap <= settings.gap:
-                return Verdict("converged")
             if proof.gap < 0.8 * best or peers.run.max_steps:
                 best, patience = proof.gap, _TESTS_WITHOUT_PROGRESS
-            patience -= 1
+            verdict = self._judge(proof, peers, patience := patience - 1)
+            self._show(parts, flows, weights, proof, in_full=verdict is not None)
+        return verdict
+
+    def _judge(self, proof: Certificate, peers: Peers, patience: int) -> Verdict | None:
+        if peers.run.tolerance and proof.gap <= self._settings.gap:
+            return Verdict("converged")
         if peers.spent:
             return Verdict("unconverged", f"stopped at run.max_steps = {peers.run.max_steps}")
         advice = "; the optimality test fails, so raise learner.rank" * (proof.optimality > 1.05)
-        return Verdict("unconverged", f"the cost may be {proof.gap:.1e} above the optimum{advice}")
+        reason = f"the cost may be {proof.gap:.1e} above the optimum{advice}"
+        return None if patience else Verdict("unconverged", reason)
 
     def _meet(self, peers: Peers) -> Steps[list[str]]:
         """Check that the routers' files fit together. Returns all their links."""
@@ -156,14 +165,22 @@ class Anomalies(Program):
         return Weights(rank, settings.sparsity_weight or _SPARSITY_WEIGHT * length * rank / root)
 
     def _show(
-        self, parts: Decomposition, flows: list[str], weights: Weights, proof: Certificate
+        self,
+        parts: Decomposition,
+        flows: list[str],
+        weights: Weights,
+        proof: Certificate,
+        in_full: bool,
     ) -> None:
-        """A flow that is always restless must do more to rank high."""
+        """Until the end only the first few are shown, since this goes in every report."""
         sizes = np.abs(parts.anomalies)
         sizes[sizes < weights.sparsity / 100] = 0
+        # A flow that is always restless must do more to rank high.
         usual = sizes.mean(axis=1, keepdims=True)
         scores = sizes / (usual + usual.sum() / max(2 * len(usual), 1) + 1e-300)
-        order = np.argsort(-scores, axis=None, kind="stable")[: self._settings.top]
+        order = np.argsort(-scores, axis=None, kind="stable")[
+            : self._settings.top if in_full else _NAMED
+        ]
         ranked = [divmod(int(at), self.rows) for at in order if scores.flat[at]]
         found: list[dict[str, Any]] = [
             {
@@ -183,10 +200,12 @@ class Anomalies(Program):
             "anomalies": found,
         }
         self._shown = Presentation(
-            tuple(f"{each['flow']} at {each['time']}" for each in found[:20]),
-            np.array([each["size"] for each in found[:20]]),
+            tuple(f"{each['flow']} at {each['time']}" for each in found[:_NAMED]),
+            np.array([each["size"] for each in found[:_NAMED]]),
             details,
-            own={"cleansed": dict(zip(self._links, parts.cleansed.tolist(), strict=True))},
+            own={"cleansed": dict(zip(self._links, parts.cleansed.tolist(), strict=True))}
+            if in_full
+            else {},
         )
 
     def presentation(self) -> Presentation | None:
