@@ -15,8 +15,9 @@ test: .venv/has-test
 	$(BIN)/python -m compileall -q $(PACKAGES)
 	$(BIN)/pytest -n 2 -m "not slow"
 
+# Several of these mostly wait, so there is a worker more than two cores would need.
 test-slow: .venv/has-test
-	$(BIN)/pytest -n 2 --dist loadgroup -m slow
+	$(BIN)/pytest -n 3 --dist loadgroup -m "slow and not figures"
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
@@ -29,6 +30,7 @@ bench: .venv/has-test .venv/peers
 	$(BIN)/python benchmarks/streams.py
 	$(BIN)/python benchmarks/decoding.py
 	$(BIN)/python benchmarks/tracking.py
+	$(BIN)/pytest -rP -m figures
 	$(if $(JOB),$(BIN)/python benchmarks/batch.py "$(JOB)")
 	$(if $(JOB),$(BIN)/python benchmarks/baselines.py "$(JOB)" $(wildcard ../shared/jobs/heart-*.toml))
 	$(if $(ABILENE),$(BIN)/python benchmarks/anomalies.py "$(ABILENE)")

@@ -34,3 +34,8 @@ def spawn():
 @pytest.fixture
 def hosts(tmp_path, spawn):
     return Hosts(tmp_path, spawn)
+
+
+def pytest_collection_modifyitems(items):
+    """Those with a time limit of their own are the longest, and must not be left for last."""
+    items.sort(key=lambda item: item.get_closest_marker("timeout") is None)

@@ -158,6 +158,7 @@ def resident_kilobytes(pid):
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(400)
 def test_a_paused_node_costs_its_neighbour_no_memory_and_catches_up(spawn, tmp_path):
     addresses = dict(zip("ab", free_addresses(2), strict=True))
     # A timeout longer than the pause is the hard case: the neighbour goes on writing to it.

@@ -1,5 +1,6 @@
 """Classification and clustering on real data. The printed figures are those in the docs."""
 
+import itertools
 import json
 
 import numpy as np
@@ -13,6 +14,7 @@ from sklearn import cluster, linear_model, mixture
 from onehop import fit
 
 HEART = ["age", "sex", "cp", "trestbps", "restecg", "thalach", "exang", "oldpeak"]
+ALWAYS_RUN = [("kmeans", 3), ("gaussian-mixture", 5)]
 
 
 @pytest.fixture(scope="module")
@@ -62,8 +64,13 @@ def test_on_held_out_patients_the_network_beats_every_hospital_alone(hospitals):
 
 @needs_real_data
 @pytest.mark.slow
-@pytest.mark.parametrize("count", [2, 3, 4, 5])
-@pytest.mark.parametrize("kind", ["kmeans", "gaussian-mixture"])
+@pytest.mark.parametrize(
+    ("kind", "count"),
+    [
+        pytest.param(*case, marks=() if case in ALWAYS_RUN else pytest.mark.figures)
+        for case in itertools.product(["kmeans", "gaussian-mixture"], [2, 3, 4, 5])
+    ],
+)
 def test_calcofi_over_20_nodes_split_by_position(tmp_path, kind, count):
     table = pd.read_csv(SHARED / "data" / "calcofi" / "cc_bottle_2015.csv").sort_values(
         ["lon", "lat"]
