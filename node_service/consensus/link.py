@@ -124,9 +124,9 @@ class Link:
         self._arrived = (self._arrived | 1 << behind) & _WINDOW
         return restarted
 
-    def excuse(self, seconds: float) -> None:
+    def excuse(self, seconds: float, now: float) -> None:
         """This node was not listening for so long, which is not the neighbour's silence."""
-        self._heard_at += seconds
+        self._heard_at = min(self._heard_at + seconds, now)
 
     def drop(self) -> None:
         self.state, self._addressee = "lost", 0

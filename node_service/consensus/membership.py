@@ -43,7 +43,7 @@ class Membership:
         # A node sends heartbeats often. A long gap means that it was itself paused, or busy.
         if gap > self._timeout / 4:
             for link in self.links.values():
-                link.excuse(gap)
+                link.excuse(gap, now)
         silent = [link for link in self.present() if link.expires_at <= now]
         for link in silent:
             link.drop()

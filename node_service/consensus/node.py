@@ -1,7 +1,7 @@
 """One node, with no sockets and no clock. The daemon and the simulator both drive this.
 
 A driver hands in what arrives with `receive`, calls `advance`, sends what that returns, and
-calls `advance` again when more arrives or `deadline` comes. Times are seconds, not negative.
+calls `advance` again when `receive` says so or `deadline` comes. Times are seconds, not negative.
 """
 
 import math
