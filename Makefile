@@ -10,12 +10,12 @@ ABILENE ?= $(wildcard ../shared/data/abilene)
 demo: .venv/has-core
 	$(BIN)/onehop $(if $(JOB),run "$(JOB)",demo)
 
-# Tests start hundreds of processes, and each would compile the source if Python may not cache it.
+# Many tests mostly wait, so there is a worker more than two cores would need.
+# They start hundreds of processes, and each would compile the source if Python may not cache it.
 test: .venv/has-test
 	$(BIN)/python -m compileall -q $(PACKAGES)
-	$(BIN)/pytest -n 2 -m "not slow"
+	$(BIN)/pytest -n 3 -m "not slow"
 
-# Several of these mostly wait, so there is a worker more than two cores would need.
 test-slow: .venv/has-test
 	$(BIN)/pytest -n 3 --dist loadgroup -m "slow and not figures"
 

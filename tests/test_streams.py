@@ -133,7 +133,8 @@ def test_the_lms_default_works_on_raw_columns():
 
 
 @pytest.mark.parametrize(
-    ("rows", "rate"), [(1500, 400), pytest.param(40_000, 7000, marks=pytest.mark.slow)]
+    ("rows", "rate"),
+    [(1500, 400), pytest.param(40_000, 7000, marks=[pytest.mark.slow, pytest.mark.figures])],
 )
 def test_lms_is_steady_under_link_noise_and_unharmed_by_loss(rows, rate):
     def deviations(**faults):
@@ -261,6 +262,7 @@ def test_in_the_spectrum_demo_a_faded_sensor_needs_its_neighbours():
 
 @pytest.mark.slow
 @pytest.mark.timeout(420)
+@pytest.mark.figures
 def test_in_the_tracking_demo_the_fast_step_and_neighbours_help():
     deviation = {
         case: figures["MSD (dB)"] for case, figures in cases_of("tracking", "--simulate").items()
