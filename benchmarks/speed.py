@@ -23,7 +23,7 @@ from onehop.job_file import toml_text
 from onehop.plan import plan_from_file
 
 SCRIPTS = Path(__file__).parent / "peers"
-ENDLESS = ["--set=run.tolerance=0", "--set=run.max_steps=3000"]
+ENDLESS = ["--set=run.tolerance=0", "--set=run.max_steps=5000"]
 
 
 def make_job(folder, nodes, topology="ring", rows=100, features=10, repeats=1):

@@ -12,7 +12,7 @@ import zmq.asyncio
 from coordinator.roster import Roster
 from protocol import addresses
 from protocol.codec import decode, encode
-from protocol.control import REPORT_INTERVAL, Refusal, Report, ToCoordinator
+from protocol.control import EAGER_REPORT_INTERVAL, Refusal, Report, ToCoordinator
 from protocol.errors import BadMessageError, InputError, quoted
 from protocol.job import check_names
 from protocol.keys import COORDINATOR, OPERATOR, Keyring
@@ -40,7 +40,7 @@ class Server:
     ) -> None:
         self.address = address
         self._roster, self._socket, self._keyring = roster, socket, keyring
-        self._status, self._status_at = b"", -REPORT_INTERVAL
+        self._status, self._status_at = b"", -EAGER_REPORT_INTERVAL
         self._dropped = 0
 
     async def serve(self) -> None:
@@ -85,7 +85,7 @@ class Server:
                 log.warning("bad messages dropped so far: %d", self._dropped)
             return None
         # However many ask, the result is put together no faster than it can change.
-        if now - self._status_at >= REPORT_INTERVAL:
+        if now - self._status_at >= EAGER_REPORT_INTERVAL:
             self._status, self._status_at = encode(self._roster.result(now)), now
         return self._status
 

@@ -21,7 +21,14 @@ from node_service.worker import Premises, Worker
 from protocol import topics
 from protocol.addresses import is_numeric, join_address, split_address
 from protocol.codec import encode
-from protocol.control import IDLE_REPORT_INTERVAL, REPORT_INTERVAL, Assignment, Progress, Report
+from protocol.control import (
+    EAGER_REPORT_INTERVAL,
+    IDLE_REPORT_INTERVAL,
+    REPORT_INTERVAL,
+    Assignment,
+    Progress,
+    Report,
+)
 from protocol.errors import InputError
 from protocol.keys import Keyring
 from protocol.result import Result, node_result, result_from, waiting_result
@@ -48,11 +55,11 @@ class Daemon:
         self._news: asyncio.Future[None] | None = None
         self._logged: set[str] = set()
 
-    async def run(self) -> None:
+    async def run(self, owns_loop: bool = True) -> None:
         """Serve until cancelled, or until something is wrong with the input."""
         self._errands = errands = Errands()
         with ExitStack() as stack:
-            self._open(stack)
+            self._open(stack, owns_loop)
             saved = self._archivist.saved if self._archivist else None
             if isinstance(self._orders, Assignment):
                 self._assign(self._orders)
@@ -64,7 +71,7 @@ class Daemon:
             try:
                 while not errands.failure.done():
                     self._news = errands.loop.create_future()
-                    pause = self._keep_house(errands.loop.time())
+                    pause = self._keep_house(time.monotonic())
                     await asyncio.wait(
                         [errands.failure, self._news],
                         timeout=pause,
@@ -78,7 +85,7 @@ class Daemon:
                     self._log(self._progress())
                 raise
 
-    def _open(self, stack: ExitStack) -> None:
+    def _open(self, stack: ExitStack, owns_loop: bool) -> None:
         site, errands = self._site, self._errands
         if site.outputs:
             self._outputs = stack.enter_context(closing(Outputs(site.outputs, errands.fail)))
@@ -98,7 +105,13 @@ class Daemon:
         )
         stack.callback(self._neighbourhood.close)
         self._premises = Premises(
-            site, exchange, self._neighbourhood, self._outputs, self._on_beat, self._on_news
+            site,
+            exchange,
+            self._neighbourhood,
+            self._outputs,
+            self._on_beat,
+            self._on_news,
+            owns_loop,
         )
         stack.callback(self._dismiss_worker)
         log.info("%s listens at %s", site.name, self._neighbourhood.address)
@@ -161,7 +174,8 @@ class Daemon:
             return IDLE_REPORT_INTERVAL
         # A large network's nodes report less often, to spare the coordinator.
         crowd = worker.assignment.nodes / _REPORTS_A_SECOND if worker else 0.0
-        return min(max(REPORT_INTERVAL, crowd), IDLE_REPORT_INTERVAL)
+        usual = REPORT_INTERVAL if progress.status == "running" else EAGER_REPORT_INTERVAL
+        return min(max(usual, crowd), IDLE_REPORT_INTERVAL)
 
     def result(self) -> Result:
         """As this node sees it."""
@@ -218,5 +232,5 @@ class Daemon:
         elif worker:
             for name in worker.assignment.neighbours:
                 if topic == topics.mailbox(name):
-                    worker.node.hurry(name, self._errands.loop.time())
+                    worker.node.hurry(name, time.monotonic())
                     worker.advance()

@@ -4,6 +4,7 @@ ZeroMQ does not reconnect after an oversized frame or a refused key, and cannot 
 peer from one that has vanished or moved. A new socket mends all of these.
 """
 
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -63,7 +64,7 @@ class Dialler:
 
     def redial(self) -> None:
         errands = self._exchange.errands
-        self.heard_at = errands.loop.time()
+        self.heard_at = time.monotonic()
         self._hang_up()
         if addresses.is_numeric(self.address):
             self._connect(self.address)
@@ -101,8 +102,19 @@ class Dialler:
 
     def _deliver(self) -> None:
         frames, self._frames = self._frames, []
-        self.heard_at = self._exchange.errands.loop.time()
+        self.heard_at = time.monotonic()
         self._receiver(frames)
+
+    @property
+    def socket(self) -> Socket | None:
+        return self._line[0].socket if self._line else None
+
+    def catch_up(self, was_heard: bool) -> None:
+        """After the socket has been read directly."""
+        if was_heard:
+            self.heard_at = time.monotonic()
+        if self._line:
+            self._exchange.errands.loop.call_soon(self._line[0].drain)
 
     def send(self, payload: bytes) -> bool:
         """Never blocks. Returns whether the payload went."""

@@ -7,7 +7,7 @@ from node_service.consensus.membership import CONNECTING, SILENT, UP
 from node_service.dialler import Dialler, Exchange
 from node_service.publisher import Publisher
 from protocol import topics
-from protocol.addresses import check_reachable
+from protocol.addresses import Socket, check_reachable
 from protocol.errors import InputError
 
 
@@ -60,6 +60,15 @@ class Neighbourhood:
     def send(self, letters: list[tuple[str, bytes]]) -> None:
         for neighbour, letter in letters:
             self.publisher.publish(topics.mailbox(neighbour), letter)
+
+    def subscribers(self) -> dict[str, Socket] | None:
+        """To be read directly, if every neighbour has one. Then call `catch_up`."""
+        sockets = {name: each.socket for name, each in self._diallers.items() if each.socket}
+        return sockets if len(sockets) == len(self.addresses) else None
+
+    def catch_up(self, heard: set[str]) -> None:
+        for name, dialler in self._diallers.items():
+            dialler.catch_up(name in heard)
 
     def tend(self, now: float, peer_timeout: float) -> None:
         # A neighbour's word on where it listens counts only when the known address fails.

@@ -3,23 +3,26 @@
 import threading
 import time
 from collections.abc import Callable
+from typing import TypeVar
+
+T = TypeVar("T")
 
 
 class Pacemaker:
-    """Use it in a `with` around work that touches no socket. `beat` may then use them all."""
-
     def __init__(self, beat: Callable[[], None], interval: float) -> None:
         self._beat, self._interval = beat, interval
         self._lock, self._stop = threading.Lock(), threading.Event()
         self._busy_since: float | None = None
         threading.Thread(target=self._watch, daemon=True).start()
 
-    def __enter__(self) -> None:
-        self._busy_since = time.monotonic()
-
-    def __exit__(self, *exception: object) -> None:
-        with self._lock:
-            self._busy_since = None
+    def cover(self, work: Callable[[float], T], now: float) -> T:
+        """`work` must touch no socket. `beat` may then use them all."""
+        self._busy_since = now
+        try:
+            return work(now)
+        finally:
+            with self._lock:
+                self._busy_since = None
 
     def close(self) -> None:
         self._stop.set()

@@ -30,29 +30,29 @@ class Publisher:
         self._keyring, self._on_listener = keyring, on_listener
         self._granted: set[bytes] = set()
         self._watched = Watched(context, zmq.XPUB, _MAX_TOPIC_BYTES, self._read, self._tell)
-        self._socket = self._watched.socket
-        self._socket.set(zmq.XPUB_MANUAL, 1)
-        serve_securely(self._socket, keyring)
+        self.socket = self._watched.socket
+        self.socket.set(zmq.XPUB_MANUAL, 1)
+        serve_securely(self.socket, keyring)
         try:
-            self.address = addresses.bind(self._socket, address)
+            self.address = addresses.bind(self.socket, address)
         except InputError:
             self._watched.close()
             raise
         self._bound = True
 
     def publish(self, topic: bytes, payload: bytes) -> None:
-        self._socket.send(topic + payload)
+        self.socket.send(topic + payload)
 
     def hang_up_on_all(self) -> None:
         """Keys are checked only on connecting, and ZeroMQ cannot drop a single connection."""
         if self._bound:
-            self._socket.unbind(self.address)
+            self.socket.unbind(self.address)
             self._bound = False
 
     def tend(self) -> None:
         if not self._bound:
             with suppress(InputError):  # the port is freed in the background
-                addresses.bind(self._socket, self.address)
+                addresses.bind(self.socket, self.address)
                 self._bound = True
         self._watched.drain()
 

@@ -22,14 +22,18 @@ from node_service.outputs import Outputs
 from node_service.pacemaker import Pacemaker
 from node_service.pump import Pump
 from node_service.site import Site
+from node_service.sprint import sprint
 from protocol import topics
 from protocol.addresses import split_address
 from protocol.codec import encode
-from protocol.control import IDLE_REPORT_INTERVAL, Assignment, Progress
+from protocol.control import IDLE_REPORT_INTERVAL, REPORT_INTERVAL, Assignment, Progress
 from protocol.errors import InputError, quoted
 from protocol.events import Estimate
 
 log = logging.getLogger("onehop")
+
+# Between sprints, the event loop has this many seconds to itself.
+_BREATHER = 0.001
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,8 @@ class Premises:
     on_beat: Callable[[], None]
     # Called when the node stops or starts again, so that its report need not wait.
     on_news: Callable[[], None]
+    # Whether nothing but the daemon runs on the event loop, so that it may be kept waiting.
+    owns_loop: bool
 
 
 class Worker:
@@ -58,7 +64,7 @@ class Worker:
         self._pump: Pump | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._closed = self._had_stopped = self._loading = self._load_again = False
-        self._reload_warning = ""
+        self._will_sprint, self._reload_warning = False, ""
         self._new_core(assignment)
         self._load(saved)
 
@@ -132,6 +138,19 @@ class Worker:
             is_due = self.node.receive(neighbour, letter, now) or is_due
         if is_due:
             self.advance()
+            if self.node.is_striding and self._premises.owns_loop and not self._will_sprint:
+                self._will_sprint = True
+                self._loop.call_later(_BREATHER, self._errands.guarded(self._sprint))
+
+    def _sprint(self) -> None:
+        """Until a neighbour is late, or the next report is due."""
+        self._will_sprint, neighbourhood = False, self._neighbourhood
+        if self._closed or (subscribers := neighbourhood.subscribers()) is None:
+            return
+        seconds = min(REPORT_INTERVAL, self.assignment.job.network.peer_timeout / 8)
+        publisher = neighbourhood.publisher.socket
+        neighbourhood.catch_up(sprint(self.node, self._pacemaker, publisher, subscribers, seconds))
+        self.advance()
 
     def advance(self) -> None:
         if self._closed:
@@ -141,9 +160,7 @@ class Worker:
         for _ in range(2):
             if self._pump and not (self._outputs and self._outputs.congested):
                 self._pump.top_up()
-            with self._pacemaker:
-                letters = node.advance(now := time.monotonic())
-            self._neighbourhood.send(letters)
+            self._neighbourhood.send(self._pacemaker.cover(node.advance, now := time.monotonic()))
             if self._pump or self._outputs or self._neighbourhood.publisher.watchers:
                 self._narrate()
             if node.deadline > now:

@@ -15,14 +15,15 @@ from onehop.web import Http, dashboard
 from protocol.keys import COORDINATOR, Keyring
 from protocol.result import Result
 
-_LOOK_INTERVAL = 0.05
+# Seconds between looks at the result, early in a run and later.
+_EAGER_LOOK, _PATIENT_LOOK = 0.05, 0.2
 _ANY_LOCAL_PORT = "tcp://127.0.0.1:0"
 
 
 def run_daemons(
     plan: Plan, watch: Callable[[Result], None] | None = None, http: Http | None = None
 ) -> Result:
-    """Run the job to its end. `watch` is shown the result so far, many times a second."""
+    """Run the job to its end. `watch` is shown the result so far, several times a second."""
     with launched(plan.sites) as children:
         return asyncio.run(_coordinate(plan, children, watch, http))
 
@@ -41,7 +42,8 @@ async def _coordinate(
             child.instruct(Orders(child.site, server.address, bind))
         stack.callback((serving := asyncio.create_task(server.serve())).cancel)
         while True:
-            if (await asyncio.wait([serving], timeout=_LOOK_INTERVAL))[0]:
+            pause = min(max((time.monotonic() - began) / 20, _EAGER_LOOK), _PATIENT_LOOK)
+            if (await asyncio.wait([serving], timeout=pause))[0]:
                 serving.result()
             for child in children:
                 if child.has_ended():

@@ -10,8 +10,9 @@ from protocol.settings import NonNegative, Positive
 
 Status = Literal["waiting", "running", "converged", "partial", "unconverged", "failed"]
 
-# A node reports at most this often, in seconds, and at least every IDLE_REPORT_INTERVAL.
-REPORT_INTERVAL = 0.1
+# Seconds between a node's reports: until it is running, while it is, and once it has stopped.
+EAGER_REPORT_INTERVAL = 0.1
+REPORT_INTERVAL = 0.25
 IDLE_REPORT_INTERVAL = 0.5
 
 

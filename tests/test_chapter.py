@@ -5,6 +5,8 @@ import pytest
 from commands import run_json, write_job, write_parts
 from networks import distance, network, regression, with_ones
 
+from node_service.learners.quadratic import Quadratic
+
 PENALTY = 3.0
 AS_PRINTED = {"mode": "lockstep", "metric": "scalar", "relaxation": 0.5, "penalty": PENALTY}
 
@@ -78,3 +80,17 @@ def test_lockstep_gives_the_same_bits_whatever_the_network_does():
     ]
     assert results[0].status == "converged"
     assert len({(tuple(each.estimate), each.nodes["n03"].rounds) for each in results}) == 1
+
+
+@pytest.mark.parametrize("sections", [{"run": {"mode": "lockstep"}}, {"faults": {"loss": 0.3}}])
+def test_the_round_as_one_matrix_is_the_ordinary_round(monkeypatch, sections):
+    def estimates():
+        run = sections.get("run", {}) | {"tolerance": 0, "max_steps": 8}
+        simulator = network(regression([20, 30, 10, 25]), **sections | {"run": run})
+        return [node.estimate for node in simulator.finish().nodes.values()]
+
+    monkeypatch.setattr(Quadratic, "step", None)
+    folded = estimates()
+    monkeypatch.undo()
+    monkeypatch.setattr(Quadratic, "linear_step", lambda *_: None)
+    np.testing.assert_allclose(folded, estimates(), rtol=1e-11)

@@ -118,18 +118,18 @@ def test_sighup_takes_new_data_and_keeps_the_old_if_the_new_is_bad(hosts):
 
 SLOW_SOLVER = """
 import sys, time
-from node_service.learners.quadratic import Quadratic
+from node_service.consensus.folding import Folding
 from onehop.cli import main
 
-quick = Quadratic.step
+quick = Folding.step
 
 def step(*arguments):
-    Quadratic.step, until = quick, time.monotonic() + 4
+    Folding.step, until = quick, time.monotonic() + 4
     while time.monotonic() < until:
         pass
     return quick(*arguments)
 
-Quadratic.step = step
+Folding.step = step
 main()
 """
 

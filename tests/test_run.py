@@ -166,3 +166,13 @@ def test_a_terminal_shows_live_progress(spawn, job):
     os.close(terminal)
     with os.fdopen(screen, "rb", buffering=0) as shown:
         assert eventually(lambda: b"3 running" in shown.read(4096))
+
+
+def test_a_node_in_a_long_run_of_lockstep_rounds_still_answers_and_heals(under_way):
+    """`under_way` has had an answer from it. A stopped neighbour must not hold it for ever."""
+    lockstep = ["--set", "run.mode=lockstep", "--set", "network.peer_timeout=2"]
+    run, victim = under_way(*FOR_EVER, *lockstep, "--set", "run.max_steps=2000")
+    os.kill(victim, signal.SIGSTOP)
+    result = json.loads(run.communicate(timeout=60)[0])
+    assert result["nodes"]["c"]["status"] == "lost"
+    assert distance(result["nodes"]["a"]["estimate"], pooled_fit(PARTS[:2])) < 1e-9

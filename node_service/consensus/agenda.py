@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 
-from node_service.consensus.faults import Channel
+from node_service.consensus.faults import Noise
 from node_service.consensus.intake import Intake
 from node_service.consensus.iteration import Standing
 from node_service.consensus.link import Link
@@ -16,15 +16,17 @@ from protocol.messages import Agreement, Array, Branch, Update, Verdict
 
 class Agenda(ABC):
     learner: Learner
-    # Set once this node's work in the epoch is over.
-    verdict: Verdict | None = None
-    # The latest agreement that it works under, and whether that is of this epoch.
-    agreement: Agreement | None = None
-    agreed = False
 
     def __init__(self, name: str, assignment: Assignment, intake: Intake | None) -> None:
         self.name, self.assignment, self.intake = name, assignment, intake
         self.steps = 0
+        # Set once this node's work in the epoch is over.
+        self.verdict: Verdict | None = None
+        # The latest agreement that it works under, and whether that is of this epoch.
+        self.agreement: Agreement | None = None
+        self.agreed = False
+        faults, seed = assignment.job.faults, assignment.job.run.seed
+        self._noise = Noise(faults.noise, seed, name) if faults.noise else None
 
     def begin_epoch(self, epoch: int, neighbours: list[str]) -> None:
         self.tree = Tree(self.name, neighbours)
@@ -48,7 +50,7 @@ class Agenda(ABC):
         """When to take the next round."""
 
     @abstractmethod
-    def hear(self, neighbour: str, update: Update, channel: Channel) -> bool:
+    def hear(self, neighbour: str, update: Update) -> bool:
         """Returns False, having done nothing, if the update is not of the shape expected."""
 
     @abstractmethod

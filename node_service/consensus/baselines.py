@@ -127,9 +127,7 @@ class Averaging(Iteration):
         gradient = cost.evidence(self.estimate).gradient
         self._sums = np.append(-gradient, cost.hessian(self.estimate)[self._upper])
         self._heard: dict[str, Array] = {}
-
-    def accepts(self, proposal: Array) -> bool:
-        return proposal.shape == self._sums.shape
+        self.proposal_shape = self._sums.shape
 
     def hear(self, neighbour: str, proposal: Array) -> None:
         self._heard[neighbour] = proposal

@@ -28,6 +28,7 @@ class Iteration:
     ) -> None:
         self.cost, self.agreement = cost, agreement
         self.estimate: Array = np.zeros(cost.matrix.shape[1])
+        self.proposal_shape = self.estimate.shape
         self._anchors = Anchors((name, self.estimate) for name in neighbours)
         self._anchors_at_step: Mapping[str, Array] = {}
         self._relaxation = relaxation
@@ -59,9 +60,6 @@ class Iteration:
     def follow(self, earlier: "Iteration") -> None:
         """Take over what a standing does not hold. The link form has nothing of the kind."""
 
-    def accepts(self, proposal: Array) -> bool:
-        return proposal.shape == self.estimate.shape
-
     def hear(self, neighbour: str, proposal: Array) -> None:
         self._anchors.hear(neighbour, proposal, self._relaxation)
 
@@ -76,9 +74,11 @@ class Iteration:
 
     def step(self) -> None:
         anchors = self._anchors
-        pull = self.agreement.penalty * (len(anchors) or _SOLITARY_PULL)
-        self.estimate = self.cost.step(anchors.centre(self.estimate), pull, self.estimate)
+        self.estimate = self.cost.step(anchors.centre(self.estimate), self._pull(), self.estimate)
         self._anchors_at_step = anchors.copy()
+
+    def _pull(self) -> float:
+        return self.agreement.penalty * (len(self._anchors) or _SOLITARY_PULL)
 
     def proposal(self, neighbour: str) -> Array:
         return self._anchors.proposal(neighbour, self.estimate)

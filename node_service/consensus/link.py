@@ -10,6 +10,7 @@ The rules it keeps:
 """
 
 import itertools
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -43,25 +44,22 @@ class Link:
         self.inbox: dict[int, Update] = {}
         self.newest: Update | None = None
         self.send_at = now
+        # How long after speaking to expect a reply.
+        self.patience = _MIN_PATIENCE
         # Why the latest letter did not count, if it did not.
         self.snag: Flaw | Literal["greeting"] | None = None
-        self._me, self._timeout = me, timeout
+        self._me, self._timeout, self._heartbeat = me, timeout, timeout / HEARTBEATS_PER_TIMEOUT
         self._incarnation = self._addressee = 0
         self._sequence_in = 0
         self._sequence_out = itertools.count(1)
         # Bit k says that the letter k before `_sequence_in` has come.
         self._arrived = 0
         self._heard_at = now
-        self._clock_offset: float | None = None
+        self._clock_offset = -math.inf
         self._round_trip = 0.0
         self._latest: Update | None = None
         self._previous: Update | None = None
         self._repeats, self._lull = 0, 0.0
-
-    @property
-    def patience(self) -> float:
-        """How long after speaking to expect a reply."""
-        return max(1.5 * self._round_trip, _MIN_PATIENCE)
 
     @property
     def expires_at(self) -> float:
@@ -74,11 +72,11 @@ class Link:
             raise BadMessageError("job")
         if letter.sender != self.name or not letter.incarnation:
             raise BadMessageError("sender")
-        changed = False
-        if letter.sequence == self._sequence_in + 1 and letter.incarnation == self._incarnation:
+        changed = letter.incarnation != self._incarnation and self._meet(letter)
+        if letter.sequence == self._sequence_in + 1:
             self._sequence_in, self._arrived = letter.sequence, (self._arrived << 1 | 1) & _WINDOW
         else:
-            changed = self._admit(letter)
+            self._admit_out_of_turn(letter.sequence)
         self._clock_offset = letter.clock - now
         if not self._addressee:
             self._addressee = letter.incarnation
@@ -93,7 +91,8 @@ class Link:
         # Quick to fall, since a pause at either end makes a few samples absurdly long.
         gain = 0.5 if sample < self._round_trip / 8 else 0.125 if self._round_trip else 1.0
         self._round_trip += gain * (sample - self._round_trip)
-        self.snag = None
+        patience = 1.5 * self._round_trip
+        self.patience, self.snag = patience if patience > _MIN_PATIENCE else _MIN_PATIENCE, None
         if self.state != "up":
             changed |= self.state == "lost"
             self.state = "up"
@@ -101,28 +100,25 @@ class Link:
         self._heard_at = now
         return letter.update, changed
 
-    def _admit(self, letter: Letter) -> bool:
-        """Refuse what is old. Returns whether the neighbour has restarted under a working link."""
-        restarted = False
-        if letter.incarnation != self._incarnation:
-            # An earlier start is believed only after silence: its clock may have been set back.
-            if letter.incarnation < self._incarnation and self.state != "lost":
-                raise BadMessageError("stale")
-            if restarted := self.state == "up":
-                self.state = "expected"
-            self._incarnation, self._addressee = letter.incarnation, 0
-            self._sequence_in, self._arrived = letter.sequence, 0
-        behind = self._sequence_in - letter.sequence
+    def _meet(self, letter: Letter) -> bool:
+        """A new start of the neighbour. Returns whether it has cut short a working link."""
+        # An earlier start is believed only after silence: its clock may have been set back.
+        if letter.incarnation < self._incarnation and self.state != "lost":
+            raise BadMessageError("stale")
+        if restarted := self.state == "up":
+            self.state = "expected"
+        self._incarnation, self._addressee = letter.incarnation, 0
+        self._sequence_in, self._arrived = letter.sequence - 1, 0
+        return restarted
+
+    def _admit_out_of_turn(self, sequence: int) -> None:
+        behind = self._sequence_in - sequence
         if behind < 0:
-            self._sequence_in, self._arrived = (
-                letter.sequence,
-                self._arrived << min(-behind, _REORDER_WINDOW),
-            )
-            behind = 0
+            self._arrived <<= min(-behind, _REORDER_WINDOW)
+            self._sequence_in, behind = sequence, 0
         if behind >= _REORDER_WINDOW or self._arrived >> behind & 1:
             raise BadMessageError("stale")
         self._arrived = (self._arrived | 1 << behind) & _WINDOW
-        return restarted
 
     def excuse(self, seconds: float, now: float) -> None:
         """This node was not listening for so long, which is not the neighbour's silence."""
@@ -135,31 +131,35 @@ class Link:
         self.inbox.clear()
         self.newest = self._latest = self._previous = None
 
-    def post(self, update: Update, now: float, lull: float) -> None:
-        """For `lull` seconds, silence from the neighbour is no sign that this was lost."""
+    def post(self, update: Update, now: float, lull: float) -> bytes:
+        """For `lull` seconds, silence from the neighbour is no sign that this letter was lost."""
         self._previous, self._latest = self._latest, update
-        self.send_at, self._repeats, self._lull = now, 0, lull
+        self._repeats, self._lull = 0, lull
+        return self._send(update, now)
 
     def hurry(self, now: float) -> None:
         self.send_at, self._repeats = now, 0
 
-    def letters(self, now: float, with_previous: bool) -> list[bytes]:
+    def repeat(self, now: float, with_previous: bool) -> list[bytes]:
         """What to send, now that `send_at` has come. In lockstep no round may be skipped."""
-        repeats, update = self._repeats, self._latest if self._addressee else None
-        letters = []
-        if repeats and update:
-            if self._all_is_said(update):
-                update = None
-            elif with_previous and self._previous and self._may_lack(self._previous):
-                letters.append(self.seal(self._previous, now))
-        letters.append(letter := self.seal(update, now))
+        latest, previous = self._latest, self._previous
+        if latest is None or self._all_is_said(latest):
+            return [self._send(None, now)]
+        if with_previous and previous and self._addressee and self._may_lack(previous):
+            return [self.seal(previous, now), self._send(latest, now)]
+        return [self._send(latest, now)]
+
+    def _send(self, update: Update | None, now: float) -> bytes:
+        letter = self.seal(update if self._addressee else None, now)
         # A gap among the neighbour's recent letters shows that this link loses them.
         lull = self._lull if self._arrived & (self._arrived + 1) else _LULL_ON_A_SOUND_LINK
-        pause = (lull + 2 * self.patience) * (_BACKOFF ** min(repeats, 100) if repeats else 1)
+        pause = lull + 2 * self.patience
+        if self._repeats:
+            pause *= _BACKOFF ** min(self._repeats, 100)
         pause += len(letter) / _SLOW_BANDWIDTH
-        self.send_at = now + min(pause, self._timeout / HEARTBEATS_PER_TIMEOUT)
+        self.send_at = now + (pause if pause < self._heartbeat else self._heartbeat)
         self._repeats += 1
-        return letters
+        return letter
 
     def _all_is_said(self, latest: Update) -> bool:
         """Both ends have stopped, so the heartbeat need not carry the verdict for ever."""
@@ -172,16 +172,7 @@ class Link:
     def seal(self, update: Update | None, now: float) -> bytes:
         """Safe from another thread: it only reads, and draws a number."""
         me, sequence = self._me, next(self._sequence_out)
-        echo = 0.0 if self._clock_offset is None else max(now + self._clock_offset, 0.0)
+        echo = now + self._clock_offset if now > -self._clock_offset else 0.0
         return encode(
-            Letter(
-                me.job,
-                me.name,
-                me.incarnation,
-                self._addressee,
-                sequence,
-                now,
-                echo,
-                update,
-            )
+            Letter(me.job, me.name, me.incarnation, self._addressee, sequence, now, echo, update)
         )

@@ -1,6 +1,7 @@
 """The agenda of a node with a cost: answering the tree's questions, and stepping in between."""
 
 import math
+from contextvars import Context
 from typing import cast
 
 import numpy as np
@@ -8,7 +9,7 @@ from msgspec.structs import replace
 
 from node_service.consensus.agenda import Agenda
 from node_service.consensus.chair import Chair
-from node_service.consensus.faults import Channel
+from node_service.consensus.folding import Folding
 from node_service.consensus.intake import Intake
 from node_service.consensus.iteration import Iteration, Standing
 from node_service.consensus.link import Link
@@ -59,10 +60,14 @@ class Minimising(Agenda):
         self._detail = metric_detail(self._run, len(learner.parameters))
         # Kept for their shapes, which every other node's must match.
         self._moments = learner.moments(self._detail)
+        # A cost may overflow far from its optimum. Evidence that does is marked as blank.
+        self._heedless = Context()
+        self._heedless.run(np.seterr, all="ignore")
 
     def begin_epoch(self, epoch: int, neighbours: list[str]) -> None:
         super().begin_epoch(epoch, neighbours)
-        self._steps_before, self._stepped, self._problem = self.steps, False, ""
+        self._steps_before, self._stepped, self.spent = self.steps, False, self._run.max_steps == 0
+        self._is_attended, self._problem = False, ""
         self._chair = Chair(f"{self.name} {epoch}", self.assignment, self.learner, self._detail)
         self._told = self.tree.position()
         self._models: Trail[Array] = Trail()
@@ -74,16 +79,6 @@ class Minimising(Agenda):
     @property
     def closing(self) -> bool:
         return self.agreed and self.iteration is not None and self.iteration.agreement.closing
-
-    @property
-    def spent(self) -> bool:
-        return self.steps - self._steps_before == self._run.max_steps
-
-    @property
-    def can_step(self) -> bool:
-        """A stream cannot wait for a new epoch's agreement, so it goes on under the last one."""
-        under_way = self.agreed or (self.intake is not None and self.iteration is not None)
-        return under_way and not (self.verdict or self.spent)
 
     def due(self, pacing: Pacing, links: list[Link], round_: int, spoke_at: float) -> float:
         if self.intake is None or self.closing or (self.spent and self._lockstep):
@@ -104,17 +99,19 @@ class Minimising(Agenda):
 
     def act(self, round_: int, now: float) -> bool:
         # Rows come after the tree's business, so that a survey counts only rows already stepped on.
-        self._attend(round_, now)
-        if isinstance(self.tree.question, Verdict):
-            self.verdict = self.tree.question
+        if not self._is_attended:
+            self._is_attended = self._attend(round_, now)
         took_rows = self.intake is not None and self._take_rows(self.intake, now)
+        # A stream cannot wait for a new epoch's agreement, so it goes on under the last one.
+        under_way = self.agreed or (self.intake is not None and self.iteration is not None)
+        can_step = under_way and not (self.verdict or self.spent)
         if not self._lockstep:
             before, self._told = self._told, self.tree.position()
-            if not took_rows and before == self._told and self._is_idle():
+            if not took_rows and before == self._told and self._is_idle(can_step):
                 return False
-        self._stepped = self.can_step
-        if self._stepped:
-            self._step()
+        self._stepped = can_step
+        if can_step:
+            self._heedless.run(self._step)
         return True
 
     def _take_rows(self, intake: Intake, now: float) -> bool:
@@ -126,34 +123,31 @@ class Minimising(Agenda):
         intake.take(now, self.model(), one_row=self._lockstep and intake.replay)
         return True
 
-    def _is_idle(self) -> bool:
+    def _is_idle(self, can_step: bool) -> bool:
         """Whether a round with no row and no news for the tree would only be echoed back."""
         if self.closing:
             return False
-        return self.iteration is None or not self.can_step or self.iteration.is_quiet()
+        return self.iteration is None or not can_step or self.iteration.is_quiet()
 
     def _step(self) -> None:
         assert self.iteration is not None
         try:
-            # A cost may overflow far from its optimum. Evidence that does is marked as blank.
-            with np.errstate(all="ignore"):
-                self.iteration.step()
+            self.iteration.step()
         except (InputError, np.linalg.LinAlgError) as error:
             self._fail(error)
         self.steps += 1
+        self.spent = self.steps - self._steps_before == self._run.max_steps
         if self.steps >= self._models.due_at and self.intake is None:
-            with np.errstate(all="ignore"):
-                self._models.note(self.steps, self.iteration.cost.model(self.iteration.estimate))
+            self._models.note(self.steps, self.iteration.cost.model(self.iteration.estimate))
 
     def say(self, neighbour: str) -> tuple[Branch, Array | None, int]:
-        branch, iteration = self.tree.branch(neighbour), self.iteration
+        branch, iteration = self.tree.branches[neighbour], self.iteration
         if not (self._stepped and iteration):
             return branch, None, 0
-        return (
-            branch,
-            coarsened(iteration.proposal(neighbour), self._run.quantize),
-            iteration.agreement.number,
-        )
+        proposal = iteration.proposal(neighbour)
+        if self._run.quantize:
+            proposal = coarsened(proposal, self._run.quantize)
+        return branch, proposal, iteration.agreement.number
 
     def _fail(self, error: Exception) -> None:
         """The next answer carries this to the root, which ends the job."""
@@ -196,45 +190,54 @@ class Minimising(Agenda):
     def warnings(self) -> tuple[str, ...]:
         return self.agreement.frame.warnings if self.agreement and self.closing else ()
 
-    def hear(self, neighbour: str, update: Update, channel: Channel) -> bool:
-        tree, branch, iteration = self.tree, update.branch, self.iteration
+    def hear(self, neighbour: str, update: Update) -> bool:
+        branch, iteration = update.branch, self.iteration
         # A proposal means something only in the frame in which it was made.
         shared = iteration is not None and update.agreement == iteration.agreement.number
         proposal = update.proposal if shared else None
-        if iteration and proposal is not None and not iteration.accepts(proposal):
+        if iteration and proposal is not None and proposal.shape != iteration.proposal_shape:
             return False
+        is_news = branch.question or branch.answer or branch != self.tree.seen[neighbour]
+        if is_news and not self._hear_branch(neighbour, branch):
+            return False
+        if iteration and proposal is not None:
+            iteration.hear(neighbour, self._noise(proposal) if self._noise else proposal)
+        return True
+
+    def _hear_branch(self, neighbour: str, branch: Branch) -> bool:
+        tree = self.tree
         if tree.is_new_question(neighbour, branch):
-            if not question_fits(branch.question, self.learner, self._moments, iteration):
+            if not question_fits(branch.question, self.learner, self._moments, self.iteration):
                 return False
         elif tree.is_new_answer(neighbour, branch) and not answer_fits(
             branch.answer, tree.question, self.learner, self._moments
         ):
             return False
         tree.hear(neighbour, branch)
-        if iteration and proposal is not None:
-            iteration.hear(neighbour, channel.disturb(proposal))
+        self._is_attended = False
         return True
 
-    def _attend(self, round_: int, now: float) -> None:
-        """Act on the question in hand, and answer it once the children have."""
+    def _attend(self, round_: int, now: float) -> bool:
+        """Act on the question in hand. Returns whether the rest waits for a neighbour's word."""
         tree, asked = self.tree, self.tree.question
         if isinstance(asked, Agreement) and not self._adopt(asked, round_):
-            return
-        if isinstance(asked, Verdict):
-            return
-        if tree.answer is None and (children := tree.gathered()) is not None:
-            tree.answer = self._answer(asked, children)
-        if tree.answer is None or tree.parent is not None:
-            return
-        # Now and then all the same, or a local solve could fail unheard.
-        if (
-            round_ % _LONGEST_WAIT
-            and not self.spent
-            and self._chair.can_wait(asked, self.iteration)
-        ):
-            return
-        if question := self._chair.next_question(asked, tree.answer, self.iteration, round_, now):
-            tree.ask(question)
+            return False
+        if not isinstance(asked, Verdict):
+            if tree.answer is None and (children := tree.gathered()) is not None:
+                tree.reply(self._answer(asked, children))
+            if tree.answer is None or tree.parent is not None:
+                return True
+            # Now and then all the same, or a local solve could fail unheard.
+            is_pressing = self.spent or not round_ % _LONGEST_WAIT
+            if (is_pressing or not self._chair.can_wait(asked, self.iteration)) and (
+                question := self._chair.next_question(
+                    asked, tree.answer, self.iteration, round_, now
+                )
+            ):
+                tree.ask(question)
+        if isinstance(tree.question, Verdict):
+            self.verdict = tree.question
+        return False
 
     def _adopt(self, agreement: Agreement, round_: int) -> bool:
         """Move to the agreed frame, if it is time. Returns whether this node is now in it."""
@@ -244,7 +247,8 @@ class Minimising(Agenda):
             return False
         cost, standing = self.learner.cost(agreement.frame, agreement.members), self.standing()
         if self._run.method == "admm":
-            iteration = Iteration(cost, agreement, self._neighbours, self._run.relaxation)
+            kind = Iteration if self.intake else Folding
+            iteration = kind(cost, agreement, self._neighbours, self._run.relaxation)
         else:
             from node_service.consensus.baselines import baseline
 
@@ -265,13 +269,12 @@ class Minimising(Agenda):
         if isinstance(question, Survey):
             return pool_summaries(self.name, self._summary(), cast(list[Summary], children))
         if isinstance(question, Probe):
-            with np.errstate(all="ignore"):
-                return pool_evidence(
-                    [self._evidence(question.point), *cast(list[Evidence], children)]
-                )
+            return self._heedless.run(
+                self._evidence, question.point, cast(list[Evidence], children)
+            )
         return Receipt()
 
-    def _evidence(self, point: Array) -> Evidence:
+    def _evidence(self, point: Array, children: list[Evidence]) -> Evidence:
         assert self.iteration is not None
         evidence = Evidence(0.0, np.zeros(point.shape), blank=True)
         try:
@@ -280,7 +283,9 @@ class Minimising(Agenda):
                 self._probes.note(self.tree.wave, loss)
         except (InputError, np.linalg.LinAlgError) as error:
             self._fail(error)
-        return replace(evidence, spent=self.spent, problem=self._problem)
+        return pool_evidence(
+            [replace(evidence, spent=self.spent, problem=self._problem), *children]
+        )
 
     def _summary(self) -> Summary:
         learner, intake = self.learner, self.intake

@@ -2,6 +2,7 @@
 
 A driver hands in what arrives with `receive`, calls `advance`, sends what that returns, and
 calls `advance` again when `receive` says so or `deadline` comes. Times are seconds, not negative.
+While the node `is_striding`, a driver may for a moment call the cheaper `stride` in its place.
 """
 
 import math
@@ -13,7 +14,7 @@ from node_service.consensus.agenda import Agenda
 from node_service.consensus.faults import Channel
 from node_service.consensus.intake import Intake
 from node_service.consensus.iteration import Standing
-from node_service.consensus.link import Identity, Link
+from node_service.consensus.link import Identity
 from node_service.consensus.membership import Membership
 from node_service.consensus.minimising import Minimising
 from node_service.consensus.pacing import Arrival, Lockstep
@@ -25,6 +26,9 @@ from node_service.learners.program import Program
 from protocol.control import Assignment, Progress, Status
 from protocol.errors import BadMessageError
 from protocol.messages import Update
+
+# Each with its recipient.
+Letters = list[tuple[str, bytes]]
 
 
 class Node:
@@ -38,14 +42,17 @@ class Node:
         self._links = self._membership.links
         self._lockstep = is_lockstep(job)
         self._pacing = Lockstep() if self._lockstep else Arrival()
-        self._channel = Channel(job.faults, job.run.seed, name)
-        self._is_faulty = bool(job.faults.loss or job.faults.delay)
+        is_faulty = job.faults.loss or job.faults.delay
+        self._channel = Channel(job.faults, job.run.seed, name) if is_faulty else None
+        self._outbox: Letters = []
         self._agenda: Agenda | None = None
         self._epoch = self._round = 0
         # The links of this epoch, and those of them whose neighbours have not finished.
         self._present = self._awaited = self._membership.present()
         # In lockstep, the neighbours without whose next letter no round can be taken.
-        self._lacking: set[str] = set()
+        self.lacking = set(self._links if self._lockstep else ())
+        # Whether those letters are all that each round waits for.
+        self.is_striding = False
         self._spoke_at = self._started_at = now
         self._seconds = 0.0
         self._rounds = self._bytes_sent = 0
@@ -86,59 +93,73 @@ class Node:
 
     def receive(self, neighbour: str, payload: bytes, now: float) -> bool:
         """Returns whether to `advance` now. If not, the letter can wait for the `deadline`."""
+        if self._channel is None:
+            return self._read(neighbour, payload, now)
         if not self._channel.put(neighbour, payload, now):
             self._dropped["injected"] += 1
-        elif neighbour in self._lacking:
-            self._lacking.remove(neighbour)
-            return not self._lacking
         return True
 
     def hurry(self, neighbour: str, now: float) -> None:
         """The neighbour has just begun to listen, so whatever it missed is due again."""
         self._links[neighbour].hurry(now)
 
-    def heartbeats(self, now: float) -> list[tuple[str, bytes]]:
+    def heartbeats(self, now: float) -> Letters:
         """Empty letters. Another thread may ask for these while `advance` is in a long step."""
         return [(link.name, link.seal(None, now)) for link in list(self._links.values())]
 
-    def advance(self, now: float) -> list[tuple[str, bytes]]:
+    def advance(self, now: float) -> Letters:
         """Do all that is due, but at most one round. Returns the letters to send, and to whom."""
-        arrivals, deadline = self._channel.arrivals(now)
+        arrivals, deadline = self._channel.arrivals(now) if self._channel else ((), math.inf)
         for came_at, neighbour, payload in arrivals:
-            if link := self._links.get(neighbour):
-                self._read(link, payload, came_at)
+            self._read(neighbour, payload, came_at)
         if self._membership.tend(now):
             self._begin_epoch(self._epoch + 1, now)
-        if self._agenda and (due_at := self._work(self._agenda, now)) < deadline:
-            deadline = due_at
-        outgoing = []
+        if agenda := self._agenda:
+            if (due_at := self._next_work(agenda, now)) == -math.inf:
+                self._take_round(agenda, now)
+                due_at = self._next_work(agenda, now)
+            deadline = min(deadline, due_at)
         for link in self._links.values():
             if link.send_at <= now:
-                for letter in link.letters(now, self._lockstep):
-                    outgoing.append((link.name, letter))
+                for letter in link.repeat(now, self._lockstep):
+                    self._outbox.append((link.name, letter))
                     self._bytes_sent += len(letter)
             if link.send_at < deadline:
                 deadline = link.send_at
         self.deadline = deadline if deadline > now else now
-        return outgoing
+        letters, self._outbox = self._outbox, []
+        return letters
 
-    def _read(self, link: Link, payload: bytes, now: float) -> None:
+    def stride(self, now: float) -> Letters:
+        """Take the round if no letter is `lacking`, and leave all else to the next `advance`."""
+        if self._agenda and self.is_striding and not self.lacking:
+            self._take_round(self._agenda, now)
+        letters, self._outbox = self._outbox, []
+        return letters
+
+    def _read(self, neighbour: str, payload: bytes, now: float) -> bool:
+        if (link := self._links.get(neighbour)) is None:
+            return False
         try:
             update, changed = link.open(payload, now)
         except BadMessageError as error:
             self._dropped[error.flaw] += 1
             link.snag = error.flaw
-            return
+            return False
         if changed or (update is not None and update.epoch > self._epoch):
             self._begin_epoch(max(self._epoch, update.epoch if update else 0) + changed, now)
         if update is not None and update.epoch == self._epoch:
             self._pacing.file(link, update, self._round)
+            if self._round in link.inbox:
+                self.lacking.discard(neighbour)
+        return not (self.is_striding and self.lacking) or link.send_at <= now
 
     def _begin_epoch(self, epoch: int, now: float) -> None:
-        self._epoch, self._round = epoch, 0
+        self._epoch, self._round, self.is_striding = epoch, 0, False
         for link in self._links.values():
             link.begin_epoch()
         self._present = self._awaited = self._membership.present()
+        self.lacking = {link.name for link in self._present if self._lockstep}
         self._open_agenda(now)
 
     def _open_agenda(self, now: float) -> None:
@@ -146,43 +167,43 @@ class Node:
             self._agenda.begin_epoch(self._epoch, [link.name for link in self._awaited])
             self._speak(self._agenda, now)
 
-    def _work(self, agenda: Agenda, now: float) -> float:
-        """Take a round if one is due. Returns when there is next something to do."""
-        self._lacking.clear()
-        for may_act in (True, False):
-            chores_at = agenda.prepare(now) if agenda.intake else math.inf
-            if agenda.verdict:
-                return math.inf
-            if self._lockstep:
-                lacking = {link.name for link in self._awaited if self._round not in link.inbox}
-                if lacking:
-                    self._lacking = lacking if self._round and not self._is_faulty else set()
-                    return chores_at
-            due_at = agenda.due(self._pacing, self._awaited, self._round, self._spoke_at)
-            if due_at > now or not may_act:
-                break
-            self._take_round(agenda, now)
-        return min(chores_at, due_at)
+    def _next_work(self, agenda: Agenda, now: float) -> float:
+        """When there is next something to do. Minus infinity means a round, now."""
+        chores_at = agenda.prepare(now) if agenda.intake else math.inf
+        if agenda.verdict:
+            return math.inf
+        if self.lacking:
+            return max(chores_at, now)
+        due_at = agenda.due(self._pacing, self._awaited, self._round, self._spoke_at)
+        return -math.inf if due_at <= now else max(min(chores_at, due_at), now)
 
     def _take_round(self, agenda: Agenda, now: float) -> None:
-        for link, update in self._pacing.take(self._awaited, self._round):
-            if not agenda.hear(link.name, update, self._channel):
+        for link in self._awaited:
+            if (update := self._pacing.take(link, self._round)) is None:
+                continue
+            if not agenda.hear(link.name, update):
                 self._dropped["shape"] += 1
                 link.newest = None  # so that a sound repeat of this round is news
             elif update.final:
                 self._awaited = [each for each in self._awaited if each is not link]
+                continue
+            if self._lockstep and not link.inbox:
+                self.lacking.add(link.name)
         self._seconds = now - self._started_at
         if agenda.act(self._round + 1, now):
             self._round += 1
             self._rounds += 1
             self._speak(agenda, now)
+        self.is_striding = self._lockstep and not (self._channel or agenda.intake or agenda.verdict)
 
     def _speak(self, agenda: Agenda, now: float) -> None:
         self._spoke_at = now
         final, lull = agenda.verdict is not None, agenda.lull(self._pacing) if agenda.intake else 0
         for link in self._present:
             branch, proposal, number = agenda.say(link.name)
-            link.post(Update(self._epoch, self._round, branch, proposal, number, final), now, lull)
+            update = Update(self._epoch, self._round, branch, proposal, number, final)
+            self._outbox.append((link.name, letter := link.post(update, now, lull)))
+            self._bytes_sent += len(letter)
 
     @property
     def has_stopped(self) -> bool:

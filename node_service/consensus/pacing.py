@@ -7,8 +7,6 @@ from node_service.consensus.intake import Intake
 from node_service.consensus.link import Link
 from protocol.messages import Update
 
-News = list[tuple[Link, Update]]
-
 # Between rows, a stream's rounds are this many seconds apart, or it would use a whole core.
 _REST = 0.02
 # However slow the links, a row waits no longer than this for the neighbours.
@@ -42,8 +40,8 @@ class Arrival:
     def _overdue(links: Sequence[Link], spoke_at: float) -> float:
         return spoke_at + max((link.patience for link in links if not link.inbox), default=0.0)
 
-    def take(self, links: Sequence[Link], round_: int) -> News:
-        return [(link, link.inbox.popitem()[1]) for link in links if link.inbox]
+    def take(self, link: Link, round_: int) -> Update | None:
+        return link.inbox.popitem()[1] if link.inbox else None
 
 
 class Lockstep:
@@ -73,8 +71,8 @@ class Lockstep:
     def lull(self, intake: Intake) -> float:
         return 0.0 if intake.replay else _REST
 
-    def take(self, links: Sequence[Link], round_: int) -> News:
-        return [(link, link.inbox.pop(round_)) for link in links]
+    def take(self, link: Link, round_: int) -> Update | None:
+        return link.inbox.pop(round_)
 
 
 Pacing = Arrival | Lockstep

@@ -7,7 +7,6 @@ import numpy as np
 from msgspec.structs import replace
 
 from node_service.consensus.agenda import Agenda
-from node_service.consensus.faults import Channel
 from node_service.consensus.intake import Intake
 from node_service.consensus.link import Link
 from node_service.consensus.metric import pool_summaries
@@ -67,7 +66,7 @@ class Performing(Agenda):
         failed = any(link.newest and link.newest.final for link in links)
         return -math.inf if failed else self._round.until()
 
-    def hear(self, neighbour: str, update: Update, channel: Channel) -> bool:
+    def hear(self, neighbour: str, update: Update) -> bool:
         tree, branch = self.tree, update.branch
         if isinstance(branch.question, Verdict):
             if branch.question.outcome == "failed":
@@ -79,7 +78,9 @@ class Performing(Agenda):
             return False
         tree.hear(neighbour, branch)
         if (said := update.proposal) is not None:
-            self._heard[neighbour] = channel.disturb(said) if self._round.proposals else said
+            self._heard[neighbour] = (
+                self._noise(said) if self._noise and self._round.proposals else said
+            )
         return True
 
     def act(self, round_: int, now: float) -> bool:
@@ -97,7 +98,7 @@ class Performing(Agenda):
             own = Summary(
                 1, 0, learner.rows, learner.parameters, _NO_MOMENTS, expected=self.assignment.nodes
             )
-            tree.answer = whole = pool_summaries(self.name, own, cast(list[Summary], children))
+            tree.reply(whole := pool_summaries(self.name, own, cast(list[Summary], children)))
             if whole.problem:
                 self.verdict = Verdict("failed", whole.problem)
             elif tree.parent is None:
@@ -154,7 +155,7 @@ class Performing(Agenda):
 
     def say(self, neighbour: str) -> tuple[Branch, Array | None, int]:
         """Programs end in the same round everywhere. Only a failure must be passed on."""
-        branch = self.tree.branch(neighbour)
+        branch = self.tree.branches[neighbour]
         if self.verdict:
             return replace(branch, question=self.verdict), None, 0
         if (said := self._round.say.get(neighbour)) is not None and self._round.proposals:
@@ -172,5 +173,5 @@ class Performing(Agenda):
         )
 
     def warnings(self) -> tuple[str, ...]:
-        idle_noise = self.verdict and self.assignment.job.faults.noise and not self._proposed
+        idle_noise = self.verdict and self._noise and not self._proposed
         return self.learner.warnings() + ((_NOISELESS,) if idle_noise else ())

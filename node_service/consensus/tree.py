@@ -17,7 +17,9 @@ from protocol.messages import Answer, Branch, Question, Survey
 
 class Tree:
     def __init__(self, name: str, neighbours: Iterable[str]) -> None:
-        self._seen: dict[str, Branch | None] = dict.fromkeys(neighbours)
+        # What each neighbour said last, and what to tell it.
+        self.seen: dict[str, Branch | None] = dict.fromkeys(neighbours)
+        self.branches: dict[str, Branch] = {}
         self._join(name, parent=None)
 
     def _join(self, root: str, parent: str | None) -> None:
@@ -30,9 +32,16 @@ class Tree:
         self.question = question
         self.answer: Answer | None = None
         self._answers: dict[str, Answer] = {}
+        for neighbour in self.seen:
+            self._retell(neighbour)
+
+    def reply(self, answer: Answer) -> None:
+        self.answer = answer
+        if self.parent is not None:
+            self._retell(self.parent)
 
     def hear(self, neighbour: str, branch: Branch) -> None:
-        self._seen[neighbour] = branch
+        self.seen[neighbour] = branch
         if branch.root < self.root:
             self._join(branch.root, parent=neighbour)
         if self.is_new_question(neighbour, branch):
@@ -41,6 +50,7 @@ class Tree:
         elif self.is_new_answer(neighbour, branch):
             assert branch.answer is not None
             self._answers[neighbour] = branch.answer
+        self._retell(neighbour)
 
     def is_new_question(self, neighbour: str, branch: Branch) -> bool:
         from_parent = neighbour == self.parent and branch.root == self.root
@@ -53,7 +63,7 @@ class Tree:
 
     def gathered(self) -> list[Answer] | None:
         """The children's answers in a fixed order, once nobody is left to wait for."""
-        for neighbour, seen in self._seen.items():
+        for neighbour, seen in self.seen.items():
             if seen is None or seen.root != self.root:
                 return None
             if seen.upward and neighbour not in self._answers:
@@ -61,20 +71,21 @@ class Tree:
         return [self._answers[child] for child in sorted(self._answers)]
 
     def children(self) -> list[str]:
-        return sorted(name for name, seen in self._seen.items() if seen and seen.upward)
+        return sorted(name for name, seen in self.seen.items() if seen and seen.upward)
 
     def position(self) -> object:
         """A value that changes whenever this node has something new to tell a neighbour."""
-        above = self._seen[self.parent] if self.parent else None
+        above = self.seen[self.parent] if self.parent else None
         return self.root, self.wave, len(self._answers), not self.answer, above and above.answered
 
-    def branch(self, neighbour: str) -> Branch:
-        """What to tell a neighbour. Questions and answers are repeated until it has them."""
-        seen, upward = self._seen[neighbour], neighbour == self.parent
+    def _retell(self, neighbour: str) -> None:
+        """Questions and answers are repeated until the neighbour has them."""
+        seen, upward = self.seen[neighbour], neighbour == self.parent
         question = answer = None
         if seen is not None and seen.root == self.root:
             if seen.upward and seen.wave < self.wave:
                 question = self.question
             if upward and not (seen.wave == self.wave and seen.answered):
                 answer = self.answer
-        return Branch(self.root, upward, self.wave, neighbour in self._answers, question, answer)
+        answered = neighbour in self._answers
+        self.branches[neighbour] = Branch(self.root, upward, self.wave, answered, question, answer)

@@ -48,6 +48,10 @@ class Cost(ABC):
     def evidence(self, point: Array) -> Evidence:
         """How f_i looks at a probe. It leaves the node, summed with its children's."""
 
+    def linear_step(self, pull: float) -> tuple[Array, Array] | None:
+        """The step as `slope @ centre + shift`, if it is that to full precision."""
+        return None
+
     def hessian(self, point: Array) -> Array:
         """From a unit's change in each coordinate, where the evidence does not carry it."""
         at = self.evidence(point)

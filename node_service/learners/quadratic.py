@@ -7,6 +7,8 @@ from protocol.messages import Array, Evidence, Frame
 
 # Curvature this far above the pull would drown it, if the two were added.
 _STIFFEST = 1e12
+# Up to this far above the pull, it costs no digits to take the step as a plain matrix.
+_GENTLE = 100
 
 
 def least_curvature(hessian: Array) -> float:
@@ -42,13 +44,23 @@ class Quadratic(Cost):
         design, misfit = self._design, self._target - self._design.dot(centre)
         if pull == self._pull:
             if self._gain is None:
-                self._gain = np.linalg.solve(design.T @ design + pull * self._identity, design.T)
+                self._gain = self._gain_for(pull)
             return centre + self._gain.dot(misfit)  # type: ignore[no-any-return]
         if np.abs(design).max(initial=0.0) > (_STIFFEST * pull) ** 0.5:
             stacked = np.vstack([design, pull**0.5 * self._identity])
             return centre + np.linalg.lstsq(stacked, np.append(misfit, np.zeros(len(centre))))[0]
         self._pull, self._gain = pull, None
         return centre + np.linalg.solve(design.T @ design + pull * self._identity, misfit @ design)
+
+    def linear_step(self, pull: float) -> tuple[Array, Array] | None:
+        if np.linalg.norm(self._design) ** 2 > _GENTLE * pull:
+            return None
+        gain = self._gain_for(pull)
+        return self._identity - gain @ self._design, gain @ self._target
+
+    def _gain_for(self, pull: float) -> Array:
+        design = self._design
+        return np.linalg.solve(design.T @ design + pull * self._identity, design.T)
 
     def evidence(self, point: Array) -> Evidence:
         design = self._design
