@@ -51,6 +51,24 @@ def test_a_bare_array_has_numbered_columns_unless_the_job_names_them(tmp_path):
     np.testing.assert_array_equal(read(path, ["p"], columns=("p", "q"), decimal=","), [[1.25], [3]])
 
 
+def test_numbers_held_as_text_in_a_sheet_are_read_as_text_is(tmp_path):
+    pd.DataFrame({"x": [1.125, "1,250", 2.5]}).to_excel(path := tmp_path / "a.xlsx", index=False)
+    assert read(path, ["x"], decimal=",").ravel().tolist() == [1.125, 1.25, 2.5]
+    assert read(path, ["x"], decimal=".").ravel().tolist() == [1.125, 1250, 2.5]
+    with pytest.raises(onehop.InputError, match=r"line 3, column 'x': '1,250' can be read two"):
+        read(path, ["x"])
+    pd.DataFrame({"x": [1.125, "1.250", "2,5"]}).to_excel(path, index=False)
+    assert read(path, ["x"]).ravel().tolist() == [1.125, 1250, 2.5]
+
+
+def test_a_replayed_sheet_keeps_its_numbers_whatever_the_decimal_mark(tmp_path):
+    FRAMES[0].round(3).to_parquet(tmp_path / "a.parquet")
+    data = {"files": "a.parquet", "decimal": ","}
+    job = write_job(tmp_path, learner={"kind": "rls", "forgetting": 1}, data=data)
+    expected = pooled_fit([tuple(each.round(3) for each in PARTS[0])])
+    assert distance(run_json(job, "--simulate")["estimate"], expected) < 1e-6
+
+
 def two_sheets(path):
     with pd.ExcelWriter(path, "openpyxl") as book:
         for name in ("2020", "2021"):

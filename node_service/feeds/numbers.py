@@ -12,6 +12,10 @@ from protocol.job import Data
 from protocol.limits import MAX_MAGNITUDE
 from protocol.messages import Array
 
+# Follows a number that a sheet held as a number, whose point is then no sign of how its text is
+# written, and holds whatever `data.decimal` says. To all else it is white space.
+TYPED = "\N{MEDIUM MATHEMATICAL SPACE}"
+
 _MISSING = ("", "NA", "N/A", "#N/A", "#NA", "<NA>", "NaN", "NULL", "None", "\\N", "?", ".", "-")
 _DASHES = ("--", "\N{EN DASH}", "\N{EM DASH}")
 _SPACES = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
@@ -58,11 +62,12 @@ class Numbers:
     def parse(self, cells: list[str]) -> Array:
         joined = "".join(cells)
         values = None
-        if self._mark != "," and "_" not in joined:
+        has_point = _has_written_point(joined)
+        if not (has_point and self._mark == ",") and "_" not in joined:
             with suppress(ValueError):
                 plain = map(self._as_nan.get, cells, cells)
                 values = np.fromiter(map(float, plain), float, len(cells))
-                if self._mark is None and "." in joined:
+                if self._mark is None and has_point:
                     self._learn_mark(cells, default=".")
         if values is None:
             values = self._parse_carefully(cells)
@@ -75,7 +80,7 @@ class Numbers:
         self, lines: Sequence[str], delimiter: str, positions: list[int]
     ) -> Array | None:
         """Unquoted lines at twice the speed, or None if any cell needs `parse`."""
-        if self._mark != "." or not lines[0].strip():
+        if not lines[0].strip() or (self._mark != "." and _has_written_point("".join(lines))):
             return None
         try:
             values = np.loadtxt(
@@ -95,7 +100,8 @@ class Numbers:
         """Take the decimal mark from the first cell that can be read only one way."""
         readings = (_readings(cell) for cell in cells if not self.is_missing(cell))
         self._mark = next((next(iter(each)) for each in readings if len(each) == 1), None)
-        if self._mark is None and any("." in cell and not self.is_missing(cell) for cell in cells):
+        pointed = (cell for cell in cells if _has_written_point(cell))
+        if self._mark is None and not all(map(self.is_missing, pointed)):
             self._mark = default
 
     def _parse_carefully(self, cells: list[str]) -> Array:
@@ -123,8 +129,15 @@ def is_number(cell: str) -> bool:
     return any(map(math.isfinite, _readings(cell).values()))
 
 
+def _has_written_point(text: str) -> bool:
+    return text.count(".") > text.count(TYPED)
+
+
 def _readings(cell: str) -> dict[str, float]:
     """The cell's value under each decimal mark that makes it a number."""
+    if cell.endswith(TYPED):
+        with suppress(ValueError):
+            return dict.fromkeys(_OTHER_MARK, float(cell))
     text = cell.strip().replace("\N{MINUS SIGN}", "-")
     readings = {}
     for mark, other in _OTHER_MARK.items():
@@ -137,6 +150,6 @@ def _readings(cell: str) -> dict[str, float]:
 
 
 def _error(cells: list[str], index: int, complaint: str) -> CellError:
-    error = CellError(f"{quoted(cells[index])} {complaint}")
+    error = CellError(f"{quoted(cells[index].removesuffix(TYPED))} {complaint}")
     error.index = index
     return error

@@ -5,12 +5,14 @@ import io
 import warnings
 import zipfile
 from collections.abc import Generator, Iterable, Iterator
+from decimal import Decimal
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from node_service.feeds.numbers import TYPED
 from node_service.feeds.text import EXCEL, NUMPY, PARQUET, is_signed, read_lines
 from protocol.errors import InputError, quoted
 from protocol.limits import MAX_LINE_LENGTH
@@ -45,7 +47,7 @@ def table_lines(path: Path, has_names: bool = False) -> Generator[str, None, Non
     writer = csv.writer(line, delimiter="\t", lineterminator="\n")
     try:
         for number, row in enumerate(read(path, has_names), 1):
-            writer.writerow(" ".join(e.split()) if isinstance(e, str) else e for e in row)
+            writer.writerow(map(_as_text, row))
             if line.tell() > MAX_LINE_LENGTH:
                 raise InputError(
                     f"{path}, row {number}: past the limit of {MAX_LINE_LENGTH:,} characters"
@@ -57,6 +59,12 @@ def table_lines(path: Path, has_names: bool = False) -> Generator[str, None, Non
         raise
     except Exception as error:  # each library has many kinds of its own
         raise InputError(f"{path} cannot be read as {kind}: {quoted(str(error))}") from None
+
+
+def _as_text(cell: object) -> str:
+    if isinstance(cell, float | Decimal):
+        return text + TYPED if "." in (text := str(cell)) else text
+    return "" if cell is None else " ".join(str(cell).split())
 
 
 def _library(name: str, extra: str, path: Path) -> Any:

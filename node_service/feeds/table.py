@@ -7,8 +7,6 @@ from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
 
-from msgspec.structs import replace
-
 from node_service.feeds.layout import (
     are_bare,
     find_layout,
@@ -20,7 +18,7 @@ from node_service.feeds.layout import (
     trimmed,
 )
 from node_service.feeds.numbers import CellError, Numbers, is_number
-from node_service.feeds.sheets import is_sheet, table_lines
+from node_service.feeds.sheets import table_lines
 from protocol.errors import InputError, quoted, suggestion
 from protocol.job import Data
 from protocol.messages import Array
@@ -50,7 +48,7 @@ class Table:
         `width_from` tells the user, in a message, what set the number of columns.
         """
         self.path = path
-        self._numbers = Numbers(replace(data, decimal=".") if is_sheet(path) else data)
+        self._numbers = Numbers(data)
         self._source = table_lines(path, data.columns is not None)
         head, length = [], 0
         for line in islice(self._source, _HEAD_LINES):
