@@ -19,6 +19,11 @@ import padasip
 import zmq
 from processes import status_field
 
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+
+from commands import free_ports
+from live import connect
+
 from onehop.status import ask_status
 from protocol import topics
 from protocol.codec import decode
@@ -36,23 +41,6 @@ def samples(count):
 def as_lines(features, target):
     rows = np.column_stack([features, target]).tolist()
     return [(",".join(map(str, row)) + "\n").encode() for row in rows]
-
-
-def free_ports(count):
-    with ExitStack() as stack:
-        held = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
-        return [each.getsockname()[1] for each in held]
-
-
-def connect(port):
-    deadline = time.monotonic() + 60
-    while True:
-        try:
-            return socket.create_connection(("127.0.0.1", port))
-        except ConnectionRefusedError:
-            if time.monotonic() > deadline:
-                raise
-            time.sleep(0.05)
 
 
 @contextmanager

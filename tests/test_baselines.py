@@ -1,5 +1,7 @@
 """The methods that are there for comparison, and links with fewer bits."""
 
+import json
+
 import numpy as np
 import pytest
 from commands import onehop, refusal, run_json, write_job, write_parts
@@ -23,7 +25,7 @@ def gradients(points):
     return np.array([h.T @ (h @ point - y) for (h, y), point in zip(designs, points, strict=True)])
 
 
-def test_gradient_descent_and_extra_are_as_published():
+def test_gradient_descent_and_extra_are_as_published(tmp_path):
     descent = before = np.zeros((5, 4))
     extra = -1e-3 * gradients(before)
     for _ in range(12):
@@ -31,7 +33,10 @@ def test_gradient_descent_and_extra_are_as_published():
     for _ in range(11):
         mixed = extra + MIXING @ extra - (before + MIXING @ before) / 2
         before, extra = extra, mixed - 1e-3 * (gradients(extra) - gradients(before))
-    np.testing.assert_allclose(after(12, method="gradient-descent", step_size=1e-3), descent)
+    write_parts(tmp_path, PARTS)
+    run = {"method": "gradient-descent", "step_size": 1e-3, "mode": "lockstep", "max_steps": 12}
+    nodes = run_json(write_job(tmp_path, run=run, network={"topology": "ring"}), expect=3)["nodes"]
+    np.testing.assert_allclose([node["estimate"] for node in nodes.values()], descent)
     np.testing.assert_allclose(after(12, method="extra", step_size=1e-3), extra)
 
 
@@ -52,11 +57,31 @@ def test_the_exact_ones_reach_the_pooled_fit_in_daemons(tmp_path, method):
     assert distance(result["estimate"], pooled_fit(PARTS[:3])) < 1e-6
 
 
-def test_nodes_alone_keep_their_own_fits_and_do_not_claim_the_pooled_one():
-    result = network(PARTS, run={"method": "alone"}).finish()
-    assert result.status == "unconverged"
-    for node, part in zip(result.nodes.values(), PARTS, strict=True):
-        assert distance(node.estimate, pooled_fit([part])) < 1e-9
+def test_nodes_alone_keep_their_own_fits_and_do_not_claim_the_pooled_one(tmp_path):
+    write_parts(tmp_path, PARTS[:3])
+    result = run_json(write_job(tmp_path, run={"method": "alone"}), expect=3)
+    assert result["status"] == "unconverged"
+    for node, part in zip(result["nodes"].values(), PARTS[:3], strict=True):
+        assert distance(node["estimate"], pooled_fit([part])) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("method", "learner"),
+    [
+        ("diffusion", {"kind": "lms", "step_size": 0.05}),
+        ("printed", {"kind": "lms", "step_size": 0.05}),
+        ("printed", {"kind": "rls", "forgetting": 1}),
+    ],
+)
+def test_the_stream_baselines_come_near_the_pooled_fit_in_daemons(tmp_path, method, learner):
+    random = np.random.default_rng(0)
+    columns = random.normal(size=(3, 200, 2))
+    parts = [(x, x.sum(axis=1) + 0.1 * random.normal(size=200)) for x in columns]
+    write_parts(tmp_path, parts)
+    run = {"method": method, "mode": "lockstep", "penalty": 0.5, "max_steps": 190}
+    job = write_job(tmp_path, learner=learner, run=run)
+    nodes = json.loads(onehop("run", job, "--json").stdout)["nodes"].values()
+    assert max(distance(node["estimate"], pooled_fit(parts)) for node in nodes) < 0.05
 
 
 def test_a_step_that_diverges_and_a_method_that_does_not_suit_are_named(tmp_path):

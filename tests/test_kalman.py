@@ -113,6 +113,15 @@ def test_a_row_of_empty_cells_is_a_tick_unless_it_only_pads_the_end(tmp_path):
     assert (details["ticks"], details["covariance"]) == (3, [[pytest.approx(2.5 / 3.5)]])
 
 
+def test_daemons_with_enough_rounds_a_tick_come_near_the_pooled_filter(tmp_path):
+    _, tables = scene(15, nodes=3)
+    write_sightings(tmp_path, tables)
+    result = run_json(write_job(tmp_path, learner=MODEL | {"rounds": 30}))
+    model, readings = central(tables)
+    for node in result["nodes"].values():
+        np.testing.assert_allclose(node["estimate"], model.filter(readings)[0][-1], atol=1e-4)
+
+
 def test_more_rounds_come_nearer_and_the_lag_is_spent_on_them():
     _, tables = scene(25, nodes=6)
     model, readings = central(tables)
