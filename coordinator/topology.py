@@ -12,6 +12,7 @@ import numpy as np
 from protocol.control import Assignment
 from protocol.errors import InputError, quoted, suggestion
 from protocol.job import Job
+from protocol.messages import Array
 
 Pairs: TypeAlias = Iterable[tuple[int, int]]
 
@@ -104,12 +105,15 @@ def check_edges(edges: Iterable[tuple[str, str]], names: Collection[str], where:
             raise InputError(f"{where}: {quoted(edge[0])} is linked to itself")
 
 
+def laplacian(graph: "nx.Graph[str]") -> Array:
+    adjacency = nx.to_numpy_array(graph)
+    return np.asarray(np.diag(adjacency.sum(axis=1)) - adjacency)
+
+
 def stiffness_of(graph: "nx.Graph[str]") -> float:
     """1 / sqrt(2 l d - l^2), for mean degree d and algebraic connectivity l, capped at d."""
     if len(graph) == 1:
         return 1.0
-    adjacency = nx.to_numpy_array(graph)
-    degrees = adjacency.sum(axis=1)
-    degree = float(degrees.mean())
-    connectivity = min(float(np.linalg.eigvalsh(np.diag(degrees) - adjacency)[1]), degree)
+    degree = float((matrix := laplacian(graph)).diagonal().mean())
+    connectivity = min(float(np.linalg.eigvalsh(matrix)[1]), degree)
     return 1 / math.sqrt(2 * connectivity * degree - connectivity**2)

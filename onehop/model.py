@@ -9,7 +9,7 @@ import numpy as np
 
 from node_service.feeds.layout import locate
 from onehop.prediction import predict_block, prediction_table, predictor_of
-from onehop.results import load_result, prepare_folder, save_result
+from onehop.results import load_result, save_result
 from protocol.errors import InputError, quoted
 from protocol.messages import Array
 from protocol.result import Result
@@ -50,7 +50,6 @@ class Model:
 
     def save(self, folder: PathLike) -> Path:
         """As `--out` does, so `onehop predict` and `onehop.load` can read it."""
-        prepare_folder(Path(folder))
         return save_result(self._result, Path(folder))
 
     def __repr__(self) -> str:

@@ -30,10 +30,14 @@ def prepare_folder(folder: Path) -> None:
 
 
 def save_result(result: Result, folder: Path) -> Path:
-    """An earlier result is replaced whole or not at all."""
-    path = folder / FILE_NAME
+    return save_file(folder / FILE_NAME, to_json(result).encode() + b"\n")
+
+
+def save_file(path: Path, content: bytes) -> Path:
+    """An earlier one is replaced whole or not at all."""
+    prepare_folder(path.parent)
     try:
-        write_atomically(path, to_json(result).encode() + b"\n")
+        write_atomically(path, content)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
     return path

@@ -66,7 +66,7 @@ class Minimising(Agenda):
 
     def begin_epoch(self, epoch: int, neighbours: list[str]) -> None:
         super().begin_epoch(epoch, neighbours)
-        self._steps_before, self._stepped, self.spent = self.steps, False, self._run.max_steps == 0
+        self._steps_before, self._stepped, self.spent = self.steps, False, False
         self._is_attended, self._problem = False, ""
         self._chair = Chair(f"{self.name} {epoch}", self.assignment, self.learner, self._detail)
         self._told = self.tree.position()

@@ -13,6 +13,7 @@ from functools import reduce
 import numpy as np
 from msgspec.structs import replace
 
+from node_service.learners.base import out_of_steps
 from node_service.learners.cost import Cost
 from node_service.learners.scatter import column_norms
 from protocol.job import Run
@@ -87,7 +88,7 @@ class Judge:
         if run.tolerance and run.max_steps is None and self._probes_since_best >= patience:
             return Verdict("unconverged", f"the error stopped falling{self._advice()}")
         if evidence.spent:
-            return Verdict("unconverged", f"stopped at run.max_steps = {run.max_steps}")
+            return out_of_steps(run)
         return None
 
     def _note(self, residual: float) -> None:

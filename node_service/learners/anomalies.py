@@ -12,7 +12,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from msgspec import Meta
 
-from node_service.learners.base import Learner, Presentation, Rows
+from node_service.learners.base import Learner, Presentation, Rows, out_of_steps
 from node_service.learners.low_rank import Certificate, Decomposition, Weights
 from node_service.learners.program import Peers, Program, Steps
 from protocol.errors import InputError, quoted
@@ -114,7 +114,7 @@ class Anomalies(Program):
         if peers.run.tolerance and proof.gap <= self._settings.gap:
             return Verdict("converged")
         if peers.spent:
-            return Verdict("unconverged", f"stopped at run.max_steps = {peers.run.max_steps}")
+            return out_of_steps(peers.run)
         advice = "; the optimality test fails, so raise learner.rank" * (proof.optimality > 1.05)
         reason = f"the cost may be {proof.gap:.1e} above the optimum{advice}"
         return None if patience else Verdict("unconverged", reason)

@@ -13,8 +13,8 @@ from typing import Any, Literal, NamedTuple
 
 from node_service.learners.cost import Cost
 from protocol.errors import InputError, quoted
-from protocol.job import Data
-from protocol.messages import Array, Frame, Moments
+from protocol.job import Data, Run
+from protocol.messages import Array, Frame, Moments, Verdict
 from protocol.result import Result
 from protocol.settings import Section
 
@@ -147,3 +147,7 @@ class Minimiser(Learner):
 def require_target(data: Data) -> None:
     if data.target is None:
         raise InputError("name the column to predict, with data.target or --target")
+
+
+def out_of_steps(run: Run) -> Verdict:
+    return Verdict("unconverged", f"stopped at run.max_steps = {run.max_steps}")

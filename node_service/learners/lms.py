@@ -44,14 +44,16 @@ class Lms(AdaptiveFilter):
             if self.column:
                 raise InputError("lms takes no weight or variance column: use rls")
 
+        def in_effect(self) -> tuple[float, bool]:
+            """The step size, and whether it is normalised."""
+            normalised = self.step_size is None if self.normalised is None else self.normalised
+            return self.step_size or _DEFAULT_STEP_SIZE, normalised
+
     rows_per_round = 16
 
     def __init__(self, settings: Settings, data: Data) -> None:
         super().__init__(settings, data)
-        self.step_size = settings.step_size or _DEFAULT_STEP_SIZE
-        self.normalised = settings.normalised or (
-            settings.normalised is None and settings.step_size is None
-        )
+        self.step_size, self.normalised = settings.in_effect()
         # Samples, as features then target, that await their step; and their fold into the moments.
         self.waiting: deque[Array] = deque()
         self._unfolded: list[Array] = []

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import numpy as np
 from msgspec import Meta
 
-from node_service.learners.base import Learner, Presentation, Rows
+from node_service.learners.base import Learner, Presentation, Rows, out_of_steps
 from node_service.learners.gauss_newton import solve_together, unobservable
 from node_service.learners.grid import KINDS, Grid, Meters
 from node_service.learners.program import Peers, Program, Round, Steps
@@ -124,7 +124,7 @@ class PowerGrid(Program):
         details: dict[str, Any] = {"relaxation": summary | _polar(voltages[self._known])}
         self._show(voltages, details)
         if peers.spent:
-            return Verdict("unconverged", f"stopped at run.max_steps = {peers.run.max_steps}")
+            return out_of_steps(peers.run)
         if (refined := (yield from self._refine(voltages[self._held], peers))) is None:
             return Verdict("unconverged", "Gauss-Newton does not settle: look for a wrong meter")
         misfits = self._meters.linearised(refined[self._held])[0]

@@ -8,7 +8,7 @@ import numpy as np
 from msgspec import Meta
 
 from node_service.learners.backlog import NEVER, Backlog, Tick
-from node_service.learners.base import Learner, Rows
+from node_service.learners.base import Learner, Rows, out_of_steps
 from node_service.learners.program import Peers, Program, Steps
 from node_service.learners.schedule import aligned
 from node_service.learners.stream import Snapshot, StreamLearner, Ticks
@@ -80,7 +80,7 @@ class Tracker(Program, StreamLearner):
             raise InputError("no node has a usable row: each lacks a value")
         warnings = yield from self._finish(peers)
         if peers.spent:
-            return Verdict("unconverged", f"stopped at run.max_steps = {peers.run.max_steps}")
+            return out_of_steps(peers.run)
         return Verdict("converged", warnings=warnings)
 
     def _follow(self, peers: Peers) -> Steps[None]:

@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from node_service.learners import learner_settings
+from node_service.learners.lms import Lms
 from onehop.analysis.costs import PooledCosts
 from protocol.job import Job
 from protocol.messages import Array
@@ -55,8 +57,9 @@ def describe(job: Job, graph: "Graph", pooled: PooledCosts, stiffness: float) ->
         return {
             "note": f"predicted for up to {_MOST_LINKS} links and {_MOST_PARAMETERS} parameters"
         }
-    step_size = job.learner.get("step_size", 0.1)
-    normalised = job.learner.get("normalised", "step_size" not in job.learner)
+    settings = learner_settings(job)
+    assert isinstance(settings, Lms.Settings)
+    step_size, normalised = settings.in_effect()
     costs = pooled.costs("full" if normalised else "scalar")
     zero = np.zeros(costs[0].matrix.shape[1])
     hessian = sum(each.hessian(zero) for each in costs)

@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any
 import networkx as nx
 import numpy as np
 
-from coordinator.topology import stiffness_of
+from coordinator.topology import laplacian, stiffness_of
 from protocol.job import Run
-from protocol.messages import Array
 
 if TYPE_CHECKING:
     Graph = nx.Graph[str]
@@ -20,15 +19,10 @@ _ENVELOPE_BYTES = 95
 _CROSSINGS = 5
 
 
-def laplacian(graph: "Graph", sign: int = -1) -> Array:
-    adjacency = nx.to_numpy_array(graph)
-    return np.asarray(np.diag(adjacency.sum(axis=1)) + sign * adjacency)
-
-
 def extremes(graph: "Graph") -> tuple[float, float]:
     """The chapter's gamma_o and Gamma_u. A lone node has neither."""
-    values = np.linalg.eigvalsh(laplacian(graph))
-    return float(values[:2][-1]), float(np.linalg.eigvalsh(laplacian(graph, +1))[-1])
+    values = np.linalg.eigvalsh(matrix := laplacian(graph))
+    return float(values[:2][-1]), float(np.linalg.eigvalsh(np.abs(matrix))[-1])
 
 
 def describe(graph: "Graph") -> dict[str, Any]:

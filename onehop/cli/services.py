@@ -109,7 +109,7 @@ def status(
     url: str, as_json: bool, out: Path | None, timeout: float, keys: Path | None, node: str | None
 ) -> None:
     """Ask a coordinator, or a node at its --bind address, how the job stands."""
-    from onehop.results import prepare_folder, save_result, to_json
+    from onehop.results import save_result, to_json
     from onehop.status import ask_status
 
     result = ask_status(url, timeout, _visitor(keys), node)
@@ -121,7 +121,6 @@ def status(
         show_result(result)
         show_remarks(result)
     if out is not None:
-        prepare_folder(out)
         save_result(result, out)
 
 

@@ -13,10 +13,9 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from node_service.feeds.table import Table
-from onehop.results import prepare_folder
+from onehop.results import save_file
 from protocol.errors import InputError
 from protocol.result import Result
-from protocol.storage import write_atomically
 
 _MOST_ROWS, _MOST_POINTS = 200, 5_000
 _STYLE = """
@@ -63,19 +62,10 @@ def _pictures(result: Result) -> Iterator[tuple[str, bytes]]:
             raise InputError(f"the result's details do not fit its learner: {error!r}") from None
 
 
-def _write(path: Path, content: bytes) -> Path:
-    prepare_folder(path.parent)
-    try:
-        write_atomically(path, content)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
-    return path
-
-
 def write_pictures(result: Result, folder: Path) -> list[Path]:
     pictures = list(_pictures(result))
     return [
-        _write(folder / f"{re.sub(' ', '-', title.lower())}.png", png) for title, png in pictures
+        save_file(folder / f"{re.sub(' ', '-', title.lower())}.png", png) for title, png in pictures
     ]
 
 
@@ -107,7 +97,7 @@ def write_page(result: Result, path: Path) -> Path:
         _table("Estimate", ["parameter", "estimate"], estimate),
         _table("Nodes", ["node", "status", "rows", "skipped", "steps", "bytes sent"], counts),
     ]
-    return _write(path, "\n".join(parts).encode(errors="xmlcharrefreplace"))
+    return save_file(path, "\n".join(parts).encode(errors="xmlcharrefreplace"))
 
 
 def _table(title: str, headings: list[str], rows: Iterable[Iterable[object]]) -> str:
