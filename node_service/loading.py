@@ -48,7 +48,7 @@ def load(
         _read_whole(job, site, learner)
         return Loaded(learner, saved.standing_for(learner) if saved else None)
     # A feed skips what it cannot read. A file that lacks a column would be skipped whole.
-    if is_table(site.source):
+    if is_table(site.source, job.data):
         table = Table(site.source.path, job.data, columns)
         for name in columns:
             table.position(name)
@@ -70,9 +70,13 @@ def _read_whole(job: Job, site: Site, learner: Learner) -> None:
     if key == "covariance":
         blocks = _as_one_block(blocks, site)
     make_rows = _RowMaker(job, site)
+    never_given, has_accents = np.ones(len(columns), bool), False
     for block in blocks:
-        complete = ~np.isnan(block.values).any(axis=1)
+        gaps = np.isnan(block.values)
+        complete = ~gaps.any(axis=1)
+        never_given &= gaps.all(axis=0)
         if block.labels is not None:
+            has_accents |= not "".join(filter(None, block.labels)).isascii()
             complete &= np.array([each is not None for each in block.labels])
         kept, start = np.flatnonzero(complete | learner.keeps_gaps), learner.rows + learner.skipped
         learner.skipped += len(block.lines) - len(kept)
@@ -82,6 +86,14 @@ def _read_whole(job: Job, site: Site, learner: Learner) -> None:
                 learner.add(rows)
     with _blaming(site, []):
         learner.finish()
+    if learner.skipped and never_given.any():
+        column = quoted(columns[never_given.argmax()])
+        learner.doubts += (f"node {quoted(site.name)} has no value of {column}, so uses no row",)
+    if has_accents and table.code_page.is_guessed:
+        learner.doubts += (
+            f"node {quoted(site.name)} has labels that are not Unicode, and guessed that they are "
+            "Windows-1252: set data.code_page",
+        )
 
 
 def _attach(job: Job, site: Site, learner: Learner) -> str | None:

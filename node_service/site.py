@@ -14,7 +14,7 @@ from node_service.learners import is_stream, learner_settings, learner_type
 from node_service.learners.base import Learner
 from node_service.learners.weighting import Weighting
 from protocol.errors import InputError, quoted
-from protocol.job import Job, check_features
+from protocol.job import Data, Job, check_features
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,8 @@ def with_features(job: Job, sources: Sequence[Address], *, sort: bool = False) -
         is_own = learner_type(job.kind).has_own_columns
         if is_own and not sort:
             return job
-        features = _numeric_columns(job, [each.path for each in sources if is_table(each)], is_own)
+        paths = [each.path for each in sources if is_table(each, job.data)]
+        features = _numeric_columns(job, paths, is_own)
         features = tuple(sorted(features)) if sort and not is_own else features
     check_features(job.data, features)
     job = replace(job, data=replace(job.data, features=features))
@@ -75,11 +76,12 @@ def with_features(job: Job, sources: Sequence[Address], *, sort: bool = False) -
     return job
 
 
-def is_table(source: Address) -> bool:
+def is_table(source: Address, data: Data) -> bool:
     """Whether this is a file that can be looked at beforehand, and is not JSON lines."""
     if source.scheme != "file" or source.path.is_fifo():
         return False
-    return not next(filter(str.strip, table_lines(source.path)), "").lstrip().startswith("{")
+    lines = filter(str.strip, table_lines(source.path, data))
+    return not next(lines, "").lstrip().startswith("{")
 
 
 def _numeric_columns(job: Job, paths: Sequence[Path], empty_too: bool) -> tuple[str, ...]:

@@ -17,8 +17,8 @@ Edges = tuple[tuple[str, str], ...]
 _MAX_CHARACTERS = 2**24
 
 
-def read_edges(path: Path, names: Sequence[str]) -> Edges:
-    text = read_text(path, _MAX_CHARACTERS)
+def read_edges(path: Path, names: Sequence[str], code_page: int | None = None) -> Edges:
+    text = read_text(path, _MAX_CHARACTERS, code_page)
     if text.lstrip().startswith("<"):
         edges = _graphml(path, text.lstrip())
         check_edges(edges, dict.fromkeys(names), str(path))

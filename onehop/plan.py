@@ -91,7 +91,7 @@ def _plan(job: Job, folder: Path, local: bool, sources: dict[str, Address] | Non
 
     network = replace(job.network, nodes=names)
     if network.topology is not None and network.topology not in SHAPES:
-        edges = read_edges(_topology_file(network.topology, folder), names)
+        edges = read_edges(_topology_file(network.topology, folder), names, job.data.code_page)
         network = replace(network, topology=None, edges=edges)
     job = replace(job, network=network)
     topology = build_topology(job)

@@ -21,6 +21,9 @@ from protocol.settings import (
     parse_section,
 )
 
+CodePageNumber = Literal[
+    874, 932, 936, 949, 950, 1250, 1251, 1252, 1253, 1254, 1255, 1256, 1257, 1258
+]
 Metric = Literal["auto", "full", "diagonal", "scalar"]
 Method = Literal[
     "admm",
@@ -53,6 +56,10 @@ class Data(Section, frozen=True):
     positive: tuple[str | float, ...] | None = None
     # Needed only where a file leaves it open, as with 1,234.
     decimal: Literal["auto", ".", ","] = "auto"
+    # For files that are not Unicode. None guesses 1252, and warns where that could matter.
+    code_page: CodePageNumber | None = None
+    # For workbooks that have several.
+    sheet: str | None = None
 
 
 class Network(Section, frozen=True):

@@ -55,10 +55,11 @@ def parse_section(kind: type[S], name: str, table: Mapping[str, object]) -> S:
 def _complaint(error: msgspec.ValidationError, value: object, expected: object) -> str:
     if get_origin(expected) is Literal:
         return f"{quoted(str(value))} is not allowed: {suggestion(str(value), get_args(expected))}"
-    if str(error).startswith("Invalid enum value"):  # a word, where a number would do as well
+    if str(error).startswith("Invalid enum value"):  # in a union with numbers or None
         literal = next(each for each in get_args(expected) if get_origin(each) is Literal)
         words = " or ".join(map(repr, get_args(literal)))
-        return f"{quoted(str(value))} is not allowed: give a number, or {words}"
+        others = "a number, or " if isinstance(value, str) else ""
+        return f"{quoted(str(value))} is not allowed: give {others}{words}"
     text = re.split(r", got | - at ", str(error))[0].replace(" | null", "").replace(" | ", "` or `")
     for technical, plain in _WORDS.items():
         text = text.replace(technical, plain)

@@ -1,5 +1,7 @@
 """The convex learners where data is awkward, and where they must not claim success."""
 
+import unicodedata
+
 import numpy as np
 import pytest
 from commands import onehop, refusal, run_json, write_job
@@ -131,6 +133,20 @@ def test_labels_may_be_text_and_stay_text(tmp_path):
         onehop("predict", tmp_path, tmp_path / "new.txt").stdout
         == 'prediction\n\'=cat\nNA\n"dog, big"\n'
     )
+
+
+def test_labels_are_not_misread_in_silence(tmp_path):
+    rows = "x,y\n1,злой\n2,добр\n3,злой\n4,добр\n"
+    (tmp_path / "a.csv").write_text(unicodedata.normalize("NFD", rows), encoding="utf-8")
+    (tmp_path / "b.csv").write_text(rows + "5,добр.\n", encoding="cp1251")
+    job = write_job(tmp_path, learner={"kind": "logistic"})
+    guessed = run_json(job, "--simulate")["warnings"]
+    assert any("node 'b' has labels that are not Unicode" in each for each in guessed)
+    result = run_json(job, "--set=data.code_page=1251")
+    assert result["details"]["classes"] == ["добр", "добр.", "злой"]
+    assert result["warnings"] == [
+        "the labels 'добр' and 'добр.' look alike, but are taken as different classes"
+    ]
 
 
 def test_one_class_in_all_is_refused():

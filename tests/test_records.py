@@ -23,6 +23,12 @@ def read(content, is_file=False, piece=5, **settings):
     return [None if broken else row for row, broken in pairs]
 
 
+def test_a_feeds_header_may_be_in_a_code_page():
+    records = Records(Data(code_page=1251), ["вес"], is_file=True)
+    lines = Splitter().feed("рост;вес\n1;2\n".encode("cp1251"))
+    assert records.read(lines).values.tolist() == [[2]]
+
+
 FORMS = {
     "header": "y,note,x\n-2,a,1.5\n0.25,b,3\n",
     "spreadsheet": "Our data\r\n\r\n X ;Y;;\r\n1,5;-2;;\r\n;;;\r\n3;0,25;;\r\n".encode("utf-16"),

@@ -72,7 +72,21 @@ def test_a_replayed_sheet_keeps_its_numbers_whatever_the_decimal_mark(tmp_path):
 def two_sheets(path):
     with pd.ExcelWriter(path, "openpyxl") as book:
         for name in ("2020", "2021"):
-            FRAMES[0].to_excel(book, sheet_name=name)
+            FRAMES[0].assign(y=int(name)).to_excel(book, sheet_name=name)
+
+
+def test_one_of_several_sheets_can_be_chosen(tmp_path):
+    two_sheets(path := tmp_path / "a.xlsx")
+    assert set(read(path, ["y"], sheet="2021").ravel()) == {2021}
+    with pytest.raises(onehop.InputError, match="has no sheet '2022'"):
+        read(path, ["y"], sheet="2022")
+
+
+def test_a_site_that_never_gives_a_column_is_named(tmp_path):
+    FRAMES[0].to_csv(tmp_path / "a.csv", index=False)
+    FRAMES[1].assign(x1=np.nan).to_csv(tmp_path / "b.csv", index=False)
+    result = run_json(write_job(tmp_path))
+    assert result["warnings"] == ["node 'b' has no value of 'x1', so uses no row"]
 
 
 @pytest.mark.parametrize(

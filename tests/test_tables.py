@@ -89,6 +89,16 @@ def test_the_decimal_mark_can_be_stated(read):
     assert read(content, decimal=".") == [[2, 1250]]
 
 
+@pytest.mark.parametrize(("code_page", "name"), [(1251, "вес"), (936, "女"), (932, "表")])
+def test_a_code_page_can_be_stated_and_unicode_is_still_read(read, code_page, name):
+    # By chance, the first line in 936 is valid UTF-8 too.
+    text = f"{name},b\n1,{name}§\n"
+    for encoding in (f"cp{code_page}", "utf-8", "utf-16"):
+        assert read(text.encode(encoding), [name], code_page=code_page) == [[1]]
+    with pytest.raises(InputError, match=r"may need data\.code_page"):
+        read(text.encode(f"cp{code_page}"), [name])
+
+
 REFUSALS = [
     ("size,été\n1,2\n\n3,abc\n", "line 4, column 'été': 'abc' is not a number"),
     ("size,été\n" + "1,2\n" * 9000 + "x,2\n", "line 9002, column 'size'"),

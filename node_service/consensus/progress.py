@@ -16,7 +16,7 @@ def progress_of(agenda: Agenda) -> Progress:
     """All but the counters."""
     learner, verdict = agenda.learner, agenda.verdict
     status, members, reason = status_of(agenda), agenda.members, ""
-    warnings = agenda.warnings()
+    warnings = learner.doubts + agenda.warnings()
     if verdict:
         reason, warnings = verdict.reason, warnings + verdict.warnings
     if status == "partial":

@@ -68,13 +68,13 @@ class Feed:
         return self._from_broker(address)
 
     def _replay(self, path: Path, position: Position) -> Iterable[Lines]:
-        if position.records and not self._begins_with(position, files.replay(path)):
+        if position.records and not self._begins_with(position, files.replay(path, self._data)):
             raise InputError(
                 f"{path} does not begin with the {position.records:,} rows that the checkpoint has "
                 "learnt: restore the file, or use a new --state folder"
             )
         self._to_skip = position.records
-        return files.replay(path)
+        return files.replay(path, self._data)
 
     def _follow(self, path: Path, position: Position) -> Iterable[Lines]:
         """The file may have been rotated while the node was down, more than once."""

@@ -14,6 +14,7 @@ from node_service.feeds.lines import BROKEN, Lines, Splitter
 from node_service.feeds.sheets import is_sheet, table_lines
 from node_service.feeds.text import open_bytes
 from protocol.errors import InputError
+from protocol.job import Data
 
 _CHUNK = 2**14
 _POLL_INTERVAL = 0.01
@@ -21,20 +22,20 @@ _POLL_INTERVAL = 0.01
 _SIGNATURE = 256
 
 
-def _chunks(path: Path) -> Iterator[bytes]:
+def _chunks(path: Path, data: Data) -> Iterator[bytes]:
     if is_sheet(path):
-        lines = table_lines(path)
+        lines = table_lines(path, data)
         yield from iter(lambda: "".join(islice(lines, 256)).encode(errors="replace"), b"")
         return
     with open_bytes(path) as file:
         yield from iter(lambda: file.read1(_CHUNK), b"")
 
 
-def replay(path: Path) -> Iterator[Lines]:
+def replay(path: Path, data: Data) -> Iterator[Lines]:
     splitter, held = Splitter(), list[str]()
-    for data in _chunks(path):
+    for chunk in _chunks(path, data):
         # The last line is held back, in case it is a total and no observation.
-        lines = held + splitter.feed(data)
+        lines = held + splitter.feed(chunk)
         held = lines[-1:]
         yield Lines(lines[:-1], splitter)
     lines = [line for line in held + splitter.finish(whole=True) if line.strip()]

@@ -4,7 +4,7 @@ import codecs
 import io
 from dataclasses import dataclass
 
-from node_service.feeds.text import LENIENT, encoding_of
+from node_service.feeds.text import encoding_of
 from protocol.limits import MAX_LINE_LENGTH
 
 # Stands in for a line that was too long or cut short. No reader takes it for a row.
@@ -13,6 +13,7 @@ BROKEN = "\0"
 
 @dataclass(frozen=True)
 class Lines:
+    # Bytes that are not UTF-8 are still in them, for a `CodePage` to mend.
     lines: list[str]
     # Lines of one conversation share a header: a file from its start, or one connection.
     conversation: object
@@ -30,7 +31,8 @@ class Splitter:
             data = self._start = self._start + data
             if len(data) < 4 and not final and not data.endswith(b"\n"):
                 return []
-            decoder = codecs.getincrementaldecoder(encoding_of(data))(LENIENT)
+            codec, errors = encoding_of(data)
+            decoder = codecs.getincrementaldecoder(codec)(errors)
             self._decoder, self._start = io.IncrementalNewlineDecoder(decoder, translate=True), b""
         text = self._partial + self._decoder.decode(data, final)
         *lines, self._partial = text.split("\n")

@@ -8,7 +8,7 @@ import zmq
 
 from node_service.feeds.address import Address
 from node_service.feeds.lines import BROKEN, Lines
-from node_service.feeds.text import LENIENT
+from node_service.feeds.text import UTF_8
 from protocol.addresses import Socket, check_reachable, connect
 from protocol.errors import InputError, quoted
 from protocol.keys import Keyring
@@ -61,7 +61,7 @@ class Mailbag:
 
 
 def _lines_of(payload: bytes) -> list[str]:
-    lines = payload.decode("utf-8-sig", LENIENT).strip("\r\n").replace("\r", "").split("\n")
+    lines = payload.decode(*UTF_8).strip("\r\n").replace("\r", "").split("\n")
     # One JSON object may be spread over a message's lines.
     return ["".join(lines)] if lines[0].strip() == "{" else lines
 

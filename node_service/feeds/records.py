@@ -22,6 +22,7 @@ from node_service.feeds.layout import (
 )
 from node_service.feeds.lines import BROKEN
 from node_service.feeds.numbers import CellError, Numbers, is_number
+from node_service.feeds.text import CodePage
 from node_service.learners.stream import Ticks
 from protocol.job import Data
 from protocol.messages import Array
@@ -54,7 +55,7 @@ class Records:
         """
         self._keeps_empty_rows, self._empty_rows = keeps_empty_rows, 0
         self._columns = columns
-        self._numbers = Numbers(data)
+        self._numbers, self._code_page = Numbers(data), CodePage(data.code_page)
         self._assumed = data.columns or (None if is_file else tuple(columns))
         self._delimiter: str | None = None
         self._positions: list[int] = []
@@ -67,6 +68,7 @@ class Records:
         self._width, self._in_preamble = earlier._width, earlier._in_preamble
 
     def read(self, lines: Sequence[str]) -> Ticks:
+        lines = list(map(self._code_page.mend, lines))
         values, broken = self._read_quickly(lines) or self._read_carefully(lines)
         self._count += len(broken)
         return Ticks(values, np.array(broken, dtype=bool), self._count - len(broken))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from msgspec.structs import replace
 
 from node_service.feeds.layout import locate
 from node_service.feeds.numbers import is_number
@@ -20,15 +21,16 @@ def read_routing(path: Path, links: Sequence[str], data: Data) -> Routing:
     Other links' rows are left. A bare matrix must have exactly these links' rows, in order, and
     its flows are numbered from 1.
     """
-    table = Table(path, Data(decimal=data.decimal), ())
+    notation = Data(decimal=data.decimal, code_page=data.code_page)
+    table = Table(path, notation, ())
     names = table.names
     label = names[(locate("link", names) or [0])[0]] if names else ""
     if is_bare := all(map(is_number, names)):
         flows = tuple(str(at + 1) for at in range(len(names)))
-        table = Table(path, Data(decimal=data.decimal, columns=flows), (), "the first row has")
+        table = Table(path, replace(notation, columns=flows), (), "the first row has")
     else:
         flows = tuple(each for each in table.numeric_columns(empty_too=True) if each != label)
-        table = Table(path, Data(decimal=data.decimal), ())
+        table = Table(path, notation, ())
     if not 0 < len(flows) <= MAX_FLOWS:
         raise InputError(f"{path} must have 1 to {MAX_FLOWS:,} flows, but it has {len(flows):,}")
     rows: list[tuple[str, int, np.ndarray]] = []

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from node_service.feeds.numbers import TYPED
-from node_service.feeds.text import EXCEL, NUMPY, PARQUET, is_signed, read_lines
-from protocol.errors import InputError, quoted
+from node_service.feeds.text import EXCEL, NUMPY, PARQUET, CodePage, is_signed, read_lines
+from protocol.errors import InputError, quoted, suggestion
+from protocol.job import Data
 from protocol.limits import MAX_LINE_LENGTH
 
 Cells = Iterable[Any]
@@ -37,16 +38,18 @@ def _signature(path: Path) -> bytes | None:
     return next((each for each in _READERS if is_signed(start, each)), None)
 
 
-def table_lines(path: Path, has_names: bool = False) -> Generator[str, None, None]:
-    """A text file's lines, or a sheet's rows. `has_names` says that the job names the columns."""
+def table_lines(
+    path: Path, data: Data, code_page: CodePage | None = None
+) -> Generator[str, None, None]:
+    """A text file's lines, or a sheet's rows."""
     if (signature := _signature(path)) is None:
-        yield from read_lines(path)
+        yield from read_lines(path, code_page or CodePage(data.code_page))
         return
     kind, read = _READERS[signature]
     line = io.StringIO()
     writer = csv.writer(line, delimiter="\t", lineterminator="\n")
     try:
-        for number, row in enumerate(read(path, has_names), 1):
+        for number, row in enumerate(read(path, data), 1):
             writer.writerow(map(_as_text, row))
             if line.tell() > MAX_LINE_LENGTH:
                 raise InputError(
@@ -74,7 +77,7 @@ def _library(name: str, extra: str, path: Path) -> Any:
         raise InputError(f"reading {path} needs an extra: pip install 'onehop[{extra}]'") from None
 
 
-def _parquet(path: Path, has_names: bool) -> Iterator[Cells]:
+def _parquet(path: Path, data: Data) -> Iterator[Cells]:
     with _library("pyarrow.parquet", "parquet", path).ParquetFile(path) as file:
         # pandas stores an index that has no name as one more column.
         names = [each for each in file.schema_arrow.names if not each.startswith("__index_level_")]
@@ -83,7 +86,7 @@ def _parquet(path: Path, has_names: bool) -> Iterator[Cells]:
             yield from zip(*(column.to_pylist() for column in batch.columns), strict=True)
 
 
-def _excel(path: Path, has_names: bool) -> Iterator[Cells]:
+def _excel(path: Path, data: Data) -> Iterator[Cells]:
     with zipfile.ZipFile(path) as archive:
         parts = {each.filename: each.file_size for each in archive.infolist()}
     if "xl/workbook.xml" not in parts:
@@ -95,25 +98,34 @@ def _excel(path: Path, has_names: bool) -> Iterator[Cells]:
     with path.open("rb") as file:
         with warnings.catch_warnings(action="ignore"):
             book = _library("openpyxl", "excel", path).load_workbook(file, True, data_only=True)
-        shown = [each for each in book.worksheets if each.sheet_state == "visible"]
-        for sheet in shown:
-            sheet.reset_dimensions()  # which some programs write wrongly
-        filled = [each for each in shown if any(c is not None for r in each.values for c in r)]
-        if len(filled) > 1:
-            names = " and ".join(quoted(each.title) for each in filled[:2])
-            raise InputError(f"{path} has the sheets {names}: keep one, or hide the others")
-        for sheet in filled:
+        for sheet in _chosen(book.worksheets, data.sheet, path):
             width = max(map(len, sheet.iter_rows(max_row=100, values_only=True)))
             yield from ([*row, *[None] * (width - len(row))] for row in sheet.values)
 
 
-def _numpy(path: Path, has_names: bool) -> Iterator[Cells]:
+def _chosen(sheets: list[Any], title: str | None, path: Path) -> list[Any]:
+    """The sheet with that title, or else the only visible one that holds anything, if any."""
+    if title is None:
+        chosen = [each for each in sheets if each.sheet_state == "visible"]
+    elif not (chosen := [each for each in sheets if each.title.casefold() == title.casefold()]):
+        hint = suggestion(title, [each.title for each in sheets])
+        raise InputError(f"{path} has no sheet {quoted(title)}: {hint}")
+    for sheet in chosen:
+        sheet.reset_dimensions()  # which some programs write wrongly
+    filled = [each for each in chosen if any(c is not None for row in each.values for c in row)]
+    if len(filled) > 1:
+        names = " and ".join(quoted(each.title) for each in filled[:2])
+        raise InputError(f"{path} has the sheets {names}: choose one with data.sheet")
+    return filled
+
+
+def _numpy(path: Path, data: Data) -> Iterator[Cells]:
     array = np.load(path, mmap_mode="r", allow_pickle=False)
     if array.dtype.names and array.ndim == 1:
         yield array.dtype.names
     elif array.ndim in (1, 2) and array.dtype.kind in "iuf":
         array = array if array.ndim == 2 else array[:, None]
-        yield () if has_names else (f"x{at}" for at in range(array.shape[1]))
+        yield () if data.columns is not None else (f"x{at}" for at in range(array.shape[1]))
     else:
         raise InputError(f"{path} is no table: it holds {array.dtype} in the shape {array.shape}")
     for start in range(0, len(array), _ROWS_AT_ONCE):

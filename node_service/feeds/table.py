@@ -19,6 +19,7 @@ from node_service.feeds.layout import (
 )
 from node_service.feeds.numbers import CellError, Numbers, is_number
 from node_service.feeds.sheets import table_lines
+from node_service.feeds.text import CodePage
 from protocol.errors import InputError, quoted, suggestion
 from protocol.job import Data
 from protocol.messages import Array
@@ -49,7 +50,8 @@ class Table:
         """
         self.path = path
         self._numbers = Numbers(data)
-        self._source = table_lines(path, data.columns is not None)
+        self.code_page = CodePage(data.code_page)
+        self._source = table_lines(path, data, self.code_page)
         head, length = [], 0
         for line in islice(self._source, _HEAD_LINES):
             head.append(line)
@@ -75,6 +77,8 @@ class Table:
             hint = suggestion(name, self.names)
             if all(is_number(each) or self._numbers.is_missing(each) for each in self.names):
                 hint = "if the file has no header, name its columns in data.columns"
+            elif self.code_page.is_guessed and not name.isascii():
+                hint = f"{hint} (it is not Unicode, and may need data.code_page)"
             raise InputError(f"{self.path} has no column {quoted(name)}: {hint}")
         return found[0]
 

@@ -14,6 +14,8 @@ from typing import cast
 from protocol.errors import InputError
 from protocol.limits import MAX_LINE_LENGTH
 
+UTF_8 = "utf-8-sig", "surrogateescape"
+_STRAY = re.compile("[\udc80-\udcff]+")
 _GZIP = b"\x1f\x8b"
 EXCEL, PARQUET, NUMPY = b"PK\x03\x04", b"PAR1", b"\x93NUMPY"
 _NOT_TEXT = {
@@ -29,26 +31,41 @@ def is_signed(start: bytes, signature: bytes) -> bool:
     return start.startswith(signature) and not re.fullmatch(rb"[\s!-~]*", start[:8])
 
 
-def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
-    """Bytes that are not UTF-8 are nearly always Windows-1252. Numbers read alike in both."""
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-LENIENT = "onehop-windows"
-codecs.register_error(LENIENT, _as_windows_text)
-
-
-def encoding_of(start: bytes) -> str:
+def encoding_of(start: bytes) -> tuple[str, str]:
+    """The codec, and what it does with stray bytes. UTF-8 keeps them for a `CodePage`."""
     if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
+        return "utf-32", "replace"
     if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
+        return "utf-16", "replace"
     if len(start) >= 4 and start[0] and start[1] == start[3] == 0:
-        return "utf-16-le"
+        return "utf-16-le", "replace"
     if len(start) >= 4 and start[1] and start[0] == start[2] == 0:
-        return "utf-16-be"
-    return "utf-8-sig"
+        return "utf-16-be", "replace"
+    return UTF_8
+
+
+class CodePage:
+    """Reads the lines of one file that are not UTF-8. With no number, it guesses Windows-1252."""
+
+    def __init__(self, number: int | None = None) -> None:
+        self._number, self._is_needed = number, False
+
+    @property
+    def is_guessed(self) -> bool:
+        return self._is_needed and self._number is None
+
+    def mend(self, line: str) -> str:
+        if line.isascii():
+            return line
+        self._is_needed = self._is_needed or bool(_STRAY.search(line))
+        if self._number is None:
+            return _STRAY.sub(lambda stray: _recoded(stray[0], 1252), line)
+        # A short word in a code page can be valid UTF-8 by chance, so one line decides for all.
+        return _recoded(line, self._number) if self._is_needed else line
+
+
+def _recoded(text: str, code_page: int) -> str:
+    return text.encode(errors="surrogateescape").decode(f"cp{code_page}", "replace")
 
 
 @contextmanager
@@ -70,22 +87,27 @@ def open_bytes(path: Path) -> Iterator[io.BufferedReader]:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
 
 
-def read_lines(path: Path, limit: int = MAX_LINE_LENGTH) -> Generator[str, None, None]:
+def read_lines(
+    path: Path, code_page: CodePage, limit: int = MAX_LINE_LENGTH
+) -> Generator[str, None, None]:
     """The file's lines, in any common encoding and with any line ends."""
     with open_bytes(path) as file:
-        text = io.TextIOWrapper(file, encoding_of(file.peek(4)), errors=LENIENT)
+        start = file.peek(4)
+        if (encoding := encoding_of(start)) == UTF_8:
+            code_page.mend(start.rpartition(b"\n")[0].decode(*UTF_8))
+        text = io.TextIOWrapper(file, *encoding)
         for number, line in enumerate(iter(partial(text.readline, limit + 1), ""), 1):
             if len(line) > limit:
                 raise InputError(f"{path}, line {number}: past the limit of {limit:,} characters")
             if "\0" in line:
                 raise InputError(f"{path}, line {number}: a zero byte, so this is not a text file")
-            yield line
+            yield code_page.mend(line)
 
 
-def read_text(path: Path, limit: int) -> str:
+def read_text(path: Path, limit: int, code_page: int | None = None) -> str:
     """A small file, whole."""
     lines, length = [], 0
-    for line in read_lines(path, limit):
+    for line in read_lines(path, CodePage(code_page), limit):
         length += len(line)
         if length > limit:
             raise InputError(f"{path} is past the limit of {limit:,} characters")

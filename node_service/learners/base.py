@@ -90,6 +90,8 @@ class Learner(ABC):
     keeps_gaps = False
     # Whether each node's features are those of its own file.
     has_own_columns = False
+    # Warnings about its file, from whoever read it.
+    doubts: tuple[str, ...] = ()
 
     def __init__(self, settings: Settings, data: Data) -> None:
         """`data.features` is filled in by now."""

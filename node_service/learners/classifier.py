@@ -6,7 +6,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from node_service.learners.base import Detail, Predictor, Presentation, Rows
-from node_service.learners.labels import best_labels, canonical, in_order
+from node_service.learners.labels import best_labels, canonical, in_order, lookalikes
 from node_service.learners.linear import linear_predictor
 from node_service.learners.regression import Regression
 from protocol.errors import InputError, RowError, quoted
@@ -68,8 +68,9 @@ class Classifier(Regression):
         if len(classes) > MAX_CLASSES:
             raise InputError(f"the target is past the limit of {MAX_CLASSES} classes")
         warnings = frame.warnings
-        if len({each.casefold() for each in classes}) < len(classes):
-            warnings += ("some labels differ only in case, and are taken as different classes",)
+        if pair := lookalikes(classes):
+            both = " and ".join(map(quoted, pair))
+            warnings += (f"the labels {both} look alike, but are taken as different classes",)
         return replace(frame, labels=classes, warnings=warnings)
 
     def present(self, model: Array, frame: Frame) -> Presentation:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from unicodedata import normalize
 
 import numpy as np
 
@@ -10,12 +11,22 @@ from protocol.messages import Array
 
 
 def canonical(label: str | float) -> str:
-    """One spelling for `1`, `1.0` and `+1`."""
-    text = str(label).strip()
+    """One spelling for `1`, `1.0` and `+1`, and for an accent however it is stored."""
+    text = normalize("NFC", str(label).strip())
     with suppress(ValueError):
         if "_" not in text and math.isfinite(number := float(text.replace(",", "."))):
             return str(int(number)) if number.is_integer() else repr(number)
     return text
+
+
+def lookalikes(labels: Iterable[str]) -> tuple[str, str] | None:
+    """Two labels that differ only in case, spacing, width or a final full stop."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        bare = "".join(normalize("NFKC", label).casefold().split()).removesuffix(".")
+        if (first := seen.setdefault(bare, label)) != label:
+            return first, label
+    return None
 
 
 def in_order(labels: Iterable[str]) -> tuple[str, ...]:
