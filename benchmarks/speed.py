@@ -90,9 +90,9 @@ def answer(folder, peers):
     job = make_job(folder, 8)
     result, ours, _ = sorted((measure(job) for _ in range(3)), key=lambda each: each[1])[1]
     errors = {each: disropt(peers, job, 8, each, 40)[2] for each in (50, 100, 200, 400, 800)}
-    penalty, rounds = min(errors, key=errors.get), 40
+    penalty, rounds = min(errors, key=errors.get), 20
     while (run := disropt(peers, job, 8, penalty, rounds))[2] > 1e-6 and rounds < 400:
-        rounds += 10
+        rounds += 4
     print(
         f"command to answer: onehop {ours:.2f} s, {outcome(job, result)}; DISROPT {run[0]:.1f} s "
         f"to {run[2]:.0e} in {rounds} rounds with penalty {penalty}: {run[0] / ours:.1f} times"
