@@ -94,7 +94,7 @@ class Roster:
 
     def mend(self, now: float) -> None:
         """Add links if the nodes present have fallen apart. Those not yet seen get time to come."""
-        unseen = self._wiring.graph.nodes - self._entries.keys() - self._ended
+        unseen = self._wiring.graph.keys() - self._entries.keys() - self._ended
         if unseen and now - self._enrolled_at < self._timeout:
             return
         if (present := self._present(now)) != self._mended_for:
@@ -145,7 +145,8 @@ class Roster:
 
     @property
     def links(self) -> list[tuple[str, str]]:
-        return list(self._wiring.graph.edges)
+        graph = self._wiring.graph
+        return [(name, other) for name in graph for other in sorted(graph[name]) if name < other]
 
     def mark_ended(self, name: str) -> None:
         """The node is known to be gone for good, so there is no need to wait for its silence."""

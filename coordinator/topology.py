@@ -1,12 +1,11 @@
-"""Who talks to whom."""
+"""Who talks to whom. NetworkX is a quarter of a start-up, so it is imported only if needed."""
 
 import itertools
 import math
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
-import networkx as nx
 import numpy as np
 
 from protocol.control import Assignment
@@ -15,6 +14,7 @@ from protocol.job import Job
 from protocol.messages import Array
 
 Pairs: TypeAlias = Iterable[tuple[int, int]]
+Graph: TypeAlias = Mapping[str, Collection[str]]
 
 _EXPANDER_DEGREE = 4
 
@@ -27,6 +27,8 @@ def _grid(count: int, seed: int) -> Pairs:
 
 def _geometric(count: int, seed: int) -> Pairs:
     """Random places in a unit square, with the radio range raised until all are connected."""
+    import networkx as nx
+
     radius = math.sqrt(1.5 * math.log(count + 1) / (math.pi * count))
     while not nx.is_connected(graph := nx.random_geometric_graph(count, radius, seed=seed)):
         radius *= 1.1
@@ -37,6 +39,8 @@ def _expander(count: int, seed: int) -> Pairs:
     """A random regular graph: few links a node, and few hops between any two."""
     if count <= _EXPANDER_DEGREE + 1:
         return itertools.combinations(range(count), 2)
+    import networkx as nx
+
     graphs = (nx.random_regular_graph(_EXPANDER_DEGREE, count, s) for s in itertools.count(seed))
     return list(next(filter(nx.is_connected, graphs)).edges)
 
@@ -72,26 +76,39 @@ class Topology:
 def build_topology(job: Job) -> Topology:
     """The graph over `network.nodes`, from `network.edges` or else a named shape."""
     names, edges = job.network.nodes, job.network.edges
-    graph: nx.Graph[str] = nx.Graph()
-    graph.add_nodes_from(names)
+    graph: dict[str, set[str]] = {name: set() for name in names}
     if edges is None:
         pairs = SHAPES[job.network.topology or "expander"](len(names), job.run.seed)
-        graph.add_edges_from((names[first], names[second]) for first, second in pairs)
+        link(graph, ((names[first], names[second]) for first, second in pairs))
     else:
         check_edges(edges, graph, "network.edges")
-        graph.add_edges_from(edges)
-    if not nx.is_connected(graph):
-        reached = nx.node_connected_component(graph, names[0])
-        stranded = next(name for name in names if name not in reached)
-        raise InputError(
-            f"the network is disconnected: no path of links joins {quoted(names[0])} "
-            f"and {quoted(stranded)}"
-        )
+        link(graph, edges)
+        if len(parts := parts_of(graph, names)) > 1:
+            stranded = next(name for name in names if name not in parts[0])
+            raise InputError(
+                f"the network is disconnected: no path of links joins {quoted(names[0])} "
+                f"and {quoted(stranded)}"
+            )
     return Topology(
         {name: sorted(graph[name]) for name in names},
         stiffness_of(graph),
-        max(each for _, each in graph.degree),
+        max(map(len, graph.values())),
     )
+
+
+def link(graph: dict[str, set[str]], edges: Iterable[tuple[str, str]]) -> None:
+    for first, second in edges:
+        graph.setdefault(first, set()).add(second)
+        graph.setdefault(second, set()).add(first)
+
+
+def parts_of(graph: Graph, present: Collection[str]) -> list[set[str]]:
+    """The connected parts that these nodes make by themselves. The first node's comes first."""
+    import networkx as nx
+
+    members = set(present)
+    among = nx.from_dict_of_lists({name: members.intersection(graph[name]) for name in present})
+    return list(nx.connected_components(among))
 
 
 def check_edges(edges: Iterable[tuple[str, str]], names: Collection[str], where: str) -> None:
@@ -105,12 +122,15 @@ def check_edges(edges: Iterable[tuple[str, str]], names: Collection[str], where:
             raise InputError(f"{where}: {quoted(edge[0])} is linked to itself")
 
 
-def laplacian(graph: "nx.Graph[str]") -> Array:
-    adjacency = nx.to_numpy_array(graph)
-    return np.asarray(np.diag(adjacency.sum(axis=1)) - adjacency)
+def laplacian(graph: Graph) -> Array:
+    places = {name: at for at, name in enumerate(graph)}
+    matrix = np.diag([float(len(neighbours)) for neighbours in graph.values()])
+    for row, neighbours in zip(matrix, graph.values(), strict=True):
+        row[[places[other] for other in neighbours]] = -1
+    return matrix
 
 
-def stiffness_of(graph: "nx.Graph[str]") -> float:
+def stiffness_of(graph: Graph) -> float:
     """1 / sqrt(2 l d - l^2), for mean degree d and algebraic connectivity l, capped at d."""
     if len(graph) == 1:
         return 1.0

@@ -6,12 +6,11 @@ already have, and none of them is disturbed.
 
 import itertools
 import zlib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import msgspec
-import networkx as nx
 
-from coordinator.topology import Topology
+from coordinator.topology import Topology, link, parts_of
 from protocol.job import Job
 from protocol.limits import MAX_NODES
 
@@ -26,11 +25,8 @@ class Wiring:
         self.layout = 1 + zlib.crc32(
             msgspec.json.encode((topology.neighbours, self.may_rewire, self.may_join))
         )
-        self.graph: nx.Graph[str] = nx.Graph()
-        self.graph.add_nodes_from(topology.neighbours)
-        self.graph.add_edges_from(
-            (name, other) for name in topology.neighbours for other in topology.neighbours[name]
-        )
+        self.graph = {name: set(others) for name, others in topology.neighbours.items()}
+        self._founders = set(self.graph)
 
     def has_room_for(self, name: str) -> bool:
         return name in self.graph or (self.may_join and len(self.graph) < MAX_NODES)
@@ -39,20 +35,21 @@ class Wiring:
         """Take in the links that an earlier coordinator gave a node."""
         for other in neighbours if self.may_rewire or self.may_join else ():
             if other != name and self.has_room_for(other):
-                self.graph.add_edge(name, other)
+                link(self.graph, [(name, other)])
 
     def admit(self, name: str, present: Iterable[str]) -> None:
         """Link a newcomer to those with fewest links, among the nodes present if there are any."""
         hosts = sorted(list(present) or self.graph, key=self._load)[:_LINKS_FOR_A_NEWCOMER]
-        self.graph.add_edges_from((name, host) for host in hosts)
+        link(self.graph, ((name, host) for host in hosts))
 
-    def mend(self, present: Iterable[str]) -> list[tuple[str, str]]:
+    def mend(self, present: Collection[str]) -> list[tuple[str, str]]:
         """Join up the parts into which the nodes present have fallen. Returns the new links."""
-        if not self.may_rewire:
+        # The job's own graph is connected.
+        if not self.may_rewire or set(present) == self._founders:
             return []
-        parts = sorted(nx.connected_components(self.graph.subgraph(present)), key=min)
+        parts = sorted(parts_of(self.graph, present), key=min)
         links = list(itertools.pairwise(min(part, key=self._load) for part in parts))
-        self.graph.add_edges_from(links)
+        link(self.graph, links)
         return links
 
     def _load(self, name: str) -> tuple[int, str]:

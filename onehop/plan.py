@@ -12,7 +12,6 @@ from coordinator.topology import SHAPES, Topology, build_topology
 from node_service.feeds.address import Address
 from node_service.learners import learner_settings
 from node_service.site import Site, check_source, with_features
-from onehop.edge_file import read_edges
 from onehop.job_file import Document, override, read_document
 from onehop.sites import check_outputs, find_sources, outputs_of, site_of
 from protocol.addresses import check_reachable
@@ -91,6 +90,8 @@ def _plan(job: Job, folder: Path, local: bool, sources: dict[str, Address] | Non
 
     network = replace(job.network, nodes=names)
     if network.topology is not None and network.topology not in SHAPES:
+        from onehop.edge_file import read_edges
+
         edges = read_edges(_topology_file(network.topology, folder), names, job.data.code_page)
         network = replace(network, topology=None, edges=edges)
     job = replace(job, network=network)

@@ -8,6 +8,7 @@ import subprocess
 
 import pytest
 from commands import (
+    ROOT,
     children_of,
     eventually,
     free_addresses,
@@ -48,6 +49,17 @@ def test_the_saved_result_is_the_printed_one(job, tmp_path):
     result = run_json(job, "--simulate", "--out", tmp_path / "new" / "out")
     assert json.loads((tmp_path / "new" / "out" / "result.json").read_text()) == result
     assert (result["format"], list(result["nodes"])) == (1, ["a", "b", "c"])
+
+
+def test_a_plain_job_does_not_wait_for_heavy_imports():
+    job, environment = (
+        ROOT / "examples/rents/job.toml",
+        os.environ | {"PYTHONPROFILEIMPORTTIME": "1"},
+    )
+    done = onehop("run", job, env=environment)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert (done.returncode, "numpy" in imported) == (0, True)
+    assert imported.isdisjoint({"aiohttp", "matplotlib", "networkx", "scipy"})
 
 
 def test_names_stay_text_through_init_and_run(tmp_path):

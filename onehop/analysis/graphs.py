@@ -21,7 +21,7 @@ _CROSSINGS = 5
 
 def extremes(graph: "Graph") -> tuple[float, float]:
     """The chapter's gamma_o and Gamma_u. A lone node has neither."""
-    values = np.linalg.eigvalsh(matrix := laplacian(graph))
+    values = np.linalg.eigvalsh(matrix := laplacian(graph.adj))
     return float(values[:2][-1]), float(np.linalg.eigvalsh(np.abs(matrix))[-1])
 
 
@@ -46,7 +46,7 @@ def _contraction(graph: "Graph", run: Run) -> float:
         return 0.0
     adjacency = nx.to_numpy_array(graph)
     degrees, zero = adjacency.sum(axis=1), np.zeros(adjacency.shape)
-    pulls = degrees * (stiffness_of(graph) if run.penalty is None else 2 * run.penalty)
+    pulls = degrees * (stiffness_of(graph.adj) if run.penalty is None else 2 * run.penalty)
     shares = pulls / (1 + pulls)
     if len(graph) <= _LARGEST_EXACT:
         mixing = 2 * (shares / degrees)[:, None] * adjacency
@@ -86,12 +86,12 @@ def helpful_links(graph: "Graph", run: Run) -> list[dict[str, Any]]:
     """Each joins the two nodes that the slowest modes hold furthest apart, given those before."""
     graph, names, found = graph.copy(), list(graph), list[dict[str, Any]]()
     while len(found) < _LINKS_SUGGESTED and nx.density(graph) < 1 < len(graph):
-        values, vectors = np.linalg.eigh(matrix := laplacian(graph))
+        values, vectors = np.linalg.eigh(matrix := laplacian(graph.adj))
         gram = (places := vectors[:, 1:8] / values[1:8] ** 2) @ places.T
         apart = np.where(matrix, -1, gram.diagonal()[:, None] + gram.diagonal() - 2 * gram)
         link = sorted(names[at] for at in np.unravel_index(apart.argmax(), apart.shape))
         graph.add_edge(*link)
-        connectivity = float(np.linalg.eigvalsh(laplacian(graph))[1])
+        connectivity = float(np.linalg.eigvalsh(laplacian(graph.adj))[1])
         found.append(
             {
                 "link": link,

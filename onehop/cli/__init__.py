@@ -1,5 +1,7 @@
 """The `onehop` command. Commands import what they need when they run, to keep a node light."""
 
+import atexit
+import gc
 import io
 import os
 import signal
@@ -47,6 +49,8 @@ def _leave(number: int, frame: FrameType | None) -> None:
 def main() -> None:
     if sys.argv[1:2] in (["run"], ["demo"]):  # before NumPy is imported
         os.environ.update(ONE_THREAD | dict(os.environ))
+    # A last collection would only free what is about to go, and costs a tenth of a short command.
+    atexit.register(gc.freeze)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _leave)
     if isinstance(sys.stdout, io.TextIOWrapper):
