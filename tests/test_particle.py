@@ -1,7 +1,5 @@
 """The particle filter beside a central one, and on real robots."""
 
-import os
-
 import numpy as np
 import pytest
 from commands import ROOT, SHARED, events_in, needs_real_data, run_json, write_job, write_table
@@ -39,15 +37,14 @@ def follow(tables, **settings):
 
 
 @pytest.mark.slow
-def test_it_is_as_good_as_a_central_filter_with_many_more_particles():
-    errors = {"central, 4,000": [], "network, 200": []}
-    if os.environ.get("ONEHOP_FIGURES"):
-        errors["network, 200, no set step"] = []
-    for seed in range(50):
+@pytest.mark.parametrize("runs", [15, pytest.param(50, marks=pytest.mark.figures)])
+def test_it_is_as_good_as_a_central_filter_with_many_more_particles(runs):
+    errors = {"central, 4,000": [], "network, 200": [], "network, 200, no set step": []}
+    for seed in range(runs):
         states, tables = radar(TICKS, seed)
         tracks = [bootstrap(tables, 4000, seed)] + [
             follow(tables, particles=200, oversampling=each, random_state=100 + seed)[0].track()
-            for each in (20, 1)[: len(errors) - 1]
+            for each in (20, 1)
         ]
         for each, track in zip(errors.values(), tracks, strict=True):
             each.append(((track - states)[:, :2] ** 2).sum(axis=1))

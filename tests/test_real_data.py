@@ -1,12 +1,12 @@
 """The Beijing job against NumPy, and NIST's reference data against its certified values."""
 
-import csv
 import gzip
 import itertools
 import os
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from commands import SHARED, events_in, needs_real_data, run_json, write_job, write_parts
 from networks import distance, network, pooled_fit, worst_distance
@@ -26,11 +26,7 @@ def hours():
     """Each station's rows, with NaN for a missing value."""
     parts = []
     for path in sorted((SHARED / "data" / "beijing-air").glob("*.csv.gz")):
-        with gzip.open(path, "rt") as file:
-            rows = csv.DictReader(file)
-            table = np.array(
-                [[row[name].replace("NA", "nan") for name in COLUMNS] for row in rows], float
-            )
+        table = pd.read_csv(path, usecols=COLUMNS)[COLUMNS].to_numpy(float)
         parts.append((table[:, :-1], table[:, -1]))
     return parts
 

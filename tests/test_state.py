@@ -55,8 +55,8 @@ def after_100_rows(start, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.timeout(400)
-def test_kills_lose_no_row_and_count_none_twice(spawn, tmp_path):
-    kills = 50
+@pytest.mark.parametrize("kills", [15, pytest.param(50, marks=pytest.mark.figures)])
+def test_kills_lose_no_row_and_count_none_twice(spawn, tmp_path, kills):
     parts = regression([kills * 1500, 50])
     parts[0][0][::17, 1] = np.nan
     write_parts(tmp_path, parts)
@@ -85,7 +85,7 @@ def test_kills_lose_no_row_and_count_none_twice(spawn, tmp_path):
         status_when(addresses["a"], lambda result, row=last_row: result.nodes["a"].rows >= row)
         node.kill()
         node.wait()
-    assert saved_rows(tmp_path / "state") > 5000
+    assert saved_rows(tmp_path / "state") > 100 * kills
 
     spawn("node", *flags, "--data", tmp_path / "a.csv")
     result = status_when(addresses["a"], lambda result: result.status == "converged")
