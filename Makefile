@@ -14,7 +14,7 @@ demo: .venv/has-core
 # They start hundreds of processes, and each would compile the source if Python may not cache it.
 test: .venv/has-test
 	$(BIN)/python -m compileall -q $(PACKAGES)
-	$(BIN)/pytest -n 3 -m "not slow"
+	$(BIN)/pytest -n 3 -m "not slow and not figures"
 
 test-slow: .venv/has-test
 	$(BIN)/pytest -n 3 --dist loadgroup -m "slow and not figures"

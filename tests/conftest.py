@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 
@@ -39,3 +40,8 @@ def hosts(tmp_path, spawn):
 def pytest_collection_modifyitems(items):
     """Those with a time limit of their own are the longest, and must not be left for last."""
     items.sort(key=lambda item: item.get_closest_marker("timeout") is None)
+
+
+def pytest_collection_finish():
+    """The reference libraries are large, and the collector would look through them all the time."""
+    gc.freeze()

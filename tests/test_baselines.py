@@ -92,6 +92,7 @@ def test_a_step_that_diverges_and_a_method_that_does_not_suit_are_named(tmp_path
     assert "does not suit 'least-squares'" in refusal(onehop("run", job))
 
 
+@pytest.mark.slow
 def test_under_link_noise_the_printed_lms_drifts_far_from_the_link_form():
     random = np.random.default_rng(0)
     feeds = [
@@ -127,6 +128,7 @@ def test_a_coarse_vector_is_as_near_as_its_bits_allow(precision, bits):
         refine(packed[:-1])
 
 
+@pytest.mark.slow
 def test_fewer_bits_send_less_and_leave_a_floor_that_is_never_called_converged(tmp_path):
     write_parts(tmp_path, parts := regression([200] * 3, width=60))
     job = write_job(tmp_path, run={"mode": "lockstep", "metric": "diagonal", "max_steps": 400})

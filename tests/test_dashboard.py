@@ -146,6 +146,7 @@ def test_a_token_guards_all_but_the_health_check_and_logs_can_be_json(tmp_path, 
     assert "cannot listen" in refusal(onehop(*command, port))
 
 
+@pytest.mark.slow
 def test_what_the_coordinator_keeps_does_not_grow():
     job, history = make_job(2, 1), History()
     roster = Roster(job, build_topology(job))

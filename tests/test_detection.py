@@ -31,6 +31,7 @@ def test_viterbi_and_the_posteriors_match_an_exhaustive_search(generators):
         np.testing.assert_allclose(decoded.posterior, softmax(logs) @ words, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_ten_steps_decode_nearly_as_the_central_decoder_does():
     code, random = ConvolutionalCode([7, 5]), np.random.default_rng(1)
     sent = np.concatenate([code.encode(random.integers(0, 2, 28)) for _ in range(20)])

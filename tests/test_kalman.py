@@ -137,11 +137,12 @@ def test_more_rounds_come_nearer_and_the_lag_is_spent_on_them():
     assert miss(network.track(kind=Smoothed), smoothed) < misses[0] / 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ticks", "settings", "faults"),
     [
-        pytest.param(10_000, {}, {"loss": 0.2}, marks=[pytest.mark.slow, pytest.mark.figures]),
-        pytest.param(1000, {}, {"loss": 0.2}, marks=pytest.mark.slow),
+        pytest.param(10_000, {}, {"loss": 0.2}, marks=pytest.mark.figures),
+        (1000, {}, {"loss": 0.2}),
         (600, {"rounds": 2}, {"noise": 1e-2, "loss": 0.2}),
     ],
 )

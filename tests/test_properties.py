@@ -45,8 +45,9 @@ def test_well_posed_problems_converge_in_every_coefficient(seed):
     alpha = 0.5 * (seed % 4 == 0)
     result = network(parts, learner={"kind": "ridge", "alpha": alpha}, **options).finish()
     assert result.status == "converged"
+    expected = exact_fit(parts, alpha=alpha)
     for node in result.nodes.values():
-        np.testing.assert_allclose(node.estimate, exact_fit(parts, alpha=alpha), rtol=1e-6)
+        np.testing.assert_allclose(node.estimate, expected, rtol=1e-6)
 
 
 def test_converged_means_within_tolerance_under_any_settings():

@@ -14,7 +14,7 @@ from sklearn import cluster, linear_model, mixture
 from onehop import fit
 
 HEART = ["age", "sex", "cp", "trestbps", "restecg", "thalach", "exang", "oldpeak"]
-ALWAYS_RUN = [("kmeans", 3), ("gaussian-mixture", 5)]
+ALWAYS_RUN = [("kmeans", 3), ("gaussian-mixture", 2)]
 
 
 @pytest.fixture(scope="module")

@@ -68,11 +68,12 @@ def test_feeds_that_are_short_or_empty(kind, rows):
 @pytest.mark.parametrize(
     ("lull", "forgetting"), [("zero", 0.9), ("zero", 0.999), ("collinear", 0.99)]
 )
-def test_rls_stays_finite_through_a_long_lull_and_recovers(lull, forgetting):
+@pytest.mark.parametrize("rows", [20_000, pytest.param(100_000, marks=pytest.mark.figures)])
+def test_rls_stays_finite_through_a_long_lull_and_recovers(lull, forgetting, rows):
     random, feeds = np.random.default_rng(1), []
     for before, after in zip(white(2, 300), regression([600, 600], width=4), strict=True):
-        dull = np.outer(random.normal(size=100_000), [1, 2, -1, 0.1]) * (lull == "collinear")
-        noise = 0.1 * random.normal(size=100_000) * (lull == "collinear")
+        dull = np.outer(random.normal(size=rows), [1, 2, -1, 0.1]) * (lull == "collinear")
+        noise = 0.1 * random.normal(size=rows) * (lull == "collinear")
         feeds.append(stacked([before, (dull, dull @ TRUTH + noise), after]))
     learner = {"kind": "rls", "forgetting": forgetting}
     network = Streams(feeds, 4, rate=40_000, learner=learner)
@@ -132,9 +133,10 @@ def test_the_lms_default_works_on_raw_columns():
     assert max(node.mse for node in result.nodes.values()) < 1.5 * 0.3**2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rows", "rate"),
-    [(1500, 400), pytest.param(40_000, 7000, marks=[pytest.mark.slow, pytest.mark.figures])],
+    [(1500, 400), pytest.param(40_000, 7000, marks=pytest.mark.figures)],
 )
 def test_lms_is_steady_under_link_noise_and_unharmed_by_loss(rows, rate):
     def deviations(**faults):
