@@ -76,11 +76,11 @@ def rates(folder, peers):
         keys = ["--keys", job.with_name("keys")]
         subprocess.run([*ONEHOP, "keys", job, *keys], check=True, capture_output=True)
         # In turns, since a shared machine's speed drifts.
-        turns = [(floor(nodes), rate(job), rate(job, *keys)) for _ in range(5)]
+        turns = [(floor(nodes), rate(job), rate(job, *keys)) for _ in range(7)]
         bare, ours, keyed = map(statistics.median, zip(*turns, strict=True))
         theirs = 100 / disropt(peers, job, nodes, 100, 100)[1]
         print(
-            f"{nodes} processes, rounds/s: floor {bare:.0f}; onehop {ours:.0f}, {ours / bare:.2f} "
+            f"{nodes} processes, rounds/s: floor {bare:.0f}; onehop {ours:.0f}, {ours / bare:.3f} "
             f"of it; with CURVE {keyed:.0f}; DISROPT {theirs:.1f}, {ours / theirs:.0f} times fewer"
         )
 

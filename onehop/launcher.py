@@ -28,6 +28,9 @@ def launched(sites: Sequence[Site]) -> Iterator[list["Child"]]:
     try:
         for site in sites:
             children.append(Child(site))
+        if hasattr(os, "SCHED_BATCH") and len(children) > len(os.sched_getaffinity(0)):
+            for child in children:
+                child.take_turns()
         yield children
     finally:
         # Those with outputs get a moment to finish writing. The others have nothing to finish.
@@ -88,6 +91,11 @@ class Child:
             traceback.print_exc()
         finally:
             os._exit(0)
+
+    def take_turns(self) -> None:
+        """Where cores are short, a thread that each letter wakes should not cut into a step."""
+        with suppress(OSError):
+            os.sched_setscheduler(self._pid, os.SCHED_BATCH, os.sched_param(0))
 
     def instruct(self, orders: Orders) -> None:
         with suppress(BrokenPipeError):  # `has_ended` will say so

@@ -94,6 +94,7 @@ def read_lines(
     with open_bytes(path) as file:
         start = file.peek(4)
         if (encoding := encoding_of(start)) == UTF_8:
+            # The first lines decide together, in case the very first is UTF-8 by chance.
             code_page.mend(start.rpartition(b"\n")[0].decode(*UTF_8))
         text = io.TextIOWrapper(file, *encoding)
         for number, line in enumerate(iter(partial(text.readline, limit + 1), ""), 1):
