@@ -151,6 +151,14 @@ def test_a_daemon_that_dies_or_freezes_does_not_hang_the_run(under_way, blow):
     assert not is_running(victim)
 
 
+@pytest.mark.skipif(not hasattr(os, "SCHED_BATCH"), reason="this scheduling policy is Linux's")
+def test_daemons_take_turns_if_they_outnumber_the_cores(under_way):
+    _, pid = under_way(*FOR_EVER)
+    is_crowded = len(os.sched_getaffinity(0)) < len(PARTS)
+    expected = os.SCHED_BATCH if is_crowded else os.sched_getscheduler(0)
+    assert os.sched_getscheduler(pid) == expected
+
+
 def test_daemons_that_all_die_at_birth_do_not_hang_the_run(spawn, job):
     run = spawn("run", job, "--json", *FOR_EVER)
     eventually(lambda: len(children_of(run.pid)) == 3)
