@@ -9,6 +9,7 @@ from protocol.peer import Array, Count, Name
 from protocol.settings import NonNegative, Positive
 
 Status = Literal["waiting", "running", "converged", "partial", "unconverged", "failed"]
+FeedState = Literal["waiting", "live", "silent", "stuck", "ended"]
 
 # Seconds between a node's reports: until it is running, while it is, and once it has stopped.
 EAGER_REPORT_INTERVAL = 0.1
@@ -60,6 +61,11 @@ class Progress(Control, frozen=True):
     # For a stream: the mean squared error of recent predictions, and rows that came too fast.
     mse: NonNegative | None = None
     overflow: Count = 0
+    # For a stream: rows that held a wild reading, which are not among `rows` or `skipped`.
+    set_aside: Count = 0
+    # For a live feed: how its sensors fare, and the seconds since its last row or its opening.
+    feed_state: FeedState | None = None
+    row_age: NonNegative | None = None
     curve: Curve | None = None
     # For each neighbour: "up", "connecting", or the likely reason why not.
     links: dict[Name, str] = {}

@@ -27,7 +27,10 @@ CodePageNumber = Literal[
 Metric = Literal["auto", "full", "diagonal", "scalar"]
 Method = Literal[
     "admm",
+    "newton",
     "gradient-descent",
+    "dual-averaging",
+    "incremental-gradient",
     "extra",
     "linearised-admm",
     "averaging",
@@ -94,6 +97,8 @@ class Network(Section, frozen=True):
     # None means yes for a named shape, and no where the job lists its links.
     rewire: bool | None = None
     join: bool | None = None
+    # The nodes that listen on no port. Unset, it is left out of messages and checkpoints.
+    dial_only: tuple[str, ...] | UnsetType = UNSET
 
 
 class Run(Section, frozen=True):
@@ -111,7 +116,7 @@ class Run(Section, frozen=True):
     relaxation: Annotated[float, Meta(gt=0, lt=1)] = 0.9
     # Seeds random topologies and faults.
     seed: Seed = 0
-    # Any but the first is a baseline, for comparison. `step_size` is for those that descend.
+    # Any but the first two is a baseline, for comparison. `step_size` is for those that descend.
     method: Method = "admm"
     step_size: Scale | None = None
     # The bits for each entry of an edge message. None sends float64.
