@@ -7,7 +7,7 @@ from node_service.checkpoint.format import Checkpoint
 from node_service.checkpoint.store import StateFolder
 from node_service.outputs.sinks import Outputs
 from node_service.runner import Runner
-from protocol.control import Progress
+from protocol.control import Assignment, Progress
 
 _INTERVAL = 1.0
 
@@ -35,6 +35,12 @@ class CheckpointWriter:
         self._written_at = now
         self._writer = threading.Thread(target=self._write, args=self._take(runner), daemon=True)
         self._writer.start()
+
+    def carry_over(self, runner: Runner | None, assignment: Assignment) -> Checkpoint | None:
+        """The checkpoint from which to start on this assignment's job."""
+        if self.saved:
+            self.folder.check_job(self.saved, assignment.job)
+        return self.saved
 
     def finish(self, runner: Runner) -> None:
         self._join()

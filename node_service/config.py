@@ -33,6 +33,12 @@ class Site:
     plugins: tuple[str, ...] = ()
     # Warnings about the choice of features, if that was made before the node started.
     feature_warnings: tuple[str, ...] = ()
+    # Live feeds whose fields are joined with those of `source`.
+    more_feeds: tuple[Address, ...] = ()
+
+    @property
+    def sources(self) -> tuple[Address, ...]:
+        return (self.source, *self.more_feeds)
 
 
 def weighting_of(job: Job) -> Weighting:

@@ -141,13 +141,12 @@ class Daemon:
 
     def _assign(self, assignment: Assignment) -> None:
         runner = self._runner
-        saved = self._checkpoint_writer.saved if self._checkpoint_writer else None
-        if self._checkpoint_writer and saved:
-            self._checkpoint_writer.folder.check_job(saved, assignment.job)
         self._peer_sockets.listen_to(assignment.neighbours)
         if runner and runner.assignment.job.learns_as(assignment.job):
             runner.reassign(assignment)
             return
+        writer = self._checkpoint_writer
+        saved = writer.carry_over(runner, assignment) if writer else None
         self._dismiss_runner()
         self._runner = Runner(self._context, assignment, saved)
 

@@ -65,7 +65,7 @@ class Node:
         pushed = Address("stdin", descriptor=self._theirs.fileno())
         try:
             self._daemon = prepare_daemon(
-                self._options, Address("file", self._data) if self._data else pushed
+                self._options, [Address("file", self._data) if self._data else pushed]
             )
         except InputError:
             self._close()

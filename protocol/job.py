@@ -43,8 +43,8 @@ Method = Literal[
 class Data(Section, frozen=True):
     # Globs, relative to the job file. Each file is one node.
     files: tuple[str, ...] | str = ()
-    # For a stream: each node's feed, in place of a file.
-    feeds: dict[str, str] = {}
+    # For a stream: each node's feed, or its several feeds, in place of a file.
+    feeds: dict[str, str | tuple[str, ...]] = {}
     # Rows a second at which a stream replays files. None is flat out.
     rate: Positive | None = None
     target: str | None = None

@@ -69,7 +69,8 @@ def run(
     plan = plan.with_outputs(outputs) if outputs else plan
     plan = plan.with_sites(keys=keys, plugins=click.get_current_context().meta["plugins"])
     for site in plan.sites:
-        check_feed_exposure(site.source, keys, insecure)
+        for source in site.sources:
+            check_feed_exposure(source, keys, insecure)
         if not simulate and (address := plan.job.network.addresses.get(site.name)):
             check_exposure(address, keys, insecure)
     streams_to_stdout = any(each.scheme == "stdin" for site in plan.sites for each in site.outputs)

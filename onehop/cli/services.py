@@ -68,7 +68,12 @@ def coordinator(
 @click.option("--coordinator", metavar="URL", help="Where to get the job and the neighbours.")
 @click.option("--job", type=options.PATH, help="A job with network.addresses, for no coordinator.")
 @click.option("--data", type=options.PATH, help="This node's table.")
-@click.option("--feed", metavar="URL", help="Or its feed: -, follow:, tcp://, zmq:// or mqtt://.")
+@click.option(
+    "--feed",
+    multiple=True,
+    metavar="URL",
+    help="Or its feed: -, follow:, tcp://, zmq:// or mqtt://. Repeat it to join several.",
+)
 @options.output
 @click.option(
     "--covariance",
@@ -89,15 +94,17 @@ def coordinator(
 @options.log_format
 @options.debug
 @options.plugin
-def node(data: Path | None, feed: str | None, log_format: str, debug: bool, **others: Any) -> None:
+def node(
+    data: Path | None, feed: tuple[str, ...], log_format: str, debug: bool, **others: Any
+) -> None:
     """Run one node beside its data, until signalled. SIGHUP makes it read its file again."""
     from node_service.feeds.address import Address, parse_address
     from onehop.runtime.node_setup import NodeOptions, prepare_daemon
 
     if data and feed:
         raise InputError("give either --data or --feed")
-    source = Address("file", data) if data else parse_address(feed) if feed else None
-    daemon = prepare_daemon(NodeOptions(**others), source)
+    sources = [Address("file", data)] if data else [parse_address(text) for text in feed]
+    daemon = prepare_daemon(NodeOptions(**others), sources)
     log_to_stderr(log_format, debug)
     until_signalled(daemon.run(), on_hang_up=daemon.reload)
 

@@ -61,7 +61,7 @@ def plan_from_document(
     job = _checked(document)
     if files is None:
         return _plan(job, folder, local=True)
-    sources = {name: Address("file", path) for name, path in files.items()}
+    sources = {name: (Address("file", path),) for name, path in files.items()}
     return _plan(
         replace(job, network=replace(job.network, nodes=tuple(files))), folder, True, sources
     )
@@ -78,7 +78,9 @@ def _checked(document: Document) -> Job:
     return job
 
 
-def _plan(job: Job, folder: Path, local: bool, sources: dict[str, Address] | None = None) -> Plan:
+def _plan(
+    job: Job, folder: Path, local: bool, sources: Mapping[str, Sequence[Address]] | None = None
+) -> Plan:
     """`local` says that the data is here and will be read."""
     names = job.network.nodes or (() if local else tuple(job.network.addresses))
     sources = sources or (find_sources(job, folder) if local or not names else {})

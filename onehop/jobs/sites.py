@@ -14,8 +14,16 @@ from protocol.job import Job
 from protocol.storage import path_safe
 
 
-def find_sources(job: Job, folder: Path) -> dict[str, Address]:
-    """Each node's file or feed, by name."""
+def feeds_of(job: Job, folder: Path, name: str) -> tuple[Address, ...]:
+    """The feeds that the job lists for one node, if any."""
+    texts = job.data.feeds.get(name, ())
+    if isinstance(texts, str):
+        texts = (texts,)
+    return tuple(parse_address(text, folder) for text in texts)
+
+
+def find_sources(job: Job, folder: Path) -> dict[str, tuple[Address, ...]]:
+    """Each node's file or feeds, by name."""
     listed = job.network.nodes
     feeds = job.data.feeds
     if not (job.data.files or feeds):
@@ -30,23 +38,26 @@ def find_sources(job: Job, folder: Path) -> dict[str, Address]:
     by_name = {_stem(path): path for path in files}
     if by_name.keys() != set(names):
         by_name = dict(zip(names, files, strict=True))
-    sources = {name: Address("file", path) for name, path in by_name.items()}
-    for name, text in feeds.items():
+    sources: dict[str, tuple[Address, ...]] = {
+        name: (Address("file", path),) for name, path in by_name.items()
+    }
+    for name in feeds:
         if name in sources:
             raise InputError(f"duplicate node name {quoted(name)}: it has a file and a feed")
-        sources[name] = parse_address(text, folder)
-    if sum(source.scheme == "stdin" for source in sources.values()) > 1:
+        sources[name] = feeds_of(job, folder, name)
+        if not sources[name]:
+            raise InputError(f"data.feeds lists no feed for the node {quoted(name)}")
+    if sum(source.scheme == "stdin" for each in sources.values() for source in each) > 1:
         raise InputError("data.feeds: only one node can read standard input")
     return sources
 
 
-def site_of(job: Job, folder: Path, name: str, source: Address) -> Site:
+def site_of(job: Job, folder: Path, name: str, sources: Sequence[Address]) -> Site:
     _, path = learner_settings(job).side_file(name) or (None, None)
     side_file = None if path is None else folder / path.replace("{node}", path_safe(name))
     to = job.output.to
-    return Site(
-        name, source, side_file, outputs_of([to] if isinstance(to, str) else to, folder, name)
-    )
+    outputs = outputs_of([to] if isinstance(to, str) else to, folder, name)
+    return Site(name, sources[0], side_file, outputs, more_feeds=tuple(sources[1:]))
 
 
 def outputs_of(templates: Sequence[str], folder: Path, name: str) -> tuple[Address, ...]:

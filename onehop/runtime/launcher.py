@@ -50,7 +50,7 @@ def _may_fork() -> bool:
 class Child:
     def __init__(self, site: Site) -> None:
         self.site = site
-        self._reads_stdin = site.source.scheme == "stdin"
+        self._reads_stdin = any(source.scheme == "stdin" for source in site.sources)
         self._writes_stdout = any(output.scheme == "stdin" for output in site.outputs)
         self._errors = tempfile.TemporaryFile()  # noqa: SIM115
         self._said = 0

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 from node_service.config import Site
 from node_service.daemon import Daemon
-from node_service.feeds.address import Address, parse_address
-from onehop.jobs.sites import check_outputs, outputs_of, site_of
+from node_service.feeds.address import Address
+from onehop.jobs.sites import check_outputs, feeds_of, outputs_of, site_of
 from onehop.runtime.exposure import check_exposure, check_feed_exposure
 from onehop.runtime.restarts import refuse_restarts
 from protocol.control import Assignment
@@ -35,7 +35,7 @@ class NodeOptions:
     settings: Sequence[str] = ()
 
 
-def prepare_daemon(options: NodeOptions, source: Address | None) -> Daemon:
+def prepare_daemon(options: NodeOptions, sources: Sequence[Address]) -> Daemon:
     check_names((options.name,))
     if (options.job is None) == (options.coordinator is None):
         raise InputError("give either --coordinator or --job")
@@ -47,15 +47,15 @@ def prepare_daemon(options: NodeOptions, source: Address | None) -> Daemon:
         refuse_restarts(plan.job)
         assignment_source = _own_assignment(plan, options.name)
         listed = plan.job.network.addresses.get(options.name)
-        if source is None and options.name in plan.job.data.feeds:
-            source = parse_address(plan.job.data.feeds[options.name], plan.folder)
-        site = site_of(plan.job, plan.folder, options.name, _required(source))
+        sources = _required(sources or feeds_of(plan.job, plan.folder, options.name))
+        site = site_of(plan.job, plan.folder, options.name, sources)
     elif options.settings:
         raise InputError("--set needs --job: with a coordinator, the job is set there")
     else:
         assignment_source = str(options.coordinator)
         check_reachable(assignment_source)
-        site = Site(options.name, _required(source))
+        first, *others = _required(sources)
+        site = Site(options.name, first, more_feeds=tuple(others))
         listed = None
     site = replace(
         site,
@@ -65,16 +65,18 @@ def prepare_daemon(options: NodeOptions, source: Address | None) -> Daemon:
         state=options.state,
     )
     check_outputs([site])
-    check_feed_exposure(site.source, options.keys, options.insecure)
+    for source in site.sources:
+        check_feed_exposure(source, options.keys, options.insecure)
     return Daemon(site, assignment_source, *_addresses(options, listed))
 
 
-def _required(source: Address | None) -> Address:
-    if source is None:
+def _required(sources: Sequence[Address]) -> Sequence[Address]:
+    if not sources:
         raise InputError("give this node its --data or its --feed")
-    if source.scheme == "file" and not source.path.exists():
-        raise InputError(f"no such file: {source}")
-    return source
+    for source in sources:
+        if source.scheme == "file" and not source.path.exists():
+            raise InputError(f"no such file: {source}")
+    return sources
 
 
 def _addresses(options: NodeOptions, listed: str | None) -> tuple[str, str | None]:
