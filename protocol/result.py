@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import msgspec
 
-from protocol.control import Curve, Progress, Status
+from protocol.control import Curve, FeedState, Progress, Status
 from protocol.job import Data, Job
 
 FORMAT = 1
@@ -34,6 +34,11 @@ class NodeResult(msgspec.Struct, frozen=True, kw_only=True):
     restarts: int = 0
     # The skipped rows, by cause.
     skipped_by: dict[str, int] = {}
+    # Rows that held a wild reading, which are not among `rows` or `skipped`.
+    set_aside: int = 0
+    # For a live feed: how its sensors fare, and the seconds since its last row or its opening.
+    feed_state: FeedState | None = None
+    row_age: float | None = None
 
 
 class Result(msgspec.Struct, frozen=True, kw_only=True):
@@ -76,6 +81,9 @@ def node_result(
         curve=progress.curve,
         skipped_by=progress.skipped_by,
         restarts=restarts,
+        set_aside=progress.set_aside,
+        feed_state=progress.feed_state,
+        row_age=progress.row_age,
     )
 
 

@@ -23,6 +23,8 @@ class Forecasts:
     target: Array
     # None until the network has a model.
     prediction: Array | None
+    # Whether these samples held a wild reading, and so were not learnt.
+    set_aside: bool = False
 
 
 class Snapshot(NamedTuple):
@@ -40,6 +42,8 @@ class StreamLearner(Learner):
     rows_per_round: int
     # The number of the last row taken in.
     last_row = 0
+    # The rows that held a wild reading. They count as neither `rows` nor `skipped`.
+    set_aside = 0
     # Why this learner cannot go on, if it cannot.
     problem = ""
     # The mean squared error of the latest hundred or so forecasts.
