@@ -18,6 +18,8 @@ class Sample(Event, frozen=True):
     target: float
     prediction: float | None
     residual: float | None
+    # Whether it was a wild reading, from which the model did not learn.
+    set_aside: bool = False
 
 
 class Estimate(Event, frozen=True, omit_defaults=True):

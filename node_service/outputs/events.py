@@ -39,12 +39,13 @@ class EventEmitter:
 
     def _samples(self, said: Forecasts, time: float) -> list[Sample]:
         guesses = [None] * len(said.rows) if said.prediction is None else said.prediction.tolist()
-        return [
-            Sample(
-                self._node.name, time, row, target, guess, None if guess is None else target - guess
+        samples = []
+        for row, target, guess in zip(said.rows, said.target.tolist(), guesses, strict=True):
+            residual = None if guess is None else target - guess
+            samples.append(
+                Sample(self._node.name, time, row, target, guess, residual, said.set_aside)
             )
-            for row, target, guess in zip(said.rows, said.target.tolist(), guesses, strict=True)
-        ]
+        return samples
 
     def _snapshot(self, state: Snapshot, time: float) -> Estimate:
         assert self._row_buffer is not None
