@@ -31,8 +31,8 @@ class Estimate(Event, frozen=True, omit_defaults=True):
     mse: float | None
     parameters: tuple[str, ...]
     estimate: list[float]
-    # For a tracker: the tick's time, or its number if rows have no time.
-    at: float | None = None
+    # For a tracker: the tick's time, as text if rows have dates and times; or else its number.
+    at: float | str | None = None
     covariance: list[list[float]] | None = None
 
 

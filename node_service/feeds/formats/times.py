@@ -7,6 +7,7 @@ from datetime import UTC, date, datetime, time, tzinfo
 
 from protocol.errors import InputError, quoted
 from protocol.job import Data
+from protocol.time_form import TimeForm
 
 _NUMERIC_DATE = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d{2})(?!\d)")
 _CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?")
@@ -28,10 +29,15 @@ def seconds_of(moment: date | time) -> float:
 
 
 class Times:
-    """Reads the times of one column, and remembers the order of day and month."""
+    """Reads the times of one column, and remembers the order of day and month.
+
+    Attributes:
+        form: That of the first time read.
+    """
 
     def __init__(self, data: Data) -> None:
         self._is_day_first = data.date_order == "day-first" if data.date_order else None
+        self.form: TimeForm | None = None
 
     def learn_order(self, cells: Iterable[str]) -> None:
         """From the first of these cells that can be read only one way."""
@@ -47,15 +53,25 @@ class Times:
     def parse(self, cell: str) -> float:
         """Raises `ValueError` if it is no date or time."""
         text = cell.strip()
+        moment = self._moment(text)
+        self.form = self.form or _form_of(text, moment)
+        return seconds_of(moment)
+
+    def convert(self, moment: date | time) -> float:
+        """For a source that has types of its own."""
+        self.form = self.form or TimeForm.of(moment)
+        return seconds_of(moment)
+
+    def _moment(self, text: str) -> datetime:
         with suppress(ValueError):
-            return seconds_of(datetime.fromisoformat(text))
+            return datetime.fromisoformat(text)
         if len(text) > _LONGEST:
             raise ValueError(text)
         if _CLOCK.fullmatch(text):
             text = f"1970-01-01 {text}"
         elif found := _NUMERIC_DATE.match(text):
             text = self._as_iso_date(found) + text[found.end() :]
-        return seconds_of(_parse_freely(_NAMED_OFFSET.sub("", text)))
+        return _parse_freely(_NAMED_OFFSET.sub("", text))
 
     def _as_iso_date(self, found: re.Match[str]) -> str:
         first, _, second, year = found.groups()
@@ -67,6 +83,14 @@ class Times:
         day, month = (first, second) if self._is_day_first else (second, first)
         pattern = "%Y %m %d" if len(year) == 4 else "%y %m %d"
         return datetime.strptime(f"{year} {month} {day}", pattern).date().isoformat()
+
+
+def _form_of(text: str, moment: datetime) -> TimeForm:
+    if _CLOCK.fullmatch(text):
+        return TimeForm("time")
+    if ":" not in text and moment.time() == time() and moment.tzinfo is None:
+        return TimeForm("date")
+    return TimeForm.of(moment)._replace(separator=" " if " " in text else "T")
 
 
 def _zone(name: str | None, offset: int | None) -> tzinfo | int | None:
