@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from protocol.peer import Array
+from protocol.time_form import TimeForm
 
 # Causes of a skipped row.
 EMPTY_ROW = "an empty row"
@@ -25,12 +26,15 @@ class Ticks:
     start: int = 0
     # Rows of empty cells among them, which are counted as skipped but are not records.
     empty_rows: int = 0
+    # The form of the time column, once it has held a date or a time.
+    time_form: TimeForm | None = None
 
     def __len__(self) -> int:
         return len(self.broken)
 
     def part(self, begin: int, end: int) -> "Ticks":
-        return Ticks(self.values[begin:end], self.broken[begin:end], self.start + begin)
+        values = self.values[begin:end]
+        return Ticks(values, self.broken[begin:end], self.start + begin, 0, self.time_form)
 
 
 class Position(NamedTuple):

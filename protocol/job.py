@@ -1,6 +1,7 @@
 """The job description: what to learn, from which columns, over which network."""
 
 import hashlib
+import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal
@@ -199,8 +200,11 @@ def parse_job(document: Mapping[str, object]) -> Job:
         if not isinstance(table, dict):
             raise InputError(f"{name} must be a section, written [{name}]")
         tables[name] = table
+    learner = {"kind": "least-squares", **tables["learner"]}
+    if learner.get("C") == math.inf:  # JSON has no infinity, and checkpoints and results are JSON
+        learner["C"] = "inf"
     job = Job(
-        {"kind": "least-squares", **tables["learner"]},
+        learner,
         parse_section(Data, "data", tables["data"]),
         parse_section(Network, "network", tables["network"]),
         parse_section(Run, "run", tables["run"]),

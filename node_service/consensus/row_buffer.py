@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 
@@ -21,6 +22,8 @@ class RowBuffer:
         self.learner = learner
         self.replay = replay
         self.position = Position()
+        # Gives what the feed has to say of its own reading.
+        self.feed_warnings: Callable[[], tuple[str, ...]] = tuple
         self._rate = rate
         self._queue: deque[Ticks] = deque()
         self._queued = 0
@@ -35,6 +38,9 @@ class RowBuffer:
     @property
     def needs_rows(self) -> bool:
         return not self._ended and self._queued < 2 * self.learner.rows_per_round
+
+    def warnings(self) -> tuple[str, ...]:
+        return self.feed_warnings() + self.learner.row_warnings()
 
     def put(self, ticks: Ticks | None) -> None:
         """None ends the feed."""

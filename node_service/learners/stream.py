@@ -25,6 +25,8 @@ class Forecasts:
     prediction: Array | None
     # Whether these samples held a wild reading, and so were not learnt.
     set_aside: bool = False
+    # For a tracker: each error over the standard deviation that the filter expected of it.
+    innovations: Array | None = None
 
 
 class Snapshot(NamedTuple):
@@ -40,6 +42,8 @@ class Snapshot(NamedTuple):
 class StreamLearner(Learner):
     # The most rows that one round takes in, when they have queued up.
     rows_per_round: int
+    # The settings that a job may change without taking the meaning from what `save` gives.
+    adjustable: frozenset[str] = frozenset()
     # The number of the last row taken in.
     last_row = 0
     # The rows that held a wild reading. They count as neither `rows` nor `skipped`.
@@ -90,6 +94,14 @@ class StreamLearner(Learner):
 
     @abstractmethod
     def restore(self, saved: dict[str, Any]) -> None: ...
+
+    def stamp(self, at: float) -> float | str:
+        """A snapshot's time, as this node's feed would write it."""
+        return at
+
+    def row_warnings(self) -> tuple[str, ...]:
+        """What the user should know of the rows so far."""
+        return ()
 
     def elapse(self, seconds: float) -> None:
         """Time has passed, with or without rows."""

@@ -11,11 +11,12 @@ import numpy as np
 
 from node_service.categories import canonical, key_of, unknown_level
 from node_service.feeds.formats.numbers import CellError, Numbers, is_number
-from node_service.feeds.formats.times import AmbiguousDateError, Times, seconds_of
+from node_service.feeds.formats.times import AmbiguousDateError, Times
 from protocol.errors import quoted
 from protocol.job import Data
 from protocol.limits import MAX_LEVELS, MAX_MAGNITUDE
 from protocol.peer import Array
+from protocol.time_form import TimeForm
 
 TRUTH_VALUES = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "on": 1.0, "off": 0.0}
 # Markers of a missing value that could as well be somebody's label.
@@ -115,6 +116,10 @@ class ColumnReader:
     def levels(self) -> dict[str, list[str]]:
         return {name: levels.spellings for name, levels in self._levels.items()}
 
+    @property
+    def time_form(self) -> TimeForm | None:
+        return self._times.form
+
     def read_row(self, cells: list[str]) -> Array:
         """A feed's rows mostly come one by one, and are mostly plain numbers."""
         if not self.wordy:
@@ -184,7 +189,7 @@ class ColumnReader:
         word_at = None
         for index, cell in enumerate(cells):
             if not isinstance(cell, str):
-                values[index] = _typed_value(cell, is_time, index)
+                values[index] = _typed_value(cell, self._times if is_time else None, index)
             elif self.numbers.is_missing(cell) or is_number(cell):
                 texts[index] = cell
             elif is_time:
@@ -276,13 +281,13 @@ def _is_other_number(values: Array) -> np.ndarray:
     return np.asarray((values != 0) & (values != 1) & ~np.isnan(values))
 
 
-def _typed_value(cell: object, is_time: bool, index: int) -> float:
+def _typed_value(cell: object, times: Times | None, index: int) -> float:
     if cell is None:
         return math.nan
     if isinstance(cell, int | float | Decimal):
         return float(cell)
     if isinstance(cell, Unreadable):
         raise CellError(cell.why, index)
-    if is_time and isinstance(cell, date | time):
-        return seconds_of(cell)
+    if times and isinstance(cell, date | time):
+        return times.convert(cell)
     raise CellError(f"{quoted(str(cell))} is not a number", index)

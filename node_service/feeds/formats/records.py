@@ -84,7 +84,8 @@ class Records:
         if broken:
             passed_over = self._passed_over
             self._passed_over = 0
-        return Ticks(values, np.array(broken, dtype=bool), self._count - len(broken), passed_over)
+        start = self._count - len(broken)
+        return Ticks(values, np.array(broken, bool), start, passed_over, self._reader.time_form)
 
     def _read_quickly(self, lines: Sequence[str]) -> tuple[Array, list[bool]] | None:
         """All at once, if every line is a plain row."""

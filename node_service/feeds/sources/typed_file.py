@@ -28,7 +28,8 @@ def replay_table(
             values = reader.read(raw, len(lines))
         except CellError:
             values = _row_by_row(reader, raw, len(lines))
-        yield Ticks(np.ascontiguousarray(values), np.zeros(len(lines), bool), start, empty_rows)
+        sound = np.zeros(len(lines), bool)
+        yield Ticks(np.ascontiguousarray(values), sound, start, empty_rows, reader.time_form)
         start += len(lines)
     if table.source.ended_in_a_total:
         yield Ticks(np.full((1, len(columns)), np.nan), np.ones(1, bool), start)
