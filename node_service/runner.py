@@ -11,6 +11,7 @@ from functools import partial
 from msgspec.structs import replace
 
 from node_service.checkpoint.format import Checkpoint
+from node_service.checkpoint.store import StateFolder
 from node_service.config import Site
 from node_service.consensus import Node
 from node_service.consensus.changes import log_change
@@ -51,6 +52,7 @@ class RunnerContext:
     on_news: Callable[[], None]
     # Whether nothing but the daemon runs on the event loop, so that it may be kept waiting.
     owns_loop: bool
+    state: StateFolder | None = None
 
 
 class Runner:
