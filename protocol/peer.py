@@ -148,6 +148,8 @@ class SearchState(Message, frozen=True):
     stage: Count = 0
     # What is left of that stage's budget.
     tries: Count = 0
+    # The Newton steps taken so far.
+    steps: Count = 0
 
 
 class EvalRequest(Message, frozen=True, tag=True):

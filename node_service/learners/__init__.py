@@ -6,7 +6,7 @@ from node_service.learners.base import Learner, Minimiser
 from node_service.learners.program import Program
 from node_service.learners.stream import StreamLearner
 from protocol.errors import InputError, quoted, suggestion
-from protocol.job import Job
+from protocol.job import Job, Run
 from protocol.settings import parse_section
 
 # A node imports only the one that its job names.
@@ -75,7 +75,11 @@ def learner_settings(job: Job) -> Learner.Settings:
 
 def _check_method(job: Job, learner: type[Learner]) -> None:
     suitable = ["admm"]
+    if job.kind == "cartography":
+        suitable.append("newton")
     if issubclass(learner, Minimiser) and learner.steps_admm:
+        if learner.has_gradient and not issubclass(learner, StreamLearner):
+            suitable.append("newton")
         suitable += ["printed", "alone"]
         if job.kind == "lms":
             suitable.append("diffusion")
@@ -86,3 +90,19 @@ def _check_method(job: Job, learner: type[Learner]) -> None:
             f"run.method = {quoted(job.run.method)} does not suit {quoted(job.kind)}: "
             f"choose from {', '.join(suitable)}"
         )
+    if job.run.method == "newton":
+        _refuse_admm_keys(job)
+
+
+def _refuse_admm_keys(job: Job) -> None:
+    run = job.run
+    is_set = {
+        "run.metric": run.metric not in ("auto", "full"),
+        "run.penalty": run.penalty is not None,
+        "run.relaxation": run.relaxation != Run().relaxation,
+        "run.step_size": run.step_size is not None,
+        "run.quantize": run.quantize is not None,
+        "faults.noise": job.faults.noise > 0,
+    }
+    for key in filter(is_set.get, is_set):
+        raise InputError(f'{key} has no effect under run.method = "newton": leave it out')

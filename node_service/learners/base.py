@@ -157,6 +157,8 @@ class Minimiser(Learner):
     width: int
     # False where its cost has a `root_iteration` in place of steps.
     steps_admm = True
+    # False where only its proximal step is known, so that Newton's method cannot be used.
+    has_gradient = True
     # What to tell a user whose cost has no finite optimum.
     penalty_advice = "add a penalty to the cost"
 

@@ -91,7 +91,6 @@ class _Custom(Regression):
     def __init__(self, settings: Settings, data: Data) -> None:
         super().__init__(settings, data)
         self._own = _configured(self.loss_type, msgspec.structs.asdict(settings))
-        self._is_smooth = self.loss_type.proximal is Loss.proximal
 
     def _start(self, mean: float, variance: float) -> tuple[float, float]:
         return 0.0, 1.0
@@ -100,11 +99,11 @@ class _Custom(Regression):
         return Penalty()
 
     def moments(self, metric_kind: MetricKind) -> Moments:
-        moments = super().moments(metric_kind if self._is_smooth else "scalar")
+        moments = super().moments(metric_kind if self.has_gradient else "scalar")
         return replace(moments, tally=np.zeros(3))
 
     def preconditioner(self, pooled: Moments, metric_kind: MetricKind) -> Preconditioner:
-        return super().preconditioner(pooled, metric_kind if self._is_smooth else "scalar")
+        return super().preconditioner(pooled, metric_kind if self.has_gradient else "scalar")
 
     def _keeps_every_direction(self, weight: float) -> bool:
         """A prior may tell collinear columns apart."""
@@ -113,7 +112,7 @@ class _Custom(Regression):
     def objective(self, preconditioner: Preconditioner, members: int) -> LocalObjective:
         self._own.nodes = members
         self._rows = np.column_stack([self._features, np.ones((self.rows, int(self._intercept)))])
-        if not self._is_smooth:
+        if not self.has_gradient:
             return _Proximal(self, preconditioner)
         return _Differenced(
             self._loss(preconditioner),
@@ -212,4 +211,9 @@ def as_learner(loss_type: type[Loss]) -> type[Learner]:
         raise InputError(f"{quoted(loss_type.__name__)} needs value_and_gradient or proximal")
     fields = [(key, hint, getattr(loss_type, key, None)) for key, hint in _keys(loss_type).items()]
     settings = msgspec.defstruct("Settings", fields, bases=(_Custom.Settings,), frozen=True)
-    return type(loss_type.__name__, (_Custom,), {"loss_type": loss_type, "Settings": settings})
+    members = {
+        "loss_type": loss_type,
+        "Settings": settings,
+        "has_gradient": loss_type.proximal is Loss.proximal,
+    }
+    return type(loss_type.__name__, (_Custom,), members)

@@ -51,8 +51,9 @@ def simulate(problem):
     return simulator.finish()
 
 
-def judge(seed):
+def judge(seed, method="admm"):
     problem = awkward_problem(seed)
+    problem.sections["run"]["method"] = method
     result = simulate(problem)
     kind = problem.learner["kind"]
     if "run.timeout" in result.reason:

@@ -30,7 +30,7 @@ from node_service.consensus.tree.root import RootController
 from node_service.learners.base import Minimiser, ModelOutput
 from node_service.learners.history import ThinnedHistory, curve_of
 from protocol.control import Curve
-from protocol.peer import AdmmState, Array, TreeState, Update
+from protocol.peer import AdmmState, Array, EvalRequest, TreeState, Update
 
 # A recovering node waits for a silent neighbour for this many reply timeouts, and for this share
 # of the peer timeout, which leaves it time to connect.
@@ -66,6 +66,7 @@ class OptimizerEngine(Engine):
         self._follower = Follower(context, learner, self.overlay.decisions, solver, self._responder)
         # Baselines keep other state, which their messages do not give back.
         self._may_recover = run.method == "admm"
+        self._is_newton = run.method == "newton"
         self._heard: set[str] = set()
         self._reply_timeout = 0.0
         self._is_closing = False
@@ -186,6 +187,8 @@ class OptimizerEngine(Engine):
         has_news = False
         if self._has_tree_work or self.row_buffer or self.overlay.tree.parent is None:
             has_news = self._solver.ignoring_overflow.run(self._serve_tree, round_, now)
+            if self._is_newton:
+                self._follow_newton()
         took_rows = self.row_buffer is not None and self._take_rows(self.row_buffer, now)
         is_stepping = self.phase is Phase.STEPPING
         can_step = is_stepping and not self._solver.step_limit_reached
@@ -236,6 +239,18 @@ class OptimizerEngine(Engine):
         self._follow_verdict()
         return overlay.refresh()
 
+    def _follow_newton(self) -> None:
+        """With no ADMM, the root's steps and its estimate are every node's."""
+        latest = self.overlay.decisions.latest
+        iteration = self._solver.iteration_under(latest.config_number)
+        if not (iteration and isinstance(latest.request, EvalRequest)):
+            return
+        search = latest.request.search
+        if search and iteration.objective.accepts(latest.request):
+            iteration.estimate = search.point
+            self.steps = max(self.steps, search.steps)
+            self._note_model()
+
     def _decide(self, round_: int, now: float) -> None:
         decisions = self.overlay.decisions
         solver = self._solver
@@ -281,6 +296,9 @@ class OptimizerEngine(Engine):
     def _step(self) -> None:
         self._solver.step(self._neighbours)
         self.steps += 1
+        self._note_model()
+
+    def _note_model(self) -> None:
         if self.steps >= self._models.due_at and self.row_buffer is None:
             model = self._solver.model()
             assert model is not None

@@ -70,7 +70,7 @@ class LocalSolver:
         """Carry the state over to this config. `is_last` says that no more rows will come."""
         warm_start = self.warm_start()
         iteration: Iteration
-        if self._run.method == "admm":
+        if self._run.method in ("admm", "newton"):
             kind = Iteration if isinstance(self._learner, StreamLearner) else AffineIteration
             iteration = kind(objective, config, neighbours, self._run.relaxation)
         else:

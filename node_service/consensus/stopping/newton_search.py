@@ -1,4 +1,6 @@
-"""The root's damped Newton method on pooled sums, which finishes what ADMM cannot.
+"""The root's damped Newton method on pooled sums.
+
+It is all of `run.method = "newton"`, and it finishes what ADMM cannot.
 
 A smooth cost is minimised directly. If the steps run off to infinity, a probe far along them
 confirms that the cost never rises. A cost with kinks is minimised along the central path of a
@@ -51,8 +53,9 @@ class _GaveUpError(Exception):
 
 
 class NewtonSearch:
-    def __init__(self, test: StoppingTest, penalty_advice: str) -> None:
+    def __init__(self, test: StoppingTest, penalty_advice: str, most_steps: int | None) -> None:
         """`test` must be for a full preconditioner with no rescaling."""
+        self._most_steps = most_steps
         self._test = test
         self._objective = test.objective
         self._penalty_advice = penalty_advice
@@ -60,16 +63,22 @@ class NewtonSearch:
         self._latest: Array = np.zeros(test.objective.matrix.shape[1])
         self._steps = 0
 
-    def run(self, estimate: Array | None, smoothing: float = 0.0) -> RootIteration:
-        """Begin at the origin, or at `estimate` if that is better, and at this `smoothing`."""
-        self._smoothing = smoothing or self._smoothing
+    def resume(self, pending: EvalRequest) -> RootIteration:
+        """Go on from a probe that an earlier search made."""
+        assert pending.search is not None
+        self._smoothing = pending.smoothing
+        self._steps = pending.search.steps
+        return self.run(pending.search.point)
+
+    def run(self, estimate: Array | None) -> RootIteration:
+        """Begin at the origin, or at `estimate` if that is better."""
         if estimate is not None:
             self._latest = estimate
         try:
             origin = yield from self._best_of(np.zeros(len(self._latest)))
             start = origin
-            if estimate is not None:
-                start = yield from self._best_of(estimate, origin.point)
+            if estimate is not None and estimate.any():
+                start = yield from self._best_of(estimate, known=origin)
             if self._objective.barrier:
                 verdict = yield from self._follow_path(start, self._objective.barrier)
             else:
@@ -83,10 +92,11 @@ class NewtonSearch:
     def _evaluate(self, point: Array) -> Probing[Evaluation]:
         if not np.isfinite(point).all():
             return Evaluation(0.0, point, non_finite=True)
-        return (yield EvalRequest(point, self._smoothing, search=SearchState(self._latest)))
+        search = SearchState(self._latest, steps=self._steps)
+        return (yield EvalRequest(point, self._smoothing, search=search))
 
-    def _best_of(self, *points: Array) -> Probing[Assessment]:
-        finite = []
+    def _best_of(self, *points: Array, known: Assessment | None = None) -> Probing[Assessment]:
+        finite = [known] if known else []
         for point in points:
             evaluation = yield from self._evaluate(point)
             if not evaluation.non_finite:
@@ -106,10 +116,11 @@ class NewtonSearch:
                 patience.work >= _STEPS_AT_ROUNDING_LEVEL
                 and probe.distance <= _ROUNDING_LEVEL * probe.scale
             )
-            if verdict := self._test.check(probe, at_rounding_level):
-                return verdict
-            if patience.is_exhausted:
-                raise _GaveUpError(patience.reason())
+            if self._test.tolerance:
+                if verdict := self._test.check(probe, at_rounding_level):
+                    return verdict
+                if patience.is_exhausted and self._most_steps is None:
+                    raise _GaveUpError(patience.reason())
             probe, capped = yield from self._step(probe)
 
     def _step(self, start: Assessment) -> Probing[tuple[Assessment, str]]:
@@ -118,6 +129,8 @@ class NewtonSearch:
         It brackets the least cost by slopes, which keep their digits when values no longer do.
         The next trial is where the bracket's two tangents meet, which finds a kink at once.
         """
+        if self._most_steps is not None and self._steps >= self._most_steps:
+            raise _GaveUpError(f"stopped at run.max_steps = {self._most_steps}")
         self._steps += 1
         move = start.step.direction
         # The L1 penalty is taken as its chord, which lies above it.

@@ -29,6 +29,8 @@ _LARGEST_CHANGE = 30.0
 def metric_kind(run: Run, parameters: int) -> MetricKind:
     if run.metric != "auto":
         return run.metric
+    if run.method == "newton":
+        return "full"
     if run.method != "admm":  # as they were published
         return "scalar"
     return "full" if parameters <= _WIDEST_FULL_METRIC else "diagonal"

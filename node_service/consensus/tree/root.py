@@ -189,7 +189,7 @@ class RootController:
             1.0,
             height=stats.height,
             closing=not is_live,
-            stepping=is_live or not request.full,
+            stepping=is_live or not (request.full or self._run.method == "newton"),
             rescalings=rescalings,
         )
         self._configure(config, preconditioner, iteration)
@@ -200,6 +200,8 @@ class RootController:
         """Issue a config like this one, but with that preconditioner."""
         count = len(config.members.ids)
         self._configured_in = self._round
+        # Nodes that step must all switch in one round. Others switch as the config reaches them.
+        start = self._round + max(config.height, 1) if config.stepping else 0
         self._new_config = self._decisions.next_number()
         self._decisions.config = replace(
             config,
@@ -207,7 +209,7 @@ class RootController:
             preconditioner=preconditioner,
             penalty=link_penalty(self._run, preconditioner, count, self._assignment.penalty_scale),
             epoch=self._epoch,
-            start=self._round + max(config.height, 1),
+            start=start,
             model=iteration.objective.model(iteration.estimate) if iteration else None,
         )
 
@@ -219,7 +221,7 @@ class RootController:
     def _first_probe(self, config: SolverConfig, iteration: Iteration) -> None:
         # In lockstep a probe of the first estimates would be wasted.
         is_lockstep = self._run.mode == "lockstep" and config.epoch == self._epoch
-        if is_lockstep and self._round < config.start + config.height:
+        if is_lockstep and config.stepping and self._round < config.start + config.height:
             return
         self._new_config = 0
         self._probe(self._begin(config, iteration, None) or EvalRequest(iteration.estimate))
@@ -241,9 +243,10 @@ class RootController:
             self._monitor = self._monitor or Monitor(test, self._assignment.job)
             self._monitor.test = test
             return None
-        newton = NewtonSearch(test, self._learner.penalty_advice)
+        most_steps = self._run.max_steps if self._run.method == "newton" else None
+        newton = NewtonSearch(test, self._learner.penalty_advice, most_steps)
         if pending and search:
-            self._root_iteration = newton.run(search.point, pending.smoothing)
+            self._root_iteration = newton.resume(pending)
         else:
             is_warm = self._handover is Handover.FROM_ESTIMATE
             self._root_iteration = newton.run(iteration.estimate if is_warm else None)
