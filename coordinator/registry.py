@@ -12,6 +12,7 @@ from coordinator.live_topology import LiveTopology
 from coordinator.topology import Topology
 from protocol.codec import encode
 from protocol.control import (
+    DIAL_ONLY,
     IDLE_REPORT_INTERVAL,
     Acknowledgement,
     Assignment,
@@ -37,6 +38,16 @@ class _Entry:
     acknowledged_at: float = 0.0
     # The incarnation of another node that wants this name, and when it first asked.
     duplicate: tuple[int, float] | None = None
+    # Whether the process is known to have ended, so that its successor need not wait.
+    is_vacated: bool = False
+
+
+def _start_of(report: Report) -> tuple[int, str]:
+    return report.incarnation, report.address
+
+
+def _whereabouts(report: Report) -> str:
+    return DIAL_ONLY if report.address == DIAL_ONLY else f"at {report.address}"
 
 
 class Registry:
@@ -57,16 +68,16 @@ class Registry:
     def on_message(self, report: Report, now: float) -> ToNode | None:
         """Note a report. Returns what the node must be told, if anything."""
         name = report.name
-        graph = self._live_topology.graph
-        if not self._live_topology.has_room_for(name):
-            hint = suggestion(name, graph)
-            return Refusal(
-                reason=f"the job takes no newcomers, and has no node {quoted(name)}: {hint}"
-            )
+        if reason := self.why_no_room(name):
+            return Refusal(reason=reason)
         entry = self._entries.get(name)
         if entry and self._is_duplicate(entry, report, now):
             return self._resolve_duplicate(entry, report, now)
-        if entry is None or entry.report.incarnation != report.incarnation:
+        if entry is None or _start_of(entry.report) != _start_of(report):
+            if report.address == DIAL_ONLY and (
+                reason := self._live_topology.why_not_dial_only(name)
+            ):
+                return Refusal(reason=f"{quoted(name)} cannot be dial-only: {reason}")
             self._enrol(report, now)
         entry = self._entries[name]
         entry.report = report
@@ -79,18 +90,29 @@ class Registry:
         entry.acknowledged_at = now
         return Acknowledgement()
 
+    def why_no_room(self, name: str) -> str:
+        """Why a node of this name cannot enrol, or nothing."""
+        if self._live_topology.has_room_for(name):
+            return ""
+        hint = suggestion(name, self._live_topology.graph)
+        return f"the job takes no newcomers, and has no node {quoted(name)}: {hint}"
+
     def _enrol(self, report: Report, now: float) -> None:
         name = report.name
         live_topology = self._live_topology
-        log.info("%r enrols from %s", name, report.address)
-        if report.topology_digest == live_topology.topology_digest:
-            live_topology.recall(name, report.neighbours)
-        if name not in live_topology.graph:
-            live_topology.admit(name, self._present(now))
+        log.info("%r enrols, and is %s", name, _whereabouts(report))
+        is_dial_only = report.address == DIAL_ONLY or name in (self._job.network.dial_only or ())
+        is_same_graph = report.topology_digest == live_topology.topology_digest
+        recalled = report.neighbours if is_same_graph else ()
+        is_newcomer = name not in live_topology.graph and not recalled
+        live_topology.enrol(name, is_dial_only, recalled, self._present(now))
+        if is_newcomer:
             log.warning(
                 "%r is not in the job, and joins beside %s", name, sorted(live_topology.graph[name])
             )
-        self._restarts[name] += name in self._entries
+        if earlier := self._entries.get(name):
+            self._restarts[name] += earlier.report.incarnation != report.incarnation
+        self._mended_for = []
         self._entries[name] = _Entry(report, now)
         self._enrolled_at = now
         self._addresses[name] = report.address
@@ -125,7 +147,9 @@ class Registry:
         holder = entry.report
         return (
             report.incarnation != holder.incarnation
-            and report.address != holder.address
+            # Two nodes cannot listen at one address.
+            and (report.address != holder.address or report.address == DIAL_ONLY)
+            and not entry.is_vacated
             and now - entry.heard_at < _SUCCESSION_DELAY
         )
 
@@ -138,14 +162,14 @@ class Registry:
             return None
         return Refusal(
             reason=f"duplicate node name: {quoted(report.name)} is already running "
-            f"at {entry.report.address}"
+            f"{_whereabouts(entry.report)}"
         )
 
     def _assignment(self, name: str) -> Assignment:
         if name not in self._assignments:
             graph = self._live_topology.graph
             assignment = msgspec.structs.replace(
-                self._topology.assignment(self._job, sorted(graph[name]), self._addresses),
+                self._topology.assignment(self._job, sorted(graph[name]), self._addresses, name),
                 nodes=len(graph),
                 topology_digest=self._live_topology.topology_digest,
                 revoked=self._revoked,
@@ -159,10 +183,13 @@ class Registry:
         graph = self._live_topology.graph
         return [(name, other) for name in graph for other in sorted(graph[name]) if name < other]
 
-    def address_of(self, name: str) -> str | None:
-        """Where that node listens, if it has enrolled."""
+    def vacate(self, name: str) -> str | None:
+        """The node is about to be restarted. Returns its address, if it has enrolled."""
         entry = self._entries.get(name)
-        return entry.report.address if entry else None
+        if entry is None:
+            return None
+        entry.is_vacated = True
+        return entry.report.address
 
     def mark_ended(self, name: str) -> None:
         """The node is known to be gone for good, so there is no need to wait for its silence."""

@@ -96,7 +96,7 @@ class Server:
         return self._status
 
     def _on_report(self, report: Report, sender: str | None, now: float) -> bytes | None:
-        addresses.check_reachable(report.address)
+        addresses.check_node_address(report.address)
         check_names((report.name,))
         if sender is not None and (sender != report.name or sender in (COORDINATOR, OPERATOR)):
             reason = f"the key of {quoted(sender)} cannot speak for a node {quoted(report.name)}"

@@ -2,13 +2,13 @@
 
 import itertools
 import math
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Set
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 
-from protocol.control import Assignment
+from protocol.control import DIAL_ONLY, Assignment
 from protocol.errors import InputError, quoted, suggestion
 from protocol.job import Job
 from protocol.peer import Array
@@ -63,13 +63,21 @@ class Topology:
     penalty_scale: float
     degree: int
 
-    def assignment(self, job: Job, neighbours: list[str], addresses: dict[str, str]) -> Assignment:
+    def assignment(
+        self, job: Job, neighbours: list[str], addresses: dict[str, str], name: str = ""
+    ) -> Assignment:
+        """For the node with these neighbours. Its `name` matters only if it may be dial-only."""
+        dial_only = set(job.network.dial_only or ())
         return Assignment(
             job=job.for_nodes(),
-            neighbours={other: addresses.get(other, "") for other in neighbours},
+            neighbours={
+                other: DIAL_ONLY if other in dial_only else addresses.get(other, "")
+                for other in neighbours
+            },
             nodes=len(self.neighbours),
             penalty_scale=self.penalty_scale,
             degree=self.degree,
+            dial_only=name in dial_only,
         )
 
 
@@ -78,9 +86,15 @@ def build_topology(job: Job) -> Topology:
     names = job.network.nodes
     edges = job.network.edges
     graph: dict[str, set[str]] = {name: set() for name in names}
+    dial_only = set(job.network.dial_only or ())
+    if reason := why_unworkable(names, edges, dial_only):
+        raise InputError(f"network.dial_only: {reason}")
     if edges is None:
         pairs = SHAPES[job.network.topology or "expander"](len(names), job.run.seed)
         link(graph, ((names[first], names[second]) for first, second in pairs))
+        if dial_only:
+            graph = usable(graph, dial_only)
+            connect(graph, names, dial_only)
     else:
         check_edges(edges, graph, "network.edges")
         link(graph, edges)
@@ -102,6 +116,52 @@ def link(graph: dict[str, set[str]], edges: Iterable[tuple[str, str]]) -> None:
     for first, second in edges:
         graph.setdefault(first, set()).add(second)
         graph.setdefault(second, set()).add(first)
+
+
+def usable(graph: Graph, dial_only: Set[str]) -> dict[str, set[str]]:
+    """Without the links between two dial-only nodes."""
+    return {
+        name: set(others) - dial_only if name in dial_only else set(others)
+        for name, others in graph.items()
+    }
+
+
+def why_unworkable(
+    names: Collection[str], edges: Iterable[tuple[str, str]] | None, dial_only: Set[str]
+) -> str:
+    """Why these nodes cannot all be dial-only, given any `edges` that the job lists, or nothing."""
+    if len(names) > 1 and set(names) <= dial_only:
+        return "every node would be dial-only, and a link needs one end that listens"
+    for first, second in edges or ():
+        if first in dial_only and second in dial_only:
+            return (
+                f"the job links {quoted(first)} and {quoted(second)}, but both are dial-only, "
+                "so neither can reach the other"
+            )
+    return ""
+
+
+def connect(
+    graph: dict[str, set[str]], present: Collection[str], dial_only: Set[str]
+) -> list[tuple[str, str]]:
+    """Join up the parts into which the nodes present fall, if one listens. Returns the new links.
+
+    Parts that have a listener are joined in a chain. Any other is a lone dial-only node.
+    """
+
+    def load(name: str) -> tuple[int, str]:
+        return len(graph[name]), name
+
+    parts = sorted(parts_of(graph, present), key=min)
+    ends = [min(part - dial_only, key=load) for part in parts if part - dial_only]
+    links = list(itertools.pairwise(ends))
+    link(graph, links)
+    listeners = [name for name in present if name not in dial_only]
+    for part in parts:
+        if listeners and part <= dial_only:
+            links.append((min(part), min(listeners, key=load)))
+            link(graph, links[-1:])
+    return links
 
 
 def parts_of(graph: Graph, present: Collection[str]) -> list[set[str]]:

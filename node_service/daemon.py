@@ -4,7 +4,7 @@ import asyncio
 import logging
 import os
 import time
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 
 from msgspec.structs import replace
 
@@ -16,11 +16,12 @@ from node_service.runner import Runner, RunnerContext
 from node_service.supervisor import Supervisor
 from node_service.transport.connection import TransportContext
 from node_service.transport.coordinator_client import CoordinatorClient
+from node_service.transport.listening import Listening
 from node_service.transport.peers import PeerSockets
-from node_service.transport.publisher import Publisher
 from protocol import topics
 from protocol.codec import encode
 from protocol.control import (
+    DIAL_ONLY,
     EAGER_REPORT_INTERVAL,
     IDLE_REPORT_INTERVAL,
     REPORT_INTERVAL,
@@ -28,9 +29,8 @@ from protocol.control import (
     Progress,
     Report,
 )
-from protocol.errors import InputError
 from protocol.result import Result, node_result, result_from, waiting_result
-from protocol.transport.addresses import is_numeric, join_address, split_address
+from protocol.transport.addresses import is_wildcard, split_address
 from protocol.transport.curve import guarded_context
 from protocol.transport.keys import Keyring
 
@@ -41,19 +41,17 @@ _REPORTS_A_SECOND = 120
 
 
 class Daemon:
-    """Its `assignment_source` are a coordinator's address, or an assignment outright."""
+    """`assignment_source` is a coordinator's address, or an assignment outright.
+
+    With no `listening`, the node is dial-only.
+    """
 
     def __init__(
-        self,
-        site: Site,
-        assignment_source: str | Assignment,
-        bind: str,
-        advertise: str | None = None,
+        self, site: Site, assignment_source: str | Assignment, listening: Listening | None
     ) -> None:
         self._site = site
         self._assignment_source = assignment_source
-        self._bind = bind
-        self._advertise = advertise
+        self._listening = listening
         self._incarnation = time.time_ns()
         self._keyring = Keyring(site.keys, site.name) if site.keys else None
         self._runner: Runner | None = None
@@ -78,6 +76,8 @@ class Daemon:
                 stack.callback(self._coordinator_client.close)
                 if saved:
                     self._assign(saved.assignment)
+                else:
+                    self._set_listening(None)
             try:
                 while not supervisor.failure.done():
                     self._news = supervisor.loop.create_future()
@@ -107,13 +107,8 @@ class Daemon:
         transport = TransportContext(
             stack.enter_context(guarded_context(self._keyring)), self._keyring, supervisor
         )
-        publisher = self._listen(transport)
-        host = split_address(self._bind)[0]
-        port = split_address(publisher.address)[1]
-        # A host name is passed on as it was given, since its number may change.
-        own = publisher.address if is_numeric(self._bind) else join_address(host, port)
         self._peer_sockets = PeerSockets(
-            transport, site.name, publisher, self._advertise or own, self._on_envelopes
+            transport, site.name, self._on_listener, self._on_envelopes
         )
         stack.callback(self._peer_sockets.close)
         self._context = RunnerContext(
@@ -124,24 +119,49 @@ class Daemon:
             self._on_beat,
             self._on_news,
             owns_loop,
+            self._checkpoint_writer.folder if self._checkpoint_writer else None,
         )
         stack.callback(self._dismiss_runner)
-        log.info("%s listens at %s", site.name, self._peer_sockets.address)
 
-    def _listen(self, transport: TransportContext) -> Publisher:
-        """Where any port will do, the one from before a restart is tried first."""
-        on_listener = self._supervisor.guarded(self._on_listener)
-        (host, port) = split_address(self._bind)
-        if not port and self._checkpoint_writer and (saved := self._checkpoint_writer.saved):
-            with suppress(InputError):
-                return Publisher(
-                    transport.context, self._keyring, join_address(host, saved.port), on_listener
-                )
-        return Publisher(transport.context, self._keyring, self._bind, on_listener)
+    def _set_listening(self, assignment: Assignment | None) -> None:
+        """The job may make a node dial-only, and a later job may undo that."""
+        peer_sockets = self._peer_sockets
+        if self._listening is None or (assignment and assignment.dial_only):
+            peer_sockets.publisher.stop_listening()
+            self._advertise(DIAL_ONLY)
+        elif peer_sockets.address in ("", DIAL_ONLY):
+            saved = self._checkpoint_writer.saved if self._checkpoint_writer else None
+            port = saved.port if saved else 0
+            self._advertise(self._listening.start(peer_sockets.publisher, port))
+            self._follow_route()
+
+    def _follow_route(self) -> None:
+        client = self._coordinator_client
+        listening = self._listening
+        if not (client and listening and listening.follows_route):
+            return
+        if (numeric := client.reached_at()) and self._peer_sockets.address != DIAL_ONLY:
+            port = split_address(self._peer_sockets.publisher.address)[1]
+            if address := listening.by_route(str(self._assignment_source), numeric, port):
+                self._advertise(address)
+
+    def _has_address(self) -> bool:
+        address = self._peer_sockets.address
+        return address == DIAL_ONLY or not is_wildcard(address)
+
+    def _advertise(self, address: str) -> None:
+        if address == self._peer_sockets.address:
+            return
+        self._peer_sockets.advertise(address)
+        if address == DIAL_ONLY:
+            log.info("%s is dial-only, and listens on no port", self._site.name)
+        elif self._has_address():
+            log.info("%s listens at %s", self._site.name, address)
 
     def _assign(self, assignment: Assignment) -> None:
-        runner = self._runner
+        self._set_listening(assignment)
         self._peer_sockets.listen_to(assignment.neighbours)
+        runner = self._runner
         if runner and runner.assignment.job.learns_as(assignment.job):
             runner.reassign(assignment)
             return
@@ -176,7 +196,10 @@ class Daemon:
             runner.advance()
         progress = self._progress()
         if self._coordinator_client:
-            self._coordinator_client.report(self._report(progress), now)
+            self._follow_route()
+            if self._has_address():
+                self._coordinator_client.report(self._report(progress), now)
+            self._coordinator_client.tick(now)
         if runner and self._checkpoint_writer:
             self._checkpoint_writer.tick(runner, progress, now)
         self._log(progress)

@@ -24,11 +24,13 @@ class Node:
         job: A job file with `network.addresses`, for a network with no coordinator.
         coordinator: The coordinator's address, in place of `job`.
         data: The node's table. With none, it learns from `push`, so the job must be a stream's.
-        bind: Where to listen. The default is a free loopback port.
+        bind: Where to listen. The default is a free port, on loopback unless the coordinator is
+            beyond it and there are `keys` or it is `insecure`.
         advertise: Where neighbours reach it, if that differs from `bind`.
         keys: The folder of keys, which encrypt and authenticate its links.
         state: A folder in which to keep checkpoints, and from which to resume.
         insecure: Whether it may listen beyond loopback with no keys.
+        dial_only: Whether it listens on no port, and only dials its neighbours and the coordinator.
     """
 
     def __init__(
@@ -43,6 +45,7 @@ class Node:
         keys: PathLike | None = None,
         state: PathLike | None = None,
         insecure: bool = False,
+        dial_only: bool = False,
     ) -> None:
         def path(given: PathLike | None) -> Path | None:
             return None if given is None else Path(given)
@@ -56,6 +59,7 @@ class Node:
             keys=path(keys),
             state=path(state),
             insecure=insecure,
+            dial_only=dial_only,
         )
         self._data = path(data)
 

@@ -16,6 +16,9 @@ EAGER_REPORT_INTERVAL = 0.1
 REPORT_INTERVAL = 0.25
 IDLE_REPORT_INTERVAL = 0.5
 
+# Stands for the address of a node that listens on no port.
+DIAL_ONLY = "dial-only"
+
 # The names that these fields have on the wire and in checkpoints.
 _RELEASED_NAMES = {"topology_digest": "layout", "penalty_scale": "stiffness"}
 
@@ -102,6 +105,8 @@ class Assignment(Control, frozen=True, rename=_RELEASED_NAMES):
     revoked: tuple[str, ...] = ()
     # The most links that any node has. Baselines weigh their neighbours by it.
     degree: Count = 0
+    # Whether the job lists this node in `network.dial_only`.
+    dial_only: bool = False
 
 
 class Acknowledgement(Control, frozen=True):

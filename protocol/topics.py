@@ -11,6 +11,16 @@ STATUS = b"status\0"
 ESTIMATE = b"estimate\0"
 ANNOUNCEMENT = b"at "
 
+# How a frame begins that asks a publisher for a topic, or gives it up.
+SUBSCRIBE = b"\x01"
+CANCEL = b"\x00"
+
+# ZeroMQ spends tens of bytes on each byte of a subscription, so a publisher limits its frames.
+MAX_UPSTREAM_FRAME_BYTES = 4096
+_PART_BYTES = 4000
+# A frame that began with a 0 or a 1 would be read as a subscription.
+_PART = b">"
+
 
 @lru_cache(maxsize=MAX_NODES)
 def mailbox(recipient: str) -> bytes:
@@ -26,3 +36,16 @@ def read_announcement(topic: bytes) -> tuple[str, str]:
     """The name and the address."""
     address, _, name = topic[len(ANNOUNCEMENT) : -1].decode(errors="replace").partition(" ")
     return name, address
+
+
+def upstream_frames(sender: str, envelope: bytes) -> list[bytes]:
+    """The parts of a message from a dial-only node to a neighbour's publisher."""
+    whole = sender.encode() + b"\0" + envelope
+    return [_PART + whole[at : at + _PART_BYTES] for at in range(0, len(whole), _PART_BYTES)]
+
+
+def read_upstream(frames: list[bytes]) -> tuple[str, bytes]:
+    """The name that the sender gives, and the envelope."""
+    whole = b"".join(frame[len(_PART) :] for frame in frames)
+    sender, _, envelope = whole.partition(b"\0")
+    return sender.decode(errors="replace"), envelope

@@ -28,6 +28,10 @@ class CoordinatorClient:
         self._sent_at = -math.inf
         self._logged = ""
 
+    def reached_at(self) -> str | None:
+        """While it is connected, the coordinator's address with its host as a number."""
+        return self._connection.reached_at()
+
     def report(self, report: Report, now: float) -> None:
         """Sends it if it is news, or if nothing has been sent for a while."""
         progress = report.progress
@@ -37,12 +41,14 @@ class CoordinatorClient:
             if self._connection.send(self._latest):
                 self._news = news
                 self._sent_at = now
+
+    def tick(self, now: float) -> None:
         if self._connection.heard_at < now - _SILENCE_SECONDS:
             trouble = self._connection.trouble()
             if trouble and trouble != self._logged:
                 log.warning("no word from the coordinator, and still trying: %s", trouble)
             self._logged = trouble
-        self._connection.tick(silent_since=now - _SILENCE_SECONDS)
+        self._connection.tick(now, _SILENCE_SECONDS)
 
     def repeat(self) -> None:
         self._connection.send(self._latest)

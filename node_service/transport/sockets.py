@@ -6,6 +6,7 @@ edge-triggered, so a socket must be read until it is empty, and again after any 
 
 import asyncio
 from collections.abc import Callable
+from contextlib import suppress
 
 import zmq
 
@@ -40,9 +41,21 @@ class EventedSocket:
         self._loop = asyncio.get_running_loop()
         self._descriptor = socket.fileno()
         self._loop.add_reader(self._descriptor, self.drain)
-        self._loop.call_soon(self.drain)
+        self._is_due = False
+        self.drain_soon()
+
+    def drain_soon(self) -> None:
+        """Any thread may call this."""
+        if not self._is_due:
+            self._is_due = True
+            with suppress(RuntimeError):  # the loop has closed
+                self._loop.call_soon_threadsafe(self.drain)
+
+    def is_empty(self) -> bool:
+        return not self.socket.get(_EVENTS) & _READABLE  # type: ignore[operator]
 
     def drain(self) -> None:
+        self._is_due = False
         socket = self.socket
         count = 0
         if socket.closed:
@@ -51,7 +64,7 @@ class EventedSocket:
             self._read(socket)
             count = count + 1
             if count == _FRAMES_PER_WAKE:
-                self._loop.call_soon(self.drain)
+                self.drain_soon()
                 break
         if count:
             self._done()

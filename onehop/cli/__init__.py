@@ -1,4 +1,4 @@
-"""The `onehop` command. Commands import what they need when they run, to keep a node light."""
+"""The `onehop` command. It imports little until its signals are set."""
 
 import atexit
 import gc
@@ -7,39 +7,19 @@ import os
 import signal
 import sys
 from types import FrameType
+from typing import Any
 
-import click
-
-from onehop.cli import deployment, models, run, services
-from onehop.runtime.service import ONE_THREAD
 from protocol.errors import BAD_INPUT, ERROR_PREFIX, InputError
 
-
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
-@click.version_option(package_name="onehop", message="onehop %(version)s")
-def onehop() -> None:
-    """Learn the pooled model over a network, with no central server.
-
-    Exit status: 0 done, 2 bad input or settings, 3 did not converge or lost a node.
-    """
+_SERVICES = ("coordinator", "join", "node")
 
 
-for command in (
-    run.demo,
-    run.run,
-    run.check,
-    run.init,
-    services.coordinator,
-    services.node,
-    services.status,
-    services.watch,
-    models.predict,
-    models.report,
-    models.analyze,
-    deployment.keys,
-    deployment.compose,
-):
-    onehop.add_command(command)
+def __getattr__(name: str) -> Any:
+    if name != "onehop":
+        raise AttributeError(f"module 'onehop.cli' has no attribute {name!r}")
+    from onehop.cli.commands import onehop
+
+    return onehop
 
 
 def _leave(number: int, frame: FrameType | None) -> None:
@@ -48,7 +28,14 @@ def _leave(number: int, frame: FrameType | None) -> None:
 
 
 def main() -> None:
-    if sys.argv[1:2] in (["run"], ["demo"]):  # before NumPy is imported
+    command = sys.argv[1] if sys.argv[1:] else ""
+    if command in _SERVICES:
+        # It asks a node to read its data again, and until the node is up there is none to read.
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    from onehop.cli.commands import onehop
+    from onehop.runtime.service import ONE_THREAD
+
+    if command in ("run", "demo"):  # before NumPy is imported
         os.environ.update(ONE_THREAD | dict(os.environ))
     # A last collection would only free what is about to go, and costs a tenth of a short command.
     atexit.register(gc.freeze)
@@ -59,5 +46,5 @@ def main() -> None:
     try:
         onehop(prog_name="onehop")
     except InputError as error:
-        click.echo(f"{ERROR_PREFIX}{error}", err=True)
+        print(f"{ERROR_PREFIX}{error}", file=sys.stderr)
         sys.exit(BAD_INPUT)

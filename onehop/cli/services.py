@@ -9,7 +9,7 @@ import click
 from onehop.cli import options
 from onehop.runtime.logs import log_to_stderr
 from onehop.runtime.service import until_signalled
-from protocol.errors import InputError
+from protocol.errors import InputError, counted
 
 if TYPE_CHECKING:
     from protocol.transport.keys import Keyring
@@ -44,11 +44,14 @@ def coordinator(
     from onehop.runtime.exposure import check_exposure
     from onehop.runtime.restarts import refuse_restarts
     from onehop.runtime.web import dashboard, http_from
+    from protocol.transport.descriptors import reserve_descriptors
     from protocol.transport.keys import COORDINATOR, Keyring
 
     check_exposure(bind, keys, insecure)
     plan = plan_from_file(job, settings, local=False)
     refuse_restarts(plan.job)
+    count = len(plan.job.network.nodes)
+    reserve_descriptors(count, f"a coordinator of {counted(count, 'node')}")
     keyring = Keyring(keys, COORDINATOR) if keys else None
     registry = Registry(plan.job, plan.topology)
     web = http_from(http, token_file)
@@ -57,7 +60,7 @@ def coordinator(
     async def serve() -> None:
         with listening(registry, bind, keyring) as server:
             async with dashboard(registry, web):
-                log.info("coordinating %d nodes at %s", len(plan.job.network.nodes), server.address)
+                log.info("coordinating %d nodes at %s", count, server.address)
                 await server.serve()
 
     until_signalled(serve())
@@ -83,8 +86,13 @@ def coordinator(
     type=options.PATH,
     help="Its copy of the file that the learner's key of that name means.",
 )
-@click.option("--bind", metavar="URL", help="Where to listen.  [default: a free loopback port]")
-@click.option("--advertise", metavar="URL", help="Where neighbours find it, if not at --bind.")
+@click.option("--bind", metavar="URL", help="Where to listen.  [default: a free port]")
+@click.option("--dial-only", is_flag=True, help="Listen on no port, as behind a firewall or NAT.")
+@click.option(
+    "--advertise",
+    metavar="URL",
+    help="Where neighbours find it.  [default: --bind, or its route to the coordinator]",
+)
 @options.settings
 @click.option(
     "--state", type=options.PATH, metavar="DIR", help="Keep checkpoints here, and resume."

@@ -82,12 +82,20 @@ def _plan(
     job: Job, folder: Path, local: bool, sources: Mapping[str, Sequence[Address]] | None = None
 ) -> Plan:
     """`local` says that the data is here and will be read."""
-    names = job.network.nodes or (() if local else tuple(job.network.addresses))
+    dial_only = job.network.dial_only or ()
+    names = job.network.nodes
+    if job.network.addresses and not (names or local):
+        names = tuple(dict.fromkeys((*job.network.addresses, *dial_only)))
     sources = sources or (find_sources(job, folder) if local or not names else {})
     names = names or tuple(sources)
     check_names(names)
     _check_per_node("data.feeds", job.data.feeds, names)
     _check_per_node("network.addresses", job.network.addresses, names)
+    _check_per_node("network.dial_only", dial_only, names)
+    for name in set(dial_only).intersection(job.network.addresses):
+        raise InputError(
+            f"node {quoted(name)} is in network.dial_only, so it cannot be in network.addresses"
+        )
     for key, table in learner_settings(job).per_node().items():
         _check_per_node(f"learner.{key}", table, names)
 

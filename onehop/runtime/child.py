@@ -5,6 +5,7 @@ the other end, so however the parent dies, the pipe then closes and the daemon e
 """
 
 import os
+import signal
 import sys
 import threading
 from pathlib import Path
@@ -14,14 +15,17 @@ import msgspec
 
 from node_service.config import Site
 from node_service.daemon import Daemon
+from node_service.transport.listening import Listening
 from onehop.runtime.logs import log_to_stderr
 from onehop.runtime.service import until_signalled
+from protocol.control import DIAL_ONLY
 from protocol.errors import BAD_INPUT, ERROR_PREFIX, InputError
 
 
 class ChildConfig(msgspec.Struct, frozen=True):
     site: Site
     coordinator: str
+    # An address, or `DIAL_ONLY`.
     bind: str
     debug: bool = False
 
@@ -43,6 +47,7 @@ def _die_with_parent(pipe: BinaryIO) -> None:
 
 def serve(descriptor: int, forked: bool = False) -> None:
     """A forked daemon already has its parent's plugins."""
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # it has read nothing yet
     pipe = os.fdopen(descriptor, "rb", buffering=0)
     line = pipe.readline()
     if not line:
@@ -56,7 +61,8 @@ def serve(descriptor: int, forked: bool = False) -> None:
             from node_service.learners.plugins import load_plugins
 
             load_plugins(config.site.plugins)
-        daemon = Daemon(config.site, config.coordinator, config.bind)
+        listening = None if config.bind == DIAL_ONLY else Listening(config.bind)
+        daemon = Daemon(config.site, config.coordinator, listening)
         until_signalled(daemon.run(), on_hang_up=daemon.reload)
     except InputError as error:
         print(f"{ERROR_PREFIX}{error}", file=sys.stderr)

@@ -1,6 +1,7 @@
 """Asks a coordinator or a node how the job stands, or follows a node."""
 
-from collections.abc import Iterator
+import time
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 
 import zmq
@@ -18,6 +19,8 @@ from protocol.transport.curve import dial_securely
 from protocol.transport.keys import COORDINATOR, Keyring
 from protocol.transport.monitor import Handshake
 
+_ASK_AGAIN_SECONDS = 0.5
+
 
 @contextmanager
 def _dial(
@@ -30,7 +33,7 @@ def _dial(
             raise InputError(f"--keys has no key for {quoted(peer)}")
         with closing(Handshake(socket, keyed=keyring is not None)) as handshake:
             addresses.check_reachable(address)
-            addresses.connect(socket, addresses.resolve(address))
+            addresses.connect(socket, addresses.choose(address))
             yield socket, handshake
 
 
@@ -40,10 +43,11 @@ def ask_status(
     """With keys, it must be said if a `node` is there. Without, both kinds are asked at once."""
     with ExitStack() as stack:
         poller = zmq.Poller()
+        subscriptions = []
         if node or keyring is None:
             socket, handshake = stack.enter_context(_dial(zmq.SUB, address, keyring, node or ""))
             # A node publishes its status whenever somebody subscribes to it.
-            socket.subscribe(topics.STATUS)
+            subscriptions.append((socket, topics.STATUS))
             poller.register(socket, zmq.POLLIN)
         if node is None:
             socket, handshake = stack.enter_context(
@@ -52,10 +56,10 @@ def ask_status(
             with suppress(zmq.Again):  # already turned away
                 socket.send(encode(StatusRequest()), zmq.DONTWAIT)
             poller.register(socket, zmq.POLLIN)
-        for socket, _ in poller.poll(int(timeout * 1000)):
+        if answering := _first_to_answer(poller, timeout, subscriptions):
             try:
                 result: Result = decode(
-                    socket.recv().removeprefix(topics.STATUS), Result, MAX_CONTROL_BYTES
+                    answering.recv().removeprefix(topics.STATUS), Result, MAX_CONTROL_BYTES
                 )
             except BadMessageError as error:
                 raise InputError(
@@ -73,10 +77,12 @@ def follow_estimates(
     if keyring and not node:
         raise InputError("with --keys, say which node it is: --node NAME")
     with _dial(zmq.SUB, address, keyring, node or "") as (socket, handshake):
-        socket.subscribe(topics.ESTIMATE)
+        poller = zmq.Poller()
+        poller.register(socket, zmq.POLLIN)
         # A node with no estimate yet shows by its status that it is there.
-        socket.subscribe(topics.STATUS)
-        if not socket.poll(int(timeout * 1000)):
+        if not _first_to_answer(
+            poller, timeout, [(socket, topics.ESTIMATE), (socket, topics.STATUS)]
+        ):
             raise InputError(_no_answer(handshake, address, timeout))
         handshake.close()
         socket.unsubscribe(topics.STATUS)
@@ -85,6 +91,24 @@ def follow_estimates(
             if frame.startswith(topics.ESTIMATE):
                 with suppress(BadMessageError):
                     yield decode(frame.removeprefix(topics.ESTIMATE), Estimate)
+
+
+def _first_to_answer(
+    poller: zmq.Poller, timeout: float, subscriptions: Sequence[tuple[Socket, bytes]]
+) -> Socket | None:
+    """A busy node may pass over a subscription, so each is made again until there is an answer."""
+    deadline = time.monotonic() + timeout
+    while True:
+        for subscriber, topic in subscriptions:
+            subscriber.subscribe(topic)
+        left = max(deadline - time.monotonic(), 0.0)
+        ready: list[tuple[Socket, int]] = poller.poll(int(1000 * min(left, _ASK_AGAIN_SECONDS)))
+        if ready:
+            return ready[0][0]
+        if left <= _ASK_AGAIN_SECONDS:
+            return None
+        for subscriber, topic in subscriptions:
+            subscriber.unsubscribe(topic)
 
 
 def _no_answer(handshake: Handshake, address: str, timeout: float) -> str:

@@ -27,7 +27,13 @@ def launched(sites: Sequence[Site]) -> Iterator[list["Child"]]:
     children: list[Child] = []
     try:
         for site in sites:
-            children.append(Child(site))
+            try:
+                children.append(Child(site))
+            except OSError as error:
+                raise InputError(
+                    f"cannot start more than {len(children):,} of {len(sites):,} daemons: "
+                    f"{error.strerror}"
+                ) from None
         if hasattr(os, "SCHED_BATCH") and len(children) > len(os.sched_getaffinity(0)):
             for child in children:
                 child.take_turns()

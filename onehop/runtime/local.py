@@ -11,25 +11,37 @@ from msgspec.structs import replace
 
 from coordinator.registry import Registry
 from coordinator.server import listening
+from node_service.transport.peers import reserve_for_neighbours
 from onehop.jobs.plan import Plan
 from onehop.runtime.child import ChildConfig
 from onehop.runtime.launcher import Child, launched
 from onehop.runtime.restarts import RestartSchedule
 from onehop.runtime.termination import RunMonitor, timed_out
 from onehop.runtime.web import Http, dashboard
+from protocol.control import DIAL_ONLY
+from protocol.errors import counted
 from protocol.result import Result
+from protocol.transport.descriptors import reserve_descriptors
 from protocol.transport.keys import COORDINATOR, Keyring
 
 # Seconds between looks at the result, early in a run and later.
 _EAGER_LOOK = 0.05
 _PATIENT_LOOK = 0.2
 _ANY_LOCAL_PORT = "tcp://127.0.0.1:0"
+# Its pipe, the file for its errors, and its connection to the coordinator.
+_DESCRIPTORS_FOR_A_CHILD = 3
 
 
 def run_daemons(
     plan: Plan, watch: Callable[[Result], None] | None = None, http: Http | None = None
 ) -> Result:
     """Run the job to its end. `watch` is shown the result so far, several times a second."""
+    count = len(plan.sites)
+    reserve_descriptors(_DESCRIPTORS_FOR_A_CHILD * count, f"a run of {counted(count, 'node')}")
+    # The busiest daemon would find this out too, but only after all had started.
+    busiest = max(plan.topology.neighbours, key=lambda name: len(plan.topology.neighbours[name]))
+    assignment = plan.topology.assignment(plan.job, plan.topology.neighbours[busiest], {})
+    reserve_for_neighbours(busiest, assignment.neighbours)
     with launched(plan.sites) as children:
         return asyncio.run(_coordinate(plan, children, watch, http))
 
@@ -50,6 +62,8 @@ async def _coordinate(
         await stack.enter_async_context(dashboard(registry, http))
         for child in children:
             bind = plan.job.network.addresses.get(child.site.name, _ANY_LOCAL_PORT)
+            if child.site.name in (plan.job.network.dial_only or ()):
+                bind = DIAL_ONLY
             child.instruct(ChildConfig(child.site, server.address, bind, is_debugging))
         serving = asyncio.create_task(server.serve())
         stack.callback(serving.cancel)
@@ -70,7 +84,7 @@ async def _coordinate(
                 at = plan.job.network.nodes.index(schedule.pop())
                 site = children[at].site
                 # One that has never enrolled has no memory to lose, and no address to keep.
-                if address := registry.address_of(site.name):
+                if address := registry.vacate(site.name):
                     children[at].end(deadline=now)
                     children[at] = Child(site)
                     children[at].instruct(ChildConfig(site, server.address, address, is_debugging))

@@ -3,18 +3,25 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from node_service.config import Site
 from node_service.daemon import Daemon
 from node_service.feeds.address import Address
+from node_service.transport.listening import Listening
 from onehop.jobs.sites import check_outputs, feeds_of, outputs_of, site_of
 from onehop.runtime.exposure import check_exposure, check_feed_exposure
 from onehop.runtime.restarts import refuse_restarts
 from protocol.control import Assignment
 from protocol.errors import InputError, quoted, suggestion
 from protocol.job import check_names
-from protocol.transport.addresses import check_reachable, is_wildcard
+from protocol.transport.addresses import (
+    check_reachable,
+    everywhere,
+    is_loopback,
+    is_wildcard,
+    split_address,
+)
 
 if TYPE_CHECKING:
     from onehop.jobs.plan import Plan
@@ -30,12 +37,25 @@ class NodeOptions:
     keys: Path | None = None
     state: Path | None = None
     insecure: bool = False
+    dial_only: bool = False
     side_file: Path | None = None
     outputs: Sequence[str] = ()
     settings: Sequence[str] = ()
 
 
+class NodeSetup(NamedTuple):
+    site: Site
+    # A coordinator's address, or an assignment outright.
+    assignment_source: str | Assignment
+    # None for a dial-only node.
+    listening: Listening | None
+
+
 def prepare_daemon(options: NodeOptions, sources: Sequence[Address]) -> Daemon:
+    return Daemon(*node_setup(options, sources))
+
+
+def node_setup(options: NodeOptions, sources: Sequence[Address]) -> NodeSetup:
     check_names((options.name,))
     if (options.job is None) == (options.coordinator is None):
         raise InputError("give either --coordinator or --job")
@@ -46,6 +66,12 @@ def prepare_daemon(options: NodeOptions, sources: Sequence[Address]) -> Daemon:
         plan = plan_from_file(options.job, options.settings, local=False)
         refuse_restarts(plan.job)
         assignment_source = _own_assignment(plan, options.name)
+        if options.dial_only and not assignment_source.dial_only:
+            raise InputError(
+                f"with no coordinator, neighbours learn only from the job that "
+                f"{quoted(options.name)} is dial-only: list it in network.dial_only"
+            )
+        options = replace(options, dial_only=assignment_source.dial_only)
         listed = plan.job.network.addresses.get(options.name)
         sources = _required(sources or feeds_of(plan.job, plan.folder, options.name))
         site = site_of(plan.job, plan.folder, options.name, sources)
@@ -67,7 +93,7 @@ def prepare_daemon(options: NodeOptions, sources: Sequence[Address]) -> Daemon:
     check_outputs([site])
     for source in site.sources:
         check_feed_exposure(source, options.keys, options.insecure)
-    return Daemon(site, assignment_source, *_addresses(options, listed))
+    return NodeSetup(site, assignment_source, listening_of(options, listed))
 
 
 def _required(sources: Sequence[Address]) -> Sequence[Address]:
@@ -79,16 +105,28 @@ def _required(sources: Sequence[Address]) -> Sequence[Address]:
     return sources
 
 
-def _addresses(options: NodeOptions, listed: str | None) -> tuple[str, str | None]:
+def listening_of(options: NodeOptions, listed: str | None = None) -> Listening | None:
     """Where to bind and what to advertise, given the address that the job has `listed`."""
-    bind = options.bind or listed or "tcp://127.0.0.1:0"
+    if options.dial_only:
+        if options.bind or options.advertise:
+            raise InputError("a dial-only node listens nowhere: leave out --bind and --advertise")
+        return None
+    bind = options.bind or listed or _default_bind(options)
     check_exposure(bind, options.keys, options.insecure)
     advertise = options.advertise or (listed if is_wildcard(bind) else None)
     if advertise:
         check_reachable(advertise)
-    elif is_wildcard(bind):
+    elif is_wildcard(bind) and not options.coordinator:
         raise InputError(f"--bind {bind} does not tell neighbours where to go: add --advertise")
-    return bind, advertise
+    return Listening(bind, advertise)
+
+
+def _default_bind(options: NodeOptions) -> str:
+    """Beyond loopback only if the coordinator is, and that is allowed."""
+    is_remote = options.coordinator and not is_loopback(options.coordinator)
+    if not (is_remote and (options.keys or options.insecure)):
+        return "tcp://127.0.0.1:0"
+    return everywhere(split_address(options.advertise)[1] if options.advertise else 0)
 
 
 def _own_assignment(plan: "Plan", name: str) -> "Assignment":
@@ -96,7 +134,7 @@ def _own_assignment(plan: "Plan", name: str) -> "Assignment":
     if name not in names:
         raise InputError(f"the job has no node {quoted(name)}: {suggestion(name, names)}")
     assignment = plan.topology.assignment(
-        plan.job, plan.topology.neighbours[name], plan.job.network.addresses
+        plan.job, plan.topology.neighbours[name], plan.job.network.addresses, name
     )
     for neighbour, address in assignment.neighbours.items():
         if not address:

@@ -2,16 +2,20 @@
 
 import ipaddress
 import re
-from socket import SOCK_STREAM, getaddrinfo
+import socket as sockets
+from contextlib import suppress
 from typing import Any
 
 import zmq
 
+from protocol.control import DIAL_ONLY
 from protocol.errors import InputError, quoted
+from protocol.limits import MAX_NODES
 
 Socket = zmq.Socket[bytes]
 
 _ADDRESS = re.compile(r"tcp://(\[[0-9a-fA-F:.]+\]|[A-Za-z0-9][A-Za-z0-9._-]*|\*):(\d{1,5}|\*)")
+_PROBE_SECONDS = 1.0
 
 
 def split_address(address: str) -> tuple[str, int]:
@@ -39,17 +43,62 @@ def check_reachable(address: str) -> None:
         raise InputError(f"{quoted(address)} cannot be connected to: name a host and a port")
 
 
-def resolve(address: str) -> str:
-    """With the host as a number. This may block, and ZeroMQ would stall every link while it did."""
+def check_node_address(address: str) -> None:
+    if address != DIAL_ONLY:
+        check_reachable(address)
+
+
+def resolve(address: str) -> list[str]:
+    """One for each of the host's numbers, IPv4 first.
+
+    This may block, and ZeroMQ would stall every link while it did.
+    """
     host, port = split_address(address)
     if is_numeric(address):
-        return address
+        return [address]
     try:
-        found = getaddrinfo(host, port, type=SOCK_STREAM)
+        found = sockets.getaddrinfo(host, port, type=sockets.SOCK_STREAM)
     except (OSError, UnicodeError):
         raise InputError(f"the host name {quoted(host)} does not resolve") from None
-    number = min((str(each[4][0]) for each in found), key=lambda each: ":" in each)
-    return join_address(number, port)
+    numbers = dict.fromkeys(str(each[4][0]) for each in found)
+    # The address form has no room for the interface of a link-local number.
+    usable = [join_address(number.partition("%")[0], port) for number in numbers]
+    return sorted(usable, key=is_ipv6)
+
+
+def choose(address: str, failures: int = 0) -> str:
+    """The first of the host's numbers that takes a connection, or else just the first. It blocks.
+
+    ZeroMQ would try only one. The search starts further on after each of the caller's `failures`,
+    since a number may take connections and still be the wrong one.
+    """
+    found = resolve(address)
+    if len(found) == 1:
+        return found[0]
+    start = failures % len(found)
+    found = found[start:] + found[:start]
+    for numeric in found:
+        with suppress(OSError), sockets.create_connection(split_address(numeric), _PROBE_SECONDS):
+            return numeric
+    return found[0]
+
+
+def route_to(numeric: str) -> str | None:
+    """This host's own number on its route to an address, if it has a route. Nothing is sent."""
+    family = sockets.AF_INET6 if is_ipv6(numeric) else sockets.AF_INET
+    with suppress(OSError), sockets.socket(family, sockets.SOCK_DGRAM) as probe:
+        probe.connect(split_address(numeric))
+        return str(probe.getsockname()[0]).partition("%")[0]
+    return None
+
+
+def everywhere(port: int) -> str:
+    """The address that listens on every interface, over IPv6 too if this host has it."""
+    return join_address("::" if sockets.has_dualstack_ipv6() else "0.0.0.0", port)
+
+
+def is_ipv6(address: str) -> bool:
+    return ":" in split_address(address)[0]
 
 
 def is_numeric(address: str) -> bool:
@@ -70,21 +119,24 @@ def keep_alive(socket: zmq.Socket[Any]) -> None:
 
 def bind(socket: zmq.Socket[Any], address: str) -> str:
     """Listen at `address`, and return it with the port filled in."""
-    numeric = resolve(address)
-    socket.ipv6 = ":" in split_address(numeric)[0]
     keep_alive(socket)
-    try:
-        socket.bind(numeric)
-    except zmq.ZMQError as error:
-        cause = "the port is already in use" if error.errno == zmq.EADDRINUSE else None
-        raise InputError(
-            f"cannot listen at {address}: {cause or zmq.strerror(error.errno or 0)}"
-        ) from None
-    return socket.getsockopt_string(zmq.LAST_ENDPOINT)
+    socket.backlog = MAX_NODES
+    for numeric in resolve(address):
+        socket.ipv6 = is_ipv6(numeric)
+        try:
+            socket.bind(numeric)
+        except zmq.ZMQError as error:
+            cause = zmq.strerror(error.errno or 0)
+            if error.errno == zmq.EADDRINUSE:
+                cause = "the port is already in use"
+                break
+        else:
+            return socket.getsockopt_string(zmq.LAST_ENDPOINT)
+    raise InputError(f"cannot listen at {address}: {cause}")
 
 
 def connect(socket: Socket, address: str) -> None:
     check_reachable(address)
-    socket.ipv6 = ":" in split_address(address)[0]
+    socket.ipv6 = is_ipv6(address)
     keep_alive(socket)
     socket.connect(address)

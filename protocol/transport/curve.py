@@ -7,7 +7,11 @@ from typing import Any
 import zmq
 from zmq.auth.thread import ThreadAuthenticator
 
+from protocol.limits import MAX_NODES
 from protocol.transport.keys import Keyring
+
+# A connection is three sockets with its monitor, and those it replaces take a moment to close.
+_MAX_SOCKETS = 12 * MAX_NODES
 
 
 class _Authenticator(ThreadAuthenticator):
@@ -26,6 +30,7 @@ class _Authenticator(ThreadAuthenticator):
 def guarded_context(keyring: Keyring | None) -> Iterator[zmq.Context[Any]]:
     """A CURVE server with no authenticator lets anyone in, so this one outlives every socket."""
     context = zmq.Context()
+    context.set(zmq.MAX_SOCKETS, _MAX_SOCKETS)
     authenticator = _Authenticator(zmq.Context.shadow(context), keyring) if keyring else None
     if authenticator:
         authenticator.start()

@@ -137,6 +137,9 @@ class Keyring:
     def key_of(self, name: str) -> str | None:
         return next((key for key in self._names if self.name_of(key) == name), None)
 
+    def why_no_key(self, name: str) -> str:
+        return f"our allow-list has no key for {quoted(name)}, or it is revoked"
+
     def refresh(self, also_revoked: Iterable[str] = ()) -> bool:
         """Follow changes on disk, and others' revocations. Returns whether a key was withdrawn."""
         before = {key: self.name_of(key) for key in self._names}

@@ -12,23 +12,37 @@ _EVENTS = (
 
 
 class Handshake:
-    """Make this before the socket connects."""
+    """Make this before the socket connects.
+
+    Attributes:
+        successes: How often the socket had connected, at the latest call of `trouble`.
+    """
 
     def __init__(self, socket: zmq.Socket[Any], keyed: bool) -> None:
         self._socket = socket
         self._keyed = keyed
         self._monitor = socket.get_monitor_socket(_EVENTS)
         self._latest = 0
+        self.successes = 0
+
+    @property
+    def is_up(self) -> bool:
+        return self._latest == zmq.EVENT_HANDSHAKE_SUCCEEDED
+
+    @property
+    def was_refused(self) -> bool:
+        return self._latest == zmq.EVENT_HANDSHAKE_FAILED_AUTH
 
     def trouble(self, address: str, before: str = "") -> str:
         """What went wrong with the latest attempt, or nothing. Until one has ended, `before`."""
         while self._monitor.poll(0):
             self._latest = recv_monitor_message(self._monitor)["event"]
+            self.successes += self.is_up
         if not self._latest and before:
             return before
-        if self._latest == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+        if self.is_up:
             return ""
-        if self._latest == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
+        if self.was_refused:
             return f"{address} refuses our key: it is not on the allow-list there"
         if self._latest & _FAILED and self._keyed:
             return f"wrong key: {address} does not hold the key we expect, or runs without keys"

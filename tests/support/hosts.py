@@ -1,5 +1,9 @@
 """A coordinator and nodes, each a process started by hand, as on separate machines."""
 
+import sys
+from contextlib import suppress
+from pathlib import Path
+
 from protocol.transport.keys import Keyring
 from tests.support.cli import free_addresses, onehop, status_when, write_job, write_parts
 from tests.support.simulation import exact_fit, regression, worst_distance
@@ -30,20 +34,14 @@ class Hosts:
         self.keys = self.folder / "keys"
         assert onehop("keys", self.job, "--out", self.keys).returncode == 0
 
-    def coordinator(self):
+    def coordinator(self, *flags, **options):
         keys = ("--keys", self.keys) if self.keys else ()
-        return self._spawn("coordinator", self.job, "--bind", self.hub, *keys)
+        return self._spawn("coordinator", self.job, "--bind", self.hub, *keys, *flags, **options)
 
     def node(self, name, *flags, **options):
         """Later flags win, so `flags` can replace these."""
-        own = [
-            "--name",
-            name,
-            "--data",
-            self.folder / f"{name}.csv",
-            "--bind",
-            self.addresses[name],
-        ]
+        own = ["--name", name, "--data", self.folder / f"{name}.csv"]
+        own += [] if "--dial-only" in flags else ["--bind", self.addresses[name]]
         own += [] if "--job" in flags else ["--coordinator", self.hub]
         own += ["--keys", self.keys] if self.keys else []
         return self._spawn("node", *own, *flags, **options)
@@ -62,3 +60,37 @@ class Hosts:
 
     def link_says(self, node, neighbour, words):
         return self.when(lambda result: words in result.nodes[node].links.get(neighbour, ""), node)
+
+
+def listening_ports(pid):
+    """The TCP ports on which a process listens."""
+    sockets = set()
+    for descriptor in Path(f"/proc/{pid}/fd").iterdir():
+        with suppress(FileNotFoundError):
+            sockets.add(str(descriptor.readlink()))
+    tables = Path(f"/proc/{pid}/net").glob("tcp*")
+    rows = [line.split() for table in tables for line in table.read_text().splitlines()[1:]]
+    return [
+        int(row[1].rpartition(":")[2], 16)
+        for row in rows
+        if row[3] == "0A" and f"socket:[{row[9]}]" in sockets
+    ]
+
+
+def with_hosts_file(names):
+    """A command that is `onehop`, where only these names resolve, to these lists of numbers."""
+    script = f"""
+import socket
+from onehop.cli import main
+
+real = socket.getaddrinfo
+
+def getaddrinfo(host, *others, **options):
+    numbers = {names!r}.get(host, [host])
+    options["flags"] = socket.AI_NUMERICHOST
+    return [each for number in numbers for each in real(number, *others, **options)]
+
+socket.getaddrinfo = getaddrinfo
+main()
+"""
+    return [sys.executable, "-c", script]
