@@ -15,3 +15,6 @@ class Tank(onehop.StateModel):
 
     def log_likelihood(self, particles, row):
         return -(((row[-1] - particles[:, 0]) / 0.5) ** 2) / 2
+
+    def residuals(self, particles, row):
+        return (particles - row[-1]) / 0.5

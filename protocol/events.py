@@ -20,6 +20,8 @@ class Sample(Event, frozen=True):
     residual: float | None
     # Whether it was a wild reading, from which the model did not learn.
     set_aside: bool = False
+    # For a tracker: the residual over the standard deviation that the filter expected of it.
+    innovation: float | msgspec.UnsetType = msgspec.UNSET
 
 
 class Estimate(Event, frozen=True, omit_defaults=True):

@@ -1,5 +1,7 @@
 """Turns what a node has just done into events."""
 
+from msgspec import UNSET
+
 from node_service.consensus import Node, RowBuffer
 from node_service.learners.stream import Forecasts, Snapshot
 from protocol.events import Estimate, Event, Sample, Smoothed
@@ -39,11 +41,18 @@ class EventEmitter:
 
     def _samples(self, said: Forecasts, time: float) -> list[Sample]:
         guesses = [None] * len(said.rows) if said.prediction is None else said.prediction.tolist()
+        innovations = (
+            [UNSET] * len(said.rows) if said.innovations is None else said.innovations.tolist()
+        )
         samples = []
-        for row, target, guess in zip(said.rows, said.target.tolist(), guesses, strict=True):
+        for row, target, guess, innovation in zip(
+            said.rows, said.target.tolist(), guesses, innovations, strict=True
+        ):
             residual = None if guess is None else target - guess
             samples.append(
-                Sample(self._node.name, time, row, target, guess, residual, said.set_aside)
+                Sample(
+                    self._node.name, time, row, target, guess, residual, said.set_aside, innovation
+                )
             )
         return samples
 
@@ -58,7 +67,7 @@ class EventEmitter:
             learner.recent_error,
             learner.state_names or learner.parameters,
             state.estimate.tolist(),
-            state.at,
+            learner.stamp(state.at),
             None if state.covariance is None else state.covariance.tolist(),
         )
         self._told = self._told if state.smoothed else event

@@ -76,10 +76,11 @@ RADAR = {
 }
 
 
-def radar(ticks, seed):
+def radar(ticks, seed, detour=0):
     """A target, and three sensors' rows of x, y, range and bearing."""
     random = np.random.default_rng(seed)
     states, tables = wander(ticks, random, spread=RADAR["initial_covariance"]), []
+    states[:, :2] += detour
     for sensor in 80 * np.exp(2j * np.pi * np.arange(3) / 3):
         offsets = states[:, 0] + 1j * states[:, 1] - sensor
         readings = np.column_stack([abs(offsets), np.angle(offsets)])

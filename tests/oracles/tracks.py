@@ -1,6 +1,8 @@
 """Moving states, what sensors see of them, and central filters to compare with."""
 
 import numpy as np
+from filterpy import kalman
+from filterpy.common import Q_continuous_white_noise
 from pykalman import KalmanFilter
 
 from coordinator.topology import build_topology
@@ -68,6 +70,33 @@ def central(tables, transitions=TRANSITION, process_noise=PROCESS_NOISE):
     return model, pooled[..., 4]
 
 
+# For rows of a position's east and north, and then a time.
+FIXES = MODEL | {"time": "t", "observation": np.eye(2, 4).tolist()}
+FIX_COLUMNS = {"features": ["east"], "target": "north"}
+
+
+def fixes(ticks, nodes=3, seed=0, detour=0):
+    """A state, and each node's fixes of its position, at the times from zero up."""
+    random = np.random.default_rng(seed)
+    states = wander(ticks, random)
+    states[:, :2] += detour
+    noises = np.sqrt(0.5) * random.normal(size=(nodes, ticks, 2))
+    return states, [np.column_stack([states[:, :2] + each, np.arange(ticks)]) for each in noises]
+
+
+def central_fixes(tables, noise=0.5):
+    """FilterPy's filter, after all these fixes in the order of their times."""
+    rows = np.vstack(tables)
+    rows = rows[rows[:, 2].argsort(kind="stable")]
+    model = kalman.KalmanFilter(4, 2)
+    model.P *= 10
+    for row, gap in zip(rows, np.diff(rows[:, 2], prepend=rows[0, 2]), strict=True):
+        spread = Q_continuous_white_noise(2, gap, 0.05, block_size=2, order_by_dim=False)
+        model.predict(F=np.eye(4) + gap * np.eye(4, k=2), Q=spread)
+        model.update(row[:2, None], noise, np.eye(2, 4))
+    return model
+
+
 class Trackers(Simulator):
     """One node for each feed: a table to replay, or an iterable of ticks that is live."""
 
@@ -79,8 +108,8 @@ class Trackers(Simulator):
         for name, feed in zip(job.network.nodes, feeds, strict=True):
             self.begin(name, feed)
 
-    def begin(self, name, feed):
-        learner, replay = new_learner(self.job), isinstance(feed, np.ndarray)
+    def begin(self, name, feed, learner=None):
+        learner, replay = learner or new_learner(self.job), isinstance(feed, np.ndarray)
         row_buffer = RowBuffer(learner, replay=replay)
         self.start(
             name, learner, row_buffer, [as_ticks(feed)] if replay else feed, self.events.extend

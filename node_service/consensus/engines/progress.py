@@ -35,6 +35,8 @@ def progress_of(engine: Engine, epoch: int) -> Progress:
         root = ""
     reason = ""
     warnings = learner.data_warnings + engine.warnings()
+    if engine.row_buffer:
+        warnings += engine.row_buffer.warnings()
     if verdict:
         reason = verdict.reason
         warnings = warnings + verdict.warnings
@@ -60,6 +62,7 @@ def progress_of(engine: Engine, epoch: int) -> Progress:
         steps=engine.steps,
         rows=learner.rows,
         skipped=learner.skipped,
+        set_aside=getattr(learner, "set_aside", 0),
         skipped_by=learner.skipped_by_cause(),
         mse=engine.row_buffer.learner.recent_error if engine.row_buffer else None,
     )

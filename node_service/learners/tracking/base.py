@@ -1,7 +1,9 @@
 """What the trackers share: the nodes take the same ticks in the same order, and hold one state."""
 
 from abc import abstractmethod
-from collections import deque
+from collections import Counter, deque
+from collections.abc import Collection
+from dataclasses import astuple
 from typing import Annotated, Any
 
 import numpy as np
@@ -10,17 +12,26 @@ from msgspec import Meta
 from node_service.learners.base import Learner, Rows, out_of_steps
 from node_service.learners.program import Communicator, Program, Steps
 from node_service.learners.stream import Snapshot, StreamLearner
-from node_service.learners.tracking.tick_buffer import NEVER, Tick, TickBuffer
+from node_service.learners.tracking.clock import NEVER
+from node_service.learners.tracking.innovations import InnovationTest, Tally
+from node_service.learners.tracking.tick_buffer import Tick, TickBuffer
 from node_service.learners.tracking.tick_sync import aligned
 from node_service.ticks import Ticks
 from protocol.errors import InputError, quoted
 from protocol.job import Data
 from protocol.peer import Array, Termination
+from protocol.result import NO_VALUE
 from protocol.settings import Scale
+from protocol.time_form import TimeForm
 
 # A result shows this many ticks of the state's first few entries.
 _TRACK_LENGTH = 100
 _TRACK_WIDTH = 4
+# Causes of a skipped row.
+_LATE = "a time whose tick had passed"
+_NO_TIME = "no time"
+_NO_MEASUREMENT = "no measurement"
+_UNUSABLE = "values that the model cannot use"
 
 
 class Tracker(Program, StreamLearner):
@@ -32,6 +43,11 @@ class Tracker(Program, StreamLearner):
         period: Scale = 1.0
         # Seconds that a tick waits for a silent live feed. Its rows for that tick are then late.
         patience: Annotated[float, Meta(ge=0.01, le=86_400)] = 1.0
+        # Sets wild rows aside. A number is the deviations that make one wild or, below 1, the
+        # probability that a sound row passes.
+        gate: bool | Annotated[float, Meta(ge=0.5, le=1e9)] = False
+        # A node's gate may take its wild rows for a manoeuvre at this many of its ticks in a row.
+        reacquire_after: Annotated[int, Meta(ge=2, le=10_000)] = 5
 
         def check(self, data: Data) -> None:
             if self.time is not None and self.time in (data.target, *(data.features or ())):
@@ -45,6 +61,7 @@ class Tracker(Program, StreamLearner):
 
     figure = "the state's total variance"
     keeps_gaps = True
+    adjustable = frozenset({"period", "patience", "gate", "reacquire_after"})
     rows_per_round = 512
     # The most ticks that are pooled at once, when they have queued up.
     _batch = 256
@@ -52,9 +69,13 @@ class Tracker(Program, StreamLearner):
     def __init__(self, settings: Settings, data: Data) -> None:
         super().__init__(settings, data)
         self._timing = settings
-        columns = len(data.features or ()) + (data.target is not None)
-        columns += len(settings.extra_columns()) - (settings.time is not None)
-        self._tick_buffer = TickBuffer(columns, timed=settings.time is not None)
+        named = (*(data.features or ()), data.target, *settings.extra_columns())
+        self._columns = [name for name in named if name is not None and name != settings.time]
+        is_timed = settings.time is not None
+        self._tick_buffer = TickBuffer(len(self._columns), is_timed, settings.period)
+        self._test = InnovationTest(settings.gate, settings.reacquire_after)
+        self._time_form: TimeForm | None = None
+        self._measured = 0
         self._ticks = 0
         self._name = ""
         self._recent: deque[Snapshot] = deque(maxlen=_TRACK_LENGTH)
@@ -87,19 +108,33 @@ class Tracker(Program, StreamLearner):
         # After an earlier epoch, the rows may have been used by nodes that have since restarted.
         is_used = self.rows or (comm.has_history and self._ticks)
         if not (yield from comm.allreduce_sum(np.array([float(is_used)]))).item():
-            raise InputError("no node has a usable row: each lacks a value")
+            raise InputError("no node has a usable row: each lacks a value, or was set aside")
         warnings = yield from self._finish(comm)
         if comm.step_limit_reached:
             return out_of_steps(comm.run)
-        return Termination("converged", warnings=warnings)
+        sums = yield from comm.allreduce_sum(np.array(astuple(self._test.tally), float))
+        count, squares, wild_rows, reacquisitions = sums.tolist()
+        tally = Tally(int(count), squares, int(wild_rows), int(reacquisitions))
+        return Termination("converged", warnings=warnings, details={"innovations": tally.shown()})
 
     def _follow(self, comm: Communicator) -> Steps[None]:
+        has_shared_form = not self._tick_buffer.timed
         while not comm.step_limit_reached:
             most = min(self._batch, (comm.run.max_steps or NEVER) - comm.steps)
             ticks = yield from aligned(self._tick_buffer, comm, self._timing.patience, int(most))
+            self._recount()
+            if not has_shared_form:
+                yield from self._share_time_form(comm)
+                has_shared_form = True
             if not ticks:
                 return
             yield from self._track(ticks, comm)
+
+    def _share_time_form(self, comm: Communicator) -> Steps[None]:
+        """A node that has had no row yet writes times as another does."""
+        forms = yield from comm.allgather(self._time_form)
+        for form in filter(None, forms):
+            self._time_form = self._time_form or TimeForm(*form)
 
     def _catch_up(self, comm: Communicator) -> Steps[None]:
         """All take the state of the node that has come furthest."""
@@ -112,26 +147,49 @@ class Tracker(Program, StreamLearner):
     def _adopt(self, packed: Array) -> None:
         missed = self._tick_buffer.pass_to(float(packed[0]))
         self._tick_buffer.late += missed
-        self.skipped += missed
+        self._recount()
         self._ticks = int(packed[1])
         self._unpack(packed[2:])
 
-    def _interval(self, tick: Tick) -> float:
-        """The periods since the last tick. The prior is for the first tick, so there it is zero."""
-        if not self._ticks:
-            return 0.0
-        return (
-            (tick.at - self._tick_buffer.passed) / self._timing.period
-            if self._tick_buffer.timed
-            else 1
-        )
+    def _interval(self, tick: Tick, before: Tick | None = None) -> float:
+        """The periods since the tick `before`, or else since the last one taken."""
+        if not self._tick_buffer.timed:
+            return 1
+        since = before.at if before else self._tick_buffer.passed
+        return (tick.at - since) / self._timing.period
 
-    def _pass(self, tick: Tick, used: int) -> None:
-        self.skipped += (passed := self._tick_buffer.pass_to(tick.at)) - used
+    def _pass(self, tick: Tick, measured: Collection[int]) -> None:
+        """`measured` has the numbers of the rows that held a measurement, wild or not."""
+        measured = set(measured)
+        for number, values in zip(tick.numbers, tick.values, strict=True):
+            if number not in measured:
+                self.skipped += 1
+                self.skipped_by[self._why_unused(values)] += 1
+        passed = self._tick_buffer.pass_to(tick.at)
         self._tick_buffer.late += passed - len(tick.numbers)
-        self.rows += used
+        self._measured += len(measured)
+        self._recount()
         self._ticks += 1
         self.last_row = tick.numbers[-1] if tick.numbers else self.last_row
+
+    def _why_unused(self, values: Array) -> str:
+        gaps = np.isnan(values)
+        if gaps[-1]:
+            return _NO_MEASUREMENT
+        return NO_VALUE + quoted(self._columns[gaps.argmax()]) if gaps.any() else _UNUSABLE
+
+    def _recount(self) -> None:
+        """Brings the public counts up to date with those of the buffer and the gate."""
+        tick_buffer = self._tick_buffer
+        self.rows = self._measured - self._test.set_aside
+        self.set_aside = self._test.set_aside + tick_buffer.clock.strays
+        for cause, count in ((_LATE, tick_buffer.late), (_NO_TIME, tick_buffer.timeless)):
+            self.skipped += count - self.skipped_by[cause]
+            self.skipped_by[cause] = count
+
+    def stamp(self, at: float) -> float | str:
+        shown = self._tick_buffer.clock.stamp(at)
+        return self._time_form.written(shown) if self._time_form else shown
 
     def _announce(self, state: Snapshot, comm: Communicator) -> None:
         self.news.append(state)
@@ -141,36 +199,66 @@ class Tracker(Program, StreamLearner):
 
     def _details(self) -> dict[str, Any]:
         at = self._tick_buffer.passed
-        track = [[e.at, *e.estimate[:_TRACK_WIDTH].tolist()] for e in self._recent if e.at <= at]
-        return {"at": at, "ticks": self._ticks, "track": track}
+        track = [
+            [self.stamp(each.at), *each.estimate[:_TRACK_WIDTH].tolist()]
+            for each in self._recent
+            if each.at <= at
+        ]
+        return {"at": self.stamp(at), "ticks": self._ticks, "track": track}
+
+    def _own_details(self) -> dict[str, Any]:
+        return {"innovations": self._test.tally.shown()}
 
     def warnings(self) -> tuple[str, ...]:
-        if not self._tick_buffer.late:
-            return ()
-        return (f"node {quoted(self._name)} skipped rows that came after their tick had passed",)
+        node = f"node {quoted(self._name)}"
+        clock = self._tick_buffer.clock
+        warnings = []
+        if self._tick_buffer.late:
+            warnings.append(f"{node} skipped rows that came after their tick had passed")
+        if clock.strays:
+            warnings.append(
+                f"{node} set aside rows whose time is far ahead of the others' ({clock.strays:,})"
+            )
+        if clock.offsets:
+            warnings.append(
+                f"the clock of {node} jumped, and its rows were taken to follow on: "
+                f"{clock.offsets[-1][1]:,.10g} is now added to its times"
+            )
+        return (*warnings, *self._test.warnings(self._name))
 
     def add(self, rows: Rows) -> None:
         raise TypeError("a tracker takes its rows from a feed")
 
     def observe(self, ticks: Ticks, model: Array | None) -> None:
-        self.skipped += self._tick_buffer.put(ticks)
+        self._time_form = ticks.time_form or self._time_form
+        self.skipped += int(np.count_nonzero(ticks.broken))
+        self._tick_buffer.put(ticks)
+        self._recount()
         self.is_full = self._tick_buffer.is_full
 
     def expect(self, now: float, replay: bool, more: bool) -> None:
-        tick_buffer = self._tick_buffer
-        tick_buffer.now = now
-        tick_buffer.replay = replay
-        tick_buffer.more = more
-        self.is_full = tick_buffer.is_full
+        self._tick_buffer.expect(now, replay, more)
+        self._recount()
+        self.is_full = self._tick_buffer.is_full
 
     def save(self) -> dict[str, Any]:
         return {
             "counts": [self.rows, self.skipped, self.last_row],
             "backlog": self._tick_buffer.save(),
             "state": self._packed().tolist(),
+            "skipped_by": dict(self.skipped_by),
+            "innovations": self._test.save(),
+            "time_form": self._time_form and list(self._time_form),
         }
 
     def restore(self, saved: dict[str, Any]) -> None:
+        """Version 0.1 saved only the counts, the backlog and the state."""
         self.rows, self.skipped, self.last_row = map(int, saved["counts"])
         self._tick_buffer.restore(saved["backlog"])
+        self.skipped_by = Counter(saved.get("skipped_by", {_LATE: self._tick_buffer.late}))
+        if "innovations" in saved:
+            self._test.restore(saved["innovations"])
+        self._measured = self.rows + self._test.set_aside
+        if saved.get("time_form"):
+            self._time_form = TimeForm(*saved["time_form"])
         self._adopt(np.array(saved["state"], float))

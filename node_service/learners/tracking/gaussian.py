@@ -4,6 +4,7 @@ Only a square root of the covariance is kept, so that it stays symmetric and pos
 semidefinite however small the noise.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from node_service.learners.numerics.qr_moments import column_norms, qr_r
 from protocol.peer import Array
 
 _ROUNDING = 1e-14
+# What is left of a spread, or of an equation, is taken to be nothing below this share of it.
+_NEGLIGIBLE = 1e-10
 
 
 class Transition(NamedTuple):
@@ -42,6 +45,26 @@ class Gaussian(NamedTuple):
         factor = qr_r(whitened, np.eye(size, size + 1))[:size]
         root = self.root @ np.linalg.inv(factor[:, :-1])
         return Gaussian(self.mean + root @ factor[:, -1], root)
+
+    def constrained(self, equations: Array) -> "Gaussian":
+        """Each row `[h, y]` says that y = h @ x exactly. What is already certain stays as it is."""
+        units = column_norms(equations[:, :-1])
+        units[units == 0] = 1.0
+        mixtures, strengths, _ = np.linalg.svd(equations[:, :-1] / units, full_matrices=False)
+        mean = self.mean
+        root = self.root
+        for equation in mixtures[:, strengths > _NEGLIGIBLE].T @ equations:
+            design = equation[:-1]
+            spread = design @ root
+            deviation = math.hypot(*spread)
+            deviations = column_norms(root.T)
+            if deviation <= _NEGLIGIBLE * (np.abs(design) @ column_norms(self.root.T)):
+                continue
+            gain = root @ (spread / deviation) / deviation
+            mean = mean + gain * (equation[-1] - design @ mean)
+            root = root - np.outer(gain, spread)
+            root[column_norms(root.T) <= _NEGLIGIBLE * deviations] = 0.0
+        return Gaussian(mean, root)
 
     def informed(self, information: Array, pull: Array) -> "Gaussian":
         """By H'H and H'(y - H mean). Directions that noise has made negative are left out."""

@@ -9,6 +9,7 @@ the row holds only measurements: its features, then its target.
 `linear_filter.py` has the recursion. Source: the chapter, section 4.3.
 """
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -24,13 +25,17 @@ from node_service.learners.numerics.matrix_settings import (
 )
 from node_service.learners.tracking.dynamics import Dynamics
 from node_service.learners.tracking.gaussian import Gaussian, Transition
-from node_service.learners.tracking.linear_filter import LinearTracker, Measurements
+from node_service.learners.tracking.innovations import Measurements
+from node_service.learners.tracking.linear_filter import LinearTracker
 from node_service.learners.tracking.tick_buffer import Tick
 from protocol.errors import InputError, quoted
 from protocol.job import Data
 from protocol.limits import MAX_STATE
 from protocol.peer import Array
 from protocol.result import Result
+
+# A measurement has no noise of its own if others account for all but this share of its variance.
+_NO_NOISE = 1e-13
 
 
 class Kalman(LinearTracker):
@@ -58,6 +63,8 @@ class Kalman(LinearTracker):
             tables = {"observation": self.observation, "measurement_noise": self.measurement_noise}
             return {key: table for key, table in tables.items() if isinstance(table, dict)}
 
+    adjustable = LinearTracker.adjustable | {"process_noise"}
+
     def __init__(self, settings: Settings, data: Data) -> None:
         super().__init__(settings, data)
         fixed = settings.observation is not None
@@ -76,16 +83,18 @@ class Kalman(LinearTracker):
                     f"and data.target, but it is {shape_of(matrix)}"
                 )
         self._noises = {
-            node: covariance(key, each, columns if fixed else 1, definite=True)
+            node: covariance(key, each, columns if fixed else 1)
             for node, key, each in _entries("measurement_noise", settings.measurement_noise)
         }
+        self._whiteners = lru_cache(maxsize=64)(self._whitener)
+        self._has_exact = any(_whitening(noise)[1].any() for noise in self._noises.values())
         self._dynamics = Dynamics(settings.transition, settings.process_noise, size)
         mean = vector("initial_mean", settings.initial_mean, size)
         root = covariance_root("initial_covariance", settings.initial_covariance, size)
         self._start_from(Gaussian(mean, root))
 
-    def _move(self, periods: float) -> Transition:
-        return self._dynamics.move(self._ticks - 1, periods)
+    def _move(self, step: int, periods: float) -> Transition:
+        return self._dynamics.move(step, periods)
 
     def _own(self, key: str, table: dict[str | None, Array]) -> Array:
         matrix = table.get(self._name, table.get(None))
@@ -93,27 +102,33 @@ class Kalman(LinearTracker):
             raise InputError(f"learner.{key} has no entry for the node {quoted(self._name)}")
         return matrix
 
+    def _whitener(self, seen: tuple[int, ...]) -> tuple[Array, np.ndarray]:
+        """For the measurements at these places in a row."""
+        return _whitening(self._own("measurement_noise", self._noises)[np.ix_(seen, seen)])
+
     def _measurements(self, tick: Tick) -> Measurements:
-        noise = self._own("measurement_noise", self._noises)
         size = len(self.parameters)
         if not self._observations:
+            mixing, is_exact = self._whiteners((0,))
             complete = ~np.isnan(tick.values).any(axis=1)
             rows = np.ones((complete.sum(), size + 1))  # which leaves an intercept's column at one
             rows[:, : tick.values.shape[1] - 1] = tick.values[complete, :-1]
             rows[:, -1] = tick.values[complete, -1]
             used = np.array(tick.numbers, int)[complete].tolist()
-            return Measurements(rows, rows / np.sqrt(noise.item()), used)
+            return Measurements(rows, rows * mixing.item(), is_exact.repeat(len(rows)), used)
         matrix = self._own("observation", self._observations)
         equations = [np.zeros((0, size + 1))]
         whitened = [np.zeros((0, size + 1))]
+        exact = [np.zeros(0, bool)]
         used = []
         for number, values in zip(tick.numbers, tick.values, strict=True):
             seen = np.flatnonzero(~np.isnan(values))
+            mixing, is_exact = self._whiteners(tuple(seen.tolist()))
             equations.append(np.column_stack([matrix, values])[seen])
-            root = np.linalg.cholesky(noise[np.ix_(seen, seen)])
-            whitened.append(np.linalg.solve(root, equations[-1]))
+            whitened.append(mixing @ equations[-1])
+            exact.append(is_exact)
             used += [number] * len(seen)
-        return Measurements(np.vstack(equations), np.vstack(whitened), used)
+        return Measurements(np.vstack(equations), np.vstack(whitened), np.concatenate(exact), used)
 
     def model_output(self) -> ModelOutput | None:
         if not self._ticks:
@@ -125,7 +140,7 @@ class Kalman(LinearTracker):
                 for each in self._smoothed
                 if each.at <= self._tick_buffer.passed
             ]
-        return ModelOutput(self.parameters, self._belief.mean, details)
+        return ModelOutput(self.parameters, self._belief.mean, details, own=self._own_details())
 
     @classmethod
     def predictor(cls, result: Result) -> Predictor:
@@ -133,6 +148,24 @@ class Kalman(LinearTracker):
         if result.settings.get("observation") is not None:
             raise InputError("with learner.observation, rows have no features to predict from")
         return linear_predictor(result)._replace(columns=list(result.data.features or ()))
+
+
+def _whitening(noise: Array) -> tuple[Array, np.ndarray]:
+    """Rows that mix measurements into independent ones, and which of those have no noise.
+
+    Each takes from one measurement what the earlier ones say of its noise. The others then have
+    unit variance.
+    """
+    mixing = np.eye(len(noise))
+    is_exact = np.zeros(len(noise), bool)
+    for at, row in enumerate(mixing):
+        earlier = mixing[:at][~is_exact[:at]]
+        row -= (earlier @ noise[at]) @ earlier
+        variance = row @ noise @ row
+        is_exact[at] = variance <= _NO_NOISE * noise[at, at]
+        if not is_exact[at]:
+            row /= np.sqrt(variance)
+    return mixing, is_exact
 
 
 def _entries(key: str, value: Any) -> list[tuple[str | None, str, Any]]:

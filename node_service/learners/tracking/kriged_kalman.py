@@ -23,8 +23,10 @@ from node_service.learners.numerics.matrix_settings import vector
 from node_service.learners.program import Communicator, Steps
 from node_service.learners.stream import Snapshot
 from node_service.learners.tracking.gaussian import Gaussian, Transition
-from node_service.learners.tracking.linear_filter import LinearTracker, Measurements, WindowEntry
+from node_service.learners.tracking.innovations import Measurements
+from node_service.learners.tracking.linear_filter import LinearTracker
 from node_service.learners.tracking.tick_buffer import Tick
+from node_service.learners.tracking.window import WindowEntry
 from protocol.errors import InputError
 from protocol.job import Data
 from protocol.peer import Array
@@ -34,6 +36,8 @@ from protocol.settings import Scale, Share, Strength, parse_section
 _MOST_KNOTS = 150
 # The trend's prior deviation, in deviations of the fields.
 _VAGUE = 1e3
+# The share of the fields' variance that is left open even at a knot, so that knots may coincide.
+_JITTER = 1e-12
 
 
 class KrigedKalman(LinearTracker):
@@ -43,7 +47,7 @@ class KrigedKalman(LinearTracker):
         variance: Scale = 36.0
         memory: Share = 0.99
         fleeting_variance: Strength = 1.0
-        measurement_noise: Scale = 1.0
+        measurement_noise: Strength = 1.0
         transmitter: tuple[float, ...] | None = None
         # None is where the first tick's readings were taken.
         knots: Annotated[list[Any], Meta(max_length=_MOST_KNOTS)] | None = None
@@ -60,6 +64,8 @@ class KrigedKalman(LinearTracker):
 
         def default_features(self) -> tuple[str, ...]:
             return ("x", "y")
+
+    adjustable = LinearTracker.adjustable | {"memory"}
 
     def __init__(self, settings: Settings, data: Data) -> None:
         super().__init__(settings, data)
@@ -88,7 +94,7 @@ class KrigedKalman(LinearTracker):
             self._lay_out(knots)
         yield from super()._track(ticks, comm)
 
-    def _move(self, periods: float) -> Transition:
+    def _move(self, step: int, periods: float) -> Transition:
         assert self._field is not None
         kept = self._field.memories**periods
         return Transition(np.diag(kept), np.diag(self._field.deviations * np.sqrt(1 - kept**2)))
@@ -100,7 +106,8 @@ class KrigedKalman(LinearTracker):
         equations = np.column_stack([design @ self._field.merge, tick.values[complete, 2]])
         deviations = np.sqrt(self._settings.measurement_noise + left_open)
         used = np.array(tick.numbers, int)[complete].tolist()
-        return Measurements(equations, equations / deviations[:, None], used)
+        whitened = equations / deviations[:, None]
+        return Measurements(equations, whitened, np.zeros(len(used), bool), used)
 
     def _snapshot(self, held: WindowEntry, belief: Gaussian) -> Snapshot:
         return Snapshot(held.row, held.at, self._at_knots @ belief.mean, None)
@@ -116,7 +123,8 @@ class KrigedKalman(LinearTracker):
             "trend": merged.mean[: field.trends].tolist(),
             "map": {"mean": merged.mean.tolist(), "covariance": merged.covariance.tolist()},
         }
-        return ModelOutput(self.state_names, self._at_knots @ self._belief.mean, details)
+        estimate = self._at_knots @ self._belief.mean
+        return ModelOutput(self.state_names, estimate, details, own=self._own_details())
 
     def _pack(self) -> Array:
         if self._field is None:
@@ -156,7 +164,7 @@ class _Field:
         apart = distances(knots, knots)
         self._range = settings.range or float(apart.max()) / 4 or 1.0
         self._whiten = np.linalg.inv(
-            np.linalg.cholesky(np.exp(-apart / self._range) + 1e-12 * np.eye(count))
+            np.linalg.cholesky(np.exp(-apart / self._range) + _JITTER * np.eye(count))
         )
         given = settings.transmitter
         self._transmitter = None if given is None else vector("transmitter", given, 2)
@@ -177,5 +185,5 @@ class _Field:
         if self._transmitter is not None:
             away = distances(places, self._transmitter[None])
             trend.append(-10 * np.log10(np.maximum(away, self._range / 100)))
-        left_open = self._variance * (1 - (weights**2).sum(axis=1)).clip(0)
+        left_open = self._variance * (1 - (weights**2).sum(axis=1)).clip(_JITTER)
         return np.hstack([*trend, weights]), left_open

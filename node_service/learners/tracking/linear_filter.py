@@ -1,78 +1,51 @@
 """The Kalman filter and fixed-lag smoother over a network, for any linear model.
 
-By default each tick's measurements are pooled exactly, as a triangular square root of their
-information. With `rounds`, the nodes average by ADMM instead: what they believed before the
-smoother's window, and the information of each tick in it. A tick goes on being averaged for as
-long as it is in the window, so the waiting period is spent on more rounds.
+By default each tick's measurements are pooled exactly: see `pooling.py`. With `rounds`, the nodes
+average by ADMM instead: see `window.py`.
 """
 
+import math
 from abc import abstractmethod
 from collections import deque
-from dataclasses import dataclass
 from typing import Annotated, NamedTuple
 
 import numpy as np
 from msgspec import Meta
 
-from node_service.learners.edge_state import EdgeStates
 from node_service.learners.numerics.matrix_settings import square_root
-from node_service.learners.numerics.qr_moments import qr_r
+from node_service.learners.numerics.qr_moments import column_norms
 from node_service.learners.program import Communicator, Steps
 from node_service.learners.stream import Forecasts, Snapshot
 from node_service.learners.tracking.base import Tracker
 from node_service.learners.tracking.gaussian import Gaussian, Transition
+from node_service.learners.tracking.innovations import Measurements, Screening, resolution
+from node_service.learners.tracking.pooling import pool
 from node_service.learners.tracking.tick_buffer import Tick
 from node_service.learners.tracking.tick_sync import FreeRunning
-from protocol.errors import InputError
+from node_service.learners.tracking.window import WindowEntry, average, smoothed
+from protocol.errors import InputError, quoted
 from protocol.job import Data
 from protocol.limits import MAX_MAGNITUDE, MAX_MESSAGE_BYTES
 from protocol.peer import Array
 
 _NUMBERS_PER_BATCH = 2**16
+# To find a target again, the covariance grows this many times more than its miss calls for.
+_GENEROSITY = 100.0
+# Information cannot be infinite. So with `rounds`, an exact measurement is given a deviation of
+# this share of its forecast's.
+_NEARLY_EXACT = 1e-4
+# An exact measurement that the updated state misses by this many times its resolution is not met.
+_UNMET = 1e3
 
 
-class Measurements(NamedTuple):
-    """One node's, at one tick. Rows of `equations` are `[h, y]`, and `whitened` has unit noise."""
+class _Step(NamedTuple):
+    """A tick that has been filtered, and is yet to be taken."""
 
-    equations: Array
-    whitened: Array
-    # The row of the feed that each equation came from.
-    numbers: list[int]
-
-
-@dataclass
-class WindowEntry:
-    """A tick in the smoother's window."""
-
-    at: float
-    row: int
-    move: Transition | None
-    filtered: Gaussian
-    # With capped rounds: this node's share of the tick, and the state of its average.
-    share: Array
-    edge_states: EdgeStates
-
-
-class _Centred(EdgeStates):
-    """Over a belief and then, for each tick, a forecast, H'y and H'H.
-
-    On the link H'y is taken about the forecast, or noise in H'H would be multiplied by the size
-    of the state.
-    """
-
-    def edge_message(self, neighbour: str, estimate: Array) -> Array:
-        return self._shifted(super().edge_message(neighbour, estimate), -1)
-
-    def on_message(self, neighbour: str, edge_message: Array, relaxation: float) -> None:
-        super().on_message(neighbour, self._shifted(edge_message.copy(), 1), relaxation)
-
-    @staticmethod
-    def _shifted(rows: Array, sign: int) -> Array:
-        size = rows.shape[1]
-        for tick in rows[size + 1 :].reshape(-1, size + 2, size):
-            tick[2:] = (tick[2:] + tick[2:].T) / 2
-            tick[1] += sign * tick[2:] @ tick[0]
-        return rows
+    tick: Tick
+    own: Measurements
+    screening: Screening
+    expected: Gaussian
+    entry: WindowEntry
 
 
 class LinearTracker(Tracker):
@@ -82,7 +55,11 @@ class LinearTracker(Tracker):
         # ADMM rounds for each tick. None pools each tick exactly.
         rounds: Annotated[int, Meta(ge=1, le=10_000)] | None = None
 
+    adjustable = Tracker.adjustable | {"lag", "rounds", "measurement_noise"}
+
     _belief: Gaussian
+    # Whether any node's measurements may have no noise.
+    _has_exact = False
 
     def __init__(self, settings: Settings, data: Data) -> None:
         super().__init__(settings, data)
@@ -90,6 +67,7 @@ class LinearTracker(Tracker):
         self._rounds = settings.rounds or 0
         self._window: deque[WindowEntry] = deque()
         self._smoothed: list[Snapshot] = []
+        self._has_unmet_constraint = False
 
     def _start_from(self, belief: Gaussian) -> None:
         self._belief = self._base = belief
@@ -100,7 +78,8 @@ class LinearTracker(Tracker):
             raise InputError("learner.lag is too long for so large a state with learner.rounds")
 
     @abstractmethod
-    def _move(self, periods: float) -> Transition: ...
+    def _move(self, step: int, periods: float) -> Transition:
+        """From the tick that is number `step`, counting from zero, to the next."""
 
     @abstractmethod
     def _measurements(self, tick: Tick) -> Measurements: ...
@@ -133,95 +112,131 @@ class LinearTracker(Tracker):
 
     def _track(self, ticks: list[Tick], comm: Communicator) -> Steps[None]:
         measurements = [self._measurements(tick) for tick in ticks]
-        pooled = None if self._rounds else (yield from self._pool(measurements, comm))
-        for index, (tick, own) in enumerate(zip(ticks, measurements, strict=True)):
-            move = self._move(self._interval(tick)) if self._ticks else None
-            expected = self._belief.moved(move) if move else self._belief
-            held = WindowEntry(tick.at, self.last_row, move, expected, np.zeros(0), EdgeStates())
-            if pooled is None:
-                yield from self._average(held, own, comm)
+        start = 0
+        count = len(ticks)
+        while start < len(ticks):
+            if self._rounds:
+                yield from self._take_averaged(ticks[start], measurements[start], comm)
+                start += 1
             else:
-                held.filtered = expected.measured(pooled[index])
-                comm.steps += 1
-            self._commit(tick, held, own, expected, comm)
+                part = slice(start, start + count)
+                taken = yield from self._take_pooled(ticks[part], measurements[part], comm)
+                start += taken
+                count = 2 * taken
 
-    def _pool(self, measurements: list[Measurements], comm: Communicator) -> Steps[Array]:
-        size = len(self._belief.mean)
-        roots = np.zeros((len(measurements), size, size + 1))
-        for root, own in zip(roots, measurements, strict=True):
-            if len(own.numbers):
-                rows = qr_r(own.whitened)[:size]
-                root[: len(rows)] = rows
+    def _take_pooled(
+        self, ticks: list[Tick], measurements: list[Measurements], comm: Communicator
+    ) -> Steps[int]:
+        """Returns how many of the ticks it took.
 
-        def merge(first: Array, second: Array) -> Array:
-            stacked = np.hstack([first.reshape(roots.shape), second.reshape(roots.shape)])
-            return np.asarray(np.linalg.qr(stacked, mode="r"))[:, :size].ravel()
-
-        return (yield from comm.allreduce(roots.ravel(), merge)).reshape(roots.shape)
-
-    def _average(self, new: WindowEntry, own: Measurements, comm: Communicator) -> Steps[None]:
-        design = own.whitened[:, :-1]
-        readings = own.whitened[:, -1]
-        new.share = np.vstack([new.filtered.mean, readings @ design, design.T @ design])
-        new.edge_states = comm.edge_states(new.share)
-        window = [*self._window, new]
-        base = np.vstack([self._base.mean, self._base.covariance])
-        edge_states = _Centred(
-            (name, np.vstack([base, *(held.edge_states[name] for held in window)]))
-            for name in comm.neighbours
+        Only the first can be screened before they are pooled. So they are taken as far as the
+        next at which any node's gate would have acted.
+        """
+        step = self._forecast(ticks[0], measurements[0], [])
+        offered = [step.own.only(~step.screening.is_set_aside), *measurements[1:]]
+        pooled, inflation = yield from pool(
+            offered, step.screening.inflation, self._has_exact, comm
         )
-        shares = np.vstack([base, *(held.share for held in window)])
-        means = yield from comm.average(shares, edge_states, self._rounds)
-        belief = Gaussian(means[0], square_root(means[1 : len(base)]))
-        for index, held in enumerate(window):
-            start = len(base) + index * len(new.share)
-            part = slice(start, start + len(new.share))
-            held.edge_states = EdgeStates(
-                (name, edge_state[part]) for name, edge_state in edge_states.items()
-            )
-            weighted = comm.members * means[part][1]
-            information = comm.members * means[part][2:]
-            belief = belief.moved(held.move) if held.move else belief
-            held.filtered = belief = belief.informed(
-                information, weighted - information @ belief.mean
-            )
+        steps: list[_Step] = []
+        for tick, own, equations in zip(ticks, measurements, pooled, strict=True):
+            if steps:
+                step = self._forecast(tick, own, steps)
+                if self._test.is_gating and step.screening.is_wild.any():
+                    break
+            elif inflation:
+                _inflate(step.entry, inflation)
+            step.entry.filtered = equations.update(step.entry.filtered)
+            steps.append(step)
+            if _has_overflowed(step.entry.filtered):
+                break
+        count = len(steps)
+        if self._test.is_gating and len(ticks) > 1:
+            count = -int((yield from comm.allreduce_max(np.array([-float(count)]))).item())
+        for step, equations in zip(steps[:count], pooled, strict=False):
+            comm.steps += 1
+            self._commit(step, equations.whitened_design(step.expected.mean), comm)
+        return count
 
-    def _commit(
-        self,
-        tick: Tick,
-        held: WindowEntry,
-        own: Measurements,
-        expected: Gaussian,
-        comm: Communicator,
-    ) -> None:
-        if not all(np.abs(each).max() < MAX_MAGNITUDE for each in held.filtered):
+    def _take_averaged(self, tick: Tick, own: Measurements, comm: Communicator) -> Steps[None]:
+        step = self._forecast(tick, own, [])
+        if step.screening.inflation:
+            _inflate(step.entry, step.screening.inflation)
+        whitened = _nearly_exact(own.only(~step.screening.is_set_aside), step.entry.filtered)
+        window = [*self._window, step.entry]
+        information = yield from average(self._base, window, whitened, self._rounds, comm)
+        self._commit(step, square_root(information).T, comm)
+
+    def _forecast(self, tick: Tick, own: Measurements, earlier: list[_Step]) -> _Step:
+        """`earlier` has the steps that come between the present state and this tick."""
+        belief = earlier[-1].entry.filtered if earlier else self._belief
+        before = self._ticks + len(earlier)
+        periods = self._interval(tick, earlier[-1].tick if earlier else None)
+        move = self._move(before - 1, periods) if before else None
+        expected = belief.moved(move) if move else belief
+        entry = WindowEntry(tick.at, self.last_row, move, expected)
+        return _Step(tick, own, self._test.screen(own, expected), expected, entry)
+
+    def _commit(self, step: _Step, accepted: Array, comm: Communicator) -> None:
+        """`accepted` is as `InnovationTest.record` takes it."""
+        entry = step.entry
+        if _has_overflowed(entry.filtered):
             raise InputError(
                 f"the state overflowed at tick {self._ticks + 1:,}: learner.transition makes it "
                 "grow in a direction that the measurements do not hold"
             )
-        self._belief = held.filtered
-        self._pass(tick, used=len(set(own.numbers)))
-        held.row = self.last_row
-        forecast = own.equations[:, :-1] @ expected.mean
-        said = Forecasts(own.numbers, own.equations[:, -1], forecast)
-        # The first forecast is only the prior, and would swamp the recent error.
-        (self._tell if held.move else self.news.append)(said)
-        self._announce(self._snapshot(held, held.filtered), comm)
-        self._window.append(held)
+        self._belief = entry.filtered
+        self._test.record(step.own, step.screening, accepted)
+        if self._has_exact and not self._rounds:
+            self._check_constraints(step.own.only(step.own.is_exact & ~step.screening.is_set_aside))
+        self._pass(step.tick, measured=step.own.numbers)
+        entry.row = self.last_row
+        self._tell_forecasts(step)
+        self._announce(self._snapshot(entry, entry.filtered), comm)
+        self._window.append(entry)
         if len(self._window) > self._lag:
             if self._lag:
                 self.news.append(self._smooth(1)[0])
             self._base = self._window.popleft().filtered
 
+    def _check_constraints(self, exact: Measurements) -> None:
+        mean = self._belief.mean
+        misfits = np.abs(exact.whitened[:, -1] - exact.whitened[:, :-1] @ mean)
+        largest = np.full(len(mean), np.abs(mean).max())
+        if (misfits > _UNMET * resolution(exact.whitened, largest)).any():
+            self._has_unmet_constraint = True
+
+    def _tell_forecasts(self, step: _Step) -> None:
+        screening = step.screening
+        for is_set_aside in sorted(set(screening.is_set_aside.tolist())):
+            chosen = screening.is_set_aside == is_set_aside
+            own = step.own.only(chosen)
+            said = Forecasts(
+                own.numbers,
+                own.equations[:, -1],
+                own.equations[:, :-1] @ step.expected.mean,
+                set_aside=is_set_aside,
+                innovations=screening.normalised[chosen],
+            )
+            # The first forecast is only the prior, and would swamp the recent error.
+            if is_set_aside or step.entry.move is None:
+                self.news.append(said)
+            else:
+                self._tell(said)
+
     def _smooth(self, count: int) -> list[Snapshot]:
         """The oldest `count` ticks of the window, in the light of all of it."""
         window = list(self._window)
-        beliefs = [window[-1].filtered]
-        for held, following in zip(window[-2::-1], window[::-1], strict=False):
-            assert following.move is not None
-            beliefs.append(held.filtered.smoothed(following.move, beliefs[-1]))
-        pairs = zip(window[:count], reversed(beliefs), strict=False)
+        pairs = zip(window[:count], smoothed(window), strict=False)
         return [self._snapshot(*pair)._replace(smoothed=True) for pair in pairs]
+
+    def warnings(self) -> tuple[str, ...]:
+        if not self._has_unmet_constraint:
+            return super().warnings()
+        contradiction = (
+            f"node {quoted(self._name)} has measurements with no noise that contradict others, or "
+            "the model, and so are not met: raise learner.measurement_noise"
+        )
+        return (*super().warnings(), contradiction)
 
     def _pause(self) -> None:
         if self._window:
@@ -248,3 +263,24 @@ class LinearTracker(Tracker):
     def _unpack(self, state: Array) -> None:
         rows = state.reshape(-1, len(self._belief.mean))
         self._start_from(Gaussian(rows[0], rows[1:]))
+
+
+def _has_overflowed(belief: Gaussian) -> bool:
+    return not all(np.abs(each).max() < MAX_MAGNITUDE for each in belief)
+
+
+def _inflate(entry: WindowEntry, inflation: float) -> None:
+    """As more process noise on the way to this tick, so that the smoother knows of it."""
+    added = math.sqrt(_GENEROSITY * inflation) * entry.filtered.root
+    entry.filtered = entry.filtered.moved(Transition(np.eye(len(added)), added))
+    if entry.move:
+        entry.move = Transition(entry.move.transition, np.hstack([entry.move.noise_root, added]))
+
+
+def _nearly_exact(own: Measurements, expected: Gaussian) -> Array:
+    """Whitened equations that all have some noise."""
+    if not own.is_exact.any():
+        return own.whitened
+    spreads = column_norms((own.whitened[:, :-1] @ expected.root).T)
+    floor = np.maximum(_NEARLY_EXACT * spreads, resolution(own.whitened, expected.mean))
+    return np.asarray(own.whitened / np.where(own.is_exact, floor, 1.0)[:, None])

@@ -19,6 +19,8 @@ from node_service.learners.program import Communicator, Steps
 from node_service.learners.stream import Snapshot
 from node_service.learners.tracking.base import Tracker
 from node_service.learners.tracking.gaussian import Gaussian
+from node_service.learners.tracking.linearisation import drawn, gaussian_of, linearised
+from node_service.learners.tracking.pooling import pool
 from node_service.learners.tracking.state_models import RangeAndBearing, StateModel
 from node_service.learners.tracking.tick_buffer import Tick
 from protocol.errors import InputError, quoted
@@ -32,6 +34,18 @@ _PLAUSIBLE = 3.5
 # The least share of the particles taken from outside the set, in case it is wrong.
 _OUTSIDE = 0.1
 _FEWEST_EFFECTIVE = 5.0
+# About so many of the candidates make the forecast against which rows are tested.
+_FORECASTERS = 500
+# Fewer effective particles than this make too narrow a forecast for a gate. So they are drawn anew
+# from a Kalman update, as they are after a manoeuvre.
+_FEWEST_TO_GATE_BY = 15.0
+_LINEARISATIONS = 4
+_DRAWS = 4_000
+_BEST_DRAWS = 40
+# Candidates in the volume that the rows allow are taken to be so many to an effective particle.
+_MARGIN = 10.0
+# To find a target again, the covariance grows this many times more than its miss calls for.
+_GENEROSITY = 10.0
 
 
 class Particle(Tracker):
@@ -60,7 +74,9 @@ class Particle(Tracker):
                     "data.features must be the columns of a sensor's x and y, the range, the "
                     "bearing and perhaps the sensor's heading, with no data.target"
                 )
-            self.state_model()
+            model = self.state_model()
+            if self.gate and not _has_residuals(model):
+                raise InputError("learner.gate needs the model to have a method `residuals`")
 
         def default_features(self) -> tuple[str, ...] | None:
             return None if self.model else ("x", "y", "range", "bearing")
@@ -76,6 +92,16 @@ class Particle(Tracker):
             if self.model not in StateModel.defined:
                 raise InputError(f"learner.model: no --plugin defines {quoted(self.model)}")
             return StateModel.defined[self.model]()
+
+    adjustable = Tracker.adjustable | {
+        "particles",
+        "oversampling",
+        "random_state",
+        "process_noise",
+        "range_noise",
+        "bearing_noise",
+        "outliers",
+    }
 
     def __init__(self, settings: Settings, data: Data) -> None:
         super().__init__(settings, data)
@@ -93,11 +119,18 @@ class Particle(Tracker):
             comm.steps += 1
 
     def _take(self, tick: Tick, comm: Communicator) -> Steps[None]:
-        rows = [row for row in tick.values if self._model.is_usable(row)]
+        pairs = zip(tick.numbers, tick.values, strict=True)
+        rows = {number: row for number, row in pairs if self._model.is_usable(row)}
         while True:
             random = np.random.default_rng([self._settings.random_state, self._ticks])
             candidates = self._candidates(tick, random)
-            logs = self._log_likelihood(candidates, rows)
+            sample = candidates[:: max(len(candidates) // _FORECASTERS, 1)]
+            expected = gaussian_of(sample)
+            own = linearised(sample, self._residuals(sample, rows))
+            screening = self._test.screen(own, expected)
+            set_aside = own.only(screening.is_set_aside).numbers
+            kept = {number: row for number, row in rows.items() if number not in set_aside}
+            logs = self._log_likelihood(candidates, list(kept.values()))
             inside = yield from self._common_set(candidates, logs, comm)
             if inside is not None:
                 break
@@ -105,12 +138,61 @@ class Particle(Tracker):
             yield from self._catch_up(comm)
         chosen, weights = _choose(inside, self._settings.particles, random)
         logs = yield from comm.allreduce_sum(logs[chosen])
+        particles = candidates[chosen]
         weights = weights * np.exp(logs - logs.max())
-        self._particles = candidates[chosen]
-        self._weights = weights / weights.sum()
+        weights = weights / weights.sum()
+        accepted = own.whitened[:, :-1]
+        if self._test.is_gating:
+            offered = own.only(~screening.is_set_aside)
+            (pooled,), inflation = yield from pool([offered], screening.inflation, False, comm)
+            accepted = pooled.whitened_design(expected.mean)
+            # Where all candidates are far from the rows, their weights may still be even.
+            narrowing = np.hypot(1, np.linalg.svdvals(accepted @ expected.root)).prod()
+            effective = min(1 / (weights @ weights), len(candidates) / narrowing / _MARGIN)
+            if inflation or effective < _FEWEST_TO_GATE_BY:
+                widening = np.sqrt(_GENEROSITY * inflation or 1.0)
+                prior = Gaussian(expected.mean, widening * expected.root)
+                particles = yield from self._redrawn(prior, kept, random, comm)
+                weights = np.full(len(particles), 1 / len(particles))
+        self._particles = particles
+        self._weights = weights
         self._degenerate += self._effective() < _FEWEST_EFFECTIVE
-        self._pass(tick, used=len(rows))
+        self._test.record(own, screening, accepted)
+        self._pass(tick, measured=rows)
         self._announce(Snapshot(self.last_row, tick.at, *self._moments()), comm)
+
+    def _redrawn(
+        self,
+        prior: Gaussian,
+        rows: dict[int, Array],
+        random: np.random.Generator,
+        comm: Communicator,
+    ) -> Steps[Array]:
+        """Particles from a Kalman update, which is linearised again about each of its results.
+
+        It starts about the draws that suit the rows best, since the prior may be too wide for any
+        one linearisation to hold.
+        """
+        draws = drawn(prior, _DRAWS, random)
+        squares: Array = np.zeros(_DRAWS)
+        for each in self._residuals(draws, rows).values():
+            squares += (each**2).sum(axis=1)
+        squares = yield from comm.allreduce_sum(squares)
+        belief = gaussian_of(draws[squares.argsort(kind="stable")[:_BEST_DRAWS]])
+        for _ in range(_LINEARISATIONS):
+            sample = drawn(belief, _FORECASTERS, random)
+            own = linearised(sample, self._residuals(sample, rows))
+            (pooled,), _ = yield from pool([own], 0.0, False, comm)
+            belief = pooled.update(prior)
+        return drawn(belief, self._settings.particles, random)
+
+    def _residuals(self, sample: Array, rows: dict[int, Array]) -> dict[int, Array]:
+        residuals = {}
+        for number, row in rows.items() if _has_residuals(self._model) else ():
+            found = self._call("residuals", (len(sample), -1), sample, row)
+            if np.isfinite(found).all():
+                residuals[number] = found.clip(-MAX_MAGNITUDE, MAX_MAGNITUDE)
+        return residuals
 
     def _candidates(self, tick: Tick, random: np.random.Generator) -> Array:
         count = self._settings.particles * self._settings.oversampling
@@ -188,7 +270,7 @@ class Particle(Tracker):
             "effective_particles": self._effective(),
             "degenerate_ticks": self._degenerate,
         }
-        return ModelOutput(self.parameters, mean, details)
+        return ModelOutput(self.parameters, mean, details, own=self._own_details())
 
     def warnings(self) -> tuple[str, ...]:
         degeneracy = (
@@ -207,6 +289,10 @@ class Particle(Tracker):
         self._degenerate = int(state[0])
         self._particles = rows[:, :-1]
         self._weights = rows[:, -1]
+
+
+def _has_residuals(model: StateModel) -> bool:
+    return type(model).residuals is not StateModel.residuals
 
 
 def _choose(

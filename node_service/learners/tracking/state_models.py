@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from node_service.learners.tracking.gaussian import Gaussian
+from node_service.learners.tracking.linearisation import drawn
 from protocol.peer import Array
 
 
@@ -61,6 +62,19 @@ class StateModel:
         """
         raise NotImplementedError
 
+    def residuals(self, particles: Array, row: Array) -> Array:
+        """Say how far one row is from each particle. Without this, rows are not tested or gated.
+
+        Args:
+            particles: A row for each particle.
+            row: As for `log_likelihood`.
+
+        Returns:
+            A row for each particle, with an entry for each measurement: what the particle would
+            measure, less what was measured, over the noise's standard deviation.
+        """
+        raise NotImplementedError
+
     def is_usable(self, row: Array) -> bool:
         """Return whether `row` is to be given to `log_likelihood`. Other rows are skipped."""
         return not np.isnan(row).any()
@@ -81,7 +95,7 @@ class RangeAndBearing(StateModel):
         self._outlier_log_density = math.log(outliers / 80) if outliers else -math.inf
 
     def initial(self, count: int, random: np.random.Generator) -> Array:
-        return self._prior.mean + random.standard_normal((count, 4)) @ self._prior.root.T
+        return drawn(self._prior, count, random)
 
     def move(self, particles: Array, periods: float, random: np.random.Generator) -> Array:
         kick, wander = math.sqrt(self._acceleration * periods) * random.standard_normal(
@@ -91,18 +105,19 @@ class RangeAndBearing(StateModel):
         return np.hstack([particles[:, :2] + travel, particles[:, 2:] + kick])
 
     def log_likelihood(self, particles: Array, row: Array) -> Array:
+        logs = np.logaddexp(-(self.residuals(particles, row) ** 2) / 2, self._outlier_log_density)
+        return np.asarray(logs.sum(axis=1))
+
+    def residuals(self, particles: Array, row: Array) -> Array:
         east, north = (particles[:, :2] - row[:2]).T
-        logs: Array = np.zeros(len(particles))
+        columns = []
         if not np.isnan(row[2]):
-            logs += self._log_density(np.hypot(east, north) - row[2], self._deviations[0])
+            columns.append((np.hypot(east, north) - row[2]) / self._deviations[0])
         bearing = row[3:].sum()
         if not np.isnan(bearing):
             turn = (np.arctan2(north, east) - bearing + np.pi) % (2 * np.pi) - np.pi
-            logs += self._log_density(turn, self._deviations[1])
-        return logs
-
-    def _log_density(self, errors: Array, deviation: float) -> Array:
-        return np.asarray(np.logaddexp(-((errors / deviation) ** 2) / 2, self._outlier_log_density))
+            columns.append(turn / self._deviations[1])
+        return np.transpose(columns)
 
     def is_usable(self, row: Array) -> bool:
         """With a range or a bearing, or both."""

@@ -7,22 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from node_service.learners.tracking.clock import NEVER, Clock, FeedStatus, Row, Testimony
 from node_service.ticks import Ticks
 from protocol.peer import Array
 
-# Stands for infinity, which no message may hold.
-NEVER = 1e200
 _ROOM = 1024
 _MOST_ROWS = 2**14
 # A live feed's rows of one time have all come once it has been quiet for this many seconds.
 _STRAGGLE = 0.02
-
-
-class _Row(NamedTuple):
-    at: float
-    number: int
-    values: Array
-    came_at: float
 
 
 class Tick(NamedTuple):
@@ -32,43 +24,71 @@ class Tick(NamedTuple):
     numbers: list[int]
 
 
-class TickBuffer:
-    """A row's time is its last value or, where rows have none, its number."""
+class TickBuffer(FeedStatus):
+    """A row's time is its last value or, where rows have none, its number.
 
-    def __init__(self, columns: int, timed: bool) -> None:
+    Attributes:
+        late: The rows that came after their tick had passed.
+        timeless: The rows that had no time.
+    """
+
+    def __init__(self, columns: int, timed: bool, period: float) -> None:
         self.columns = columns
         self.timed = timed
-        # The time of the last tick, and the rows that came after theirs.
+        self.clock = Clock(self, period)
         self.passed = -NEVER if timed else 0.0
         self.late = 0
-        self.now = 0.0
-        self.replay = False
-        self.more = True
-        self._rows: deque[_Row] = deque()
+        self.timeless = 0
+        self._rows: deque[Row] = deque()
         self._numbered = 0
         self._shift = 0.0
         self._latest = -NEVER
 
-    def put(self, ticks: Ticks) -> int:
-        """Returns how many of these are of no use: broken, without a time, or late."""
+    def put(self, ticks: Ticks) -> None:
         values = ticks.values[~ticks.broken]
-        held = len(self._rows)
         if not (self.timed or self.replay):
             # A live feed that has lost rows would otherwise be late for ever.
             self._shift = max(self._shift, self.passed + 1 - self._numbered - len(values))
-        for number, row in enumerate(values, self._numbered + 1):
-            at = float(row[-1]) if self.timed else number + self._shift
-            if at <= self.passed or at < self._latest:
-                self.late += 1
-            elif not math.isnan(at):
-                self._rows.append(_Row(at, number, row[: self.columns], self.now))
-                self._latest = at
+        for number, cells in enumerate(values, self._numbered + 1):
+            if not self.timed:
+                self._queue(Row(number + self._shift, number, cells, self.now))
+            elif math.isnan(cells[-1]):
+                self.timeless += 1
+            else:
+                self.clock.put(Row(float(cells[-1]), number, cells[:-1], self.now))
         self._numbered += len(values)
-        return len(ticks) - (len(self._rows) - held)
+        self._take_believed()
+
+    def expect(self, now: float, replay: bool, more: bool) -> None:
+        has_ended = self.more and not more
+        self.now = now
+        self.replay = replay
+        self.more = more
+        if has_ended:
+            self._take_believed()
+
+    def review(self, others: list[Testimony], patience: float) -> None:
+        self.clock.review(others, patience)
+        self._take_believed()
+
+    def _take_believed(self) -> None:
+        self.clock.judge()
+        for row in self.clock.believed:
+            self._queue(row)
+        self.clock.believed.clear()
+
+    def _queue(self, row: Row) -> None:
+        if row.at <= self.passed or row.at < self._latest:
+            self.late += 1
+        else:
+            self._rows.append(row)
+            self._latest = row.at
 
     @property
     def is_full(self) -> bool:
         rows = self._rows
+        if self.replay and self.clock.needs_review:
+            return True
         return len(rows) >= (_ROOM if rows and rows[0].at < self._latest else _MOST_ROWS)
 
     @property
@@ -80,14 +100,17 @@ class TickBuffer:
         rows = self._rows
         if not self.more or (rows and (not self.timed or rows[0].at < self._latest)):
             return -math.inf
-        if self.is_full:
+        if self.is_full or self.clock.needs_review:
             return -math.inf
         return rows[-1].came_at + _STRAGGLE if rows and not self.replay else math.inf
 
     def complete_until(self) -> float:
         """No row is still to come for this time or any before it."""
-        if not self.more:
+        in_doubt = self.clock.in_doubt
+        if not self.more and in_doubt is None:
             return NEVER
+        if not self.more and in_doubt is not None and self.clock.is_ahead:
+            return math.nextafter(in_doubt, -math.inf)
         rows = self._rows
         is_quiet = rows and not self.replay and self.now >= rows[-1].came_at + _STRAGGLE
         if not self.timed or is_quiet or len(rows) >= _MOST_ROWS:
@@ -107,12 +130,14 @@ class TickBuffer:
         rows = {at: list(each) for at, each in islice(groupby(self._rows, _time), len(times))}
         return [self._tick(at, rows.get(at, [])) for at in times]
 
-    def _tick(self, at: float, rows: list[_Row]) -> Tick:
+    def _tick(self, at: float, rows: list[Row]) -> Tick:
         values = np.array([row.values for row in rows]).reshape(-1, self.columns)
         return Tick(at, values, [row.number for row in rows])
 
     def pass_to(self, at: float) -> int:
         """Returns how many rows that leaves behind."""
+        if at > self.passed:
+            self.passed_at = self.now
         self.passed = at
         held = len(self._rows)
         while self._rows and self._rows[0].at <= at:
@@ -120,18 +145,19 @@ class TickBuffer:
         return held - len(self._rows)
 
     def save(self) -> dict[str, Any]:
-        # JSON has no NaN, so a gap is null.
-        rows = [[row.at, row.number, *row.values.tolist()] for row in self._rows]
         return {
             "counts": [self.passed, self.late, self._numbered, self._shift, self._latest],
-            "rows": [[None if math.isnan(each) else each for each in row] for row in rows],
+            "rows": [row.saved() for row in self._rows],
+            "timeless": self.timeless,
+            "clock": self.clock.save(),
         }
 
     def restore(self, saved: dict[str, Any]) -> None:
         self.passed, self.late, self._numbered, self._shift, self._latest = saved["counts"]
-        for row in np.array(saved["rows"], float).reshape(-1, self.columns + 2):
-            self._rows.append(_Row(float(row[0]), int(row[1]), row[2:], 0.0))
+        self._rows.extend(map(Row.restored, saved["rows"]))
+        self.timeless = saved.get("timeless", 0)
+        self.clock.restore(saved.get("clock", {"latest": self._latest}))
 
 
-def _time(row: _Row) -> float:
+def _time(row: Row) -> float:
     return row.at

@@ -5,8 +5,12 @@ import math
 import numpy as np
 
 from node_service.learners.program import Communicator, Round, Steps
-from node_service.learners.tracking.tick_buffer import NEVER, Tick, TickBuffer
+from node_service.learners.tracking.clock import NEVER, Testimony
+from node_service.learners.tracking.tick_buffer import Tick, TickBuffer
 from protocol.peer import Array
+
+# An offer is so many numbers, of which the least at any node counts, and then times.
+_MARKS = 4
 
 
 def aligned(
@@ -18,22 +22,34 @@ def aligned(
     """
 
     def merge(first: Array, second: Array) -> Array:
-        times = np.union1d(first[3:], second[3:])[:most]
-        return np.concatenate([np.minimum(first[:3], second[:3]), times])
+        times = np.union1d(first[_MARKS:], second[_MARKS:])[:most]
+        return np.concatenate([np.minimum(first[:_MARKS], second[:_MARKS]), times])
 
     while True:
         look_at = math.inf if tick_buffer.replay else comm.now + patience / 2
         yield Round(until=lambda: min(tick_buffer.ready_at(), look_at))  # noqa: B023
         complete = tick_buffer.complete_until()
         is_ready = tick_buffer.ready_at() <= comm.now
-        marks = [complete if is_ready else NEVER, complete, -tick_buffer.overdue(patience)]
+        marks = [
+            complete if is_ready else NEVER,
+            complete,
+            -tick_buffer.overdue(patience),
+            float(tick_buffer.clock.in_doubt is None),
+        ]
         offers = yield from comm.allreduce(np.array(marks + tick_buffer.times(most)), merge)
-        firm = offers[0]
-        everyone = offers[1]
-        overdue = -offers[2]
-        times = offers[3:][offers[3:] <= min(firm, max(everyone, overdue))]
+        firm, everyone, least_overdue, are_all_sure = offers[:_MARKS]
+        if not are_all_sure:
+            yield from _review_stamps(tick_buffer, comm, patience)
+        times = offers[_MARKS:]
+        times = times[times <= min(firm, max(everyone, -least_overdue))]
         if len(times) or everyone == NEVER:
             return tick_buffer.ticks(times.tolist())
+
+
+def _review_stamps(tick_buffer: TickBuffer, comm: Communicator, patience: float) -> Steps[None]:
+    testimonies = yield from comm.allgather([comm.name, *tick_buffer.clock.testimony()])
+    others = [Testimony(*testimony) for name, *testimony in testimonies if name != comm.name]
+    tick_buffer.review(others, patience)
 
 
 class FreeRunning:

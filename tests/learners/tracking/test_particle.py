@@ -65,15 +65,34 @@ def test_one_wild_outlier_leaves_the_weights_valid():
     states, tables = radar(TICKS, 0)
     tables[1][7, 2:] = [1e90, 3.0]
     network, result = follow(tables)
-    assert (result.status, result.warnings) == ("converged", [])
+    (warning,) = result.warnings
+    assert (result.status, "'n01'" in warning, "row 8" in warning) == ("converged", True, True)
     assert np.abs(network.track() - states)[5:, :2].max() < 2
+
+
+def test_the_gate_sets_a_wild_row_aside_though_the_model_expects_none():
+    states, tables = radar(TICKS, 0)
+    tables[1][7, 2] += 300
+    network, result = follow(tables, outliers=0, gate=True)
+    assert [node.set_aside for node in result.nodes.values()] == [0, 1, 0]
+    assert np.abs(network.track() - states)[5:, :2].max() < 2
+    assert result.details["innovations"]["mean_square"] == pytest.approx(1, abs=0.4)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_gate_finds_a_target_that_has_turned(seed):
+    turn = np.outer(np.arange(24).clip(8) - 8, [6, -4])
+    states, tables = radar(24, seed, turn)
+    network, result = follow(tables, gate=True)
+    assert np.abs(network.track() - states)[-5:, :2].max() < 2.5
+    assert result.details["innovations"]["reacquisitions"] > 0
 
 
 def test_degeneracy_is_reported():
     _, result = follow(radar(TICKS, 0)[1], range_noise=1e-6, outliers=0)
     assert result.details["degenerate_ticks"] > 0
     assert np.isfinite(result.estimate).all()
-    assert "degenerate" in result.warnings[0]
+    assert any("degenerate" in warning for warning in result.warnings)
 
 
 def test_a_model_of_ones_own_runs_in_daemons(tmp_path):
@@ -88,6 +107,7 @@ def test_a_model_of_ones_own_runs_in_daemons(tmp_path):
         readings
     )
     assert result["estimate"] == pytest.approx(means[-1], abs=0.02)
+    assert result["details"]["innovations"]["count"] == 60
     assert result["details"]["covariance"][0] == pytest.approx(covariances[-1, 0], rel=0.15)
 
 
@@ -103,6 +123,8 @@ def test_a_model_that_draws_its_own_numbers_is_caught():
 
     with pytest.raises(onehop.InputError, match="drew different particles"):
         onehop.fit([np.ones(3)] * 2, learner="particle", model="unruly", simulate=True)
+    with pytest.raises(onehop.InputError, match="gate needs the model to have"):
+        onehop.fit([np.ones(3)] * 2, learner="particle", model="unruly", gate=True, simulate=True)
 
 
 @needs_real_data

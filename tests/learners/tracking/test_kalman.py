@@ -246,7 +246,7 @@ def test_a_killed_daemon_resumes_from_its_checkpoint(tmp_path, spawn):
         ),
         ({"process_noise": (-PROCESS_NOISE).tolist()}, "process_noise is not a covariance"),
         ({"initial_covariance": [1, 1, 1, -1e-30]}, "initial_covariance is not a covariance"),
-        ({"measurement_noise": 0}, "measurement_noise is not a covariance"),
+        ({"measurement_noise": -1}, "measurement_noise is not a covariance"),
         ({"observation": {"a": [[1, 0, 0, 0]]}}, "observation.a must be 5 by 4"),
         ({"state": ["x", "x", "y", "z"]}, "state must be 4 different names"),
     ],
