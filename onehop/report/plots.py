@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from onehop.report import maps
 from protocol.result import Result
@@ -101,13 +102,19 @@ def _spectrum(figure: Figure, result: Result) -> None:
 def _bits(figure: Figure, result: Result) -> None:
     figure.set_figheight(3)
     axes = figure.subplots()
-    posterior = result.details["posterior"][:120]
+    posterior = np.array(result.details["posterior"][:120])
+    labels = {"xlabel": "bit", "ylabel": "probability of a 1"}
+    if posterior.ndim > 1:
+        posterior = posterior.max(axis=1)
+        labels = {"xlabel": "symbol", "ylabel": "probability of the likeliest value"}
     axes.plot(np.arange(len(posterior)) + 1, posterior, ".")
-    axes.set(xlabel="bit", ylabel="probability of a 1", ylim=(-0.05, 1.05))
+    axes.set(**labels, ylim=(-0.05, 1.05))
 
 
 def _track(figure: Figure, result: Result) -> None:
-    times, *entries = np.array(result.details["track"] or [[0, *(result.estimate or [])[:4]]]).T
+    track = result.details["track"] or [[0, *(result.estimate or [])[:4]]]
+    times = [each[0] for each in track]
+    entries = np.array([each[1:] for each in track]).T
     if result.parameters[:2] == ["x", "y"]:
         maps.path(figure, result, entries[0], entries[1])
         return
@@ -116,6 +123,8 @@ def _track(figure: Figure, result: Result) -> None:
         axes.plot(times, values)
         axes.set_ylabel(maps.short(name))
     rows[-1].set_xlabel("time")
+    if isinstance(times[0], str):
+        rows[-1].xaxis.set_major_locator(MaxNLocator(3, integer=True))
 
 
 def _voltages(figure: Figure, result: Result) -> None:

@@ -8,6 +8,9 @@ import pytest
 
 from node_service.config import new_learner
 from node_service.feeds.formats.times import Times
+from onehop.jobs.plan import plan_from_file
+from onehop.report import write_page
+from onehop.runtime.simulator import simulate
 from protocol.job import Data
 from tests.oracles.tracks import FIX_COLUMNS, FIXES, Trackers, as_ticks, central_fixes, fixes
 from tests.support.cli import ROOT, events_in, run_json, write_job
@@ -84,6 +87,12 @@ def test_a_node_with_no_rows_writes_times_as_the_others_do(tmp_path):
     job = write_job(tmp_path, learner=learner, data=data)
     run_json(job, "--simulate", "--output", tmp_path / "{node}.jsonl")
     assert events_in(tmp_path / "a.jsonl", "estimate")[-1]["at"] == "2026-01-03"
+
+
+def test_a_track_with_dates_and_times_can_be_plotted(tmp_path):
+    job = CASES / "tables" / "kalman-iso-times" / "job.toml"
+    result = simulate(plan_from_file(job, ['learner.state=["a", "b", "c", "d"]']))
+    assert 'alt="Track"' in write_page(result, tmp_path / "page.html").read_text()
 
 
 def test_daemons_set_aside_one_stamp_from_the_future():
