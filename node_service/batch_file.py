@@ -1,5 +1,6 @@
 """Reads a batch node's whole file into its learner, and accounts for every row."""
 
+import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -13,9 +14,11 @@ from node_service.config import (
     roles_of,
     weighting_of,
 )
+from node_service.feeds.formats.columns import Roles
 from node_service.feeds.formats.table import Block, Table
 from node_service.learners import learner_settings
 from node_service.learners.base import Learner, Rows
+from node_service.learners.statistics.settings import Tuning
 from node_service.learners.weighting import Weighting
 from node_service.side_files.covariance import noise_root, read_covariance
 from node_service.ticks import EMPTY_ROW
@@ -31,7 +34,7 @@ def read_batch_file(job: Job, site: Site, learner: Learner) -> None:
     names = columns_with_label(job)
     table = Table(site.source.path, job.data, names)
     table.source.keeps_empty_rows = learner.has_own_columns and label is None
-    blocks = table.blocks(columns, label, roles_of(job))
+    blocks = table.blocks(columns, label, _roles_of(job))
     if _attach(job, site, learner) == "covariance":
         blocks = _as_one_block(blocks, site)
     make_rows = _RowMaker(job, site, table)
@@ -58,6 +61,18 @@ def read_batch_file(job: Job, site: Site, learner: Learner) -> None:
     learner.data_warnings += _warnings(
         table, site, never_given if learner.skipped else [], has_accents
     )
+
+
+def _fold_column(job: Job) -> str | None:
+    settings = learner_settings(job)
+    return settings.fold_column if isinstance(settings, Tuning) else None
+
+
+def _roles_of(job: Job) -> Roles:
+    """A column of folds is read as a category, so its values may be numbers or text."""
+    roles = roles_of(job)
+    column = _fold_column(job)
+    return dataclasses.replace(roles, categories=(*roles.categories, column)) if column else roles
 
 
 def _count_skipped(learner: Learner, names: list[str], gaps: np.ndarray, empty_rows: int) -> None:
@@ -129,6 +144,7 @@ class _RowMaker:
         label = settings.label_column(job.data)
         self._are_labels_times = label is not None and label == settings.time_column()
         self._weighting = weighting_of(job)
+        self._fold_column = _fold_column(job)
         self._noise = _noise_setting(self._weighting, site)
         has_target = job.data.target not in (None, label)
         self._edges = np.cumsum(
@@ -155,6 +171,7 @@ class _RowMaker:
         levels = {
             name: each for name, each in reader.levels.items() if name not in self._coding.levels
         }
+        fold_levels = levels.pop(self._fold_column) if self._fold_column else ()
         return Rows(
             features,
             target[:, 0] if target.size else None,
@@ -165,6 +182,7 @@ class _RowMaker:
             places,
             reader.instants(labels) if self._are_labels_times else [],
             levels,
+            fold_levels,
         )
 
 

@@ -58,6 +58,9 @@ class Moments(Message, frozen=True):
     codings: tuple[Coding, ...] = ()
     # Where there are categories: what each column is. These nodes have no other levels.
     columns: tuple[Column, ...] = ()
+    # The weight of each class, if they are to be balanced, and of each fold of a cross-validation.
+    class_weights: dict[str, NonNegative] = {}
+    fold_weights: dict[str, NonNegative] = {}
 
 
 class Preconditioner(Message, frozen=True):
@@ -84,6 +87,10 @@ class Preconditioner(Message, frozen=True):
     nullity: Count = 0
     # Where there are categories: a column for every level, those of reference included.
     columns: tuple[Column, ...] = ()
+    # Where the classes are balanced: the factor on the weight of each one's rows.
+    class_weights: Array | None = None
+    # Under cross-validation: the value of `alpha` or `C` that is being tried, or was chosen.
+    strength: NonNegative | None = None
 
 
 class StatsRequest(Message, frozen=True, tag=True):
@@ -118,6 +125,20 @@ class Members(Message, frozen=True):
     expected: Count
 
 
+class PenaltyPath(Message, frozen=True):
+    """How far a cross-validation has come."""
+
+    # The pooled moments, from which each value's preconditioner is made.
+    moments: Moments
+    # The strongest penalty first. They are known once one has been scored.
+    values: tuple[NonNegative, ...] = ()
+    # For each value so far, each fold's score, where it has one.
+    scores: tuple[tuple[Finite | None, ...], ...] = ()
+    # Each fold's model for the latest of those, from which the next begins.
+    models: tuple[Array, ...] = ()
+    warning: str = ""
+
+
 class SolverConfig(Message, frozen=True):
     """The coordinates and the penalty with which all nodes step. The highest number holds."""
 
@@ -137,6 +158,7 @@ class SolverConfig(Message, frozen=True):
     stepping: bool = True
     # How often the preconditioner has been rescaled.
     rescalings: Count = 0
+    path: PenaltyPath | None = None
 
 
 class SearchState(Message, frozen=True):
@@ -163,6 +185,17 @@ class EvalRequest(Message, frozen=True, tag=True):
     clusters: tuple[Count, ...] = ()
     seeding: bool = False
     search: SearchState | None = None
+    # The point may well be the answer, so the sums of a `SummaryRequest` are wanted with it.
+    wants_summary: bool = False
+
+
+class Sums(Message, frozen=True, tag=True):
+    """Named sums over the rows of a node and all below it. They are pooled by addition alone."""
+
+    numbers: dict[str, Finite]
+    arrays: dict[str, Array]
+    # One of them could not be made, so there are none.
+    non_finite: bool = False
 
 
 class Evaluation(Message, frozen=True, tag=True):
@@ -183,6 +216,7 @@ class Evaluation(Message, frozen=True, tag=True):
     problem: str = ""
     # Which inner loop, at which node, has reached its cap since the last probe.
     capped: str = ""
+    summary: Sums | None = None
 
 
 class Termination(Message, frozen=True, tag=True):
@@ -196,8 +230,40 @@ class Termination(Message, frozen=True, tag=True):
     details: dict[str, Any] = {}
 
 
-Request: TypeAlias = StatsRequest | EvalRequest | Termination
-Response: TypeAlias = Stats | Evaluation
+class SummaryRequest(Message, frozen=True, tag=True):
+    """Request: the `Sums` for the metrics and standard errors of this verdict's model."""
+
+    # It is issued once they have been added to it.
+    verdict: Termination
+    # For a classifier, the bins of each histogram of scores. None asks for the usual ones.
+    edges: Array | None = None
+
+
+class FoldFit(Message, frozen=True, tag=True):
+    """A model that was fitted without one fold, and is to be scored on it."""
+
+    model: Array
+    # Why the fit did not converge, if it did not.
+    reason: str = ""
+
+
+class FoldRequest(Message, frozen=True, tag=True):
+    """Request: for each fold, a probe of the other folds' cost, or the fit of a model to it.
+
+    With no tasks, it asks for each fold's second moments.
+    """
+
+    tasks: tuple[EvalRequest | FoldFit, ...] = ()
+
+
+class FoldResponse(Message, frozen=True, tag=True):
+    """Response to a `FoldRequest`, with a part for each fold."""
+
+    parts: tuple[Evaluation | Sums, ...]
+
+
+Request: TypeAlias = StatsRequest | EvalRequest | FoldRequest | SummaryRequest | Termination
+Response: TypeAlias = Stats | Evaluation | FoldResponse | Sums
 
 
 class Decision(Message, frozen=True):

@@ -23,7 +23,7 @@ LEARNERS = {
     "kmeans": "clustering.kmeans.KMeans",
     "kriged-kalman": "tracking.kriged_kalman.KrigedKalman",
     "lasso": "linear.lasso.Lasso",
-    "least-squares": "linear.least_squares.LeastSquares",
+    "least-squares": "linear.batch_least_squares.BatchLeastSquares",
     "lmmse": "linear.lmmse.Lmmse",
     "lms": "adaptive.lms.Lms",
     "logistic": "classification.logistic.Logistic",

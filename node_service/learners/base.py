@@ -23,6 +23,8 @@ from protocol.result import Result
 from protocol.settings import Section
 
 MetricKind = Literal["full", "diagonal", "scalar"]
+# What a linear score stands for: a mean, a count's log-mean, a class's log-odds, or only a side.
+TargetKind = Literal["number", "count", "class", "margin"]
 
 
 @dataclass(frozen=True)
@@ -43,12 +45,15 @@ class Rows:
     instants: list[str] = field(default_factory=list)
     # For each feature that is a category, the levels so far. Its values are places in this list.
     levels: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    # The same for a column of folds, which is the first of the `extra` ones.
+    fold_levels: Sequence[str] = ()
 
     def only(self, kept: np.ndarray) -> "Rows":
-        """The features, targets and labels of the rows with these numbers."""
+        """The features, targets, weights and labels of the rows with these numbers."""
         return Rows(
             self.features[kept],
             None if self.target is None else self.target[kept],
+            None if self.weights is None else self.weights[kept],
             labels=[self.labels[at] for at in kept] if self.labels else [],
         )
 
@@ -71,6 +76,9 @@ class Predictor(NamedTuple):
     apply: Callable[[Array], Any]
     # What else can be said of each row, such as a variance, by name.
     others: Mapping[str, Callable[[Array], Any]] = {}
+    # For a model that can be scored: each row's linear score, or one for each class.
+    scores: Callable[[Array], Array] | None = None
+    target_kind: TargetKind | None = None
 
 
 class Learner(ABC):
@@ -136,7 +144,7 @@ class Learner(ABC):
             if array is not None:
                 self.data_digest = zlib.crc32(array.tobytes(), self.data_digest)
         texts = [*rows.labels, *(level for levels in rows.levels.values() for level in levels)]
-        labels = "\0".join(texts).encode(errors="replace")
+        labels = "\0".join([*texts, *rows.fold_levels]).encode(errors="replace")
         self.data_digest = zlib.crc32(labels, self.data_digest)
         self.add(rows)
 
@@ -169,8 +177,13 @@ class Minimiser(Learner):
         """A copy with these features, taken from those places. A place of -1 is all zeros."""
         raise NotImplementedError
 
-    def width_under(self, preconditioner: Preconditioner) -> int:
-        return self.width
+    def with_strength(self, strength: float) -> Self:
+        """A copy with this value of the setting that cross-validation chooses."""
+        raise NotImplementedError
+
+    def under(self, preconditioner: Preconditioner) -> "Minimiser":
+        """The learner with the columns and the penalty that the root has fixed there."""
+        return self
 
     @abstractmethod
     def moments(self, metric_kind: MetricKind) -> Moments:

@@ -5,8 +5,10 @@ level that it lacks is a column of zeros. The root then fixes all the levels in 
 as it does a classifier's classes, and each node moves its data into those columns.
 """
 
+import copy
 import dataclasses
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 from msgspec.structs import replace
@@ -84,8 +86,15 @@ class Categorical(Minimiser):
             self._agreed = columns, self._moved_to(design)
         return self._agreed[1]
 
-    def width_under(self, preconditioner: Preconditioner) -> int:
-        return self._under(preconditioner.columns).width
+    def with_strength(self, strength: float) -> Self:
+        changed = copy.copy(self)
+        changed._own = self._own.with_strength(strength)
+        if self._agreed:
+            changed._agreed = self._agreed[0], self._agreed[1].with_strength(strength)
+        return changed
+
+    def under(self, preconditioner: Preconditioner) -> Minimiser:
+        return self._under(preconditioner.columns).under(preconditioner)
 
     def moments(self, metric_kind: MetricKind) -> Moments:
         moments = self._own.moments(metric_kind)

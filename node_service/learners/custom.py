@@ -95,9 +95,6 @@ class _Custom(Regression):
     def _start(self, mean: float, variance: float) -> tuple[float, float]:
         return 0.0, 1.0
 
-    def _penalty(self, weight: float) -> Penalty:
-        return Penalty()
-
     def moments(self, metric_kind: MetricKind) -> Moments:
         moments = super().moments(metric_kind if self.has_gradient else "scalar")
         return replace(moments, tally=np.zeros(3))
@@ -116,7 +113,7 @@ class _Custom(Regression):
             return _Proximal(self, preconditioner)
         return _Differenced(
             self._loss(preconditioner),
-            self._parameter_map(preconditioner),
+            self.parameter_map(preconditioner),
             Penalty(),
             preconditioner,
             members,
@@ -153,7 +150,8 @@ class _Custom(Regression):
 
     @classmethod
     def predictor(cls, result: Result) -> Predictor:
-        return linear_predictor(result, _configured(cls.loss_type, result.settings).link)
+        predictor = linear_predictor(result, _configured(cls.loss_type, result.settings).link)
+        return predictor._replace(scores=predictor.apply)
 
 
 class _Differenced(Smooth):

@@ -24,6 +24,7 @@ from tests.support.simulation import distance, exact_fit, network, regression, s
 
 CASES = Path(__file__).parents[1] / "cases" / "fits"
 BERNOULLI = {"kind": "mle", "likelihood": "bernoulli"}
+CLUSTERINGS = ("kmeans", "gaussian-mixture")
 both_ways = pytest.mark.parametrize("flags", [[], ["--simulate"]], ids=["daemons", "simulated"])
 
 
@@ -76,6 +77,14 @@ def test_many_clusters(flags):
 @pytest.mark.parametrize("first", range(len(LEARNERS)), ids=[each["kind"] for each in LEARNERS])
 def test_generated_problems_get_a_true_verdict(first):
     judgements = [judge(first + turn * len(LEARNERS)) for turn in range(8)]
+    assert [each for each in judgements if each.fault] == []
+
+
+@pytest.mark.parametrize(
+    "first", [at for at, each in enumerate(LEARNERS) if each["kind"] not in CLUSTERINGS]
+)
+def test_generated_problems_get_a_true_verdict_from_newton_alone(first):
+    judgements = [judge(first + turn * len(LEARNERS), "newton") for turn in range(3)]
     assert [each for each in judgements if each.fault] == []
 
 

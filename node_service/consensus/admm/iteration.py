@@ -22,6 +22,15 @@ class WarmStart(NamedTuple):
     edge_states: dict[str, Array]
 
 
+def points_of(objective: LocalObjective, models: Array) -> Array:
+    """In working coordinates, the nearest point to each row of `models`."""
+    # Rows are scaled alike, or a column's units would decide what counts as rounding.
+    sizes = np.abs(objective.matrix).max(axis=1, initial=0.0)
+    sizes[sizes == 0] = 1.0
+    scaled = (models - objective.offset) / sizes
+    return np.asarray(np.linalg.lstsq(objective.matrix / sizes[:, None], scaled.T)[0].T)
+
+
 class Iteration:
     def __init__(
         self,
@@ -50,16 +59,11 @@ class Iteration:
 
     def resume(self, warm_start: WarmStart) -> None:
         model, edge_states = warm_start
-        matrix = self.objective.matrix
-        offset = self.objective.offset
         # A newcomer may bring a new class, and so a model of another size.
-        if model.shape != offset.shape or not matrix.size:
+        if model.shape != self.objective.offset.shape or not self.objective.matrix.size:
             return
-        # Rows are scaled alike, or a column's units would decide what counts as rounding.
-        sizes = np.abs(matrix).max(axis=1, initial=0.0)
-        sizes[sizes == 0] = 1.0
         models = np.array([model, *(edge_states.get(name, model) for name in self._edge_states)])
-        points = np.linalg.lstsq(matrix / sizes[:, None], ((models - offset) / sizes).T)[0].T
+        points = points_of(self.objective, models)
         self.estimate = points[0]
         self._edge_states = EdgeStates(zip(self._edge_states, points[1:], strict=True))
 

@@ -3,7 +3,7 @@
 from node_service.consensus.engines.base import EngineContext
 from node_service.consensus.engines.responder import Responder
 from node_service.consensus.engines.solver import LocalSolver
-from node_service.consensus.engines.validation import evaluation_fits, request_fits, stats_fit
+from node_service.consensus.engines.validation import request_fits, response_fits, stats_fit
 from node_service.consensus.tree.decisions import Decisions
 from node_service.learners.base import Minimiser
 from node_service.learners.objective import LocalObjective
@@ -70,7 +70,7 @@ class Follower:
         if isinstance(latest.request, StatsRequest):
             own = self._responder.moments_like(latest.request)
             return stats_fit(subtotal.response, self._learner.parameters, own)
-        return evaluation_fits(subtotal.response, latest.request)
+        return response_fits(subtotal.response, latest.request, self._decisions.config)
 
     def adopt_if_due(self, neighbours: list[str], epoch: int, lockstep_round: int | None) -> bool:
         """Move to the latest config, if it is time. Returns False while that must wait."""
@@ -129,6 +129,8 @@ class Follower:
 def _cause_of(config: SolverConfig, earlier: SolverConfig | None) -> str:
     if earlier is None:
         return "it is the first that this node has had"
+    if config.path and config.preconditioner.strength != earlier.preconditioner.strength:
+        return "cross-validation has changed the penalty"
     if not config.stepping:
         return "ADMM is paused for Newton steps"
     if config.rescalings > earlier.rescalings:

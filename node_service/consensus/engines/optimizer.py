@@ -29,6 +29,7 @@ from node_service.consensus.scheduler import Scheduler
 from node_service.consensus.tree.root import RootController
 from node_service.learners.base import Minimiser, ModelOutput
 from node_service.learners.history import ThinnedHistory, curve_of
+from node_service.learners.statistics.site_fit import with_site_fit
 from protocol.control import Curve
 from protocol.peer import AdmmState, Array, EvalRequest, TreeState, Update
 
@@ -74,6 +75,7 @@ class OptimizerEngine(Engine):
         self._has_tree_work = True
         self._models: ThinnedHistory[Array] = ThinnedHistory()
         self._curve: Curve | None = None
+        self._final_output: ModelOutput | None = None
 
     @property
     def phase(self) -> Phase:
@@ -283,6 +285,7 @@ class OptimizerEngine(Engine):
             self._models = ThinnedHistory()
         self.verdict = verdict
         self._curve = None
+        self._final_output = None
 
     def _take_rows(self, row_buffer: RowBuffer, now: float) -> bool:
         if self._is_closing or self.verdict:
@@ -327,7 +330,14 @@ class OptimizerEngine(Engine):
         model = self._model()
         if iteration is None or model is None or not np.isfinite(model).all():
             return None
-        return self.learner.present(model, iteration.config.preconditioner)
+        preconditioner = iteration.config.preconditioner
+        if not (self.verdict and "metrics" in self.verdict.details):
+            return self.learner.present(model, preconditioner)
+        if self._final_output is None:
+            self._final_output = with_site_fit(
+                self.context.name, self.learner, preconditioner, self.verdict
+            )
+        return self._final_output
 
     def curve(self) -> Curve | None:
         iteration = self._solver.iteration

@@ -5,16 +5,34 @@ from typing import cast
 import numpy as np
 from msgspec.structs import replace
 
+from node_service.consensus.admm.iteration import Iteration
 from node_service.consensus.engines.base import EngineContext
 from node_service.consensus.engines.solver import LocalSolver
+from node_service.consensus.engines.validation import request_fits
 from node_service.consensus.row_buffer import RowBuffer
+from node_service.consensus.tree.cross_validation import respond_to_folds
 from node_service.consensus.tree.decisions import digest
-from node_service.consensus.tree.evaluation import pool_evaluation
+from node_service.consensus.tree.evaluation import NO_SUMS, pool_responses
 from node_service.consensus.tree.preconditioner import metric_kind, pool_stats
 from node_service.learners.base import Minimiser
 from node_service.learners.history import ThinnedHistory
+from node_service.learners.statistics.summary import summariser, summary_sums
+from node_service.learners.statistics.supervised import Supervised
 from protocol.errors import InputError, quoted
-from protocol.peer import Decision, EvalRequest, Evaluation, Moments, Response, Stats, StatsRequest
+from protocol.peer import (
+    Array,
+    Decision,
+    EvalRequest,
+    Evaluation,
+    FoldRequest,
+    Moments,
+    Preconditioner,
+    Response,
+    Stats,
+    StatsRequest,
+    SummaryRequest,
+    Sums,
+)
 
 
 class Responder:
@@ -63,21 +81,42 @@ class Responder:
 
     def respond(self, decision: Decision, children: list[Response]) -> Response | None:
         """None if this node cannot answer that decision."""
-        request = decision.request
         if not self.has_answered(decision):
-            own: Response | None = None
-            if isinstance(request, StatsRequest):
-                own = self._stats(request)
-            elif isinstance(request, EvalRequest):
-                own = self._evaluation(request, decision.config_number)
-            if own is None:
+            response = self._own_response(decision)
+            if response is None:
                 return None
-            self._own = decision.number, own
+            self._own = decision.number, response
         assert self._own is not None
         own = self._own[1]
         if isinstance(own, Stats):
             return pool_stats(self._context.name, own, cast(list[Stats], children))
-        return pool_evaluation([own, *cast(list[Evaluation], children)])
+        return pool_responses([own, *children])
+
+    def _own_response(self, decision: Decision) -> Response | None:
+        request = decision.request
+        if isinstance(request, StatsRequest):
+            return self._stats(request)
+        iteration = self._solver.iteration_under(decision.config_number)
+        if iteration is None or self.member_id not in iteration.config.members.ids:
+            return None
+        if not request_fits(request, self._learner, iteration):
+            return None
+        preconditioner = iteration.config.preconditioner
+        if isinstance(request, EvalRequest):
+            return self._evaluation(request, iteration)
+        if isinstance(request, SummaryRequest):
+            assert request.verdict.model is not None
+            return self._summary(request.verdict.model, preconditioner, request.edges)
+        learner = self._learner.under(preconditioner)
+        if isinstance(request, FoldRequest) and isinstance(learner, Supervised):
+            return respond_to_folds(learner, iteration.config, request)
+        return None
+
+    def _summary(
+        self, model: Array, preconditioner: Preconditioner, edges: Array | None = None
+    ) -> Sums:
+        learner = summariser(self._learner, preconditioner)
+        return summary_sums(learner, model, preconditioner, edges) if learner else NO_SUMS
 
     def _stats(self, request: StatsRequest) -> Stats:
         name = self._context.name
@@ -94,14 +133,9 @@ class Responder:
         moments = self._learner.moments("full" if request.full else self._metric_kind)
         return Stats((self.member_id,), 0, parameters, moments, is_open, problem, expected)
 
-    def _evaluation(self, request: EvalRequest, config_number: int) -> Evaluation | None:
+    def _evaluation(self, request: EvalRequest, iteration: Iteration) -> Evaluation:
         solver = self._solver
-        iteration = solver.iteration_under(config_number)
-        if iteration is None or self.member_id not in iteration.config.members.ids:
-            return None
         objective = iteration.objective
-        if not objective.accepts(request):
-            return None
         try:
             evaluation = objective.respond(request)
         except (InputError, np.linalg.LinAlgError) as error:
@@ -116,8 +150,12 @@ class Responder:
             node = quoted(self._context.name)
             capped = f"at node {node}, {objective.capped_loop} reached its cap"
             objective.capped_loop = ""
+        summary = None
+        if request.wants_summary:
+            summary = self._summary(objective.model(request.point), iteration.config.preconditioner)
         return replace(
             evaluation,
+            summary=summary,
             step_limit_reached=solver.step_limit_reached,
             problem=solver.problem,
             capped=capped,

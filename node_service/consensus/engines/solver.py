@@ -50,7 +50,8 @@ class LocalSolver:
     def objective_for(self, config: SolverConfig) -> LocalObjective | None:
         """None if the config does not fit this node's data, as when it lacks one of its classes."""
         preconditioner = config.preconditioner
-        width = self._learner.width_under(preconditioner)
+        learner = self._learner.under(preconditioner)
+        width = learner.width
         if not (
             preconditioner.basis.shape[:1] == preconditioner.spread.shape == (width,)
             and preconditioner.basis.shape[-1] <= width
@@ -59,7 +60,7 @@ class LocalSolver:
             return None
         # Only the learner knows what else its preconditioner must hold, so it is tried.
         with suppress(*SHAPE_ERRORS), np.errstate(all="ignore"):
-            objective = self._learner.objective(preconditioner, len(config.members.ids))
+            objective = learner.objective(preconditioner, len(config.members.ids))
             if objective.matrix.shape[:1] == objective.offset.shape:
                 return objective
         return None

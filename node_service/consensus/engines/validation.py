@@ -1,17 +1,25 @@
 """Whether the parts of a well-formed update also have the shapes that this node expects."""
 
 from contextlib import suppress
+from itertools import zip_longest
 
 from node_service.consensus.admm.iteration import Iteration
 from node_service.learners.base import Minimiser
+from node_service.learners.statistics.auc import MOST_EDGES
+from node_service.learners.statistics.supervised import Supervised
 from protocol.peer import (
     AdmmState,
     EvalRequest,
     Evaluation,
+    FoldRequest,
+    FoldResponse,
     Moments,
     Request,
     Response,
+    SolverConfig,
     Stats,
+    SummaryRequest,
+    Sums,
     Termination,
 )
 
@@ -32,7 +40,37 @@ def request_fits(request: Request, learner: Minimiser, iteration: Iteration) -> 
             shown = learner.present(request.model, iteration.config.preconditioner)
             return shown.estimate.shape == (len(shown.parameters),)
         return False
+    if isinstance(request, SummaryRequest):
+        return _summary_request_fits(request, iteration)
+    if isinstance(request, FoldRequest):
+        return _fold_request_fits(request, learner, iteration)
     return True
+
+
+def _summary_request_fits(request: SummaryRequest, iteration: Iteration) -> bool:
+    model = request.verdict.model
+    if model is None or model.shape != iteration.objective.offset.shape:
+        return False
+    if request.edges is None:
+        return True
+    classes = len(iteration.config.preconditioner.labels)
+    curves = classes if classes > 2 else 1
+    return request.edges.shape[:-1] == (curves,) and 0 < request.edges.shape[-1] <= MOST_EDGES
+
+
+def _fold_request_fits(request: FoldRequest, learner: Minimiser, iteration: Iteration) -> bool:
+    path = iteration.config.path
+    learner = learner.under(iteration.config.preconditioner)
+    if path is None or not (isinstance(learner, Supervised) and learner.tuning):
+        return False
+    objective = iteration.objective
+    count = 0 if learner.is_quadratic else len(path.moments.fold_weights)
+    return len(request.tasks) == count and all(
+        objective.accepts(task)
+        if isinstance(task, EvalRequest)
+        else task.model.shape == objective.offset.shape
+        for task in request.tasks
+    )
 
 
 def stats_fit(response: Response, parameters: tuple[str, ...], own: Moments) -> bool:
@@ -57,7 +95,23 @@ def stats_fit(response: Response, parameters: tuple[str, ...], own: Moments) -> 
     )
 
 
-def evaluation_fits(response: Response, request: Request) -> bool:
+def response_fits(response: Response, request: Request, config: SolverConfig | None) -> bool:
+    """For every request but the first. The names and shapes of `Sums` are checked as they add."""
+    if isinstance(request, SummaryRequest):
+        return isinstance(response, Sums)
+    if not isinstance(request, FoldRequest):
+        return _evaluation_fits(response, request)
+    if not (isinstance(response, FoldResponse) and config and config.path):
+        return False
+    if len(response.parts) != len(config.path.moments.fold_weights):
+        return False
+    return all(
+        _evaluation_fits(part, task) if isinstance(task, EvalRequest) else isinstance(part, Sums)
+        for part, task in zip_longest(response.parts, request.tasks)
+    )
+
+
+def _evaluation_fits(response: Response, request: Request) -> bool:
     if not (isinstance(response, Evaluation) and isinstance(request, EvalRequest)):
         return False
     shape = request.point.shape

@@ -18,7 +18,7 @@ from node_service.consensus.stopping.criterion import COST_PRECISION, Assessment
 from node_service.learners.objective import NOT_FINITE, Barrier, RootIteration
 from node_service.learners.patience import Patience
 from protocol.errors import listed, quoted
-from protocol.peer import Array, EvalRequest, Evaluation, SearchState, Termination
+from protocol.peer import Array, EvalRequest, Evaluation, SearchState, Sums, Termination
 
 T = TypeVar("T")
 Probing: TypeAlias = Generator[EvalRequest, Evaluation, T]
@@ -29,6 +29,8 @@ _STEPS_BEFORE_GIVING_UP = 100
 # A relative move below this, that Newton's method cannot halve, is rounding error.
 _ROUNDING_LEVEL = 1e-9
 _MAX_LINE_PROBES = 60
+# After a relative move below this, the next probe is likely to be the last.
+_LAST_MOVE = 1e-4
 
 # The steps may be running off once their curvature is this share of that at the origin.
 _VANISHING_CURVATURE = 1e-6
@@ -53,8 +55,17 @@ class _GaveUpError(Exception):
 
 
 class NewtonSearch:
+    """Yields probes, and returns a verdict.
+
+    Attributes:
+        wants_summary: Whether a probe that is likely to be the last should ask for the summary.
+        summary: That summary, if its probe turned out to be the answer, to rounding.
+    """
+
     def __init__(self, test: StoppingTest, penalty_advice: str, most_steps: int | None) -> None:
         """`test` must be for a full preconditioner with no rescaling."""
+        self.wants_summary = False
+        self.summary: Sums | None = None
         self._most_steps = most_steps
         self._test = test
         self._objective = test.objective
@@ -89,11 +100,14 @@ class NewtonSearch:
             )
         return replace(verdict, details={"newton_steps": self._steps})
 
-    def _evaluate(self, point: Array) -> Probing[Evaluation]:
+    def _evaluate(self, point: Array, is_likely_last: bool = False) -> Probing[Evaluation]:
         if not np.isfinite(point).all():
             return Evaluation(0.0, point, non_finite=True)
         search = SearchState(self._latest, steps=self._steps)
-        return (yield EvalRequest(point, self._smoothing, search=search))
+        wants_summary = self.wants_summary and is_likely_last
+        return (
+            yield EvalRequest(point, self._smoothing, search=search, wants_summary=wants_summary)
+        )
 
     def _best_of(self, *points: Array, known: Assessment | None = None) -> Probing[Assessment]:
         finite = [known] if known else []
@@ -118,6 +132,8 @@ class NewtonSearch:
             )
             if self._test.tolerance:
                 if verdict := self._test.check(probe, at_rounding_level):
+                    if probe.distance <= _ROUNDING_LEVEL * probe.scale:
+                        self.summary = probe.evaluation.summary
                     return verdict
                 if patience.is_exhausted and self._most_steps is None:
                     raise _GaveUpError(patience.reason())
@@ -143,9 +159,12 @@ class NewtonSearch:
         best = start.point, start.evaluation
         length = 1.0
         capped = "the root's line search reached its cap"
+        # An evaluation has no Hessian only where the cost is quadratic, and one step is exact.
+        is_near = start.evaluation.hessian is None or start.distance <= _LAST_MOVE * start.scale
         for _ in range(_MAX_LINE_PROBES):
             point = start.point + length * move
-            evaluation = yield from self._evaluate(point)
+            is_likely_last = is_near and length == 1 and not self._smoothing
+            evaluation = yield from self._evaluate(point, is_likely_last)
             rise = slope = math.inf
             if not evaluation.non_finite:
                 rise = evaluation.value - start.evaluation.value + length * l1_slope

@@ -127,5 +127,18 @@ def pool_moments(first: Moments, second: Moments) -> Moments:
         root = np.hypot(np.hypot(first.r_factor, second.r_factor), between)
     tally = None if first.tally is None or second.tally is None else first.tally + second.tally
     return Moments(
-        weight, first.mean + share * gap, root, tally, labels, weightless, codings, first.columns
+        weight,
+        first.mean + share * gap,
+        root,
+        tally,
+        labels,
+        weightless,
+        codings,
+        first.columns,
+        _add_by_name(first.class_weights, second.class_weights),
+        _add_by_name(first.fold_weights, second.fold_weights),
     )
+
+
+def _add_by_name(first: dict[str, float], second: dict[str, float]) -> dict[str, float]:
+    return {name: first.get(name, 0.0) + second.get(name, 0.0) for name in first | second}

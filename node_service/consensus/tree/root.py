@@ -3,7 +3,8 @@
 While rows may still come, it counts the members and their data whenever a node has news, and
 renews the preconditioner. Once all the rows are in, it makes a closing solver config, and probes
 until there is a verdict. If the curvature changes, it rescales the preconditioner. If ADMM cannot
-finish, it pauses ADMM and takes Newton steps itself.
+finish, it pauses ADMM and takes Newton steps itself. A cross-validation comes before the probes,
+and the sum for metrics and standard errors after them.
 
 All that it must not forget is in the decisions, which the other nodes keep too. So a root that has
 restarted, or a new one, goes on from the request that is pending.
@@ -17,23 +18,40 @@ from node_service.consensus.admm.iteration import Iteration
 from node_service.consensus.stopping.criterion import StoppingTest
 from node_service.consensus.stopping.monitor import Handover, Monitor
 from node_service.consensus.stopping.newton_search import NewtonSearch
+from node_service.consensus.tree.cross_validation import (
+    CrossValidation,
+    Validating,
+    is_validating,
+    path_for,
+    preconditioner_on,
+    with_choice,
+)
 from node_service.consensus.tree.decisions import Decisions
 from node_service.consensus.tree.preconditioner import link_penalty, metric_kind, rescaled
+from node_service.learners import learner_settings
 from node_service.learners.base import Minimiser
 from node_service.learners.objective import RootIteration
+from node_service.learners.statistics.inference import unverified, withheld
+from node_service.learners.statistics.summary import summarised, summariser
 from node_service.learners.stream import StreamLearner
 from protocol.control import Assignment
 from protocol.errors import InputError
 from protocol.peer import (
     EvalRequest,
     Evaluation,
+    FoldRequest,
+    FoldResponse,
     Members,
+    PenaltyPath,
     Preconditioner,
+    Request,
     Response,
     SearchState,
     SolverConfig,
     Stats,
     StatsRequest,
+    SummaryRequest,
+    Sums,
     Termination,
 )
 
@@ -63,6 +81,7 @@ class RootController:
         self._learner = learner
         self._epoch = epoch
         self._run = assignment.job.run
+        self._settings = learner_settings(assignment.job)
         self._metric_kind = metric_kind(self._run, len(learner.parameters))
         self._round = 0
         self._counted_in = 0
@@ -73,6 +92,8 @@ class RootController:
         self._monitor: Monitor | None = None
         self._handover = Handover.FROM_ESTIMATE
         self._root_iteration: RootIteration | None = None
+        self._newton: NewtonSearch | None = None
+        self._validating: Validating | None = None
 
     def decide(
         self,
@@ -112,6 +133,11 @@ class RootController:
             self._first_probe(config, iteration)
         elif not self._is_of_this_config():
             self._request_count()
+        elif isinstance(total, FoldResponse):
+            self._validate(total, config, iteration)
+        elif isinstance(total, Sums):
+            assert isinstance(latest.request, SummaryRequest)
+            self._after_summary(latest.request, total, config)
         elif isinstance(total, Evaluation) and (is_pressing or not self._can_wait(config)):
             self._after_evaluation(total, config, iteration)
 
@@ -175,13 +201,14 @@ class RootController:
         kind = "full" if request.full else self._metric_kind
         earlier = self._decisions.config
         rescalings = 0
+        path = path_for(self._settings, stats.moments, members, earlier)
         if is_live:
             preconditioner = self._learner.live_preconditioner(stats.moments, kind)
         elif earlier and not request.full and _is_still_good(earlier, members):
             preconditioner = earlier.preconditioner
             rescalings = earlier.rescalings
         else:
-            preconditioner = self._learner.preconditioner(stats.moments, kind)
+            preconditioner = preconditioner_on(path, self._learner, stats.moments, kind)
         config = SolverConfig(
             0,
             members,
@@ -189,10 +216,14 @@ class RootController:
             1.0,
             height=stats.height,
             closing=not is_live,
-            stepping=is_live or not (request.full or self._run.method == "newton"),
+            stepping=is_live or (self._steps_admm(path) and not request.full),
             rescalings=rescalings,
+            path=path,
         )
         self._configure(config, preconditioner, iteration)
+
+    def _steps_admm(self, path: PenaltyPath | None) -> bool:
+        return self._run.method != "newton" and not is_validating(path)
 
     def _configure(
         self, config: SolverConfig, preconditioner: Preconditioner, iteration: Iteration | None
@@ -224,7 +255,39 @@ class RootController:
         if is_lockstep and config.stepping and self._round < config.start + config.height:
             return
         self._new_config = 0
-        self._probe(self._begin(config, iteration, None) or EvalRequest(iteration.estimate))
+        if is_validating(config.path):
+            self._validate(None, config, iteration)
+        else:
+            self._probe(self._begin(config, iteration, None) or EvalRequest(iteration.estimate))
+
+    def _validate(
+        self, response: FoldResponse | None, config: SolverConfig, iteration: Iteration
+    ) -> None:
+        """Begin the cross-validation under this config, or go on with it after a response."""
+        latest = self._decisions.latest
+        try:
+            if response and self._validating and self._followed == latest.number:
+                self._probe(self._validating.send(response))
+            else:
+                pending = latest.request if response else None
+                assert isinstance(pending, FoldRequest | None)
+                self._validating = CrossValidation(self._learner, config, self._run).run(pending)
+                self._probe(next(self._validating))
+        except StopIteration as end:
+            self._follow_path(end.value, config, iteration)
+        except InputError as error:
+            self._fail(str(error), config.members)
+
+    def _follow_path(self, path: PenaltyPath, config: SolverConfig, iteration: Iteration) -> None:
+        """Issue the config for the next value of the penalty, or for the one that is chosen."""
+        kind = "full" if config.preconditioner.basis.ndim == 2 else self._metric_kind
+        try:
+            preconditioner = preconditioner_on(path, self._learner, path.moments, kind)
+        except InputError as error:
+            self._fail(str(error), config.members)
+            return
+        config = replace(config, stepping=self._steps_admm(path), path=path)
+        self._configure(config, preconditioner, iteration)
 
     def _begin(
         self, config: SolverConfig, iteration: Iteration, pending: EvalRequest | None
@@ -232,6 +295,7 @@ class RootController:
         """Prepare to judge probes under this config. Returns a root iteration's first probe."""
         objective = iteration.objective
         search: SearchState | None = pending.search if pending else None
+        self._newton = None
         self._root_iteration = objective.root_iteration(self._run, search)
         if self._root_iteration:
             return next(self._root_iteration)
@@ -244,7 +308,8 @@ class RootController:
             self._monitor.test = test
             return None
         most_steps = self._run.max_steps if self._run.method == "newton" else None
-        newton = NewtonSearch(test, self._learner.penalty_advice, most_steps)
+        self._newton = newton = NewtonSearch(test, self._learner.penalty_advice, most_steps)
+        newton.wants_summary = summariser(self._learner, config.preconditioner) is not None
         if pending and search:
             self._root_iteration = newton.resume(pending)
         else:
@@ -252,7 +317,7 @@ class RootController:
             self._root_iteration = newton.run(iteration.estimate if is_warm else None)
         return next(self._root_iteration)
 
-    def _probe(self, request: EvalRequest) -> None:
+    def _probe(self, request: Request) -> None:
         self._decisions.decide(request)
         self._followed = self._decisions.latest.number
 
@@ -318,7 +383,25 @@ class RootController:
                 "so the nodes finished with the full metric"
             )
             verdict = replace(verdict, warnings=(warning, *verdict.warnings))
-        self._decisions.decide(verdict, config.members)
+        verdict = with_choice(verdict, self._settings, config.path)
+        if summariser(self._learner, config.preconditioner) is None:
+            self._decisions.decide(verdict, config.members)
+        elif verdict.model is None:  # each node keeps its own estimate
+            details = verdict.details | withheld(unverified(verdict))
+            self._decisions.decide(replace(verdict, details=details), config.members)
+        elif self._newton and self._newton.summary:
+            self._after_summary(SummaryRequest(verdict), self._newton.summary, config)
+        else:
+            self._probe(SummaryRequest(verdict))
+
+    def _after_summary(self, request: SummaryRequest, total: Sums, config: SolverConfig) -> None:
+        learner = summariser(self._learner, config.preconditioner)
+        assert learner is not None
+        outcome = summarised(learner, config.preconditioner, request, total)
+        if isinstance(outcome, Termination):
+            self._decisions.decide(outcome, config.members)
+        else:
+            self._probe(outcome)
 
 
 def _is_still_good(config: SolverConfig, members: Members) -> bool:

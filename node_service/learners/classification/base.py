@@ -1,8 +1,11 @@
 """What the classifiers share: labels, and finding the classes among the sites."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Annotated, Literal
 
 import numpy as np
+from msgspec import Meta
 from msgspec.structs import replace
 
 from node_service.categories import canonical, distinct, in_order, key_of
@@ -10,24 +13,28 @@ from node_service.learners.base import MetricKind, ModelOutput, Predictor, Rows
 from node_service.learners.labels import best_labels, check_codings, coding_of, lookalikes
 from node_service.learners.linear.base import Regression
 from node_service.learners.linear.prediction import linear_predictor
+from node_service.learners.statistics.settings import Candidates, Tuning
 from protocol.errors import InputError, RowError, quoted
 from protocol.job import Data
 from protocol.limits import MAX_CLASSES
 from protocol.peer import Array, Moments, Preconditioner
 from protocol.result import Result
-from protocol.settings import Strength
 
 _MOST_SPELLINGS = 1_000
 
 
 class Classifier(Regression):
-    class Settings(Regression.Settings, frozen=True):
+    class Settings(Regression.Settings, Tuning, frozen=True):
+        tuned_key = "C"
+
         # The weight on the rows' losses, beside the penalty. Smaller is smoother.
-        C: Strength = 1.0
+        C: Annotated[float, Meta(ge=0)] | Candidates | Literal["cv", "inf"] = 1.0
+        # "balanced" gives every class the same pooled weight.
+        class_weight: Literal["balanced"] | None = None
 
         def check(self, data: Data) -> None:
             super().check(data)
-            if not self.C:
+            if 0 in self.listed_values():
                 raise InputError("learner.C must be above 0")
 
         def label_column(self, data: Data) -> str | None:
@@ -35,6 +42,7 @@ class Classifier(Regression):
 
     def __init__(self, settings: Settings, data: Data) -> None:
         super().__init__(settings, data)
+        self._is_balanced = settings.class_weight == "balanced"
         self._positive = None if data.positive is None else set(map(key_of, data.positive))
         # The keys of this node's own classes, numbered as they came. The target holds these
         # numbers.
@@ -69,19 +77,33 @@ class Classifier(Regression):
                 )
         return np.array([numbers[each] for each in rows.labels], float)
 
-    def _classes_of_rows(self, preconditioner: Preconditioner) -> Array:
-        """Each row's class, as numbered over the whole network."""
+    def _outcomes(self, preconditioner: Preconditioner) -> Array:
         keys = list(map(key_of, preconditioner.labels))
         places = np.array([keys.index(key) for key in self._own], float)
         return places.take(self._target.astype(int))
 
+    def _loss_weights(self, preconditioner: Preconditioner) -> Array:
+        if preconditioner.class_weights is None:
+            return self._weights
+        classes = self._outcomes(preconditioner).astype(int)
+        return self._weights * preconditioner.class_weights.take(classes)
+
+    def automatic_path(self) -> tuple[float, ...]:
+        """As in scikit-learn's `LogisticRegressionCV`."""
+        return tuple(np.logspace(-4, 4, 10).tolist())
+
     def moments(self, metric_kind: MetricKind) -> Moments:
+        class_weights = {}
+        if self._is_balanced:
+            totals = np.bincount(self._target.astype(int), self._weights, len(self._own))
+            class_weights = dict(zip(self._own, totals.tolist(), strict=True))
         return replace(
             super().moments(metric_kind),
             tally=np.zeros(3),
             labels=distinct(sorted(self._class_spellings)),
             codings=(coding_of(self.site, self._spellings),) if self._spellings else (),
             weightless_labels=tuple(sorted(self._weightless)),
+            class_weights=class_weights,
         )
 
     def _start(self, mean: float, variance: float) -> tuple[float, float]:
@@ -99,6 +121,9 @@ class Classifier(Regression):
         if len(classes) > MAX_CLASSES:
             raise InputError(f"the target is past the limit of {MAX_CLASSES} classes")
         warnings = preconditioner.warnings + label_warnings
+        if self._is_balanced:
+            totals = np.array([pooled.class_weights[key_of(label)] for label in classes])
+            preconditioner = replace(preconditioner, class_weights=totals.mean() / totals)
         return replace(preconditioner, labels=classes, warnings=warnings)
 
     def _label_warnings(self, pooled: Moments) -> tuple[str, ...]:
@@ -111,13 +136,22 @@ class Classifier(Regression):
         return tuple(warnings)
 
     def present(self, model: Array, preconditioner: Preconditioner) -> ModelOutput:
-        return ModelOutput(
-            self.parameter_names(preconditioner), model, {"classes": list(preconditioner.labels)}
-        )
+        details: dict[str, object] = {"classes": list(preconditioner.labels)}
+        if preconditioner.class_weights is not None:
+            details["class_weights"] = preconditioner.class_weights.tolist()
+        return ModelOutput(self.parameter_names(preconditioner), model, details)
 
     @classmethod
     def predictor(cls, result: Result) -> Predictor:
-        return linear_predictor(result, partial(best_labels, result.details["classes"]))
+        label = partial(best_labels, result.details["classes"])
+        return linear_predictor(result, label, cls.target_kind)
+
+    @classmethod
+    def _predictor_from(
+        cls, result: Result, columns: list[str], scores: Callable[[Array], Array]
+    ) -> Predictor:
+        label = partial(best_labels, result.details["classes"])
+        return Predictor(columns, lambda block: label(scores(block)), {}, scores, cls.target_kind)
 
 
 def _weightless_classes(pooled: Moments) -> list[str]:

@@ -9,6 +9,7 @@ Source: the chapter, section 3.2.2; Rahimi and Recht, "Random features for large
 machines", 2007.
 """
 
+from functools import partial
 from typing import Annotated, Literal
 
 import numpy as np
@@ -19,12 +20,12 @@ from node_service.learners.base import MetricKind, ModelOutput, Predictor
 from node_service.learners.classification.base import Classifier
 from node_service.learners.classification.hinge import Hinge
 from node_service.learners.classification.kernel import draw_waves, wave_features
-from node_service.learners.labels import best_labels
 from node_service.learners.linear.prediction import apply_linear
 from node_service.learners.numerics.newton import ParameterMap, Penalty
 from node_service.learners.objective import LocalObjective
 from protocol.errors import InputError
 from protocol.job import Data
+from protocol.limits import MAX_MAGNITUDE
 from protocol.peer import Array, Moments, Preconditioner
 from protocol.result import Result
 from protocol.settings import Positive, Seed
@@ -32,6 +33,8 @@ from protocol.settings import Positive, Seed
 
 class Svm(Classifier):
     class Settings(Classifier.Settings, frozen=True):
+        scorings = ("accuracy",)
+
         kernel: Literal["linear", "rbf"] = "linear"
         # In exp(-gamma |x - x'|^2). None scales each column by its own pooled spread.
         gamma: Positive | None = None
@@ -43,13 +46,18 @@ class Svm(Classifier):
             super().check(data)
             if self.kernel == "rbf" and not data.intercept:
                 raise InputError("the rbf kernel needs data.intercept")
+            if max(self.listed_values(), default=0.0) > MAX_MAGNITUDE:
+                raise InputError(f"svm needs a learner.C of at most {MAX_MAGNITUDE:g}")
+
+    target_kind = "margin"
+    is_likelihood = False
 
     def __init__(self, settings: Settings, data: Data) -> None:
         super().__init__(settings, data)
         self._settings = settings
 
-    def _penalty(self, weight: float) -> Penalty:
-        return Penalty(l2=1 / self._settings.C)
+    def penalty(self, weight: float) -> Penalty:
+        return Penalty(l2=1 / self.strength)
 
     def preconditioner(self, pooled: Moments, metric_kind: MetricKind) -> Preconditioner:
         preconditioner = super().preconditioner(pooled, metric_kind)
@@ -66,7 +74,7 @@ class Svm(Classifier):
         rates = np.full(self.width, settings.gamma) if settings.gamma else scaled
         centre = preconditioner.origin[:-1] if len(preconditioner.origin) else np.zeros(self.width)
         waves = draw_waves(centre, rates, settings.n_components, settings.random_state)
-        curvature = pooled.weight / len(waves) + 1 / settings.C
+        curvature = pooled.weight / len(waves) + 1 / self.strength
         return replace(
             preconditioner, extra=waves, curvature=curvature, warnings=self._label_warnings(pooled)
         )
@@ -74,7 +82,7 @@ class Svm(Classifier):
     def objective(self, preconditioner: Preconditioner, members: int) -> LocalObjective:
         if preconditioner.extra is None:
             design = self._design(preconditioner)[0]
-            parameter_map = self._parameter_map(preconditioner)
+            parameter_map = self.parameter_map(preconditioner)
         else:
             count = len(preconditioner.extra)
             design = np.column_stack(
@@ -83,15 +91,25 @@ class Svm(Classifier):
             parameter_map = ParameterMap(
                 np.eye(count + 1), np.zeros(count + 1), np.ones(count + 1), np.arange(count)
             )
-        signed = design * (2 * self._classes_of_rows(preconditioner) - 1)[:, None]
+        signed = design * (2 * self._outcomes(preconditioner) - 1)[:, None]
         return Hinge(
             signed,
-            self._weights,
+            self._loss_weights(preconditioner),
             parameter_map,
-            self._penalty(preconditioner.weight),
+            self.penalty(preconditioner.weight),
             preconditioner,
             members,
         )
+
+    def _scores(self, model: Array, preconditioner: Preconditioner) -> Array:
+        if preconditioner.extra is None:
+            return super()._scores(model, preconditioner)
+        return _kernel_scores(model, preconditioner.extra, self._features)
+
+    def _typical_scores(self, model: Array, preconditioner: Preconditioner) -> tuple[Array, float]:
+        if preconditioner.extra is None:
+            return super()._typical_scores(model, preconditioner)
+        return np.zeros(()), 1.0  # the margin
 
     def parameter_names(self, preconditioner: Preconditioner) -> tuple[str, ...]:
         if preconditioner.extra is None:
@@ -113,11 +131,9 @@ class Svm(Classifier):
         if "waves" not in result.details:
             return super().predictor(result)
         waves = np.array(result.details["waves"])
-        model = np.array(result.estimate)
+        scores = partial(_kernel_scores, np.array(result.estimate), waves)
+        return cls._predictor_from(result, result.details["features"], scores)
 
-        def apply(block: Array) -> list[str | None]:
-            return best_labels(
-                result.details["classes"], apply_linear(model, wave_features(waves, block))
-            )
 
-        return Predictor(result.details["features"], apply)
+def _kernel_scores(model: Array, waves: Array, features: Array) -> Array:
+    return apply_linear(model, wave_features(waves, features))

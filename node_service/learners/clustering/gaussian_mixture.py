@@ -125,10 +125,12 @@ class GaussianMixture(Clustering):
         weights, covariances = (np.array(result.details[key]) for key in ("weights", "covariances"))
         means = np.reshape(result.estimate or [], (len(weights), -1))
         numbers = [str(at) for at in range(len(weights))]
-        return Predictor(
-            result.details["features"],
-            lambda block: best_labels(numbers, _log_densities(block, weights, means, covariances)),
-        )
+
+        def scores(block: Array) -> Array:
+            return _log_densities(block, weights, means, covariances)
+
+        features = result.details["features"]
+        return Predictor(features, lambda block: best_labels(numbers, scores(block)), {}, scores)
 
 
 class _Em:

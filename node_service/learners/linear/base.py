@@ -1,6 +1,7 @@
 """What the learners share whose loss must look at every row at every step."""
 
 import copy
+import math
 from abc import abstractmethod
 from typing import Self
 
@@ -8,12 +9,21 @@ import numpy as np
 from msgspec.structs import replace
 
 from node_service.categories import select_columns
-from node_service.learners.base import MetricKind, Minimiser, Predictor, Rows, require_target
-from node_service.learners.linear.prediction import linear_predictor, parameter_names
-from node_service.learners.numerics.newton import Loss, ParameterMap, Penalty, Smooth
+from node_service.learners.base import MetricKind, Predictor, Rows, require_target
+from node_service.learners.linear import families
+from node_service.learners.linear.prediction import (
+    about_origin,
+    level_of,
+    linear_predictor,
+    parameter_names,
+)
+from node_service.learners.numerics.newton import Loss, Smooth
 from node_service.learners.numerics.qr_moments import QRMoments
-from node_service.learners.numerics.whitening import linear_preconditioner, model_map
+from node_service.learners.numerics.whitening import linear_preconditioner
 from node_service.learners.objective import LocalObjective
+from node_service.learners.statistics.auc import Ranking, log_odds, ranking_of
+from node_service.learners.statistics.metrics import FitSums, row_sums
+from node_service.learners.statistics.supervised import Derivatives, Supervised
 from node_service.learners.weighting import Weighting
 from protocol.errors import InputError, RowError
 from protocol.job import Data
@@ -29,7 +39,7 @@ def target_moments(pooled: Moments) -> tuple[float, float]:
     return mean, within + max(between - 1e-14 * squared_means, 0.0)
 
 
-class Regression(Minimiser):
+class Regression(Supervised):
     class Settings(Weighting, frozen=True):
         def check(self, data: Data) -> None:
             super().check(data)
@@ -49,12 +59,20 @@ class Regression(Minimiser):
         self.parameters = parameter_names(data)
         self._blocks: list[Array] = [np.zeros((0, self.width + 2))]
         self._features: Array = np.zeros((0, self.width))
+        # Under cross-validation, the numbers of each fold's rows, among those that are kept.
+        self._fold_rows: dict[str, list[np.ndarray]] = {}
+        self._kept_rows = 0
 
     def add(self, rows: Rows) -> None:
         self.rows += len(rows.features)
         weights = np.ones(len(rows.features)) if rows.weights is None else rows.weights
         # Zero times an overflow is not zero, so a row with no weight must not be kept at all.
         kept = np.flatnonzero(weights)
+        if self._folds:
+            for fold, places in self._folds.assign(rows, self.site).items():
+                numbers = self._kept_rows + np.searchsorted(kept, places)
+                self._fold_rows.setdefault(fold, []).append(numbers)
+        self._kept_rows += len(kept)
         if len(kept) < len(weights):
             rows = rows.only(kept)
         try:
@@ -86,6 +104,25 @@ class Regression(Minimiser):
         ]
         return moved
 
+    def _is_in_fold(self, fold: str) -> np.ndarray:
+        is_in_fold = np.zeros(len(self._weights), bool)
+        for numbers in self._fold_rows.get(fold, ()):
+            is_in_fold[numbers] = True
+        return is_in_fold
+
+    def split(self, fold: str, *, held_out: bool) -> Self:
+        return self._with_rows(self._is_in_fold(fold) == held_out)
+
+    def without_rows(self) -> Self:
+        return self._with_rows(np.zeros(len(self._weights), bool))
+
+    def _with_rows(self, is_kept: np.ndarray) -> Self:
+        part = copy.copy(self)
+        part._features = self._features[is_kept]
+        part._target = self._target[is_kept]
+        part._weights = self._weights[is_kept]
+        return part
+
     def moments(self, metric_kind: MetricKind) -> Moments:
         """The tally is the target's weighted sum, and its scatter within the node and about 0."""
         qr_moments = QRMoments(self.width)
@@ -96,11 +133,13 @@ class Regression(Minimiser):
             mean = np.average(self._target, weights=weights)
             within = weights @ (self._target - mean) ** 2
             tally = np.array([weights.sum() * mean, within, weights.sum() * mean**2])
-        return replace(qr_moments.moments(metric_kind, self._intercept), tally=tally)
+        by_fold = {fold: float(weights @ self._is_in_fold(fold)) for fold in self._fold_rows}
+        moments = qr_moments.moments(metric_kind, self._intercept)
+        return replace(moments, tally=tally, fold_weights=by_fold)
 
     def preconditioner(self, pooled: Moments, metric_kind: MetricKind) -> Preconditioner:
         level, curvature = self._start(*target_moments(pooled))
-        l2 = self._penalty(pooled.weight).l2
+        l2 = self.penalty(pooled.weight).l2
         keep_all = self._keeps_every_direction(pooled.weight)
         preconditioner = linear_preconditioner(
             pooled, metric_kind, self._names, self._intercept, l2 / curvature, keep_all=keep_all
@@ -116,24 +155,17 @@ class Regression(Minimiser):
         )
 
     def _keeps_every_direction(self, weight: float) -> bool:
-        return self._penalty(weight).l1 > 0
+        return self.penalty(weight).l1 > 0
 
     def objective(self, preconditioner: Preconditioner, members: int) -> LocalObjective:
         loss = self._loss(preconditioner)
-        parameter_map = self._parameter_map(preconditioner)
+        parameter_map = self.parameter_map(preconditioner)
         return Smooth(
-            loss, parameter_map, self._penalty(preconditioner.weight), preconditioner, members
-        )
-
-    def _parameter_map(self, preconditioner: Preconditioner) -> ParameterMap:
-        return ParameterMap(
-            *model_map(preconditioner, self._intercept), slopes=np.arange(self.width)
+            loss, parameter_map, self.penalty(preconditioner.weight), preconditioner, members
         )
 
     def _design(self, preconditioner: Preconditioner) -> tuple[Array, float]:
-        """The rows in the preconditioner's coordinates, and their prediction at the
-        preconditioner's zero.
-        """
+        """The rows in working coordinates, and their prediction where those are zero."""
         centred = (
             self._features - preconditioner.origin[:-1]
             if len(preconditioner.origin)
@@ -146,19 +178,64 @@ class Regression(Minimiser):
         )
         if self._intercept:
             design = np.column_stack([design, np.ones(len(design))])
-        return design, float(preconditioner.origin[-1]) if len(preconditioner.origin) else 0.0
+        return design, level_of(preconditioner)
 
     @abstractmethod
     def _start(self, mean: float, variance: float) -> tuple[float, float]:
         """A first guess at the prediction, and at the curvature of one row's loss."""
 
-    @abstractmethod
-    def _penalty(self, weight: float) -> Penalty:
-        """Beside the sum of the rows' losses. `weight` is the pooled one."""
-
     def _loss(self, preconditioner: Preconditioner) -> Loss:
         """Needed unless the learner makes its own `cost`."""
         raise NotImplementedError
+
+    def _outcomes(self, preconditioner: Preconditioner) -> Array:
+        """Each row's target. A class is its number over the whole network."""
+        return self._target
+
+    def _loss_weights(self, preconditioner: Preconditioner) -> Array:
+        return self._weights
+
+    def _coefficients(self, model: Array, preconditioner: Preconditioner) -> Array:
+        """The slopes and the intercept, in a row for each output if there are several."""
+        return model
+
+    def _scores(self, model: Array, preconditioner: Preconditioner) -> Array:
+        coefficients = self._coefficients(model, preconditioner)
+        slopes, level = about_origin(coefficients, self.width, preconditioner)
+        origin = preconditioner.origin[:-1] if len(preconditioner.origin) else 0.0
+        return np.asarray((self._features - origin) @ slopes + level)
+
+    def fit_sums(self, model: Array, preconditioner: Preconditioner) -> FitSums:
+        level = level_of(preconditioner)
+        centre = math.exp(level) if self.target_kind == "count" else level
+        scores = self._scores(model, preconditioner)
+        outcomes = self._outcomes(preconditioner)
+        return row_sums(self.target_kind, scores, outcomes, self._weights, centre)
+
+    def ranking(self, model: Array, preconditioner: Preconditioner) -> Ranking | None:
+        if self.target_kind not in ("class", "margin"):
+            return None
+        scores = self._scores(model, preconditioner)
+        typical, scale = self._typical_scores(model, preconditioner)
+        ranking = ranking_of(scores, self._outcomes(preconditioner), self._weights)
+        return ranking._replace(centres=log_odds(typical[None])[:, 0], scale=scale or 1.0)
+
+    def _typical_scores(self, model: Array, preconditioner: Preconditioner) -> tuple[Array, float]:
+        """The pooled mean row's scores, and roughly how far other rows' lie from them."""
+        coefficients = self._coefficients(model, preconditioner)
+        slopes, level = about_origin(coefficients, self.width, preconditioner)
+        return np.asarray(level), math.hypot(*(slopes.T * preconditioner.spread).ravel())
+
+    def derivatives(self, model: Array, preconditioner: Preconditioner) -> Derivatives:
+        design = self._design(preconditioner)[0]
+        target = self._outcomes(preconditioner)
+        weights = self._loss_weights(preconditioner)
+        if self.target_kind == "class":
+            target = 2 * target - 1
+        family = families.OF_TARGET_KIND[self.target_kind]
+        _, slopes, curvatures = family(self._scores(model, preconditioner), target)
+        hessian = design.T @ (design * (weights * curvatures)[:, None])
+        return Derivatives(design, (weights * slopes)[:, None], hessian)
 
     @classmethod
     def predictor(cls, result: Result) -> Predictor:

@@ -10,35 +10,34 @@ Source: the chapter, section 5.3; Zou and Hastie, "Regularization and variable s
 elastic net", 2005.
 """
 
-import numpy as np
 from msgspec.structs import replace
 
 from node_service.learners.base import MetricKind
-from node_service.learners.linear.least_squares import LeastSquares
-from node_service.learners.numerics.newton import ParameterMap, Penalty, Smooth, Terms
-from node_service.learners.numerics.whitening import linear_preconditioner, model_map
+from node_service.learners.linear.batch_least_squares import BatchLeastSquares
+from node_service.learners.numerics.newton import Penalty, Smooth, Terms
+from node_service.learners.numerics.whitening import linear_preconditioner
 from node_service.learners.objective import LocalObjective
+from node_service.learners.statistics.settings import Alpha, Tuning
 from protocol.job import Data
 from protocol.peer import Array, Moments, Preconditioner
-from protocol.settings import Share, Strength
+from protocol.settings import Share
 
 
-class ElasticNet(LeastSquares):
-    class Settings(LeastSquares.Settings, frozen=True):
-        alpha: Strength = 1.0
+class ElasticNet(BatchLeastSquares):
+    class Settings(BatchLeastSquares.Settings, Tuning, frozen=True):
+        alpha: Alpha = 1.0
         l1_ratio: Share = 0.5
 
     def __init__(self, settings: Settings, data: Data) -> None:
         super().__init__(settings, data)
-        self._alpha = settings.alpha
         self._l1_ratio = settings.l1_ratio
 
-    def _penalty(self, weight: float) -> Penalty:
-        strength = weight * self._alpha
+    def penalty(self, weight: float) -> Penalty:
+        strength = weight * self.strength
         return Penalty(strength * (1 - self._l1_ratio), strength * self._l1_ratio)
 
     def preconditioner(self, pooled: Moments, metric_kind: MetricKind) -> Preconditioner:
-        l2, l1 = self._penalty(pooled.weight)
+        l2, l1 = self.penalty(pooled.weight)
         preconditioner = linear_preconditioner(
             pooled, metric_kind, self._features, self._intercept, l2, keep_all=l1 > 0
         )
@@ -47,9 +46,7 @@ class ElasticNet(LeastSquares):
         )
 
     def objective(self, preconditioner: Preconditioner, members: int) -> LocalObjective:
-        parameter_map = ParameterMap(
-            *model_map(preconditioner, self._intercept), slopes=np.arange(self.width)
-        )
+        parameter_map = self.parameter_map(preconditioner)
         design, target = self._equations(preconditioner, parameter_map.matrix)
         hessian = design.T @ design
 
@@ -58,5 +55,5 @@ class ElasticNet(LeastSquares):
             return Terms(float(residuals @ residuals) / 2, residuals @ design, lambda: hessian)
 
         return Smooth(
-            loss, parameter_map, self._penalty(preconditioner.weight), preconditioner, members
+            loss, parameter_map, self.penalty(preconditioner.weight), preconditioner, members
         )

@@ -30,6 +30,9 @@ def bernoulli(log_odds: Array, signs: Array) -> tuple[Array, Array, Array]:
     return loss, -signs * doubt, doubt * np.exp(-loss)
 
 
+OF_TARGET_KIND: dict[str, Family] = {"number": gaussian, "count": poisson, "class": bernoulli}
+
+
 def loss_of(family: Family, design: Array, level: float, target: Array, weights: Array) -> Loss:
     def loss(point: Array) -> Terms:
         values, slopes, curvatures = family(design @ point + level, target)
@@ -44,24 +47,31 @@ def loss_of(family: Family, design: Array, level: float, target: Array, weights:
 
 def multinomial(design: Array, classes: Array, weights: Array, contrasts: Array) -> Loss:
     """The point holds one coefficient vector for each column of `contrasts`."""
-    rows = np.arange(len(design))
-    size = design.shape[1] * contrasts.shape[1]
-    truth = classes.astype(int)
 
     def loss(point: Array) -> Terms:
         scores = design @ (contrasts @ point.reshape(contrasts.shape[1], -1)).T
-        logs = scores - np.logaddexp.reduce(scores, axis=1, keepdims=True)
-        chances = np.exp(logs)
-        means = chances @ contrasts
-
-        def hessian() -> Array:
-            spread = np.einsum("nk,ka,kb->nab", chances, contrasts, contrasts)
-            spread = (spread - means[:, :, None] * means[:, None, :]) * weights[:, None, None]
-            count = range(contrasts.shape[1])
-            blocks = [[design.T @ (design * spread[:, a, b, None]) for b in count] for a in count]
-            return np.block(blocks).reshape(size, size)
-
-        gradient = ((means - contrasts[truth]) * weights[:, None]).T @ design
-        return Terms(-float(weights @ logs[rows, truth]), gradient.ravel(), hessian)
+        value, slopes, hessian = multinomial_at(scores, design, classes, weights, contrasts)
+        return Terms(value, (slopes.T @ design).ravel(), hessian)
 
     return loss
+
+
+def multinomial_at(
+    scores: Array, design: Array, classes: Array, weights: Array, contrasts: Array
+) -> tuple[float, Array, Callable[[], Array]]:
+    """The loss, each row's weighted derivative along each contrast, and the Hessian."""
+    size = design.shape[1] * contrasts.shape[1]
+    truth = classes.astype(int)
+    logs = scores - np.logaddexp.reduce(scores, axis=1, keepdims=True)
+    chances = np.exp(logs)
+    means = chances @ contrasts
+
+    def hessian() -> Array:
+        spread = np.einsum("nk,ka,kb->nab", chances, contrasts, contrasts)
+        spread = (spread - means[:, :, None] * means[:, None, :]) * weights[:, None, None]
+        count = range(contrasts.shape[1])
+        blocks = [[design.T @ (design * spread[:, a, b, None]) for b in count] for a in count]
+        return np.block(blocks).reshape(size, size)
+
+    value = -float(weights @ logs[np.arange(len(design)), truth])
+    return value, (means - contrasts[truth]) * weights[:, None], hessian

@@ -19,9 +19,9 @@ from node_service.learners.base import MetricKind, ModelOutput, Rows
 from node_service.learners.linear.base import Regression, target_moments
 from node_service.learners.numerics.newton import ParameterMap, Penalty, Smooth, Terms
 from node_service.learners.objective import Barrier, LocalObjective
+from node_service.learners.statistics.settings import Alpha, Tuning
 from protocol.job import Data
 from protocol.peer import Array, EvalRequest, Evaluation, Moments, Preconditioner
-from protocol.settings import Strength
 
 # The barrier below the scale comes no lower than this share of its first guess.
 _LEAST_SCALE = 1e-8
@@ -29,10 +29,14 @@ _LEAST_SMOOTHING = 1e-13
 
 
 class Huber(Regression):
-    class Settings(Regression.Settings, frozen=True):
+    class Settings(Regression.Settings, Tuning, frozen=True):
+        scorings = ("neg_mean_absolute_error", "neg_mean_squared_error", "r2")
+
         # Residuals past this many scales count as outliers. Smaller is more robust.
         epsilon: Annotated[float, Meta(gt=1, le=1e100)] = 1.35
-        alpha: Strength = 1e-4
+        alpha: Alpha = 1e-4
+
+    is_likelihood = False
 
     def __init__(self, settings: Settings, data: Data) -> None:
         super().__init__(settings, data)
@@ -41,16 +45,16 @@ class Huber(Regression):
     def _start(self, mean: float, variance: float) -> tuple[float, float]:
         return mean, 2 / (math.sqrt(variance) or 1.0)
 
-    def _penalty(self, weight: float) -> Penalty:
-        return Penalty(l2=2 * self._settings.alpha)
+    def penalty(self, weight: float) -> Penalty:
+        return Penalty(l2=2 * self.strength)
 
     def preconditioner(self, pooled: Moments, metric_kind: MetricKind) -> Preconditioner:
         first_scale = math.sqrt(target_moments(pooled)[1]) or 1.0
         return replace(super().preconditioner(pooled, metric_kind), extra=np.array([first_scale]))
 
-    def _parameter_map(self, preconditioner: Preconditioner) -> ParameterMap:
+    def parameter_map(self, preconditioner: Preconditioner) -> ParameterMap:
         assert preconditioner.extra is not None
-        plain = super()._parameter_map(preconditioner)
+        plain = super().parameter_map(preconditioner)
         matrix = np.pad(plain.matrix, (0, 1))
         matrix[-1, -1] = 1.0
         return ParameterMap(
@@ -63,15 +67,18 @@ class Huber(Regression):
     def objective(self, preconditioner: Preconditioner, members: int) -> LocalObjective:
         design, level = self._design(preconditioner)
         rows = Rows(design, self._target - level, self._weights)
-        penalty = self._penalty(preconditioner.weight)
+        penalty = self.penalty(preconditioner.weight)
         return _ScaledLoss(
             rows,
             self._settings.epsilon,
-            self._parameter_map(preconditioner),
+            self.parameter_map(preconditioner),
             penalty,
             preconditioner,
             members,
         )
+
+    def _coefficients(self, model: Array, preconditioner: Preconditioner) -> Array:
+        return model[:-1]
 
     def present(self, model: Array, preconditioner: Preconditioner) -> ModelOutput:
         return ModelOutput(self.parameters, model[:-1], {"scale": float(model[-1])})

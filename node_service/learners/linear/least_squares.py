@@ -35,8 +35,6 @@ class LeastSquares(Minimiser):
             if data.features == () and not data.intercept:
                 raise InputError("there is nothing to fit: no features and no intercept")
 
-    # The weight on the squared length of the slopes, over the whole network.
-    ridge = 0.0
     takes_categories = True
 
     def __init__(self, settings: Settings, data: Data) -> None:
@@ -46,6 +44,11 @@ class LeastSquares(Minimiser):
         self.width = len(self._features)
         self._qr_moments = QRMoments(self.width)
         self.parameters = parameter_names(data)
+
+    @property
+    def ridge(self) -> float:
+        """The weight on the squared length of the slopes, over the whole network."""
+        return 0.0
 
     def add(self, rows: Rows) -> None:
         self._qr_moments.add(rows)
@@ -78,10 +81,14 @@ class LeastSquares(Minimiser):
     def _equations(self, preconditioner: Preconditioner, matrix: Array) -> tuple[Array, Array]:
         """A few rows in working coordinates that stand for all the node's rows."""
         rows = self._qr_moments.about(preconditioner.origin)
+        return self._design_of(rows, matrix), rows[:, -1]
+
+    def _design_of(self, rows: Array, matrix: Array) -> Array:
+        """From `[1, features, target]` about the origin, to working coordinates."""
         design = rows[:, 1:-1] @ matrix[: self.width]
         if self._intercept:
             design[:, -1] = rows[:, 0]
-        return design, rows[:, -1]
+        return design
 
     @classmethod
     def predictor(cls, result: Result) -> Predictor:

@@ -15,12 +15,13 @@ from typing import Literal
 
 import numpy as np
 
-from node_service.learners.base import Predictor, Rows
+from node_service.learners.base import Predictor, Rows, TargetKind
 from node_service.learners.linear import families
 from node_service.learners.linear.base import Regression
 from node_service.learners.linear.prediction import linear_predictor
 from node_service.learners.numerics.newton import Loss, Penalty
-from protocol.errors import RowError
+from node_service.learners.statistics.settings import Reporting
+from protocol.errors import InputError, RowError
 from protocol.job import Data
 from protocol.peer import Array, Preconditioner
 from protocol.result import Result
@@ -32,14 +33,23 @@ _MEANS: dict[str, Callable[[Array], Array]] = {
     "poisson": np.exp,
     "bernoulli": lambda odds: (1 + np.tanh(odds / 2)) / 2,
 }
+_TARGET_KINDS: dict[str, TargetKind] = {
+    "gaussian": "number",
+    "poisson": "count",
+    "bernoulli": "class",
+}
+
+
+class _Unstated(float):
+    """A default, told apart from the same value given by a job."""
 
 
 class Mle(Regression):
-    class Settings(Regression.Settings, frozen=True):
+    class Settings(Regression.Settings, Reporting, frozen=True):
         # Bernoulli takes targets of 0 and 1 with a logit link; Poisson has a log link.
         likelihood: Literal["gaussian", "bernoulli", "poisson"] = "gaussian"
         # Of a Gaussian row. A `variance` column multiplies it.
-        noise_variance: Scale = 1.0
+        noise_variance: Scale = _Unstated(1.0)
 
     penalty_advice = 'add a prior with learner.kind = "map"'
 
@@ -47,6 +57,11 @@ class Mle(Regression):
         super().__init__(settings, data)
         self._likelihood = settings.likelihood
         self._precision = 1 / settings.noise_variance if settings.likelihood == "gaussian" else 1.0
+        self.target_kind = _TARGET_KINDS[settings.likelihood]
+        # The estimate does not depend on the variance, so a job may never have meant it to be 1.
+        is_stated = settings.variance or not isinstance(settings.noise_variance, _Unstated)
+        if settings.likelihood == "gaussian" and (is_stated or self.has_prior):
+            self.noise_variance = float(settings.noise_variance)
 
     def _target_of(self, rows: Rows) -> Array:
         target = super()._target_of(rows)
@@ -64,9 +79,6 @@ class Mle(Regression):
             return math.log(mean or 1.0), mean or 1.0
         return (0.0, 0.25) if self._likelihood == "bernoulli" else (mean, self._precision)
 
-    def _penalty(self, weight: float) -> Penalty:
-        return Penalty()
-
     def _loss(self, preconditioner: Preconditioner) -> Loss:
         family = getattr(families, self._likelihood)
         target = self._target
@@ -80,7 +92,8 @@ class Mle(Regression):
 
     @classmethod
     def predictor(cls, result: Result) -> Predictor:
-        return linear_predictor(result, _MEANS[result.settings.get("likelihood", "gaussian")])
+        likelihood = result.settings.get("likelihood", "gaussian")
+        return linear_predictor(result, _MEANS[likelihood], _TARGET_KINDS[likelihood])
 
 
 class Map(Mle):
@@ -88,6 +101,15 @@ class Map(Mle):
         prior: Literal["gaussian", "laplace"] = "gaussian"
         prior_scale: Scale = 1.0
 
+        def check(self, data: Data) -> None:
+            super().check(data)
+            if self.standard_errors in ("robust", "clustered"):
+                raise InputError(
+                    f"map gives posterior deviations: for {self.standard_errors} errors, "
+                    'set learner.kind = "mle"'
+                )
+
+    has_prior = True
     penalty_advice = "lower learner.prior_scale"
 
     def __init__(self, settings: Settings, data: Data) -> None:
@@ -97,5 +119,5 @@ class Map(Mle):
             Penalty(l2=1 / scale**2) if settings.prior == "gaussian" else Penalty(l1=1 / scale)
         )
 
-    def _penalty(self, weight: float) -> Penalty:
+    def penalty(self, weight: float) -> Penalty:
         return self._prior

@@ -15,22 +15,20 @@ from node_service.learners.linear import families
 from node_service.learners.linear.base import Regression
 from node_service.learners.linear.prediction import linear_predictor
 from node_service.learners.numerics.newton import Loss, Penalty
+from node_service.learners.statistics.settings import Alpha, Tuning
 from protocol.errors import InputError, RowError
-from protocol.job import Data
 from protocol.peer import Array, Preconditioner
 from protocol.result import Result
-from protocol.settings import Strength
 
 
 class Poisson(Regression):
-    class Settings(Regression.Settings, frozen=True):
-        alpha: Strength = 1.0
+    class Settings(Regression.Settings, Tuning, frozen=True):
+        scorings = ("neg_mean_poisson_deviance", "neg_mean_squared_error", "r2")
 
+        alpha: Alpha = 1.0
+
+    target_kind = "count"
     penalty_advice = "raise learner.alpha"
-
-    def __init__(self, settings: Settings, data: Data) -> None:
-        super().__init__(settings, data)
-        self._alpha = settings.alpha
 
     def _target_of(self, rows: Rows) -> Array:
         counts = super()._target_of(rows)
@@ -43,8 +41,8 @@ class Poisson(Regression):
             raise InputError("every count is zero, so there is no Poisson model to fit")
         return math.log(mean), mean
 
-    def _penalty(self, weight: float) -> Penalty:
-        return Penalty(l2=weight * self._alpha)
+    def penalty(self, weight: float) -> Penalty:
+        return Penalty(l2=weight * self.strength)
 
     def _loss(self, preconditioner: Preconditioner) -> Loss:
         return families.loss_of(
@@ -53,4 +51,4 @@ class Poisson(Regression):
 
     @classmethod
     def predictor(cls, result: Result) -> Predictor:
-        return linear_predictor(result, np.exp)
+        return linear_predictor(result, np.exp, "count")

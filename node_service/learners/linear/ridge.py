@@ -8,15 +8,18 @@ The nodes step the link form in `edge_state.py`, as for least squares.
 Source: the chapter, section 3.1, with a Gaussian prior.
 """
 
-from node_service.learners.linear.least_squares import LeastSquares
-from protocol.job import Data
-from protocol.settings import Strength
+from node_service.learners.linear.batch_least_squares import BatchLeastSquares
+from node_service.learners.numerics.newton import Penalty
+from node_service.learners.statistics.settings import Alpha, Tuning
 
 
-class Ridge(LeastSquares):
-    class Settings(LeastSquares.Settings, frozen=True):
-        alpha: Strength = 1.0
+class Ridge(BatchLeastSquares):
+    class Settings(BatchLeastSquares.Settings, Tuning, frozen=True):
+        alpha: Alpha = 1.0
 
-    def __init__(self, settings: Settings, data: Data) -> None:
-        super().__init__(settings, data)
-        self.ridge = settings.alpha
+    @property
+    def ridge(self) -> float:
+        return self.strength
+
+    def penalty(self, weight: float) -> Penalty:
+        return Penalty(l2=self.strength)

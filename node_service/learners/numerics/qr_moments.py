@@ -36,6 +36,13 @@ def _upper(rows: int, columns: int) -> np.ndarray:
     return np.triu(np.ones((rows, columns), dtype=bool))
 
 
+def whitened(block: Array, rows: Rows) -> Array:
+    """Columns of these rows, changed so that the noise is independent and of one size."""
+    if rows.weights is not None:
+        block = block * np.sqrt(rows.weights)[:, None]
+    return block if rows.noise_root is None else np.linalg.solve(rows.noise_root, block)
+
+
 class QRMoments:
     def __init__(self, features: int) -> None:
         self._shift: Array = np.zeros(features + 1)
@@ -54,11 +61,7 @@ class QRMoments:
         if not self.weight and (rows.weights is None or rows.weights.any()):
             self._shift = np.average(values, axis=0, weights=rows.weights)
         values -= self._shift
-        if rows.weights is not None:
-            block *= np.sqrt(rows.weights)[:, None]
-        if rows.noise_root is not None:
-            block = np.linalg.solve(rows.noise_root, block)
-        self._root = qr_r(self._root, block)
+        self._root = qr_r(self._root, whitened(block, rows))
 
     def with_columns(self, places: np.ndarray) -> "QRMoments":
         """Of the features at those places. A place of -1 is a feature that has been zero."""

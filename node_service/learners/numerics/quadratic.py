@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from node_service.learners.objective import LocalObjective
+from node_service.learners.objective import LocalObjective, NewtonStep
 from protocol.peer import Array, Evaluation, Preconditioner
 
 # Curvature this far above the rho would drown it, if the two were added.
@@ -82,3 +82,10 @@ class Quadratic(LocalObjective):
             )
         residual = design @ point - self._target
         return Evaluation(float(residual @ residual) / 2, residual @ design, self._strong_convexity)
+
+    def newton_step(self, point: Array, pooled: Evaluation, typical_curvature: float) -> NewtonStep:
+        """Under the full metric the step is exact, so the model to finish with is at its end."""
+        step = super().newton_step(point, pooled, typical_curvature)
+        if not self._pooled_strong_convexity_is_known:
+            return step
+        return step._replace(model=self.model(point + step.direction))
