@@ -28,7 +28,7 @@ def typed_column(column: Any) -> np.ndarray:
     array = np.asarray(column)
     if array.dtype.kind != "O":
         return array
-    cells = [None if _is_missing(cell) else cell for cell in array.tolist()]
+    cells = [None if is_missing(cell) else cell for cell in array.tolist()]
     if all(
         cell is None or (isinstance(cell, Real) and not isinstance(cell, bool)) for cell in cells
     ):
@@ -36,7 +36,7 @@ def typed_column(column: Any) -> np.ndarray:
     return np.array([_text(cell) for cell in cells], str)
 
 
-def _is_missing(cell: object) -> bool:
+def is_missing(cell: object) -> bool:
     if isinstance(cell, float):
         return math.isnan(cell)
     return cell is None or type(cell).__name__ in ("NAType", "NaTType")

@@ -79,6 +79,8 @@ class Predictor(NamedTuple):
     # For a model that can be scored: each row's linear score, or one for each class.
     scores: Callable[[Array], Array] | None = None
     target_kind: TargetKind | None = None
+    # From scores to predictions.
+    link: Callable[[Array], Any] = np.asarray
 
 
 class Learner(ABC):

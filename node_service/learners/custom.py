@@ -151,7 +151,7 @@ class _Custom(Regression):
     @classmethod
     def predictor(cls, result: Result) -> Predictor:
         predictor = linear_predictor(result, _configured(cls.loss_type, result.settings).link)
-        return predictor._replace(scores=predictor.apply)
+        return predictor._replace(scores=predictor.apply, link=np.asarray)
 
 
 class _Differenced(Smooth):

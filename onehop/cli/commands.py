@@ -24,6 +24,7 @@ for command in (
     services.status,
     services.watch,
     models.predict,
+    models.score,
     models.report,
     models.analyze,
     deployment.keys,

@@ -9,17 +9,22 @@ from typing import Any
 from rich import box
 from rich.console import Console
 from rich.live import Live
+from rich.measure import Measurement
 from rich.spinner import Spinner
 from rich.table import Table
 from rich.text import Text
 
 from coordinator.dashboard.history import disagreement
+from onehop.summary import Grid, estimate_grid, fit_grid, metrics_grid, ratio_grid, remarks
 from protocol.errors import counted
 from protocol.events import Estimate
-from protocol.result import Result
+from protocol.result import NodeResult, Result
 
 _WATCH_INTERVAL = 0.1
 _LONGEST_TABLE = 100
+_MOST_SITES = 20
+_WIDEST_LINE = 200
+_FEED_TROUBLES = ("waiting", "silent", "stuck")
 _DETAILS_SHOWN = (
     "classes",
     "scale",
@@ -85,12 +90,10 @@ def show_result(result: Result, beside: Mapping[str, Sequence[float]] = {}) -> N
     elif result.estimate and len(result.estimate) > _LONGEST_TABLE:
         console.print(f"{len(result.estimate):,} parameters: see them with --json or --out")
     elif result.estimate:
-        fitting = {key: each for key, each in beside.items() if len(each) == len(result.estimate)}
-        models = {"estimate": result.estimate, **fitting}
-        table = _table("parameter", *models)
-        for name, *values in zip(result.parameters, *models.values(), strict=True):
-            table.add_row(_text(name), *(f"{value:.7g}" for value in values))
-        console.print(table)
+        _show_grids(console, estimate_grid(result, beside), ratio_grid(result))
+    _show_grids(console, fit_grid(result, _MOST_SITES))
+    for remark in remarks(result):
+        console.print(_text(remark), soft_wrap=True)
     for key in _DETAILS_SHOWN:
         if key in result.details:
             console.print(_text(f"{key}: {_figure(result.details[key])}"), soft_wrap=True)
@@ -99,16 +102,37 @@ def show_result(result: Result, beside: Mapping[str, Sequence[float]] = {}) -> N
     if peaks := result.details.get("spectrum", {}).get("peaks"):
         listed = ", ".join(f"{peak:.3f}" for peak in peaks[:5])
         console.print(f"spectral peaks, strongest first: {listed} radians a sample")
-    if result.status != "converged":
+    if result.status != "converged" or any(node.set_aside for node in result.nodes.values()):
         console.print(_node_table(result))
+    for name, node in result.nodes.items():
+        if trouble := _feed_trouble(node):
+            console.print(_text(f"{name}: {trouble}", "yellow"), soft_wrap=True)
     nodes = result.nodes.values()
+    left_out = f"{sum(node.skipped for node in nodes):,} skipped"
+    if set_aside := sum(node.set_aside for node in nodes):
+        left_out += f", {set_aside:,} set aside"
     figures = (
         f"{counted(len(nodes), 'node')}, {counted(sum(node.rows for node in nodes), 'row')} "
-        f"({sum(node.skipped for node in nodes):,} skipped), "
+        f"({left_out}), "
         f"{counted(max((node.steps for node in nodes), default=0), 'step')}, {result.seconds:.4g} s"
     )
     status = _text(result.status, f"bold {_COLOURS.get(result.status, 'red')}")
     console.print(status + Text(f": {figures}"), soft_wrap=True)
+
+
+def show_score(name: str, metrics: Mapping[str, float]) -> None:
+    _show_grids(Console(highlight=False), metrics_grid([(name, metrics)]))
+
+
+def _show_grids(console: Console, *grids: Grid | None) -> None:
+    for grid in filter(None, grids):
+        table = _table(*grid.headings)
+        for row in grid.rows:
+            table.add_row(*map(_text, row))
+        # On a narrow terminal a line may wrap, but no figure is cut short.
+        least = Measurement.get(console, console.options.update_width(_WIDEST_LINE), table).maximum
+        table.width = least if least > console.width else None
+        console.print(table, crop=False)
 
 
 def show_estimates(estimates: Iterable[Estimate]) -> None:
@@ -224,8 +248,20 @@ def _case_table(cases: Mapping[str, Mapping[str, float]]) -> Table:
 
 
 def _node_table(result: Result) -> Table:
-    table = _table("node", "status", "rows", "skipped", "steps")
+    keys = ["rows", "skipped", "set_aside", "steps"]
+    if not any(node.set_aside for node in result.nodes.values()):
+        keys.remove("set_aside")
+    table = _table("node", "status", *(key.replace("_", " ") for key in keys))
     for name, node in result.nodes.items():
-        figures = (f"{count:,}" for count in (node.rows, node.skipped, node.steps))
-        table.add_row(_text(name), node.status, *figures)
+        table.add_row(_text(name), node.status, *(f"{getattr(node, key):,}" for key in keys))
     return table
+
+
+def _feed_trouble(node: NodeResult) -> str:
+    if node.feed_state not in _FEED_TROUBLES:
+        return ""
+    trouble = f"its feed is {node.feed_state}"
+    if node.row_age is None:
+        return trouble
+    since = "it was opened" if node.feed_state == "waiting" else "its last row came"
+    return f"{trouble}, and {since} {node.row_age:,.0f} s ago"

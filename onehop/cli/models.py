@@ -1,4 +1,4 @@
-"""Commands that explain a job or its result: `predict`, `report` and `analyze`."""
+"""Commands that explain a job or its result: `predict`, `score`, `report` and `analyze`."""
 
 import csv
 import json
@@ -14,19 +14,31 @@ from onehop.cli import options
 @click.command()
 @click.argument("result_path", metavar="RESULT", type=options.PATH)
 @click.argument("file", type=options.PATH)
+@click.option("--probabilities", is_flag=True, help="Add the probability of each class.")
+@click.option("--interval", is_flag=True, help="Add 95% intervals for a new row and for its mean.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, not CSV.")
 @options.plugin
-def predict(result_path: Path, file: Path, as_json: bool) -> None:
+def predict(
+    result_path: Path, file: Path, probabilities: bool, interval: bool, as_json: bool
+) -> None:
     """Print a prediction for each row of FILE, or NA where the row lacks a feature."""
     from onehop.prediction import prediction_table, predictor_of
     from onehop.results import load_result
+    from onehop.uncertainty import interval_outputs, probability_outputs
 
     result = load_result(result_path)
+    predictor = predictor_of(result)
+    others = dict(predictor.others)
+    if probabilities:
+        others |= probability_outputs(result, predictor)
+    if interval:
+        others |= interval_outputs(result, predictor)
     # All of the file is read first, so that a bad line leaves no half-written output.
-    table = prediction_table(result, file)
-    others = list(predictor_of(result).others)
-    if result.status != "converged":
-        click.echo(f"onehop: warning: this model's status is {result.status}", err=True)
+    table = prediction_table(result, file, predictor._replace(others=others))
+    _warn_unless_converged(result.status)
+    is_weighted = any(map(result.settings.get, ("weight", "variance", "covariance")))
+    if interval and is_weighted and "lower" in others:
+        click.echo("onehop: warning: lower and upper are for a new row of weight 1", err=True)
     if as_json:
         columns = {"columns": dict(zip(others, table[1:], strict=True))} if others else {}
         click.echo(json.dumps({"predictions": table[0]} | columns))
@@ -35,11 +47,36 @@ def predict(result_path: Path, file: Path, as_json: bool) -> None:
         csv.writer(sys.stdout, lineterminator="\n").writerows(map(_cell, row) for row in rows)
 
 
+def _warn_unless_converged(status: str) -> None:
+    if status != "converged":
+        click.echo(f"onehop: warning: this model's status is {status}", err=True)
+
+
 def _cell(value: object) -> object:
     """A label that a spreadsheet would run as a formula is marked as text."""
     if isinstance(value, str) and re.match(r"[=@]|[-+](?![\d.]+(e[-+]?\d+)?$)", value):
         return f"'{value}"
     return "NA" if value is None else value
+
+
+@click.command()
+@click.argument("result_path", metavar="RESULT", type=options.PATH)
+@click.argument("file", type=options.PATH)
+@click.option("--json", "as_json", is_flag=True, help="Print JSON, not a table.")
+@options.plugin
+def score(result_path: Path, file: Path, as_json: bool) -> None:
+    """Say how well a model fits the rows of FILE, which must hold the target too."""
+    from onehop.cli.display import show_score
+    from onehop.results import load_result
+    from onehop.scoring import metrics_on, observed_in
+
+    result = load_result(result_path)
+    metrics = metrics_on(result, observed_in(result, file))
+    _warn_unless_converged(result.status)
+    if as_json:
+        click.echo(json.dumps(metrics, indent=1))
+    else:
+        show_score(file.name, metrics)
 
 
 @click.command()

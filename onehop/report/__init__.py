@@ -13,8 +13,9 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from node_service.feeds.formats.table import Table
-from onehop.prediction import levels_of
+from onehop.prediction import levels_of, reading_details
 from onehop.results import save_file
+from onehop.summary import estimate_grid, fit_grid, ratio_grid, remarks
 from protocol.errors import InputError
 from protocol.result import Result
 
@@ -57,14 +58,11 @@ def _pictures(result: Result) -> Iterator[tuple[str, bytes]]:
     from onehop.report.plots import STYLE, figures
 
     # A name may have a message that the font lacks, and that is no reason to fail.
-    with mpl.rc_context(STYLE), warnings.catch_warnings(action="ignore"):
-        try:
-            for title, figure in figures(result):
-                image = io.BytesIO()
-                figure.savefig(image, format="png", metadata={"Software": None})
-                yield title, image.getvalue()
-        except (KeyError, ValueError, TypeError, IndexError, AttributeError) as error:
-            raise InputError(f"the result's details do not fit its learner: {error!r}") from None
+    with mpl.rc_context(STYLE), warnings.catch_warnings(action="ignore"), reading_details():
+        for title, figure in figures(result):
+            image = io.BytesIO()
+            figure.savefig(image, format="png", metadata={"Software": None})
+            yield title, image.getvalue()
 
 
 def write_pictures(result: Result, folder: Path) -> list[Path]:
@@ -96,12 +94,13 @@ def write_page(result: Result, path: Path) -> Path:
         figures = list(dict.fromkeys(key for each in cases.values() for key in each))
         compared = ([name, *(each.get(key, "") for key in figures)] for name, each in cases.items())
         parts.append(_table("Compared", ["case", *figures], compared))
-    estimate = zip(result.parameters, result.estimate or (), strict=False)
+    with reading_details():
+        grids = (estimate_grid(result), ratio_grid(result), fit_grid(result))
+        parts += [_table(*grid) for grid in grids if grid]
+        parts += [f"<p>{escape(each)}</p>" for each in remarks(result)]
     counts = ([k, v.status, v.rows, v.skipped, v.steps, v.bytes_sent] for k, v in nodes.items())
-    parts += [
-        _table("Estimate", ["parameter", "estimate"], estimate),
-        _table("Nodes", ["node", "status", "rows", "skipped", "steps", "bytes sent"], counts),
-    ]
+    headings = ["node", "status", "rows", "skipped", "steps", "bytes sent"]
+    parts.append(_table("Nodes", headings, counts))
     return save_file(path, "\n".join(parts).encode(errors="xmlcharrefreplace"))
 
 

@@ -26,6 +26,10 @@ _MOST_BARS = 40
 
 def figures(result: Result) -> Iterator[tuple[str, Figure]]:
     suited = [_suited(result)] if result.estimate is not None else []
+    if "cross_validation" in result.details:
+        suited.append(("Cross-validation", _cross_validation))
+    elif "choices" in result.details:
+        suited.append(("Number of clusters", _cluster_counts))
     title = "Error rate" if result.learner == "decode" else "Learning curves"
     for name, draw in [*suited, (title, _curves)]:
         figure = Figure()
@@ -81,12 +85,49 @@ def _coefficients(figure: Figure, result: Result) -> None:
     values = (result.estimate or [])[:_MOST_BARS]
     figure.set_figheight(1.2 + 0.28 * len(names))
     axes = figure.subplots()
-    axes.bar_label(axes.barh(range(len(names)), values), fmt="%.4g", padding=3)
+    reach = None
+    if intervals := result.details.get("confidence_intervals"):
+        reach = np.abs(np.transpose(intervals[:_MOST_BARS]) - values)
+        axes.set_xlabel("estimate, with its 95% interval")
+    axes.bar_label(axes.barh(range(len(names)), values, xerr=reach), fmt="%.4g", padding=3)
     axes.set_yticks(range(len(names)), list(map(maps.short, names)))
     axes.axvline(0, c="black", lw=0.8)
     axes.use_sticky_edges = False
     axes.margins(x=0.15)
     axes.invert_yaxis()
+
+
+def _cross_validation(figure: Figure, result: Result) -> None:
+    validation = result.details["cross_validation"]
+    setting = validation["setting"]
+    values = np.array(list(validation["scores"]), float)
+    scores = np.array(list(validation["scores"].values()), float)
+    axes = figure.subplots()
+    if values.min() > 0:
+        axes.set_xscale("log")
+    elif values.max() > 0:
+        axes.set_xscale("symlog", linthresh=values[values > 0].min())
+    is_few = scores.shape[1] <= _MOST_NAMED
+    folds = axes.plot(values, scores, lw=1, alpha=0.6, c=None if is_few else "C0")
+    (mean,) = axes.plot(values, scores.mean(axis=1), ".-", c="black", lw=2)
+    chosen = axes.axvline(result.details[setting], c="black", ls=":")
+    axes.set(xlabel=setting, ylabel=f"{validation['scoring']} on the fold left out")
+    maps.plain_ticks(axes.xaxis)
+    names = [f"fold {maps.short(name)}" for name in validation["folds"]] if is_few else ["a fold"]
+    axes.legend(
+        [mean, chosen, *folds[: len(names)]],
+        ["mean", f"chosen: {result.details[setting]:.4g}", *names],
+        frameon=False,
+    )
+
+
+def _cluster_counts(figure: Figure, result: Result) -> None:
+    choices = result.details["choices"]
+    counts = list(map(int, choices))
+    axes = figure.subplots()
+    axes.plot(counts, np.array(list(choices.values()), float), "o-")
+    score = "Calinski-Harabasz index" if result.learner == "kmeans" else "BIC"
+    axes.set(xlabel="clusters", ylabel=score, xticks=counts)
 
 
 def _spectrum(figure: Figure, result: Result) -> None:

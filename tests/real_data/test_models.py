@@ -25,17 +25,20 @@ def hospitals():
 
 
 @needs_real_data
-def test_the_heart_job_runs_as_it_is_in_at_most_100_rounds(hospitals):
-    result = run_json(SHARED / "jobs" / "heart-logistic.toml", "--set", "run.mode=lockstep")
+def test_the_heart_job_takes_at_most_100_rounds_and_newton_half_as_many(hospitals):
     pooled = map(np.concatenate, zip(*hospitals.values(), strict=True))
-    error = distance(
-        result["estimate"], by_scikit_learn(linear_model.LogisticRegression(**NEWTON))(*pooled)
-    )
-    rounds = max(node["rounds"] for node in result["nodes"].values())
-    print(f"{rounds} rounds, error {error:.0e}")
-    assert result["parameters"] == [*HEART, "intercept"]
-    assert rounds <= 100
-    assert error < 1e-5
+    expected = by_scikit_learn(linear_model.LogisticRegression(**NEWTON))(*pooled)
+    rounds = {}
+    for method in ("admm", "newton"):
+        flags = ("--set", "run.mode=lockstep", "--set", f"run.method={method}")
+        result = run_json(SHARED / "jobs" / "heart-logistic.toml", *flags)
+        error = distance(result["estimate"], expected)
+        rounds[method] = max(node["rounds"] for node in result["nodes"].values())
+        print(f"{method}: {rounds[method]} rounds, error {error:.0e}")
+        assert result["parameters"] == [*HEART, "intercept"]
+        assert error < 1e-5
+    assert rounds["admm"] <= 100
+    assert rounds["newton"] <= rounds["admm"] / 2
 
 
 @needs_real_data

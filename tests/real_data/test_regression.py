@@ -62,6 +62,17 @@ def test_twelve_daemons_reach_the_pooled_fit(stations, setting):
         assert all(node["dropped"]["injected"] for node in nodes)
 
 
+def test_newton_takes_at_most_half_the_rounds_of_admm(stations):
+    rounds = {}
+    for method in ("admm", "newton"):
+        run = {"mode": "lockstep", "method": method}
+        result = network(stations, network={"topology": "ring"}, run=run).finish()
+        assert result.status == "converged"
+        assert worst_distance(result, pooled_fit(stations)) < 1e-6
+        rounds[method] = max(node.rounds for node in result.nodes.values())
+    assert rounds["newton"] <= rounds["admm"] / 2
+
+
 def test_one_station_is_100_times_slower(stations):
     result = network(stations, network={"topology": "ring"}, pace={"n05": 100 * PACE}).finish()
     assert result.status == "converged"
@@ -106,11 +117,14 @@ def test_the_stream_ends_at_the_pooled_weighted_fit_on_arrival_too(hours):
         assert distance(node["estimate"], weighted_fit(hours, 0.999)) < 1e-6
 
 
-def nist(name):
-    """The data in three parts, and the certified coefficients with the intercept last."""
+def nist(name, column=1):
+    """The data in three parts, and the certified values with the intercept last.
+
+    Column 1 has the coefficients, and column 2 their standard errors.
+    """
     lines = (SHARED / "data" / "nist-strd" / f"{name}.dat").read_text().splitlines()
-    matches = (re.match(r"\s*B\d+\s+(\S+)", line) for line in lines[30:60])
-    certified = [float(match[1]) for match in matches if match]
+    matches = (re.match(r"\s*B\d+\s+(\S+)\s+(\S+)", line) for line in lines[30:60])
+    certified = [float(match[column]) for match in matches if match]
     table = np.loadtxt(lines[60:])
     features = table[:, 1:] ** np.arange(1, len(certified)) if table.shape[1] == 2 else table[:, 1:]
     parts = list(zip(np.array_split(features, 3), np.array_split(table[:, 0], 3), strict=True))
@@ -121,8 +135,12 @@ def nist(name):
 def test_nist_gives_six_certified_digits(tmp_path, name):
     parts, certified = nist(name)
     write_parts(tmp_path, parts)
-    for node in run_json(write_job(tmp_path))["nodes"].values():
+    result = run_json(write_job(tmp_path))
+    for node in result["nodes"].values():
         np.testing.assert_allclose(node["estimate"], certified, rtol=1e-6)
+    errors = result["details"]["standard_errors"]
+    print(f"the standard errors are within {np.abs(errors / nist(name, 2)[1] - 1).max():.0e}")
+    np.testing.assert_allclose(errors, nist(name, 2)[1], rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["Wampler1", "Wampler2", "Wampler3", "Wampler4"])

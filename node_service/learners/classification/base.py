@@ -151,7 +151,9 @@ class Classifier(Regression):
         cls, result: Result, columns: list[str], scores: Callable[[Array], Array]
     ) -> Predictor:
         label = partial(best_labels, result.details["classes"])
-        return Predictor(columns, lambda block: label(scores(block)), {}, scores, cls.target_kind)
+        return Predictor(
+            columns, lambda block: label(scores(block)), {}, scores, cls.target_kind, label
+        )
 
 
 def _weightless_classes(pooled: Moments) -> list[str]:

@@ -42,4 +42,4 @@ def linear_predictor(
     names = result.parameters
     columns = names[:-1] if result.data.intercept and names[-1] == "intercept" else names
     scores = partial(apply_linear, np.array(result.estimate))
-    return Predictor(columns, lambda block: link(scores(block)), {}, scores, target_kind)
+    return Predictor(columns, lambda block: link(scores(block)), {}, scores, target_kind, link)
