@@ -2,12 +2,13 @@
 
 import math
 import threading
+from collections.abc import Callable
 
 from node_service.checkpoint.format import Checkpoint
 from node_service.checkpoint.store import StateFolder
 from node_service.outputs.sinks import Outputs
 from node_service.runner import Runner
-from protocol.control import Assignment, Progress
+from protocol.control import Progress
 
 _INTERVAL = 1.0
 
@@ -23,24 +24,17 @@ class CheckpointWriter:
 
     def tick(self, runner: Runner, progress: Progress, now: float) -> None:
         """Write one if there is something new, and the last is done."""
-        news = (runner.assignment_now(), progress.rounds, progress.rows, progress.skipped)
-        busy = self._writer is not None and self._writer.is_alive()
-        if (
-            busy
-            or now - self._written_at < _INTERVAL
-            or (news == self._news and not self.folder.is_behind)
-        ):
+        feed = runner.feed
+        counts = (progress.rounds, progress.rows, progress.skipped, feed and feed.taken)
+        news = (runner.assignment_now(), counts)
+        is_busy = self._writer is not None and self._writer.is_alive()
+        is_due = now - self._written_at >= _INTERVAL or (feed and feed.awaits_checkpoint)
+        if is_busy or not is_due or (news == self._news and not self.folder.is_behind):
             return
         self._news = news
         self._written_at = now
         self._writer = threading.Thread(target=self._write, args=self._take(runner), daemon=True)
         self._writer.start()
-
-    def carry_over(self, runner: Runner | None, assignment: Assignment) -> Checkpoint | None:
-        """The checkpoint from which to start on this assignment's job."""
-        if self.saved:
-            self.folder.check_job(self.saved, assignment.job)
-        return self.saved
 
     def finish(self, runner: Runner) -> None:
         self._join()
@@ -54,13 +48,19 @@ class CheckpointWriter:
         if self._writer:
             self._writer.join()
 
-    def _take(self, runner: Runner) -> tuple[Checkpoint, int]:
-        self.saved = runner.checkpoint(self.saved)
-        return self.saved, self._outputs.queued if self._outputs else 0
+    def _take(self, runner: Runner) -> tuple[Checkpoint, int, list[Callable[[], None]]]:
+        self.saved = runner.checkpoint()
+        receipts = runner.feed.receipts() if runner.feed else []
+        return self.saved, self._outputs.queued if self._outputs else 0, receipts
 
-    def _write(self, checkpoint: Checkpoint, events: int) -> None:
+    def _write(
+        self, checkpoint: Checkpoint, events: int, receipts: list[Callable[[], None]]
+    ) -> None:
         # A row that a checkpoint has passed is never read again, so its output must be out first.
-        if self._outputs is None or self._outputs.wait_for(events, within=_INTERVAL):
-            self.folder.write(checkpoint)
-        else:
+        if self._outputs and not self._outputs.wait_for(events, within=_INTERVAL):
             self._news = object()
+            return
+        self.folder.write(checkpoint)
+        if not self.folder.is_behind:
+            for receipt in receipts:
+                receipt()

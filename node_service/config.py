@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from msgspec import UNSET
 from msgspec.structs import replace
 
 from node_service.categories import FixedCoding, listed_levels
@@ -10,11 +11,13 @@ from node_service.feeds.address import Address
 from node_service.feeds.formats.columns import Roles
 from node_service.feeds.formats.table import signature_of
 from node_service.feeds.formats.text import CodePage, read_lines
+from node_service.feeds.payloads.detection import names_its_fields
 from node_service.learners import is_stream, learner_settings, learner_type
 from node_service.learners.base import Learner
 from node_service.learners.weighting import Weighting
 from protocol.errors import InputError, quoted
 from protocol.job import Data, Job
+from protocol.limits import MAX_FEEDS
 
 
 @dataclass(frozen=True)
@@ -56,11 +59,22 @@ def columns_of(job: Job) -> list[str]:
 
 
 def check_source(job: Job, site: Site) -> None:
-    if site.source.scheme != "file" and not is_stream(job):
+    live = [source for source in site.sources if source.scheme != "file"]
+    if live and not is_stream(job):
         raise InputError(
-            f"the learner {quoted(job.kind)} reads a whole file, not {site.source}: "
+            f"the learner {quoted(job.kind)} reads a whole file, not {live[0]}: "
             "for a live feed use rls or lms, or a tracker"
         )
+    name = quoted(site.name)
+    if site.more_feeds and len(live) < len(site.sources):
+        raise InputError(
+            f"node {name} has several feeds, so each must be live: for a file, use follow:PATH"
+        )
+    if len(live) > MAX_FEEDS:
+        raise InputError(f"node {name} has {len(live)} feeds, past the limit of {MAX_FEEDS}")
+    for at, source in enumerate(live):
+        if source in live[:at]:
+            raise InputError(f"node {name} has the feed {source} twice")
 
 
 def new_learner(job: Job) -> Learner:
@@ -82,10 +96,12 @@ def roles_of(job: Job) -> Roles:
 
 
 def is_table(source: Address, data: Data) -> bool:
-    """Whether this is a file that can be looked at beforehand, and is not JSON lines."""
+    """Whether this is a file that can be looked at beforehand, and holds no payloads."""
     if source.scheme != "file" or source.path.is_fifo():
         return False
     if signature_of(source.path):
         return True
+    if data.format not in (UNSET, "auto"):
+        return data.format == "csv"
     lines = filter(str.strip, read_lines(source.path, CodePage(data.code_page)))
-    return not next(lines, "").lstrip().startswith("{")
+    return not names_its_fields(next(lines, ""))

@@ -161,14 +161,11 @@ class Daemon:
     def _assign(self, assignment: Assignment) -> None:
         self._set_listening(assignment)
         self._peer_sockets.listen_to(assignment.neighbours)
-        runner = self._runner
-        if runner and runner.assignment.job.learns_as(assignment.job):
-            runner.reassign(assignment)
-            return
-        writer = self._checkpoint_writer
-        saved = writer.carry_over(runner, assignment) if writer else None
-        self._dismiss_runner()
-        self._runner = Runner(self._context, assignment, saved)
+        if self._runner:
+            self._runner.reassign(assignment)
+        else:
+            saved = self._checkpoint_writer.saved if self._checkpoint_writer else None
+            self._runner = Runner(self._context, assignment, saved)
 
     def _dismiss_runner(self) -> None:
         if self._runner:

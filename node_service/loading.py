@@ -1,5 +1,6 @@
 """A site's data, made ready for the core: a whole file read in, or a feed opened."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -17,15 +18,19 @@ from node_service.config import (
 )
 from node_service.consensus import RowBuffer, WarmStart
 from node_service.features import choose_features, takes_categories
+from node_service.feeds.channel import Channel
 from node_service.feeds.feed import Feed
 from node_service.feeds.formats.table import Table
+from node_service.feeds.opening import Access
+from node_service.feeds.payloads.assembly import Schema
+from node_service.feeds.saved import SavedFeed
+from node_service.feeds.upgrade import followed_to
 from node_service.learners import learner_settings
 from node_service.learners.base import Learner, Minimiser
 from node_service.learners.categorical import Categorical
 from node_service.learners.stream import StreamLearner
-from node_service.ticks import Position
+from protocol.errors import quoted
 from protocol.job import Job
-from protocol.transport.keys import Keyring
 
 
 class Loaded(NamedTuple):
@@ -37,7 +42,11 @@ class Loaded(NamedTuple):
 
 
 def load(
-    job: Job, site: Site, keyring: Keyring | None = None, saved: Checkpoint | None = None
+    job: Job,
+    site: Site,
+    access: Access | None = None,
+    saved: Checkpoint | None = None,
+    still_open: Mapping[str, Channel] = {},
 ) -> Loaded:
     check_source(job, site)
     job, warnings, has_empty_feature = choose_features(job, [site.source], sort=True)
@@ -54,13 +63,22 @@ def load(
             table.position(name)
     if saved:
         saved.restore(learner)
-    position = saved.position if saved else Position()
-    feed = Feed(
-        site.source, job.data, columns, keyring, position, learner.keeps_gaps, roles_of(job)
-    )
+    schema = Schema(job.data, columns, roles_of(job), learner.keeps_gaps, bool(site.more_feeds))
+    feed = Feed(site.sources, schema, access or Access(), _feed_in(saved, site, schema), still_open)
     row_buffer = RowBuffer(learner, replay=feed.replay, rate=feed.rate)
-    row_buffer.position = position
+    row_buffer.feed_warnings = lambda: tuple(
+        f"node {quoted(site.name)}: {warning}" for warning in feed.warnings()
+    )
+    if saved and feed.replay:
+        feed.resume_at(saved.position)
+        row_buffer.position = saved.position
     return Loaded(learner, saved.warm_start_for(learner) if saved else None, feed, row_buffer)
+
+
+def _feed_in(saved: Checkpoint | None, site: Site, schema: Schema) -> SavedFeed | None:
+    if saved and not saved.feed and saved.position.records and site.source.scheme == "follow":
+        return followed_to(saved.position, site.source, schema)
+    return saved.feed if saved else None
 
 
 def _new_learner(job: Job, site: Site, has_empty_feature: bool) -> Learner:

@@ -13,14 +13,15 @@ from msgspec.structs import replace
 from node_service.checkpoint.format import Checkpoint
 from node_service.checkpoint.store import StateFolder
 from node_service.config import Site
-from node_service.consensus import Node
+from node_service.consensus import Node, RowBuffer
 from node_service.consensus.changes import log_change
 from node_service.consensus.link import LONGEST_REPEAT_INTERVAL
 from node_service.consensus.membership import CONNECTING, UP
-from node_service.feed_reader import FeedReader
-from node_service.loading import Loaded, load
+from node_service.feeds.feed import Feed
+from node_service.loading import Loaded
 from node_service.outputs.events import EventEmitter
 from node_service.outputs.sinks import Outputs
+from node_service.resuming import Earlier, resume
 from node_service.transport.connection import TransportContext
 from node_service.transport.heartbeat import HeartbeatThread
 from node_service.transport.lockstep_loop import run_lockstep_loop
@@ -36,6 +37,8 @@ log = logging.getLogger("onehop")
 
 # Between lockstep loops, the event loop has this many seconds to itself.
 _BREATHER = 0.001
+# Lines that give no row must not keep the event loop for long either.
+_PIECES_AT_ONCE = 8
 
 
 @dataclass(frozen=True)
@@ -66,13 +69,20 @@ class Runner:
         self._peer_sockets = context.peer_sockets
         self._loaded: Loaded | None = None
         self._emitter: EventEmitter | None = None
-        self._feed_reader: FeedReader | None = None
+        # Until the data is loaded, the work in this still stands.
+        self._earlier = Earlier(saved)
+        # One for another job, which came while the data was being loaded.
+        self._next_assignment: Assignment | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._closed = self._had_stopped = self._loading = self._load_again = False
-        self._lockstep_loop_is_due = False
+        self._lockstep_loop_is_due = self._advance_is_due = False
         self._reload_warning = ""
         self._new_core(assignment)
-        self._load(saved)
+        self._load()
+
+    @property
+    def feed(self) -> Feed | None:
+        return self._loaded.feed if self._loaded else None
 
     def _new_core(self, assignment: Assignment) -> None:
         self.assignment = assignment
@@ -83,8 +93,11 @@ class Runner:
         self._heartbeat_thread = HeartbeatThread(self._beat, min(heartbeat, IDLE_REPORT_INTERVAL))
 
     def reassign(self, assignment: Assignment) -> None:
-        """For a job that learns the same thing. All that has been learnt is kept."""
-        if assignment.job == self.assignment.job:
+        """What has been learnt is kept, as far as it has a meaning in the new job."""
+        self._next_assignment = None
+        if not self.assignment.job.learns_as(assignment.job):
+            self._change_job(assignment)
+        elif assignment.job == self.assignment.job:
             self.assignment = assignment
             self.node.reassign(assignment, time.monotonic())
         else:
@@ -95,23 +108,34 @@ class Runner:
                 self._start(self._loaded._replace(warm_start=warm_start))
         self.advance()
 
+    def _change_job(self, assignment: Assignment) -> None:
+        if self._loading:
+            self._next_assignment = assignment
+            return
+        self._earlier = Earlier(self.checkpoint(), self.feed.hand_over() if self.feed else {})
+        self._loaded = self._emitter = None
+        self._heartbeat_thread.close()
+        self._new_core(assignment)
+        self._load()
+
     def reload(self) -> None:
         """Read a batch node's file again."""
-        if self._feed_reader:
+        if self.feed:
             log.info("a stream has nothing to read again")
         elif self._loading:
             self._load_again = True
         else:
-            self._load(None)
+            self._load()
 
-    def _load(self, saved: Checkpoint | None) -> None:
+    def _load(self) -> None:
         """In a thread, so that the node keeps talking while it reads."""
-        site = self._context.site
-        keyring = self._context.transport.keyring
+        context = self._context
+        job = self.assignment.job
 
         def read() -> Loaded | InputError:
             try:
-                return load(self.assignment.job, site, keyring, saved)
+                keyring = context.transport.keyring
+                return resume(job, context.site, keyring, context.state, self._earlier)
             except InputError as error:
                 return error
 
@@ -123,16 +147,23 @@ class Runner:
         self._loading = False
         self._reload_warning = ""
         if isinstance(loaded, Loaded):
-            if loaded.feed and loaded.row_buffer:
-                wake = partial(self._supervisor.from_thread, self.advance)
-                self._feed_reader = FeedReader(loaded.feed, loaded.row_buffer, wake)
+            self._earlier = Earlier()
+            if loaded.feed:
+                loaded.feed.start(partial(self._supervisor.from_thread, self.advance))
             self._start(loaded)
-        elif self._loaded is None:
-            raise loaded
-        else:
+        elif self._loaded:
             self._reload_warning = f"node {quoted(self.node.name)} keeps its old data: {loaded}"
+        elif self._next_assignment:
+            self._heartbeat_thread.close()
+            self._new_core(self._next_assignment)
+            self._next_assignment = None
+            self._load_again = True
+        else:
+            raise loaded
         if self._closed:
             self.close()
+        elif self._next_assignment:
+            self.reassign(self._next_assignment)
         elif self._load_again:
             self.reload()
 
@@ -175,17 +206,22 @@ class Runner:
         if self._closed:
             return
         node = self.node
+        feed = self.feed
+        row_buffer = self._loaded.row_buffer if self._loaded else None
         # A neighbour's next message is often in already, and then needs no turn of the loop.
         for _ in range(2):
-            if self._feed_reader and not (self._outputs and self._outputs.congested):
-                self._feed_reader.refill()
+            if feed and row_buffer:
+                self._refill(feed, row_buffer)
             self._peer_sockets.send(
                 self._heartbeat_thread.while_busy(node.advance, now := time.monotonic())
             )
-            if self._feed_reader or self._outputs or self._peer_sockets.publisher.watchers:
+            if feed or self._outputs or self._peer_sockets.publisher.watchers:
                 self._emit_events()
             if node.deadline > now:
                 break
+        if feed and row_buffer and self._may_refill(feed, row_buffer) and not self._advance_is_due:
+            self._advance_is_due = True
+            self._loop.call_soon(self._supervisor.guarded(self._advance_again))
         if node.has_stopped != self._had_stopped:
             self._had_stopped = node.has_stopped
             self._context.on_news()
@@ -196,6 +232,23 @@ class Runner:
             self._timer = self._loop.call_at(
                 node.deadline, self._supervisor.guarded(self._on_timer)
             )
+
+    def _advance_again(self) -> None:
+        self._advance_is_due = False
+        self.advance()
+
+    def _may_refill(self, feed: Feed, row_buffer: RowBuffer) -> bool:
+        """No faster than rows are learnt, and their output is written."""
+        is_congested = self._outputs and self._outputs.congested
+        return feed.has_more and row_buffer.needs_rows and not is_congested
+
+    def _refill(self, feed: Feed, row_buffer: RowBuffer) -> None:
+        for _ in range(_PIECES_AT_ONCE):
+            if not self._may_refill(feed, row_buffer):
+                break
+            row_buffer.put(feed.take())
+            if feed.has_ended:
+                row_buffer.put(None)
 
     def _on_timer(self) -> None:
         self._timer = None
@@ -224,16 +277,18 @@ class Runner:
         """With the neighbours where they were last known to be."""
         return replace(self.assignment, neighbours=self._peer_sockets.addresses)
 
-    def checkpoint(self, earlier: Checkpoint | None) -> Checkpoint:
-        """Until the data is loaded, the work in the `earlier` one still stands."""
+    def checkpoint(self) -> Checkpoint:
         assignment = self.assignment_now()
         port = split_address(self._peer_sockets.publisher.address)[1]
         blank = Checkpoint(name=self.node.name, assignment=assignment, port=port)
         if self._loaded is None:
-            return replace(earlier or blank, assignment=assignment, port=port)
-        return blank.with_work(
-            self._loaded.learner, self.node.warm_start(), self._loaded.row_buffer
-        )
+            earlier = self._earlier.checkpoint or blank
+            if not earlier.assignment.job.learns_as(assignment.job):
+                return earlier
+            return replace(earlier, assignment=assignment, port=port)
+        learner, _, feed, row_buffer = self._loaded
+        saved_feed = feed.save(row_buffer.waiting()) if feed and row_buffer else None
+        return blank.with_work(learner, self.node.warm_start(), row_buffer, saved_feed)
 
     def progress(self) -> Progress:
         progress = self.node.progress()
@@ -247,12 +302,13 @@ class Runner:
             for other, state in links.items()
             if state not in (UP, CONNECTING)
         ]
-        progress = replace(
-            progress,
-            links=links,
-            warnings=(*progress.warnings, *warnings, *filter(None, [self._reload_warning])),
-            overflow=self._feed_reader.feed.overflow if self._feed_reader else 0,
-        )
+        if self._outputs:
+            warnings += [f"node {name}: {warning}" for warning in self._outputs.warnings()]
+        warnings += filter(None, [self._reload_warning])
+        progress = replace(progress, links=links, warnings=(*progress.warnings, *warnings))
+        if feed := self.feed:
+            state, age, _ = feed.health()
+            progress = replace(progress, overflow=feed.overflow, feed_state=state, row_age=age)
         # Whoever waits for the end must find the outputs complete.
         if progress.status != "waiting" and self._outputs and not self._outputs.is_idle():
             progress = replace(progress, status="running", reason="")
@@ -261,5 +317,5 @@ class Runner:
     def close(self) -> None:
         self._closed = True
         self._heartbeat_thread.close()
-        if self._feed_reader:
-            self._feed_reader.feed.close()
+        if self.feed:
+            self.feed.close()

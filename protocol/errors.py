@@ -1,6 +1,7 @@
 """Errors, sorted by whose fault they are."""
 
 import difflib
+import re
 from collections.abc import Iterable, Sequence
 from typing import Literal
 
@@ -10,6 +11,8 @@ DropReason = Literal["oversized", "malformed", "version", "job", "sender", "stal
 BAD_INPUT = 2
 NOT_CONVERGED = 3
 ERROR_PREFIX = "onehop: error: "
+# After an address's scheme: all up to the last @, or a user and a password with no host.
+_CREDENTIALS = re.compile(r"(://|mqtts?:/)(?:[^\n]{0,2000}@|[^/:\[\n]{1,200}:(?!\d+(?:[/?]|$))\S+)")
 
 
 class InputError(Exception):
@@ -32,8 +35,14 @@ class BadMessageError(Exception):
         self.reason = reason
 
 
+def without_password(address: str) -> str:
+    """Whatever characters the password has, and however mistaken the rest of the address is."""
+    return _CREDENTIALS.sub(r"\1...@", address, count=1)
+
+
 def quoted(text: str) -> str:
     """A user's text, made short and printable for a message."""
+    text = without_password(text) if "mqt" in text[:60].lower() else text
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 

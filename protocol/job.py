@@ -26,6 +26,7 @@ CodePageNumber = Literal[
     874, 932, 936, 949, 950, 1250, 1251, 1252, 1253, 1254, 1255, 1256, 1257, 1258
 ]
 Metric = Literal["auto", "full", "diagonal", "scalar"]
+PayloadFormat = Literal["auto", "csv", "json", "senml", "influx", "value"]
 Method = Literal[
     "admm",
     "newton",
@@ -76,6 +77,14 @@ class Data(Section, frozen=True):
     not_missing: tuple[str, ...] | UnsetType = UNSET
     # Needed only where a file leaves it open, as with 01/02/2024.
     date_order: Literal["day-first", "month-first"] | UnsetType = UNSET
+    # For a stream: the format of its payloads, if that is not to be told from each.
+    format: PayloadFormat | UnsetType = UNSET
+    # For a stream: the seconds for which a feature's latest value may complete a row.
+    max_age: Positive | UnsetType = UNSET
+    # For a stream: the seconds with no row after which a feed is silent, if not by its own pace.
+    silent_after: Positive | UnsetType = UNSET
+    # For rls and lms: a column's least and greatest possible values. None is no limit.
+    range: dict[str, tuple[float | None, float | None]] | UnsetType = UNSET
 
     @property
     def categories(self) -> tuple[str, ...]:
@@ -205,7 +214,7 @@ def parse_job(document: Mapping[str, object]) -> Job:
         learner["C"] = "inf"
     job = Job(
         learner,
-        parse_section(Data, "data", tables["data"]),
+        _with_open_ranges(parse_section(Data, "data", tables["data"])),
         parse_section(Network, "network", tables["network"]),
         parse_section(Run, "run", tables["run"]),
         parse_section(Faults, "faults", tables["faults"]),
@@ -217,6 +226,20 @@ def parse_job(document: Mapping[str, object]) -> Job:
     if job.network.edges is not None and job.network.topology is not None:
         raise InputError("give network.topology or network.edges, not both")
     return job
+
+
+def _with_open_ranges(data: Data) -> Data:
+    """JSON has no infinity, so a side with no limit becomes None."""
+    if not data.range:
+        return data
+    ranges = {}
+    for name, (low, high) in data.range.items():
+        low = -math.inf if low is None else low
+        high = math.inf if high is None else high
+        if not low <= high or math.inf in (low, -high):
+            raise InputError(f"data.range: {quoted(name)} must be [least, greatest]")
+        ranges[name] = (None if math.isinf(low) else low, None if math.isinf(high) else high)
+    return msgspec.structs.replace(data, range=ranges)
 
 
 def check_features(data: Data, features: tuple[str, ...]) -> None:

@@ -19,3 +19,11 @@ MAX_RESULT_BYTES = 2**28
 MAX_LINE_LENGTH = 2**20
 MAX_COVARIANCE_ROWS = 5_000
 MAX_MAGNITUDE = 1e100  # squares of the data must stay finite
+# For one payload of a feed.
+MAX_NESTING = 32
+MAX_FIELDS = 50_000
+MAX_ORIGIN_LENGTH = 1_000
+# For a node's feeds: the topics that are remembered, and the devices whose values are joined.
+MAX_TOPICS = 10_000
+MAX_ORIGINS = 1_000
+MAX_FEEDS = 32

@@ -11,6 +11,7 @@ pytest.register_assert_rewrite("tests.support", "tests.oracles")
 
 from tests.support.cli import ONEHOP, SHARED, lacks  # noqa: E402
 from tests.support.hosts import Hosts  # noqa: E402
+from tests.support.mosquitto import Mosquitto  # noqa: E402
 
 
 @pytest.fixture
@@ -41,6 +42,14 @@ def real_data():
 @pytest.fixture
 def hosts(tmp_path, spawn):
     return Hosts(tmp_path, spawn)
+
+
+@pytest.fixture
+def broker(tmp_path):
+    broker = Mosquitto(tmp_path / "broker")
+    broker.start()
+    yield broker
+    broker.stop()
 
 
 def pytest_collection_modifyitems(items):

@@ -8,12 +8,13 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from coordinator.dashboard.history import disagreement
-from protocol.control import Status
+from protocol.control import FeedState, Status
 from protocol.result import Result
 
 _COUNTERS = {
     "rows": "Rows learnt from.",
     "skipped": "Rows that could not be used.",
+    "set_aside": "Rows that held a wild reading.",
     "overflow": "Rows dropped because they came too fast.",
     "steps": "Steps taken.",
     "rounds": "Rounds taken, set-up included.",
@@ -69,6 +70,15 @@ class _Telemetry(Collector):
         yield _family("link_up", "1 if the node hears it.", ["node", "neighbour"], links)
         errors = [([name], node.mse) for name, node in nodes if node.mse is not None]
         yield _family("mse", "Recent mean squared prediction error.", ["node"], errors)
+        ages = [([name], node.row_age) for name, node in nodes if node.row_age is not None]
+        yield _family("row_age_seconds", "Time since a live feed's last row.", ["node"], ages)
+        states = [
+            ([name, state], float(state == node.feed_state))
+            for name, node in nodes
+            for state in get_args(FeedState)
+            if node.feed_state
+        ]
+        yield _family("feed_state", "1 for a live feed's state.", ["node", "state"], states)
         for field, text in _COUNTERS.items():
             counts = [([name], getattr(node, field)) for name, node in nodes]
             yield _family(field, text, ["node"], counts, counter=True)

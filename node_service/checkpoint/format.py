@@ -7,6 +7,7 @@ import msgspec
 import numpy as np
 
 from node_service.consensus import RowBuffer, WarmStart
+from node_service.feeds.saved import SavedFeed
 from node_service.learners.base import Learner
 from node_service.learners.stream import StreamLearner
 from node_service.ticks import Position
@@ -26,10 +27,16 @@ class Checkpoint(msgspec.Struct, frozen=True, kw_only=True, rename={"edge_states
     edge_states: dict[str, list[float]] = {}
     # For a stream, what it has learnt and from which rows. A batch node reads its file again.
     learner: dict[str, Any] | None = None
+    # How far into a replay, or what is known of live feeds.
     position: Position = Position()
+    feed: SavedFeed | None = None
 
     def with_work(
-        self, learner: Learner, warm_start: WarmStart | None, row_buffer: RowBuffer | None
+        self,
+        learner: Learner,
+        warm_start: WarmStart | None,
+        row_buffer: RowBuffer | None,
+        feed: SavedFeed | None,
     ) -> "Checkpoint":
         """All is taken at one moment, so no row can be lost or counted twice."""
         if warm_start and not all(
@@ -46,6 +53,7 @@ class Checkpoint(msgspec.Struct, frozen=True, kw_only=True, rename={"edge_states
             else {},
             learner=row_buffer.learner.save() if row_buffer else None,
             position=row_buffer.position if row_buffer else Position(),
+            feed=feed,
         )
 
     def warm_start_for(self, learner: Learner) -> WarmStart | None:

@@ -2,13 +2,14 @@
 
 import fcntl
 import hashlib
+import secrets
+import time
 from pathlib import Path
 
 import msgspec
 
 from node_service.checkpoint.format import Checkpoint
 from protocol.errors import InputError, quoted
-from protocol.job import Job
 from protocol.storage import Versioned, write_atomically
 
 FORMAT = 1
@@ -19,9 +20,16 @@ class _Sealed(Versioned):
     checkpoint: msgspec.Raw
 
 
+class _ClientId(Versioned):
+    client_id: str
+
+
 class StateFolder:
     def __init__(self, folder: Path, name: str) -> None:
         self._name = name
+        self._folder = folder
+        # The checkpoint that was read at the start, with its file's bytes.
+        self._as_read: tuple[Checkpoint, bytes] | None = None
         self._latest = folder / "checkpoint.json"
         self._previous = folder / "previous.json"
         # What the operator should know: a checkpoint passed over, and a write that is failing.
@@ -58,30 +66,55 @@ class StateFolder:
                 self._damage = f"{self._latest} is corrupt, so it resumed from {path.name}"
                 # Or the next write would move it over the sound one.
                 self._latest.replace(self._latest.with_name("corrupt.json"))
+            self._as_read = (checkpoint, path.read_bytes())
             return checkpoint
         if present:
             raise InputError(f"{present[0]} is corrupt: restore it, or use a new --state folder")
         return None
 
-    def check_job(self, checkpoint: Checkpoint, job: Job) -> None:
-        if not checkpoint.assignment.job.learns_as(job):
-            raise InputError(
-                f"{self._latest} is from another job, with other [learner] or [data] settings: "
-                "use a new --state folder"
-            )
+    def set_aside(self, checkpoint: Checkpoint) -> Path:
+        """Keep a checkpoint that no later one will replace. Doing so twice makes one file."""
+        is_as_read = self._as_read and self._as_read[0] is checkpoint
+        content = self._as_read[1] if self._as_read and is_as_read else _seal(checkpoint)
+        stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(checkpoint.saved_at))
+        path = self._folder / f"set-aside-{stamp}-{hashlib.sha256(content).hexdigest()[:8]}.json"
+        _write_or_refuse(path, content)
+        return path
+
+    def client_id(self) -> str:
+        """For a lasting MQTT session. It is random, since two networks may share a broker."""
+        path = self._folder / "mqtt-client.json"
+        if not path.exists():
+            # Every broker must take an id of up to 23 letters and digits.
+            made = _ClientId(FORMAT, f"onehop{secrets.token_hex(8)}")
+            _write_or_refuse(path, msgspec.json.encode(made))
+        try:
+            return msgspec.json.decode(path.read_bytes(), type=_ClientId).client_id
+        except (OSError, msgspec.MsgspecError):
+            raise InputError(f"{path} cannot be read: restore it, or remove it") from None
 
     def write(self, checkpoint: Checkpoint) -> None:
         """A failure is reported and leaves the last checkpoint whole."""
-        body = msgspec.json.encode(checkpoint)
-        sealed = _Sealed(FORMAT, hashlib.sha256(body).hexdigest(), msgspec.Raw(body))
         try:
-            write_atomically(self._latest, msgspec.json.encode(sealed), self._previous)
+            write_atomically(self._latest, _seal(checkpoint), self._previous)
             self._failure = ""
         except OSError as error:
             self._failure = f"cannot write {self._latest}: {error.strerror}; the last one is kept"
 
     def close(self) -> None:
         self._lock.close()
+
+
+def _write_or_refuse(path: Path, content: bytes) -> None:
+    try:
+        write_atomically(path, content)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def _seal(checkpoint: Checkpoint) -> bytes:
+    body = msgspec.json.encode(checkpoint)
+    return msgspec.json.encode(_Sealed(FORMAT, hashlib.sha256(body).hexdigest(), msgspec.Raw(body)))
 
 
 def _unseal(path: Path) -> Checkpoint | None:

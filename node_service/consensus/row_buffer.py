@@ -42,6 +42,9 @@ class RowBuffer:
     def warnings(self) -> tuple[str, ...]:
         return self.feed_warnings() + self.learner.row_warnings()
 
+    def waiting(self) -> list[Ticks]:
+        return list(self._queue)
+
     def put(self, ticks: Ticks | None) -> None:
         """None ends the feed."""
         if ticks is None:

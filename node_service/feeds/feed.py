@@ -1,157 +1,198 @@
-"""One node's feed, whatever it comes from, as a sequence of ticks."""
+"""A node's feeds, whatever they come from, as one sequence of ticks.
+
+Each source receives on a thread of its own. Its lines are read on the event loop, so that a
+checkpoint sees the sources, the held values and the learner at one moment.
+"""
 
 import dataclasses
-import logging
-import threading
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing, suppress
-from itertools import chain
-from pathlib import Path
-from weakref import WeakKeyDictionary
+import math
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+import numpy as np
 
 from node_service.categories import FixedCoding
 from node_service.feeds.address import Address
-from node_service.feeds.formats.columns import Roles
-from node_service.feeds.formats.lines import Lines
-from node_service.feeds.formats.records import Records
-from node_service.feeds.formats.table import signature_of
-from node_service.feeds.sources import file as files
-from node_service.feeds.sources.mqtt import Broker
-from node_service.feeds.sources.pubsub import BoundedQueue, subscribe
-from node_service.feeds.sources.tcp import listen
-from node_service.feeds.sources.typed_file import replay_table
+from node_service.feeds.channel import Channel
+from node_service.feeds.health import FeedHealth, Health
+from node_service.feeds.opening import Access, by_source, open_source, saved_for
+from node_service.feeds.payloads.assembly import Assembler, Schema
+from node_service.feeds.payloads.join import Arrival
+from node_service.feeds.saved import SavedFeed, SavedSource
+from node_service.feeds.sources.base import Lines, Piece, Source
+from node_service.feeds.sources.file import Replay
 from node_service.ticks import Position, Ticks
 from protocol.errors import InputError
-from protocol.job import Data
-from protocol.transport.keys import Keyring
-
-log = logging.getLogger("onehop")
 
 
 class Feed:
-    """Iterating blocks until there are rows, so a daemon gives it a thread."""
+    """A daemon calls `start` and then `take`. A replay may be iterated instead.
+
+    Attributes:
+        channels: By the name under which a checkpoint knows each.
+        taken: A count that rises whenever there is something new for a checkpoint.
+    """
 
     def __init__(
         self,
-        address: Address,
-        data: Data,
-        columns: Sequence[str],
-        keyring: Keyring | None,
-        position: Position,
-        keeps_empty_rows: bool,
-        roles: Roles,
+        addresses: Sequence[Address],
+        schema: Schema,
+        access: Access,
+        saved: SavedFeed | None = None,
+        still_open: Mapping[str, Channel] = {},
     ) -> None:
-        """A file is taken up again at `position`. Other feeds have no past to return to."""
-        self.replay = address.scheme == "file"
-        self.rate = (address.rate or data.rate) if self.replay else None
-        self._data = data
-        self._columns = columns
-        self._roles = roles
-        self._coding = FixedCoding(data, roles.fixed_levels)
-        self._keeps_empty_rows = keeps_empty_rows
-        self._is_file = address.scheme in ("file", "follow")
-        self._stop = threading.Event()
-        self._bag = BoundedQueue(self._stop)
-        self._to_skip = 0
-        self._source = self._open(address, keyring, position)
+        """`still_open` are the channels that an earlier job has handed over."""
+        self.replay = addresses[0].scheme == "file"
+        self.rate = (addresses[0].rate or schema.data.rate) if self.replay else None
+        self.taken = 0
+        saved = saved or SavedFeed({})
+        self._assembler = Assembler(schema)
+        self._coding = FixedCoding(schema.data, schema.roles.fixed_levels)
+        self._health = FeedHealth(self._assembler, saved, time.time())
+        self._time_form = saved.time_form
+        # Read before a restart, or while finding the place in a replay, and not yet learnt.
+        self._unlearnt = _waiting_in(saved)
+        self.channels: dict[str, Channel] = {}
+        groups = by_source(addresses)
+        for name, group in groups.items():
+            if name in still_open:
+                self.channels[name] = still_open[name].for_job(self._assembler)
+                continue
+            earlier = saved_for(name, list(groups), saved.sources) or SavedSource()
+            source = open_source(group, earlier, access, self._assembler)
+            headers = earlier.headers if source.keeps_headers else {}
+            self.channels[name] = Channel(source, self._assembler, headers)
+        # Held values name their feed by its number, which another list of feeds would change.
+        if self._assembler.joiner and list(saved.sources) == list(groups):
+            self._assembler.joiner.restore(saved.senders)
+
+    @property
+    def _sources(self) -> list[Source]:
+        return [channel.source for channel in self.channels.values()]
 
     @property
     def overflow(self) -> int:
         """Rows dropped because they came faster than they could be learnt."""
-        return self._bag.overflow
+        return sum(source.overflow for source in self._sources)
 
-    def _open(
-        self, address: Address, keyring: Keyring | None, position: Position
-    ) -> Iterable[Lines | Ticks]:
-        match address.scheme:
-            case "file":
-                return self._replay(address.path, position)
-            case "follow":
-                return self._follow(address.path, position)
-            case "stdin":
-                return files.standard_input(address.descriptor)
-            case "tcp":
-                return listen(address, self._stop)
-            case "zmq":
-                subscribe(address, keyring, self._bag, self._stop)
-                return self._bag
-        return self._from_broker(address)
+    @property
+    def has_more(self) -> bool:
+        """Whether `take` has something to give now."""
+        return bool(self._unlearnt) or any(each.inbox.next_at < math.inf for each in self._sources)
 
-    def _whole_file(self, path: Path) -> Iterable[Lines | Ticks]:
-        if signature_of(path) is None:
-            return files.replay(path)
-        return replay_table(path, self._data, self._columns, self._keeps_empty_rows, self._roles)
-
-    def _replay(self, path: Path, position: Position) -> Iterable[Lines | Ticks]:
-        if position.records and not self._begins_with(position, self._whole_file(path)):
-            raise InputError(
-                f"{path} does not begin with the {position.records:,} rows that the checkpoint has "
-                "learnt: restore the file, or use a new --state folder"
-            )
-        self._to_skip = position.records
-        return self._whole_file(path)
-
-    def _follow(self, path: Path, position: Position) -> Iterable[Lines]:
-        """The file may have been rotated while the node was down, more than once."""
-        candidates = [*files.predecessors(path), path] if position.records else []
-        for at in reversed(range(len(candidates))):
-            with suppress(InputError):
-                if self._begins_with(position, files.rotated(candidates[at])):
-                    self._to_skip = position.records
-                    return chain(
-                        *map(files.rotated, candidates[at:-1]), files.follow(path, self._stop)
-                    )
-        if position.records:
-            log.warning(
-                "%s is not the file that was being read, so it is read from its start", path
-            )
-        return files.follow(path, self._stop)
-
-    def _begins_with(self, position: Position, source: Iterable[Lines | Ticks]) -> bool:
-        reached = Position()
-        for ticks in self._ticks(source):
-            reached = reached.after(ticks.part(0, position.records - ticks.start))
-            if reached.records == position.records:
-                break
-        return reached == position
-
-    def _from_broker(self, address: Address) -> Iterator[Lines]:
-        with closing(Broker(address, self._bag.fail, self._bag.put)):
-            yield from self._bag
-
-    def _ticks(self, source: Iterable[Lines | Ticks]) -> Iterator[Ticks]:
-        readers: WeakKeyDictionary[object, Records] = WeakKeyDictionary()
-        latest = None
-        for piece in source:
-            if isinstance(piece, Lines):
-                reader = readers.get(piece.session)
-                if reader is None:
-                    reader = self._new_reader(latest)
-                    latest = readers[piece.session] = reader
-                ticks = reader.read(piece.lines)
-            else:
-                ticks = piece
-            if self._coding.levels:
-                ticks = dataclasses.replace(ticks, values=self._coding.expand(ticks.values))
-            if len(ticks):
-                yield ticks
-
-    def _new_reader(self, latest: Records | None) -> Records:
-        reader = Records(
-            self._data, self._columns, self._is_file, self._keeps_empty_rows, self._roles
-        )
-        if latest and self._is_file:
-            reader.carry_on_from(latest)
-        return reader
+    @property
+    def has_ended(self) -> bool:
+        return not self._unlearnt and all(source.has_ended for source in self._sources)
 
     def __iter__(self) -> Iterator[Ticks]:
-        for ticks in self._ticks(self._source):
-            skipped = min(self._to_skip, len(ticks))
-            self._to_skip -= skipped
-            if not skipped:
+        (source,) = self._sources
+        assert isinstance(source, Replay)
+        for piece in source.pieces():
+            if len(ticks := self._ticks(0, piece, 0.0)):
                 yield ticks
-            elif skipped < len(ticks):
-                yield ticks.part(skipped, len(ticks))
+        source.has_ended = True
+
+    def resume_at(self, position: Position) -> None:
+        """Pass over the rows of a replay that a checkpoint has learnt."""
+        reached = Position()
+        for ticks in self if position.records else ():
+            count = position.records - ticks.start
+            reached = reached.after(ticks.part(0, count))
+            if reached.records == position.records:
+                self._unlearnt = ticks.part(count, len(ticks))
+                break
+        if reached != position:
+            raise InputError(
+                f"{self._sources[0].address} does not begin with the {position.records:,} rows "
+                "that the checkpoint has learnt: restore the file, or use a new --state folder"
+            )
+
+    def start(self, wake: Callable[[], None]) -> None:
+        """`wake` is called, from another thread, when `has_more` has become true."""
+        for source in self._sources:
+            source.start(wake)
+
+    def take(self) -> Ticks:
+        """The rows of what came first, which may be none. Only while `has_more`."""
+        self.taken += 1
+        if ticks := self._unlearnt:
+            self._unlearnt = None
+            return ticks
+        sources = self._sources
+        queue = sorted((source.inbox.next_at, number) for number, source in enumerate(sources))
+        at, number = queue[0]
+        piece = sources[number].take(until=min(queue[1][0], at + 1) if queue[1:] else at + 1)
+        return self._ticks(number, piece, at)
+
+    def _ticks(self, number: int, piece: Piece, at: float) -> Ticks:
+        if isinstance(piece, Lines):
+            channel = list(self.channels.values())[number]
+            # A replay must give the same rows each time, however long it takes.
+            ticks = channel.read(piece, Arrival(number, 0 if self.replay else at, piece.is_backlog))
+            if piece.lines:
+                self._health.note_lines(channel, piece.topics, at)
+        else:
+            ticks = piece
+        self._health.note_rows(ticks, at)
+        self._time_form = ticks.time_form or self._time_form
+        if self._coding.levels:
+            return dataclasses.replace(ticks, values=self._coding.expand(ticks.values))
+        return ticks
+
+    def health(self) -> Health:
+        if self.replay:
+            return self._health.of_a_replay(self.has_ended)
+        # What waits to be read has come, so it is no silence.
+        now = min(time.time(), *(source.inbox.next_at for source in self._sources))
+        return self._health.at(now, self._sources)
+
+    def warnings(self) -> list[str]:
+        of_sources = [warning for source in self._sources for warning in source.warnings()]
+        return [*of_sources, *self._assembler.warnings, *self.health().warnings]
+
+    def save(self, waiting: Sequence[Ticks]) -> SavedFeed | None:
+        """`waiting` has been taken and not learnt. A replay has only its position to save."""
+        if self.replay:
+            return None
+        joiner = self._assembler.joiner
+        return SavedFeed(
+            {name: channel.save() for name, channel in self.channels.items()},
+            joiner.save() if joiner else [],
+            [row for ticks in (*waiting, self._unlearnt) if ticks for row in _as_lists(ticks)],
+            self._time_form,
+            self._health.pace.last_at,
+            list(self._health.pace.waits),
+        )
+
+    def receipts(self) -> list[Callable[[], None]]:
+        """To be called once a checkpoint with this moment's `save` is on disk."""
+        return [receipt for source in self._sources if (receipt := source.receipt())]
+
+    @property
+    def awaits_checkpoint(self) -> bool:
+        return any(source.awaits_checkpoint for source in self._sources)
+
+    def hand_over(self) -> dict[str, Channel]:
+        """For the next job: the channels that would lose rows if they were opened again."""
+        for source in self._sources:
+            if source.can_reopen:
+                source.close()
+        return {name: each for name, each in self.channels.items() if not each.source.can_reopen}
 
     def close(self) -> None:
-        self._stop.set()
+        for source in self._sources:
+            source.close()
+
+
+def _as_lists(ticks: Ticks) -> Iterator[list[float | None]]:
+    for row, is_broken in zip(ticks.values.tolist(), ticks.broken, strict=True):
+        yield [] if is_broken else [None if math.isnan(value) else value for value in row]
+
+
+def _waiting_in(saved: SavedFeed) -> Ticks | None:
+    width = max(map(len, saved.waiting), default=0)
+    if not width:
+        return None
+    values = np.array([row or [None] * width for row in saved.waiting], float)
+    broken = np.array([not row for row in saved.waiting])
+    return Ticks(values, broken, time_form=saved.time_form)

@@ -70,7 +70,16 @@ def learner_settings(job: Job) -> Learner.Settings:
     settings = parse_section(learner.Settings, "learner", table)
     settings.check(job.data)
     _check_method(job, learner)
+    _check_stream_keys(job, learner)
     return settings
+
+
+def _check_stream_keys(job: Job, learner: type[Learner]) -> None:
+    if job.data.range and job.kind not in ("rls", "lms"):
+        raise InputError(f"data.range is for rls and lms, not {quoted(job.kind)}")
+    for key in ("format", "max_age", "silent_after"):
+        if getattr(job.data, key) and not issubclass(learner, StreamLearner):
+            raise InputError(f"data.{key} is for streams, and {quoted(job.kind)} reads a table")
 
 
 def _check_method(job: Job, learner: type[Learner]) -> None:

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from node_service.learners.base import Learner
 from node_service.learners.history import ThinnedHistory
 from node_service.ticks import Ticks
@@ -72,9 +74,10 @@ class StreamLearner(Learner):
 
     def _tell(self, forecasts: Forecasts) -> None:
         self.news.append(forecasts)
-        if forecasts.prediction is None or not (count := len(forecasts.target)):
+        count = len(forecasts.target)
+        if forecasts.prediction is None or forecasts.set_aside or not count:
             return
-        errors = (forecasts.target - forecasts.prediction).clip(-MAX_MAGNITUDE, MAX_MAGNITUDE)
+        errors = np.minimum(np.abs(forecasts.target - forecasts.prediction), MAX_MAGNITUDE)
         self._errors_seen = self._errors_seen * _ERROR_MEMORY**count + count
         share = count / self._errors_seen
         latest = float(errors @ errors) / count

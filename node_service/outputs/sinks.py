@@ -5,13 +5,13 @@ import queue
 import select
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
 
 import msgspec
 
 from node_service.feeds.address import Address
-from node_service.feeds.sources.mqtt import Broker
+from node_service.feeds.mqtt.extra import require_client
 from protocol.errors import InputError
 from protocol.events import Estimate, Event
 
@@ -23,6 +23,8 @@ class _Sink(Protocol):
     def write(self, lines: list[bytes]) -> None: ...
 
     def is_idle(self) -> bool: ...
+
+    def warnings(self) -> list[str]: ...
 
     def close(self) -> None: ...
 
@@ -62,13 +64,19 @@ class _File:
     def is_idle(self) -> bool:
         return True
 
+    def warnings(self) -> list[str]:
+        return []
+
     def close(self) -> None:
         os.close(self._descriptor)
 
 
-def _open(address: Address, on_error: Callable[[InputError], None]) -> _Sink:
+def _open(address: Address, on_error: Callable[[Exception], None]) -> _Sink:
     if address.host:
-        return Broker(address, on_error)
+        require_client()
+        from node_service.outputs.mqtt import BrokerSink
+
+        return BrokerSink(address, on_error)
     try:
         return _File(address)
     except OSError as error:
@@ -76,9 +84,7 @@ def _open(address: Address, on_error: Callable[[InputError], None]) -> _Sink:
 
 
 class Outputs:
-    def __init__(
-        self, addresses: Sequence[Address], on_error: Callable[[InputError], None]
-    ) -> None:
+    def __init__(self, addresses: Sequence[Address], on_error: Callable[[Exception], None]) -> None:
         """`on_error` may be called from any thread."""
         self._sinks = {_label(address): _open(address, on_error) for address in addresses}
         self._on_error = on_error
@@ -93,6 +99,9 @@ class Outputs:
 
     def is_idle(self) -> bool:
         return self.queued == self._written and all(sink.is_idle() for sink in self._sinks.values())
+
+    def warnings(self) -> list[str]:
+        return [warning for sink in self._sinks.values() for warning in sink.warnings()]
 
     def put(self, events: list[Event]) -> None:
         if self.congested:
@@ -115,7 +124,7 @@ class Outputs:
 
     def _write(self) -> None:
         encode = msgspec.json.Encoder().encode
-        while events := self._queue.get():
+        for events in self._batches():
             lines = [encode(event) for event in events]
             for label, sink in self._sinks.items():
                 try:
@@ -125,6 +134,16 @@ class Outputs:
             self._written += len(events)
         for sink in self._sinks.values():
             sink.close()
+
+    def _batches(self) -> Iterator[list[Event]]:
+        """All that is queued goes together, since a write to a broker waits for its answer."""
+        batch: list[Event] = []
+        while events := self._queue.get():
+            batch += events
+            if self._queue.empty() or len(batch) > _MOST_QUEUED // 4:
+                yield batch
+                batch = []
+        yield batch
 
 
 def _wait(condition: Callable[[], bool], within: float) -> bool:

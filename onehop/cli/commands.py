@@ -2,7 +2,7 @@
 
 import click
 
-from onehop.cli import deployment, models, run, services
+from onehop.cli import deployment, models, peek, run, services
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -19,6 +19,7 @@ for command in (
     run.run,
     run.check,
     run.init,
+    peek.peek,
     services.coordinator,
     services.node,
     services.status,

@@ -4,7 +4,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rich import box
 from rich.console import Console
@@ -16,9 +16,12 @@ from rich.text import Text
 
 from coordinator.dashboard.history import disagreement
 from onehop.summary import Grid, estimate_grid, fit_grid, metrics_grid, ratio_grid, remarks
-from protocol.errors import counted
+from protocol.errors import counted, listed
 from protocol.events import Estimate
 from protocol.result import NodeResult, Result
+
+if TYPE_CHECKING:
+    from node_service.feeds.survey import Field
 
 _WATCH_INTERVAL = 0.1
 _LONGEST_TABLE = 100
@@ -190,6 +193,17 @@ def show_check(findings: Mapping[str, Any]) -> None:
         console.print(_text(f"problem: {problem}", "red"))
     if not findings["problems"]:
         console.print("no problem found", style="green")
+
+
+def show_fields(fields: Mapping[str, Sequence["Field"]]) -> None:
+    table = Table("field", "holds", "seen", "latest", "from", box=box.SIMPLE_HEAD)
+    table.columns[0].overflow = "fold"
+    for name, same in fields.items():
+        senders = listed(["/".join(field.origin) for field in same], 2)
+        count = f"{sum(field.count for field in same):,}"
+        latest = "" if same[-1].latest is None else str(same[-1].latest)[:40]
+        table.add_row(*map(_text, (name, same[-1].holds, count, latest, senders)))
+    Console(highlight=False, width=_WIDEST_LINE).print(table)
 
 
 def show_remarks(result: Result) -> None:

@@ -185,7 +185,7 @@ def _start(
 
 @contextmanager
 def _writing(addresses: Sequence[Address]) -> Iterator[Callable[[list[Event]], None]]:
-    errors: list[InputError] = []
+    errors: list[Exception] = []
 
     def write(events: list[Event]) -> None:
         if outputs.congested:

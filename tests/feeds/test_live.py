@@ -143,6 +143,15 @@ def test_a_zeromq_subscription_outlives_its_publisher_and_an_oversized_frame(
     assert node.has_read(5).estimate == LINE
 
 
+def test_a_zeromq_feed_reads_every_frame_and_only_its_own_topic(spawn, tmp_path, publisher):
+    (address,) = free_addresses(1)
+    node = LiveNode(spawn, tmp_path, address.replace("tcp", "zmq") + "/room1")
+    socket = publisher(address)
+    for frames in ([b"room10", b"1,50"], [b"room10 1,60"], [b"room1", b"1,3", b"2,5", b"3,7"]):
+        socket.send_multipart(frames)
+    node.when(lambda node: (node.rows, node.skipped, node.estimate) == (3, 0, LINE))
+
+
 def test_rows_that_come_too_fast_by_zeromq_are_counted(spawn, tmp_path, publisher):
     (address,) = free_addresses(1)
     node = LiveNode(spawn, tmp_path, address.replace("tcp", "zmq"))
@@ -152,7 +161,7 @@ def test_rows_that_come_too_fast_by_zeromq_are_counted(spawn, tmp_path, publishe
     assert node.when(lambda node: node.rows + node.overflow == 300_000).overflow > 0
 
 
-def test_a_stalled_daemon_follows_and_can_be_evented_and_interrupting_keeps_the_model(
+def test_a_node_with_no_rows_follows_and_can_be_watched_and_interrupting_keeps_the_model(
     spawn, tmp_path
 ):
     ports, (address,) = free_ports(2), free_addresses(1)

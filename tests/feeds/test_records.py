@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from node_service.feeds.formats.lines import Splitter
-from node_service.feeds.formats.records import Records
+from node_service.feeds.payloads.assembly import Assembler, Schema
+from node_service.feeds.payloads.reader import PayloadReader
 from protocol.job import Data
 from protocol.limits import MAX_LINE_LENGTH
 
@@ -16,7 +17,10 @@ ROWS = [[1.5, -2.0], [3.0, 0.25]]
 def read(content, is_file=False, piece=5, **settings):
     """The rows, with None for a broken line, when the bytes come a `piece` at a time."""
     content = content if isinstance(content, bytes) else content.encode()
-    splitter, records = Splitter(), Records(Data(**settings), ["x", "y"], is_file)
+    splitter, records = (
+        Splitter(),
+        PayloadReader(Assembler(Schema(Data(**settings), ["x", "y"])), is_file),
+    )
     batches = [splitter.feed(content[at : at + piece]) for at in range(0, len(content), piece)]
     ticks = [records.read(lines) for lines in [*batches, splitter.finish(whole=is_file)]]
     pairs = (pair for each in ticks for pair in zip(each.values.tolist(), each.broken, strict=True))
@@ -24,7 +28,7 @@ def read(content, is_file=False, piece=5, **settings):
 
 
 def test_a_feeds_header_may_be_in_a_code_page():
-    records = Records(Data(code_page=1251), ["вес"], is_file=True)
+    records = PayloadReader(Assembler(Schema(Data(code_page=1251), ["вес"])), is_file=True)
     lines = Splitter().feed("рост;вес\n1;2\n".encode("cp1251"))
     assert records.read(lines).values.tolist() == [[2]]
 

@@ -113,8 +113,12 @@ def test_twelve_daemons_predict_the_stream_as_a_pooled_rls_would(hours, tmp_path
 
 @pytest.mark.slow
 def test_the_stream_ends_at_the_pooled_weighted_fit_on_arrival_too(hours):
-    for node in run_json(BEIJING_STREAM, "--set", "run.mode=arrival")["nodes"].values():
+    nodes = run_json(BEIJING_STREAM, "--set", "run.mode=arrival")["nodes"].values()
+    for node in nodes:
         assert distance(node["estimate"], weighted_fit(hours, 0.999)) < 1e-6
+    rows, set_aside = (sum(node[key] for node in nodes) for key in ("rows", "set_aside"))
+    print(f"{set_aside} of {rows + set_aside} rows are set aside")
+    assert (rows + set_aside, set_aside < 100) == (383_585, True)
 
 
 def nist(name, column=1):

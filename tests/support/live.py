@@ -16,10 +16,13 @@ def lines(start, count):
 class LiveNode:
     """A network of one node, which learns a line from a feed."""
 
-    def __init__(self, spawn, folder, feed, *flags, learner=LINE_JOB["learner"], **options):
+    def __init__(
+        self, spawn, folder, feed, *flags, learner=LINE_JOB["learner"], data=None, **options
+    ):
         (self.address,) = free_addresses(1)
+        network = {"addresses": {"a": self.address}}
         job = write_job(
-            folder, network={"addresses": {"a": self.address}}, **LINE_JOB | {"learner": learner}
+            folder, network=network, learner=learner, data=LINE_JOB["data"] | (data or {})
         )
         self.process = spawn("node", "--name", "a", "--job", job, "--feed", feed, *flags, **options)
 
@@ -31,6 +34,20 @@ class LiveNode:
 
     def has_read(self, rows, skipped=0):
         return self.when(lambda node: (node.rows, node.skipped) == (rows, skipped))
+
+    def warns(self, words):
+        def said(result):
+            return [each for each in result.warnings if words in each]
+
+        return said(status_when(self.address, said))[0]
+
+    @property
+    def warnings(self):
+        return status_when(self.address, lambda result: True).warnings
+
+    def stop(self):
+        self.process.terminate()
+        assert self.process.wait(30) == 0
 
 
 def connect(port):

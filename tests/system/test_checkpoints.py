@@ -14,12 +14,13 @@ from tests.support.cli import (
     eventually,
     finished,
     free_addresses,
+    free_ports,
     refusal,
     status_when,
     write_job,
     write_parts,
 )
-from tests.support.live import LiveNode, lines
+from tests.support.live import LINE_JOB, LiveNode, connect, lines
 from tests.support.simulation import regression, worst_distance
 from tests.support.streams import weighted_fit
 
@@ -40,17 +41,12 @@ def start(spawn, tmp_path):
     return start
 
 
-def stop(node):
-    node.process.terminate()
-    assert node.process.wait(5) == 0
-
-
 @pytest.fixture
 def after_100_rows(start, tmp_path):
     (tmp_path / "a.csv").write_text("x,y\n" + lines(0, 100))
     node = start()
     eventually(lambda: saved_rows(tmp_path / "state") == 100)
-    stop(node)
+    node.stop()
     return tmp_path / "state" / "checkpoint.json"
 
 
@@ -104,13 +100,13 @@ def test_a_followed_file_is_taken_up_after_rotating_twice_while_the_node_was_dow
     log.write_text("x,y\n" + lines(0, 10))
     node = start(f"follow:{log}")
     node.has_read(10)
-    stop(node)
+    node.stop()
     (tmp_path / "sensor.log.2").write_text("x,y\n" + lines(0, 15))
     (tmp_path / "sensor.log.1").write_text("x,y\n" + lines(15, 20))
     log.write_text("x,y\n" + lines(35, 7))
     node = start(f"follow:{log}")
     node.has_read(42)
-    stop(node)
+    node.stop()
     node = start(f"follow:{log}")
     with log.open("a") as file:
         file.write(lines(42, 1))
@@ -121,7 +117,7 @@ def test_lms_resumes_from_its_estimate(start, tmp_path):
     (log := tmp_path / "sensor.log").write_text("x,y\n" + lines(0, 2000))
     node = start(f"follow:{log}", learner={"kind": "lms", "lags": 1})
     before = node.has_read(1999, skipped=1).estimate
-    stop(node)
+    node.stop()
     node = start(f"follow:{log}", learner={"kind": "lms", "lags": 1})
     assert node.when(lambda node: node.estimate).estimate == pytest.approx(before, rel=1e-6)
     with log.open("a") as file:
@@ -145,20 +141,79 @@ def test_with_no_sound_checkpoint_the_node_stops_and_touches_nothing(start, afte
     assert after_100_rows.read_text() == "{cut sho"
 
 
-def test_another_job_file_or_format_is_refused_and_the_checkpoint_kept(
-    start, after_100_rows, tmp_path
-):
+def test_another_file_or_format_is_refused_and_the_checkpoint_kept(start, after_100_rows, tmp_path):
     content = after_100_rows.read_text()
-    other_job = start(tmp_path / "a.csv", "--set", "learner.forgetting=0.5")
-    assert "is from another job" in refusal(finished(other_job.process))
-    assert after_100_rows.read_text() == content
-
     (tmp_path / "a.csv").write_text("x,y\n" + lines(1, 100))
     assert "does not begin with the 100 rows" in refusal(finished(start().process))
     assert saved_rows(tmp_path / "state") == 100
 
     after_100_rows.write_text(content.replace('"format":1', '"format":2', 1))
     assert "checkpoint format 2" in refusal(finished(start().process))
+
+
+def test_a_changed_setting_keeps_what_was_learnt(start, after_100_rows):
+    node = start("-", "--set", "learner.forgetting=0.5")
+    node.has_read(100)
+    assert "goes on from what it had learnt" in node.warns("learner.forgetting changed")
+
+
+def test_other_columns_start_afresh_and_the_checkpoint_is_set_aside_whole(
+    start, after_100_rows, tmp_path
+):
+    content = after_100_rows.read_bytes()
+    assert "'z'" in refusal(finished(start(data={"features": ["z"]}).process))
+    assert after_100_rows.read_bytes() == content
+
+    for _ in range(2):
+        node = start(data={"features": ["y"], "target": "x"})
+        node.when(lambda node: node.rows == 100 and node.estimate == pytest.approx([0.5, -0.5]))
+        said = node.warnings
+        node.stop()
+        (kept,) = after_100_rows.parent.glob("set-aside-*.json")
+        assert kept.read_bytes() == content
+    assert said == []
+
+
+def test_a_coordinator_changes_a_live_job_and_the_sender_stays_connected(spawn, tmp_path):
+    (hub,) = free_addresses(1)
+    (port,) = free_ports(1)
+
+    def coordinator(**learner):
+        job = write_job(tmp_path, network={"nodes": ["a"]}, **LINE_JOB | {"learner": learner})
+        return spawn("coordinator", job, "--bind", hub)
+
+    def has_read(rows, words):
+        status_when(hub, lambda it: it.nodes["a"].rows == rows and words in " ".join(it.warnings))
+
+    first = coordinator(kind="rls")
+    flags = ("--feed", f"tcp://127.0.0.1:{port}", "--state", tmp_path / "state")
+    spawn("node", "--name", "a", "--coordinator", hub, *flags)
+    with connect(port) as sender:
+        sender.sendall(b"y,note,x\n3,a,1\n5,b,2\n")
+        has_read(2, "")
+        first.kill()
+        first.wait()
+        second = coordinator(kind="rls", forgetting=0.9)
+        has_read(2, "goes on")
+        sender.sendall(b"7,c,3\n")
+        has_read(3, "goes on")
+        second.kill()
+        second.wait()
+        coordinator(kind="lms")
+        has_read(0, "learner.kind changed, so node 'a' starts afresh")
+        sender.sendall(b"9,d,4\n")
+        has_read(1, "set aside as")
+
+
+def test_a_followed_file_is_taken_up_from_a_checkpoint_that_only_counts_records(
+    start, after_100_rows, tmp_path
+):
+    """A replay's checkpoint has the form that the first release gave a followed file's."""
+    (tmp_path / "a.csv.1").write_text("x,y\n" + lines(0, 110))
+    (tmp_path / "a.csv").write_text(lines(110, 5))
+    node = start(f"follow:{tmp_path / 'a.csv'}")
+    node.has_read(115)
+    assert node.warnings == []
 
 
 def test_two_nodes_cannot_share_a_state_folder(start, after_100_rows):

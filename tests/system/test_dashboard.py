@@ -108,6 +108,23 @@ def test_a_browser_sees_a_node_die_and_shows_its_name_as_text(port):
         assert driver.get_log("browser") == []
 
 
+@pytest.mark.slow
+def test_a_silent_sensor_shows_on_the_page_and_in_the_metrics(tmp_path, spawn):
+    (tmp_path / "log").write_text("x,y\n1,3\n2,5\n")
+    data = {"files": None, "features": ["x"], "feeds": {"a": "follow:log"}, "silent_after": 0.5}
+    (port,) = free_ports(1)
+    spawn("run", write_job(tmp_path, learner={"kind": "rls"}, data=data), "--http", port)
+    status_when(port, lambda it: least_rows(it) and it["nodes"]["a"]["feed_state"] == "silent")
+    metrics = get(port, "/metrics")[1]
+    assert 'onehop_feed_state{node="a",state="silent"} 1.0' in metrics
+    assert 'onehop_row_age_seconds{node="a"}' in metrics
+    with browser() as driver:
+        driver.get(f"http://127.0.0.1:{port}/")
+        row = eventually(lambda: driver.execute_script("return byId('nodes').innerText"))
+        assert "silent" in row
+        assert row.strip().endswith("s ago")
+
+
 def test_it_only_reads_and_a_stalled_browser_slows_no_node(port):
     families = {
         each.name: each for each in text_string_to_metric_families(get(port, "/metrics")[1])

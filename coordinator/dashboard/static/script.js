@@ -27,6 +27,15 @@ function figure(number, digits = 4) {
   return String(Number(number.toPrecision(digits)));
 }
 
+function duration(seconds) {
+  if (seconds < 120) return `${Math.round(seconds)} s`;
+  return seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
+}
+
+// A node whose sensor has failed still runs, and must not look healthy.
+const hasBadFeed = (node) => node.status === "running" && ["silent", "stuck"].includes(node.feed_state);
+const stateOf = (node) => (hasBadFeed(node) ? node.feed_state : node.status);
+
 // Round values that span low to high.
 function marks(low, high, wanted, whole) {
   const rough = (high - low || Math.abs(low) / 100 || 1) / wanted;
@@ -92,16 +101,16 @@ function drawGraph(view, nodes) {
   });
   const circles = view.nodes.map(([name, node]) => {
     const [cx, cy] = places.get(name);
-    return make("circle", { class: node.status, cx, cy, r: radius }, make("title", {}, `${name}: ${node.status}`));
+    return make("circle", { class: stateOf(node), cx, cy, r: radius }, make("title", {}, `${name}: ${stateOf(node)}`));
   });
   // In a crowd, only those in trouble are named.
-  const named = view.nodes.filter(([, node]) => nodes.size <= 20 || ["lost", "absent", "failed"].includes(node.status));
+  const named = view.nodes.filter(([, node]) => nodes.size <= 20 || hasBadFeed(node) || ["lost", "absent", "failed"].includes(node.status));
   const labels = named.map(([name]) => {
     const [x, y] = places.get(name);
     return make("text", { x, y: y + radius + 13 }, name.length > 16 ? `${name.slice(0, 15)}…` : name);
   });
   fill("graph", ...links, ...circles, ...labels);
-  const statuses = view.nodes.map(([, node]) => node.status);
+  const statuses = view.nodes.map(([, node]) => stateOf(node));
   const tally = [...new Set(statuses)].map((each) => badge(each, `${statuses.filter((one) => one === each).length} ${each}`));
   const down = links.filter((link) => link.classList.contains("down")).length;
   fill("key", ...tally, `${links.length - down} of ${links.length} links up`);
@@ -132,6 +141,9 @@ function drawTable(view, nodes) {
       ...[node.rows, node.skipped + node.overflow, node.steps, node.bytes_sent].map(count),
       count(sum(Object.values(node.dropped))),
       `${others.filter((other) => isUp(nodes, name, other)).length} of ${others.length}`,
+      count(node.set_aside),
+      node.feed_state ? badge(node.feed_state) : "",
+      node.row_age === null || !node.rows ? "" : `${duration(node.row_age)} ago`,
     ];
     return make("tr", {}, ...cells.map((cell) => make("td", {}, cell)));
   }));

@@ -72,6 +72,8 @@ class OptimizerEngine(Engine):
         self._reply_timeout = 0.0
         self._is_closing = False
         self._has_stepped = False
+        # The number of the config under which it last stepped.
+        self._stepped_under = 0
         self._has_tree_work = True
         self._models: ThinnedHistory[Array] = ThinnedHistory()
         self._curve: Curve | None = None
@@ -206,7 +208,10 @@ class OptimizerEngine(Engine):
         if self.row_buffer is None or self._is_closing:
             return is_stepping
         iteration = self._solver.iteration
-        return can_step and iteration is not None and not iteration.is_quiet()
+        if not (can_step and iteration):
+            return False
+        # A new config may let in a direction that the last one left out.
+        return iteration.config.number != self._stepped_under or not iteration.is_quiet()
 
     def _recover_if_ready(self, now: float) -> None:
         exchange = self._solver.exchange
@@ -298,6 +303,8 @@ class OptimizerEngine(Engine):
 
     def _step(self) -> None:
         self._solver.step(self._neighbours)
+        assert self._solver.iteration is not None
+        self._stepped_under = self._solver.iteration.config.number
         self.steps += 1
         self._note_model()
 

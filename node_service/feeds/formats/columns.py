@@ -101,7 +101,7 @@ class ColumnReader:
         self._is_feed = is_feed
         self.numbers = Numbers(data)
         self.doubtful_markers: dict[str, str] = {}
-        self._columns = columns
+        self.columns = columns
         self._times = Times(data)
         self._levels = {name: _Levels(roles.fixed_levels.get(name)) for name in roles.categories}
         self._time = roles.time
@@ -129,6 +129,14 @@ class ColumnReader:
                 pass
         return self.read([[cell] for cell in cells], 1)[0]  # type: ignore[no-any-return]
 
+    def read_numbers(self, values: Array) -> Array:
+        """Rows that came as numbers, with NaN for what is missing. Raises `CellError`."""
+        try:
+            return self.note_numbers(self._checked(values.ravel()).reshape(values.shape))
+        except CellError as error:
+            error.index, error.column = divmod(error.index, values.shape[1])
+            raise
+
     def note_numbers(self, values: Array) -> Array:
         """Take note of rows that were parsed elsewhere, and give them back."""
         if self._is_counting:
@@ -142,7 +150,7 @@ class ColumnReader:
         self.numbers.learn_mark(
             column
             for at, column in enumerate(raw)
-            if isinstance(column, list) and self._columns[at] not in self._levels
+            if isinstance(column, list) and self.columns[at] not in self._levels
         )
         for at, column in enumerate(raw):
             try:
@@ -153,7 +161,7 @@ class ColumnReader:
         return self.note_numbers(values)
 
     def _read_column(self, at: int, column: RawColumn) -> Array:
-        name = self._columns[at]
+        name = self.columns[at]
         if name not in self._levels and (self._is_feed or not self._word_counts[at]):
             if isinstance(column, np.ndarray):
                 return self._checked(column.astype(float))
@@ -181,7 +189,7 @@ class ColumnReader:
         return values
 
     def _values(self, at: int, cells: list[Any]) -> Array:
-        is_time = self._columns[at] == self._time
+        is_time = self.columns[at] == self._time
         if is_time:
             self._times.learn_order(cell for cell in cells if isinstance(cell, str))
         values: Array = np.full(len(cells), np.nan)

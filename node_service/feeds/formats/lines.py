@@ -4,27 +4,20 @@ import codecs
 import io
 import re
 from collections import deque
-from collections.abc import Iterable
-from dataclasses import dataclass
 
 from node_service.feeds.formats.text import encoding_of
 from protocol.limits import MAX_LINE_LENGTH
 
 # Stands in for a line that was too long or cut short. No reader takes it for a row.
-BROKEN = "\0"
+BROKEN = "\0\0"
+# A sender written in C may end each message with a NUL. A run of them is what a crash leaves.
+_NUL_AFTER_JSON = re.compile(r"(?<=[}\]])\0(?=[^\0]|\Z)")
+_NUL_AT_AN_END = re.compile(r"\A\0(?!\0)|(?<!\0)\0\Z")
 _MOST_LINES_IN_A_RECORD = 1_000
 _QUOTED = r'"(?:[^"]|"")*+'
 _CELLS = rf'(?!\s*[{{#])(?: *+(?:{_QUOTED}"|[^",;|\t\n][^,;|\t\n]*+)?[,;|\t])*+ *+'
 _ENDS_IN_A_QUOTE = re.compile(rf"{_CELLS}{_QUOTED}\Z")
 _IS_WHOLE = re.compile(rf'{_CELLS}(?:{_QUOTED}"|[^"\n][^\n]*+)?\Z')
-
-
-@dataclass(frozen=True)
-class Lines:
-    # Bytes that are not UTF-8 are still in them, for a `CodePage` to recode.
-    lines: list[str]
-    # Lines of one session share a header: a file from its start, or one connection.
-    session: object
 
 
 class RecordJoiner:
@@ -36,7 +29,9 @@ class RecordJoiner:
     def __init__(self) -> None:
         self._held: list[str] = []
 
-    def feed(self, lines: Iterable[str], final: bool = False) -> list[str]:
+    def feed(self, lines: list[str], final: bool = False) -> list[str]:
+        if not self._held and '"' not in "".join(lines):
+            return lines
         records: list[str] = []
         waiting = deque(lines)
         while waiting or (final and self._held):
@@ -76,7 +71,12 @@ class Splitter:
             self._decoder = io.IncrementalNewlineDecoder(decoder, translate=True)
             self._start = b""
         text = self._partial + self._decoder.decode(data, final)
+        has_nul = "\0" in text
+        if has_nul:
+            text = _NUL_AFTER_JSON.sub("\n", text)
         *lines, self._partial = text.split("\n")
+        if has_nul:
+            lines = [_NUL_AT_AN_END.sub("", line) for line in lines]
         if len(text) > MAX_LINE_LENGTH:
             lines = [BROKEN if len(line) > MAX_LINE_LENGTH else line for line in lines]
             if len(self._partial) > MAX_LINE_LENGTH:
@@ -86,4 +86,5 @@ class Splitter:
     def finish(self, *, whole: bool) -> list[str]:
         """What is left. A last line with no end is trusted only if the source is `whole`."""
         lines = self.feed(b"", final=True)
-        return [*lines, self._partial if whole else BROKEN] if self._partial.strip() else lines
+        last = _NUL_AT_AN_END.sub("", self._partial)
+        return [*lines, last if whole else BROKEN] if last.strip() else lines

@@ -1,8 +1,10 @@
 """The one place where a user's file becomes lines of text."""
 
+import bz2
 import codecs
 import gzip
 import io
+import lzma
 import re
 import zlib
 from collections.abc import Generator, Iterator
@@ -21,6 +23,10 @@ _STRAY = re.compile("[\udc80-\udcff]+")
 _FIRST_BLOCK = 2**14
 _BLOCK = 2**20
 _GZIP = b"\x1f\x8b"
+_XZ = b"\xfd7zXZ\0"
+_BZIP2 = re.compile(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)")
+# What reading a file may raise, compressed or not.
+DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError)
 EXCEL = b"PK\x03\x04"
 PARQUET = b"PAR1"
 NUMPY = b"\x93NUMPY"
@@ -29,6 +35,7 @@ _NOT_TEXT = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook",
     PARQUET: "a Parquet file",
     NUMPY: "a NumPy file",
+    b"\x28\xb5\x2f\xfd": "compressed with Zstandard",
 }
 
 
@@ -77,21 +84,30 @@ def _recoded(text: str, code_page: int) -> str:
 
 @contextmanager
 def open_bytes(path: Path) -> Iterator[io.BufferedReader]:
-    """The file's content, gzipped or not. Any failure to read it becomes an `InputError`."""
+    """The file's content, compressed or not. Any failure to read it becomes an `InputError`."""
     try:
         with ExitStack() as stack:
             file = stack.enter_context(path.open("rb"))
-            if file.peek(2).startswith(_GZIP):
-                file = cast(io.BufferedReader, stack.enter_context(gzip.GzipFile(fileobj=file)))
+            if unpacked := _decompressed(file):
+                file = cast(io.BufferedReader, stack.enter_context(unpacked))
             start = file.peek(8)[:8]
             for signature, kind in _NOT_TEXT.items():
                 if is_signed(start, signature):
                     raise InputError(f"{path} is {kind}, and here it must be text: save it as CSV")
             yield file
-    except (EOFError, zlib.error, gzip.BadGzipFile):
-        raise InputError(f"{path}: the gzip data is damaged or cut short") from None
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except DAMAGE as error:
+        if isinstance(error, OSError) and error.strerror:
+            raise InputError(f"cannot read {path}: {error.strerror}") from None
+        raise InputError(f"{path}: the compressed data is damaged or cut short") from None
+
+
+def _decompressed(file: io.BufferedReader) -> io.BufferedIOBase | None:
+    start = file.peek(10)
+    if start.startswith(_GZIP):
+        return gzip.GzipFile(fileobj=file)
+    if start.startswith(_XZ):
+        return lzma.LZMAFile(file)
+    return bz2.BZ2File(file) if _BZIP2.match(start) else None
 
 
 def _count_lines(block: str) -> int:

@@ -3,27 +3,37 @@
 import errno
 import selectors
 import socket
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, suppress
 from threading import Event
 
 from node_service.feeds.address import Address
-from node_service.feeds.formats.lines import Lines, Splitter
+from node_service.feeds.formats.lines import Splitter
+from node_service.feeds.sources.base import ByteStream, Lines
 from protocol.errors import InputError
 
 _CHUNK = 2**16
 _MAX_SENDERS = 32
 
 
-def listen(address: Address, stop: Event) -> Iterator[Lines]:
-    """Binds at once, so that a busy port is an error here and not in the reading thread."""
-    family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
-    try:
-        server = socket.create_server((address.host.strip("*"), address.port), family=family)
-    except OSError as error:
-        cause = "the port is already in use" if error.errno == errno.EADDRINUSE else error.strerror
-        raise InputError(f"cannot listen at {address}: {cause}") from None
-    return _serve(server, stop)
+class Listener(ByteStream):
+    keeps_headers = False
+
+    def __init__(self, address: Address) -> None:
+        """Binds at once, so that a busy port is an error here and not in the reading thread."""
+        super().__init__(address)
+        family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+        try:
+            self._server = socket.create_server(
+                (address.host.strip("*"), address.port), family=family
+            )
+        except OSError as error:
+            is_busy = error.errno == errno.EADDRINUSE
+            cause = "the port is already in use" if is_busy else error.strerror
+            raise InputError(f"cannot listen at {address}: {cause}") from None
+
+    def pieces(self) -> Iterator[Lines]:
+        return _serve(self._server, self.inbox.closed)
 
 
 def _serve(server: socket.socket, stop: Event) -> Iterator[Lines]:
@@ -36,7 +46,8 @@ def _serve(server: socket.socket, stop: Event) -> Iterator[Lines]:
         splitter = senders.pop(sender)
         return Lines(splitter.finish(whole=False), splitter)
 
-    with server, selectors.DefaultSelector() as selector:
+    with server, selectors.DefaultSelector() as selector, ExitStack() as stack:
+        stack.callback(_close_all, senders)
         server.setblocking(False)
         selector.register(server, selectors.EVENT_READ, server)
         while not stop.is_set():
@@ -54,8 +65,11 @@ def _serve(server: socket.socket, stop: Event) -> Iterator[Lines]:
             # A sensor that lost power never hangs up, and must not keep its successor out.
             if len(senders) > _MAX_SENDERS:
                 yield hang_up(next(iter(senders)))
-        for sender in senders:
-            sender.close()
+
+
+def _close_all(senders: Iterable[socket.socket]) -> None:
+    for sender in senders:
+        sender.close()
 
 
 def _receive(sender: socket.socket) -> bytes:

@@ -8,6 +8,7 @@ import numpy as np
 from msgspec import Meta
 
 from node_service.learners.adaptive.lags import Lags, lag_names, spectrum
+from node_service.learners.adaptive.screen import Screen
 from node_service.learners.base import MetricKind, ModelOutput, Predictor, Rows
 from node_service.learners.linear.least_squares import LeastSquares
 from node_service.learners.linear.prediction import apply_linear
@@ -15,7 +16,7 @@ from node_service.learners.numerics.qr_moments import column_norms
 from node_service.learners.numerics.whitening import linear_preconditioner
 from node_service.learners.stream import Forecasts, StreamLearner
 from node_service.ticks import Ticks
-from protocol.errors import InputError, quoted
+from protocol.errors import InputError, quoted, suggestion
 from protocol.job import Data
 from protocol.limits import MAX_MAGNITUDE, MAX_PARAMETERS
 from protocol.peer import Array, Moments, Preconditioner
@@ -36,14 +37,26 @@ class AdaptiveFilter(LeastSquares, StreamLearner):
     class Settings(LeastSquares.Settings, frozen=True):
         # How many of the target's past values to add as features.
         lags: Annotated[int, Meta(ge=0, le=MAX_PARAMETERS)] = 0
+        # Whether to set aside readings that are absurd beside the node's own history.
+        guard: bool = True
 
         def check(self, data: Data) -> None:
             super().check(msgspec.structs.replace(data, features=None) if self.lags else data)
             if self.covariance:
                 raise InputError("learner.covariance is not for streams: use learner.variance")
+            features = [name for name in data.features or () if name not in data.categories]
+            known = [*features, *filter(None, [data.target, self.column])]
+            for name in data.range or ():
+                if data.features is not None and name not in known:
+                    hint = suggestion(name, known)
+                    raise InputError(
+                        f"data.range: the job has no numeric column {quoted(name)}: {hint}"
+                    )
 
         def default_features(self) -> tuple[str, ...] | None:
             return () if self.lags else None
+
+    adjustable = frozenset({"guard"})
 
     def __init__(self, settings: Settings, data: Data) -> None:
         self._given = len(data.features or ())
@@ -52,8 +65,9 @@ class AdaptiveFilter(LeastSquares, StreamLearner):
         self._settings = settings
         self._lags = Lags(settings.lags)
         self._magnitudes: Array = np.zeros(self.width)
-        names = (*(data.features or ()), data.target, settings.column)
-        self._gap_causes = [_cause_of_gap(name, data) for name in names if name]
+        columns = [*(data.features or ()), *filter(None, [data.target, settings.column])]
+        self._gap_causes = [_cause_of_gap(name, data) for name in columns]
+        self._screen = Screen(data, columns, self._given + 1, settings.guard)
         unlisted = ", or a level that data.levels does not list" if data.levels else ""
         self._gap_causes.append(UNREADABLE + unlisted)
 
@@ -68,34 +82,87 @@ class AdaptiveFilter(LeastSquares, StreamLearner):
 
     def observe(self, ticks: Ticks, model: Array | None) -> None:
         values = ticks.values
-        features = values[:, : self._given]
-        target = values[:, self._given]
-        weights = None
-        usable = ~np.isnan(values.sum(axis=1))
+        is_whole = ~np.isnan(values.sum(axis=1))
+        wild_cells = self._screen.wild_cells(values, is_whole)
+        is_wild = wild_cells.any(axis=1) & is_whole
+        is_usable = is_whole ^ is_wild
         if self._settings.lags:
-            past = self._lags.advance(target)
-            features = np.hstack([features, past])
-            usable &= ~np.isnan(past.sum(axis=1))
+            values = self._with_lags(values, is_whole, wild_cells)
+            is_usable &= ~np.isnan(values.sum(axis=1))
         if self._settings.column:
-            usable &= values[:, -1] >= self._settings.least
-            weights = self._settings.weights_from(values[usable, -1])
-        rows = Rows(features[usable], target := target[usable], weights)
+            is_usable &= values[:, self._given + 1] >= self._settings.least
         clock = (~ticks.broken).cumsum()
         elapsed = int(clock[-1])
-        numbers = clock[usable]
-        self._learn(rows, elapsed - numbers, elapsed)
+        learnt = values[is_usable]
+        rows = self._rows_of(learnt)
+        self._learn(rows, elapsed - clock[is_usable], elapsed)
+        self._note_magnitudes(rows)
 
-        weighted = rows.features if weights is None else rows.features[weights > 0]
+        wild = int(np.count_nonzero(is_wild))
+        if wild:
+            told = np.flatnonzero(is_usable | is_wild)
+            for run in np.split(told, np.flatnonzero(np.diff(is_wild[told])) + 1):
+                self._forecast(self._rows_of(values[run]), clock[run], model, bool(is_wild[run[0]]))
+        else:
+            self._forecast(rows, clock[is_usable], model, set_aside=False)
+        self.last_row += elapsed
+        self.rows += len(learnt)
+        self.set_aside += wild
+        if skipped := len(ticks) - len(learnt) - wild:
+            self.skipped += skipped
+            self.count_gaps(ticks)
+        if found := self._screen.review(learnt):
+            self._learn_again(*found)
+
+    def _with_lags(self, values: Array, is_whole: np.ndarray, wild_cells: np.ndarray) -> Array:
+        """A wild target is a gap in the lags."""
+        is_wild = wild_cells[:, self._given].copy()
+        if not is_whole.all():
+            is_wild |= ~is_whole & self._screen.is_wild_target(values)
+        signal = np.where(is_wild, np.nan, values[:, self._given])
+        return np.hstack([values, self._lags.advance(signal)])
+
+    def _rows_of(self, values: Array) -> Rows:
+        """`values` are the given features, the target, perhaps a weight, and the lags."""
+        settings = self._settings
+        features = values[:, : self._given]
+        if settings.lags:
+            features = np.hstack([features, values[:, -settings.lags :]])
+        weights = None
+        if settings.column:
+            weights = settings.weights_from(np.maximum(values[:, self._given + 1], settings.least))
+        return Rows(features, values[:, self._given], weights)
+
+    def _note_magnitudes(self, rows: Rows) -> None:
+        weighted = rows.features if rows.weights is None else rows.features[rows.weights > 0]
         sizes = np.abs(weighted).max(axis=0, initial=0.0)
         np.copyto(self._magnitudes, sizes, where=sizes > 0)
 
+    def _forecast(self, rows: Rows, clock: Any, model: Array | None, set_aside: bool) -> None:
+        assert rows.target is not None
         prediction = None if model is None else apply_linear(model, rows.features)
-        self._tell(Forecasts((self.last_row + numbers).tolist(), target, prediction))
-        self.last_row += elapsed
-        self.rows += len(target)
-        if skipped := len(ticks) - len(target):
-            self.skipped += skipped
-            self.count_gaps(ticks)
+        self._tell(Forecasts((self.last_row + clock).tolist(), rows.target, prediction, set_aside))
+
+    def _learn_again(self, first: Array, wild_cells: np.ndarray) -> None:
+        """From the first rows, less those that have proved to be wild."""
+        is_wild = wild_cells.any(axis=1)
+        targets = first[wild_cells[:, self._given], self._given]
+        lagged = first[:, first.shape[1] - self._settings.lags :]
+        is_gap = np.isin(lagged, targets).any(axis=1) & ~is_wild
+        self._lags.past[np.isin(self._lags.past, targets)] = np.nan
+        kept = np.flatnonzero(~(is_wild | is_gap))
+        self._forget()
+        self._learn(self._rows_of(first[kept]), len(first) - 1 - kept, len(first))
+        self.rows = len(kept)
+        self.set_aside += int(is_wild.sum())
+        self.skipped += int(is_gap.sum())
+        self._screen.start_from(first[kept])
+
+    def _forget(self) -> None:
+        self._qr_moments.fade(0.0)
+
+    def row_warnings(self) -> tuple[str, ...]:
+        return self._screen.warnings(self.site)
 
     @abstractmethod
     def _learn(self, rows: Rows, ages: Any, elapsed: int) -> None:
@@ -107,12 +174,16 @@ class AdaptiveFilter(LeastSquares, StreamLearner):
             "scatter": self._qr_moments.save(),
             "lags": self._lags.past.tolist(),
             "magnitudes": self._magnitudes.tolist(),
+            "set_aside": self.set_aside,
+            "screen": self._screen.save(),
         }
 
     def restore(self, saved: dict[str, Any]) -> None:
         self.rows, self.skipped, self.last_row = map(int, saved["counts"])
         self._qr_moments.restore(saved["scatter"])
         self._magnitudes[:] = saved["magnitudes"]
+        self.set_aside = int(saved.get("set_aside", 0))
+        self._screen.restore(saved.get("screen", {}))
         self._lags.past = np.array(saved["lags"], float).reshape(self._lags.past.shape)
 
     def moments(self, metric_kind: MetricKind) -> Moments:
@@ -122,8 +193,7 @@ class AdaptiveFilter(LeastSquares, StreamLearner):
 
     def live_preconditioner(self, pooled: Moments, metric_kind: MetricKind) -> Preconditioner:
         """Through a run of zeros the moments fade without end. The preconditioner must not follow
-        them,
-        or the next real sample would be astronomical in it.
+        them, or the next real sample would be astronomical in it.
         """
         assert pooled.tally is not None
         spread = column_norms(np.atleast_2d(pooled.r_factor)) / np.sqrt(pooled.weight)

@@ -53,6 +53,7 @@ class Lms(AdaptiveFilter):
             return self.step_size or _DEFAULT_STEP_SIZE, normalised
 
     rows_per_round = 16
+    adjustable = AdaptiveFilter.adjustable | {"step_size", "normalised"}
 
     def __init__(self, settings: Settings, data: Data) -> None:
         super().__init__(settings, data)
@@ -69,6 +70,11 @@ class Lms(AdaptiveFilter):
         self._unfolded.extend(samples)
         if len(self._unfolded) >= _SAMPLES_PER_FOLD:
             self._fold()
+
+    def _forget(self) -> None:
+        super()._forget()
+        self.waiting.clear()
+        self._unfolded = []
 
     def _fold(self) -> None:
         if self._unfolded:

@@ -11,7 +11,6 @@ Source: the chapter, section 4.2.
 from typing import Annotated, Any
 from weakref import WeakKeyDictionary
 
-import numpy as np
 from msgspec import Meta
 
 from node_service.learners.adaptive.base import AdaptiveFilter
@@ -39,6 +38,7 @@ class Rls(AdaptiveFilter):
                 raise InputError("give learner.forgetting or learner.half_life, not both")
 
     rows_per_round = 512
+    adjustable = AdaptiveFilter.adjustable | {"forgetting", "half_life"}
 
     def __init__(self, settings: Settings, data: Data) -> None:
         super().__init__(settings, data)
@@ -50,8 +50,10 @@ class Rls(AdaptiveFilter):
     def _learn(self, rows: Rows, ages: Any, elapsed: int) -> None:
         self._qr_moments.fade(self._forgetting**elapsed)
         if len(ages):
-            weights = self._forgetting**ages * (1.0 if rows.weights is None else rows.weights)
-            self._qr_moments.add(Rows(rows.features, rows.target, np.asarray(weights)))
+            weights = rows.weights
+            if ages[0]:  # else there is one row, and it has not faded
+                weights = self._forgetting**ages * (1.0 if weights is None else weights)
+            self._qr_moments.add(Rows(rows.features, rows.target, weights))
         self._restate()
 
     def elapse(self, seconds: float) -> None:

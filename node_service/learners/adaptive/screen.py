@@ -1,0 +1,115 @@
+"""Decides which of a feed's rows are set aside: by `data.range`, and then by the guard."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from node_service.learners.adaptive.guard import Guard
+from protocol.errors import listed, quoted
+from protocol.job import Data
+from protocol.peer import Array
+
+# The first rows had no history to be judged by. They are judged again at these counts.
+_REVIEWS = (8, 32)
+
+
+class Screen:
+    def __init__(self, data: Data, columns: Sequence[str], guarded: int, has_guard: bool) -> None:
+        """The first `guarded` of the `columns` are the features and the target."""
+        self._columns = columns
+        self._guarded = guarded
+        ranges = [(data.range or {}).get(name, (None, None)) for name in columns]
+        # NaN where there is no limit, since nothing compares as beyond that.
+        self._limits: Array = np.array(ranges, float).T
+        self._has_limits = bool(data.range)
+        # Where the user has given a limit, it replaces the guard's.
+        self._is_watched = np.isnan(self._limits[:, :guarded])
+        self._guard = Guard(self._is_watched) if has_guard else None
+        # The rows learnt so far, until their last review.
+        self._first: list[list[float]] | None = [] if has_guard else None
+        self._reviewed = 0
+        # The columns for which rows have been set aside.
+        self._out_of_range: set[str] = set()
+        self._wild: set[str] = set()
+
+    def wild_cells(self, values: Array, is_whole: np.ndarray) -> np.ndarray:
+        """For each cell, whether it must not be learnt."""
+        is_wild = np.zeros(values.shape, bool)
+        if self._has_limits:
+            is_wild = (values < self._limits[0]) | (values > self._limits[1])
+            self._blame(self._out_of_range, is_wild[is_whole])
+        if self._guard is None:
+            return is_wild
+        is_judged = is_whole & ~is_wild.any(axis=1) if self._has_limits else is_whole
+        found = self._guard.judge(values[is_judged, : self._guarded])
+        if np.count_nonzero(found):
+            is_wild[is_judged, : self._guarded] = found
+            self._blame(self._wild, found)
+        return is_wild
+
+    def is_wild_target(self, values: Array) -> np.ndarray:
+        if self._guard is None:
+            return np.zeros(len(values), bool)
+        return self._guard.is_wild_target(values[:, : self._guarded])
+
+    def _blame(self, names: set[str], is_wild: np.ndarray) -> None:
+        names.update(self._columns[at] for at in np.nonzero(is_wild)[1].tolist())
+
+    def review(self, learnt: Array) -> tuple[Array, np.ndarray] | None:
+        """Note rows that were learnt, with their lags last.
+
+        If some of the first rows prove wild, returns them all, and which of their cells are.
+        """
+        if self._first is None:
+            return None
+        self._first += learnt.tolist()
+        count = len(self._first)
+        if not any(self._reviewed < each <= count for each in _REVIEWS):
+            return None
+        self._reviewed = count
+        first = np.array(self._first)
+        guard = Guard(self._is_watched)
+        is_wild = guard.in_hindsight(first[:, : self._guarded])
+        if count >= _REVIEWS[-1]:
+            self._first = None
+        if not is_wild.any():
+            return None
+        self._guard = guard
+        self._blame(self._wild, is_wild)
+        return first, is_wild
+
+    def start_from(self, kept: Array) -> None:
+        """After a review, these are all the rows that have been learnt."""
+        if self._first is not None:
+            self._first = kept.tolist()
+
+    def warnings(self, site: str) -> tuple[str, ...]:
+        """They name columns and no values, since they leave the node."""
+        said = []
+        for columns, why in (
+            (self._out_of_range, "outside data.range"),
+            (self._wild, "absurd beside its own history"),
+        ):
+            if columns:
+                names = listed(list(map(quoted, sorted(columns))), 6)
+                said.append(f"node {quoted(site)} has set aside rows whose {names} was {why}")
+        if self._wild:
+            said[-1] += ": if such readings are real, give data.range, or set learner.guard = false"
+        return tuple(said)
+
+    def save(self) -> dict[str, Any]:
+        return {
+            "guard": self._guard and self._guard.save(),
+            "first": self._first and list(self._first),
+            "out_of_range": sorted(self._out_of_range),
+            "wild": sorted(self._wild),
+        }
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        """`saved` is empty for a checkpoint that was written with no screen."""
+        if self._guard and saved.get("guard"):
+            self._guard.restore(saved["guard"])
+        self._first = saved.get("first") if self._guard else None
+        self._out_of_range = set(saved.get("out_of_range", ()))
+        self._wild = set(saved.get("wild", ()))

@@ -1,0 +1,46 @@
+"""Loads a job at a daemon, going on from its checkpoint or from the job that it ran before."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from node_service.checkpoint.format import Checkpoint
+from node_service.checkpoint.job_change import carry_over
+from node_service.checkpoint.store import StateFolder
+from node_service.config import Site
+from node_service.feeds.channel import Channel
+from node_service.feeds.opening import Access
+from node_service.loading import Loaded, load
+from protocol.errors import quoted
+from protocol.job import Job
+from protocol.transport.keys import Keyring
+
+
+class Earlier(NamedTuple):
+    """What a node has from before."""
+
+    checkpoint: Checkpoint | None = None
+    channels: Mapping[str, Channel] = {}
+
+
+def resume(
+    job: Job, site: Site, keyring: Keyring | None, state: StateFolder | None, earlier: Earlier
+) -> Loaded:
+    access = Access(keyring, state.client_id if state else None, site.outputs)
+    saved = earlier.checkpoint
+    if saved is None:
+        return load(job, site, access)
+    carried = carry_over(saved, job, is_live=site.source.scheme != "file")
+    loaded = load(job, site, access, carried.checkpoint, earlier.channels)
+    if not carried.changed or (saved.model is None and saved.learner is None):
+        return loaded
+    # Only now, so that a job that cannot be loaded leaves the checkpoint in its place.
+    if carried.is_afresh and state:
+        outcome = f"starts afresh, and its checkpoint is set aside as {state.set_aside(saved)}"
+    elif carried.is_afresh:
+        outcome = "starts afresh" if saved.learner else ""
+    else:
+        outcome = "goes on from what it had learnt"
+    if outcome:
+        note = f"{carried.changed} changed, so node {quoted(site.name)} {outcome}"
+        loaded.learner.data_warnings += (note,)
+    return loaded
