@@ -3,19 +3,21 @@
 import logging
 import zlib
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import msgspec
 
 from coordinator.live_topology import LiveTopology
 from coordinator.topology import Topology
+from protocol.certificates import Certificate
 from protocol.codec import encode
 from protocol.control import (
     DIAL_ONLY,
     IDLE_REPORT_INTERVAL,
     Acknowledgement,
     Assignment,
+    Briefing,
     Refusal,
     Report,
     ToNode,
@@ -59,6 +61,7 @@ class Registry:
         self._addresses = dict(job.network.addresses)
         self._assignments: dict[str, Assignment] = {}
         self._revoked: tuple[str, ...] = ()
+        self._certificates: Mapping[str, Certificate] = {}
         self._ended: set[str] = set()
         self._restarts: Counter[str] = Counter()
         self._enrolled_at = 0.0
@@ -118,11 +121,31 @@ class Registry:
         self._addresses[name] = report.address
         self._assignments.clear()
 
-    def revoke(self, keys: Iterable[str]) -> None:
-        revoked = tuple(sorted(keys))
-        if revoked != self._revoked:
+    def set_keys(self, certificates: Mapping[str, Certificate], revoked: Iterable[str]) -> None:
+        """What to pass on to the nodes. The certificates are by name."""
+        revoked = tuple(sorted(revoked))
+        if (certificates, revoked) != (self._certificates, self._revoked):
+            self._certificates = certificates
             self._revoked = revoked
             self._assignments.clear()
+
+    def _certificates_of(self, names: Iterable[str]) -> tuple[Certificate, ...]:
+        return tuple(self._certificates[name] for name in names if name in self._certificates)
+
+    def briefing(self, name: str, now: float, wall_clock: float) -> Briefing:
+        addresses = {each: self._addresses[each] for each in self._present(now)}
+        neighbours = sorted(self._live_topology.graph.get(name, ()))
+        return Briefing(
+            time=wall_clock,
+            job=self._job.for_nodes(),
+            why_no_room=self.why_no_room(name),
+            why_not_dial_only=self._live_topology.why_not_dial_only(name),
+            is_listed_dial_only=name in (self._job.network.dial_only or ()),
+            address=addresses.get(name, ""),
+            neighbours={other: addresses.get(other, "") for other in neighbours},
+            certificates=self._certificates_of([name, *neighbours]),
+            revoked=self._revoked,
+        )
 
     def repair(self, now: float) -> None:
         """Add links if the nodes present have fallen apart. Those not yet seen get time to come."""
@@ -173,6 +196,7 @@ class Registry:
                 nodes=len(graph),
                 topology_digest=self._live_topology.topology_digest,
                 revoked=self._revoked,
+                certificates=self._certificates_of(sorted(graph[name])),
             )
             number = zlib.crc32(encode(assignment)) + 1
             self._assignments[name] = msgspec.structs.replace(assignment, number=number)

@@ -9,25 +9,34 @@ from contextlib import contextmanager
 import zmq
 import zmq.asyncio
 
+from coordinator.admission import answer_signed
 from coordinator.registry import Registry
 from protocol.codec import decode, encode
-from protocol.control import EAGER_REPORT_INTERVAL, Refusal, Report, ToCoordinator
+from protocol.control import (
+    EAGER_REPORT_INTERVAL,
+    Inquiry,
+    Refusal,
+    Report,
+    SignedRequest,
+    ToCoordinator,
+)
 from protocol.errors import BadMessageError, InputError, quoted
 from protocol.job import check_names
 from protocol.limits import MAX_MESSAGE_BYTES
 from protocol.transport import addresses
-from protocol.transport.curve import guarded_context, sender_of, serve_securely
+from protocol.transport.curve import guarded_context, key_on, sender_of, serve_securely
 from protocol.transport.keys import COORDINATOR, OPERATOR, Keyring
 
 log = logging.getLogger("onehop")
 
 _CHORE_INTERVAL = 0.25
 _MESSAGES_AT_ONCE = 200
+_MAX_SIGNED_BYTES = 2**16
 
 
 @contextmanager
 def listening(registry: Registry, bind: str, keyring: Keyring | None) -> Iterator["Server"]:
-    with guarded_context(keyring) as context:
+    with guarded_context(keyring, admits_guests=True) as context:
         socket = context.socket(zmq.ROUTER)
         socket.maxmsgsize = MAX_MESSAGE_BYTES
         socket.sndhwm = socket.rcvhwm = 16
@@ -46,6 +55,7 @@ class Server:
         self._status = b""
         self._status_at = -EAGER_REPORT_INTERVAL
         self._dropped = 0
+        self._pass_on_keys()
 
     async def serve(self) -> None:
         """Answer until cancelled."""
@@ -73,17 +83,29 @@ class Server:
     def _tick(self, now: float) -> None:
         if self._keyring:
             self._keyring.refresh()
-            self._registry.revoke(self._keyring.revoked)
+        self._pass_on_keys()
         self._registry.repair(now)
 
+    def _pass_on_keys(self) -> None:
+        if self._keyring:
+            self._registry.set_keys(self._keyring.valid_certificates(), self._keyring.revoked)
+
     def _reply(self, frame: zmq.Frame, now: float) -> bytes | None:
-        sender = sender_of(frame, self._keyring) if self._keyring else None
-        if self._keyring and sender is None:
-            return None  # revoked since it connected
+        keyring = self._keyring
+        sender = sender_of(frame, keyring) if keyring else None
         try:
+            if keyring and keyring.is_guest(key_on(frame)):
+                request = decode(frame.bytes, SignedRequest, _MAX_SIGNED_BYTES)
+                answer = answer_signed(request, keyring, self._registry, time.time())
+                self._pass_on_keys()
+                return encode(answer)
+            if keyring and sender is None:
+                return None  # revoked since it connected
             message = decode(frame.bytes, ToCoordinator)
             if isinstance(message, Report):
                 return self._on_report(message, sender, now)
+            if isinstance(message, Inquiry):
+                return encode(self._registry.briefing(message.name, now, time.time()))
         except (BadMessageError, InputError):
             self._dropped += 1
             if self._dropped.bit_count() == 1:

@@ -1,6 +1,7 @@
 # Five nodes learn one model from five live sensors:
 #   docker compose -f deploy/docker-compose.yml up -d --build
-# Each node has its own keys, feed and state, in volumes that no other node mounts.
+# Each node has its own keys and state, in volumes that no other node mounts. Three follow a file,
+# and east and west subscribe to a broker. West is dial-only.
 
 x-service: &service
   image: ${ONEHOP_IMAGE:-onehop}
@@ -35,14 +36,21 @@ services:
       - west-keys:/keys/west
       - centre-keys:/keys/centre
       - north-feed:/feeds/north
-      - east-feed:/feeds/east
       - south-feed:/feeds/south
-      - west-feed:/feeds/west
       - centre-feed:/feeds/centre
+
+  # It lets anyone in, and can be reached only from these containers.
+  broker:
+    image: ${ONEHOP_IMAGE:-onehop}-broker
+    build:
+      context: testbed
+      args:
+        BASE_IMAGE: ${BASE_IMAGE:-python:3.11-slim}
+    restart: unless-stopped
+    volumes: [broker-state:/var/lib/mosquitto]
 
   sensors:
     <<: *service
-    network_mode: none
     entrypoint: [python3, /testbed/sensors.py]
     environment:
       # Rows a second for each sensor, and how many in all; 0 is no end.
@@ -53,9 +61,7 @@ services:
     volumes:
       - ./testbed:/testbed:ro
       - north-feed:/feeds/north
-      - east-feed:/feeds/east
       - south-feed:/feeds/south
-      - west-feed:/feeds/west
       - centre-feed:/feeds/centre
 
   coordinator:
@@ -85,8 +91,8 @@ services:
     <<: *service
     command: >-
       node --name east --advertise tcp://east:7000 --bind tcp://0.0.0.0:7000
-      --coordinator tcp://coordinator:7000 --feed follow:/feed/rows.csv --keys /keys --state /state
-    volumes: [east-keys:/keys:ro, east-feed:/feed:ro, east-state:/state]
+      --coordinator tcp://coordinator:7000 --feed mqtt://broker/tele/east/SENSOR --keys /keys --state /state
+    volumes: [east-keys:/keys:ro, east-state:/state]
     healthcheck:
       <<: *healthcheck
       test: onehop status tcp://127.0.0.1:7000 --json --keys /keys --node east
@@ -104,12 +110,9 @@ services:
   west:
     <<: *service
     command: >-
-      node --name west --advertise tcp://west:7000 --bind tcp://0.0.0.0:7000
-      --coordinator tcp://coordinator:7000 --feed follow:/feed/rows.csv --keys /keys --state /state
-    volumes: [west-keys:/keys:ro, west-feed:/feed:ro, west-state:/state]
-    healthcheck:
-      <<: *healthcheck
-      test: onehop status tcp://127.0.0.1:7000 --json --keys /keys --node west
+      node --name west --dial-only
+      --coordinator tcp://coordinator:7000 --feed mqtt://broker/telegraf/west --keys /keys --state /state
+    volumes: [west-keys:/keys:ro, west-state:/state]
 
   centre:
     <<: *service
@@ -122,18 +125,17 @@ services:
       test: onehop status tcp://127.0.0.1:7000 --json --keys /keys --node centre
 
 volumes:
+  broker-state:
   coordinator-keys:
   north-keys:
   north-feed:
   north-state:
   east-keys:
-  east-feed:
   east-state:
   south-keys:
   south-feed:
   south-state:
   west-keys:
-  west-feed:
   west-state:
   centre-keys:
   centre-feed:

@@ -159,6 +159,8 @@ class Daemon:
             log.info("%s listens at %s", self._site.name, address)
 
     def _assign(self, assignment: Assignment) -> None:
+        if self._keyring:
+            self._keyring.offer(assignment.certificates)
         self._set_listening(assignment)
         self._peer_sockets.listen_to(assignment.neighbours)
         if self._runner:

@@ -4,6 +4,7 @@ from typing import Any, Literal, TypeAlias
 
 import msgspec
 
+from protocol.certificates import Certificate, Revocation
 from protocol.job import Job
 from protocol.peer import Array, Count, Name
 from protocol.settings import NonNegative, Positive
@@ -107,10 +108,12 @@ class Assignment(Control, frozen=True, rename=_RELEASED_NAMES):
     degree: Count = 0
     # Whether the job lists this node in `network.dial_only`.
     dial_only: bool = False
+    # For the neighbours that were admitted by invitation.
+    certificates: tuple[Certificate, ...] = ()
 
 
 class Acknowledgement(Control, frozen=True):
-    """Tells a node, now and then, that its line to the coordinator still works."""
+    """Grants a signed request. It also tells a node, now and then, that its line still works."""
 
 
 class Refusal(Control, frozen=True):
@@ -121,5 +124,32 @@ class StatusRequest(Control, frozen=True):
     pass
 
 
-ToCoordinator: TypeAlias = Report | StatusRequest
+class Inquiry(Control, frozen=True):
+    """Asks what the coordinator knows of a node, or of none. It enrols nothing."""
+
+    name: Name = ""
+
+
+class Briefing(Control, frozen=True):
+    """The answer to an `Inquiry`."""
+
+    # The coordinator's clock, in seconds since 1970.
+    time: float
+    job: Job
+    # Why the node could not enrol, or could not as dial-only; or nothing.
+    why_no_room: str = ""
+    why_not_dial_only: str = ""
+    is_listed_dial_only: bool = False
+    # The address that it advertises, if it is running.
+    address: str = ""
+    # Each neighbour's address, which is empty if that neighbour is not running.
+    neighbours: dict[Name, str] = {}
+    # For the node and its neighbours.
+    certificates: tuple[Certificate, ...] = ()
+    revoked: tuple[str, ...] = ()
+
+
+# What anyone with an invitation may send, since these carry their own proof.
+SignedRequest: TypeAlias = Certificate | Revocation
+ToCoordinator: TypeAlias = Report | StatusRequest | Inquiry
 ToNode: TypeAlias = Assignment | Acknowledgement | Refusal

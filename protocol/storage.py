@@ -1,6 +1,7 @@
 """Stored files: versioned, replaced whole or not at all, and under names that are safe."""
 
 import os
+from functools import partial
 from pathlib import Path
 from urllib.parse import quote
 
@@ -13,11 +14,14 @@ class Versioned(msgspec.Struct):
     format: int
 
 
-def write_atomically(path: Path, content: bytes, keep_old_as: Path | None = None) -> None:
+def write_atomically(
+    path: Path, content: bytes, keep_old_as: Path | None = None, mode: int = 0o666
+) -> None:
     """Neither a crash nor a full disk can leave `path` half written."""
     draft = path.with_name(f".{path.name}.draft")
     try:
-        with draft.open("wb") as file:
+        draft.unlink(missing_ok=True)  # one left by a crash would keep its own mode
+        with open(draft, "xb", opener=partial(os.open, mode=mode)) as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())

@@ -13,6 +13,8 @@ from protocol.transport.addresses import is_ipv6, join_address, split_address
 class Listening:
     bind: str
     advertise: str | None = None
+    # Where any port will do, this one is tried before the system picks one.
+    usual_port: int = 0
 
     @property
     def follows_route(self) -> bool:
@@ -25,12 +27,11 @@ class Listening:
         Where any port will do, the one from before a restart is tried first.
         """
         host, port = split_address(self.bind)
-        is_bound = False
-        if earlier_port and not port:
+        for preferred in () if port else filter(None, (earlier_port, self.usual_port)):
             with suppress(InputError):
-                publisher.listen(join_address(host, earlier_port))
-                is_bound = True
-        if not is_bound:
+                publisher.listen(join_address(host, preferred))
+                break
+        else:
             publisher.listen(self.bind)
         # A host name is passed on as it was given, since its number may change.
         return self.advertise or join_address(host, split_address(publisher.address)[1])

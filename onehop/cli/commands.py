@@ -2,7 +2,7 @@
 
 import click
 
-from onehop.cli import deployment, models, peek, run, services
+from onehop.cli import deployment, doctor, models, peek, run, services
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -22,6 +22,7 @@ for command in (
     peek.peek,
     services.coordinator,
     services.node,
+    services.join,
     services.status,
     services.watch,
     models.predict,
@@ -29,6 +30,8 @@ for command in (
     models.report,
     models.analyze,
     deployment.keys,
+    deployment.invite,
+    doctor.doctor,
     deployment.compose,
 ):
     onehop.add_command(command)

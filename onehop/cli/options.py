@@ -1,10 +1,14 @@
 """Options that several commands share."""
 
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any, TypeVar
 
 import click
 
 PATH = click.Path(path_type=Path, readable=False)
+
+Callback = TypeVar("Callback", bound=Callable[..., None])
 
 settings = click.option(
     "--set", "settings", multiple=True, metavar="SECTION.KEY=VALUE", help="Override a job's key."
@@ -75,3 +79,73 @@ log_format = click.option(
     show_default=True,
     help="How to write logs.",
 )
+install = click.option(
+    "--install", is_flag=True, help="Run it as a systemd service, from now and at every boot."
+)
+
+# What a site chooses for its node. `node`, `join` and `doctor` all take these.
+_SITE = (
+    click.option("--data", type=PATH, help="This node's table."),
+    click.option(
+        "--feed",
+        multiple=True,
+        metavar="URL",
+        help="Or its feed: -, follow:, tcp://, zmq:// or mqtt://. Repeat it to join several.",
+    ),
+    output,
+    click.option(
+        "--covariance",
+        "--routing",
+        "--case",
+        "side_file",
+        type=PATH,
+        help="Its copy of the file that the learner's key of that name means.",
+    ),
+    click.option("--bind", metavar="URL", help="Where to listen.  [default: 7001, or a free port]"),
+    click.option(
+        "--dial-only", is_flag=True, help="Listen on no port, as behind a firewall or NAT."
+    ),
+    click.option(
+        "--advertise",
+        metavar="URL",
+        help="Where neighbours find it.  [default: --bind, or its route to the coordinator]",
+    ),
+    click.option("--state", type=PATH, metavar="DIR", help="Keep checkpoints here, and resume."),
+    keys,
+    insecure,
+    log_format,
+    debug,
+    plugin,
+)
+coordinator = click.option(
+    "--coordinator", metavar="URL", help="Where to get the job and the neighbours."
+)
+job = click.option("--job", type=PATH, help="A job with network.addresses, for no coordinator.")
+
+
+def site(command: Callback) -> Callback:
+    for option in reversed(_SITE):
+        command = option(command)
+    return command
+
+
+def plugins() -> tuple[str, ...]:
+    """Those that the running command has loaded."""
+    return tuple(click.get_current_context().meta.get("plugins", ()))
+
+
+def command_line(command: click.Command, values: Mapping[str, Any]) -> list[str]:
+    """The arguments of `onehop` that give the command these values, with paths made absolute."""
+    values = {"plugin": plugins(), **values}
+    words = [str(command.name)]
+    for parameter in command.params:
+        value = values.get(str(parameter.name))
+        if not value or value == parameter.default:
+            continue
+        for each in value if parameter.multiple else [value]:
+            text = str(each.absolute() if isinstance(each, Path) else each)
+            if isinstance(parameter, click.Argument):
+                words.append(text)
+            else:
+                words.append(parameter.opts[0] + ("" if each is True else f"={text}"))
+    return words

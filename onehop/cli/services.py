@@ -1,6 +1,7 @@
-"""Commands for a network of machines: `coordinator`, `node` and `status`."""
+"""Commands for a network of machines: `coordinator`, `node`, `join`, `status` and `watch`."""
 
 import logging
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,9 +10,11 @@ import click
 from onehop.cli import options
 from onehop.runtime.logs import log_to_stderr
 from onehop.runtime.service import until_signalled
-from protocol.errors import InputError, counted
+from protocol.errors import InputError, counted, quoted
 
 if TYPE_CHECKING:
+    from node_service.feeds.address import Address
+    from onehop.runtime.node_setup import NodeOptions
     from protocol.transport.keys import Keyring
 
 log = logging.getLogger("onehop")
@@ -27,6 +30,7 @@ log = logging.getLogger("onehop")
 @options.http_token
 @options.log_format
 @options.plugin
+@options.install
 def coordinator(
     job: Path,
     bind: str,
@@ -36,6 +40,7 @@ def coordinator(
     http: str | None,
     token_file: Path | None,
     log_format: str,
+    install: bool,
 ) -> None:
     """Enrol nodes, hand out the topology and collect telemetry, until signalled."""
     from coordinator.registry import Registry
@@ -55,6 +60,11 @@ def coordinator(
     keyring = Keyring(keys, COORDINATOR) if keys else None
     registry = Registry(plan.job, plan.topology)
     web = http_from(http, token_file)
+    if install:
+        from onehop.cli.installing import install_coordinator
+
+        install_coordinator(coordinator, click.get_current_context().params, plan)
+        return
     log_to_stderr(log_format)
 
     async def serve() -> None:
@@ -68,53 +78,85 @@ def coordinator(
 
 @click.command()
 @click.option("--name", required=True, help="This node's name in the job.")
-@click.option("--coordinator", metavar="URL", help="Where to get the job and the neighbours.")
-@click.option("--job", type=options.PATH, help="A job with network.addresses, for no coordinator.")
-@click.option("--data", type=options.PATH, help="This node's table.")
-@click.option(
-    "--feed",
-    multiple=True,
-    metavar="URL",
-    help="Or its feed: -, follow:, tcp://, zmq:// or mqtt://. Repeat it to join several.",
-)
-@options.output
-@click.option(
-    "--covariance",
-    "--routing",
-    "--case",
-    "side_file",
-    type=options.PATH,
-    help="Its copy of the file that the learner's key of that name means.",
-)
-@click.option("--bind", metavar="URL", help="Where to listen.  [default: a free port]")
-@click.option("--dial-only", is_flag=True, help="Listen on no port, as behind a firewall or NAT.")
-@click.option(
-    "--advertise",
-    metavar="URL",
-    help="Where neighbours find it.  [default: --bind, or its route to the coordinator]",
-)
+@options.coordinator
+@options.job
 @options.settings
-@click.option(
-    "--state", type=options.PATH, metavar="DIR", help="Keep checkpoints here, and resume."
-)
-@options.keys
-@options.insecure
-@options.log_format
-@options.debug
-@options.plugin
-def node(
-    data: Path | None, feed: tuple[str, ...], log_format: str, debug: bool, **others: Any
-) -> None:
+@options.site
+@options.install
+def node(install: bool, **values: Any) -> None:
     """Run one node beside its data, until signalled. SIGHUP makes it read its file again."""
-    from node_service.feeds.address import Address, parse_address
-    from onehop.runtime.node_setup import NodeOptions, prepare_daemon
+    from node_service.daemon import Daemon
+    from onehop.runtime.node_setup import node_setup
 
-    if data and feed:
-        raise InputError("give either --data or --feed")
-    sources = [Address("file", data)] if data else [parse_address(text) for text in feed]
-    daemon = prepare_daemon(NodeOptions(**others), sources)
-    log_to_stderr(log_format, debug)
+    setup = node_setup(*node_options(values))
+    if install:
+        from onehop.cli.installing import install_node
+
+        install_node(node, values, setup.site)
+        return
+    daemon = Daemon(*setup)
+    log_to_stderr(values["log_format"], values["debug"])
     until_signalled(daemon.run(), on_hang_up=daemon.reload)
+
+
+def node_options(values: Mapping[str, Any]) -> tuple["NodeOptions", list["Address"]]:
+    """From the values of `node`'s flags, the node's options and where its data comes from."""
+    from node_service.feeds.address import Address, parse_address
+    from onehop.runtime.node_setup import NodeOptions
+
+    others = {"job": None, **values}
+    data = others.pop("data")
+    feeds = others.pop("feed")
+    del others["log_format"], others["debug"]
+    if data and feeds:
+        raise InputError("give either --data or --feed")
+    sources = [Address("file", data)] if data else [parse_address(text) for text in feeds]
+    return NodeOptions(**others), sources
+
+
+@click.command()
+@click.argument("file", type=options.PATH)
+@options.site
+@options.install
+@click.option(
+    "--timeout",
+    type=click.FloatRange(0, 3600),
+    default=30.0,
+    show_default=True,
+    metavar="SECONDS",
+    help="How long to wait for the coordinator, the first time.",
+)
+def join(file: Path, install: bool, timeout: float, **values: Any) -> None:
+    """Join a network with the invitation in FILE, or - for standard input, and run the node.
+
+    The first time, it makes the site's secret key and has it admitted. The keys and the state are
+    kept in onehop-NAME, and the same command starts the node again.
+    """
+    from onehop.deployment.install import Service
+    from onehop.deployment.invitation import fingerprint, read_invitation
+    from onehop.deployment.joining import has_joined, redeem, site_folder
+    from onehop.deployment.records import write_record
+    from onehop.runtime.node_setup import node_setup
+
+    invitation = read_invitation(file)
+    home = site_folder(invitation.name)
+    keys = values["keys"] or home / "keys"
+    if install:
+        service = Service(invitation.name)
+        service.check()
+        if not (values["keys"] or has_joined(invitation, keys)):
+            keys = service.keys
+    else:
+        values["state"] = values["state"] or home / "state"
+    values |= {"name": invitation.name, "coordinator": invitation.coordinator, "keys": keys}
+    node_setup(*node_options(values))  # so that a wrong flag is refused before anything is done
+    if not has_joined(invitation, keys):
+        redeem(invitation, keys, timeout)
+        operator = fingerprint(invitation.trust)
+        click.echo(f"Joined as {invitation.name}. The operator's key is {operator}.", err=True)
+    if home.is_dir() and not install:
+        write_record(home, options.command_line(node, values), Path.cwd())
+    click.get_current_context().invoke(node, install=install, **values)
 
 
 @click.command()
@@ -131,7 +173,7 @@ def status(
     from onehop.results import save_result, to_json
     from onehop.runtime.client import ask_status
 
-    result = ask_status(url, timeout, _visitor(keys), node)
+    result = ask_status(url, timeout, _visitor(keys, node, timeout), node)
     if as_json:
         click.echo(to_json(result))
     else:
@@ -156,14 +198,25 @@ def watch(url: str, as_json: bool, timeout: float, keys: Path | None, node: str 
     from onehop.cli.display import show_estimates
     from onehop.runtime.client import follow_estimates
 
-    estimates = follow_estimates(url, timeout, _visitor(keys), node)
+    estimates = follow_estimates(url, timeout, _visitor(keys, node, timeout), node)
     if not as_json:
         show_estimates(estimates)
     for estimate in estimates:
         click.echo(msgspec.json.encode(estimate))
 
 
-def _visitor(keys: Path | None) -> "Keyring | None":
+def _visitor(keys: Path | None, node: str | None, timeout: float) -> "Keyring | None":
+    """The key of a node that joined by invitation is fetched from the coordinator."""
+    from onehop.runtime.client import ask_briefing
+    from protocol.transport.key_files import remembered_coordinator
     from protocol.transport.keys import Keyring
 
-    return Keyring(keys, None) if keys else None
+    if keys is None:
+        return None
+    keyring = Keyring(keys, None)
+    if node and not keyring.key_of(node) and (address := remembered_coordinator(keys)):
+        try:
+            ask_briefing(address, keyring, node, timeout)
+        except InputError as error:
+            raise InputError(f"cannot get the key of {quoted(node)}: {error}") from None
+    return keyring

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import msgspec
 from msgspec.structs import replace
 
 from coordinator.topology import SHAPES, Topology, build_topology
@@ -33,6 +34,15 @@ class Plan:
         return dataclasses.replace(
             self, sites=[dataclasses.replace(site, **changes) for site in self.sites]
         )
+
+    def coordinators_document(self) -> Document:
+        """With the names, links and features spelt out, for a host that has none of the files."""
+        job = replace(self.job.for_nodes(), network=self.job.network)
+        sections: Document = msgspec.to_builtins(job)
+        return {
+            section: {key: value for key, value in table.items() if value is not None}
+            for section, table in sections.items()
+        }
 
     def with_outputs(self, templates: Sequence[str]) -> "Plan":
         """With these in place of the job's. Their paths start at the working folder."""

@@ -3,38 +3,105 @@
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
+from typing import Any
 
+import msgspec
 import zmq
 
 from protocol import topics
 from protocol.codec import decode, encode
-from protocol.control import StatusRequest
+from protocol.control import Briefing, Inquiry, StatusRequest
 from protocol.errors import BadMessageError, InputError, quoted
 from protocol.events import Estimate
 from protocol.limits import MAX_CONTROL_BYTES
 from protocol.result import Result
 from protocol.transport import addresses
 from protocol.transport.addresses import Socket
-from protocol.transport.curve import dial_securely
+from protocol.transport.curve import Credentials
 from protocol.transport.keys import COORDINATOR, Keyring
 from protocol.transport.monitor import Handshake
 
 _ASK_AGAIN_SECONDS = 0.5
+_REDIAL_SECONDS = 5.0
+_LOOK_MILLISECONDS = 100
+
+
+class UnreachedError(InputError):
+    """There was no answer. The handshake, if there was one, tells a bad key from a bad address."""
+
+    def __init__(self, handshake: Handshake, address: str, timeout: float, hint: str = "") -> None:
+        trouble = handshake.trouble(address) or f"{address} did not answer within {timeout:g} s"
+        super().__init__(trouble + hint)
+        self.was_refused = handshake.was_refused
+        self.was_broken_off = handshake.was_broken_off
+
+
+def credentials_for(keyring: Keyring | None, peer: str) -> Credentials | None:
+    if keyring is None:
+        return None
+    key = keyring.key_of(peer)
+    if key is None:
+        raise InputError(f"--keys has no key for {quoted(peer)}")
+    return Credentials(keyring.own, key)
 
 
 @contextmanager
-def _dial(
-    kind: int, address: str, keyring: Keyring | None, peer: str
+def dial(
+    kind: int, address: str, credentials: Credentials | None, failures: int = 0
 ) -> Iterator[tuple[Socket, Handshake]]:
     with zmq.Context() as context, context.socket(kind) as socket:
         socket.linger = 0
         socket.maxmsgsize = MAX_CONTROL_BYTES
-        if not dial_securely(socket, keyring, peer):
-            raise InputError(f"--keys has no key for {quoted(peer)}")
-        with closing(Handshake(socket, keyed=keyring is not None)) as handshake:
+        if credentials:
+            credentials.apply(socket)
+        with closing(Handshake(socket, keyed=credentials is not None)) as handshake:
             addresses.check_reachable(address)
-            addresses.connect(socket, addresses.choose(address))
+            addresses.connect(socket, addresses.choose(address, failures))
             yield socket, handshake
+
+
+def ask_coordinator(
+    address: str,
+    credentials: Credentials | None,
+    request: msgspec.Struct,
+    expected: Any,
+    timeout: float,
+) -> Any:
+    """The request may be sent more than once, since the coordinator may not be up yet."""
+    deadline = time.monotonic() + timeout
+    failures = 0
+    while True:
+        with dial(zmq.DEALER, address, credentials, failures) as (socket, handshake):
+            with suppress(zmq.Again):  # already turned away
+                socket.send(encode(request), zmq.DONTWAIT)
+            redial_at = min(time.monotonic() + _REDIAL_SECONDS, deadline)
+            while not socket.poll(_LOOK_MILLISECONDS):
+                handshake.trouble(address)
+                if handshake.was_refused or time.monotonic() >= deadline:
+                    raise UnreachedError(handshake, address, timeout)
+                if time.monotonic() >= redial_at:
+                    break
+            else:
+                return _understood(socket.recv(), expected, address)
+        failures += 1
+
+
+def ask_briefing(address: str, keyring: Keyring | None, name: str, timeout: float) -> Briefing:
+    """The keyring takes in the certificates and revocations that come with it."""
+    credentials = credentials_for(keyring, COORDINATOR)
+    request = Inquiry(name=name)
+    briefing: Briefing = ask_coordinator(address, credentials, request, Briefing, timeout)
+    if keyring:
+        keyring.offer(briefing.certificates)
+        keyring.refresh(briefing.revoked)
+    return briefing
+
+
+def _understood(answer: bytes, expected: Any, address: str) -> Any:
+    try:
+        return decode(answer, expected, MAX_CONTROL_BYTES)
+    except BadMessageError as error:
+        raise InputError(f"the answer from {address} is not understood ({error.reason})") from None
 
 
 def ask_status(
@@ -45,29 +112,25 @@ def ask_status(
         poller = zmq.Poller()
         subscriptions = []
         if node or keyring is None:
-            socket, handshake = stack.enter_context(_dial(zmq.SUB, address, keyring, node or ""))
+            socket, handshake = stack.enter_context(
+                dial(zmq.SUB, address, credentials_for(keyring, node or ""))
+            )
             # A node publishes its status whenever somebody subscribes to it.
             subscriptions.append((socket, topics.STATUS))
             poller.register(socket, zmq.POLLIN)
         if node is None:
             socket, handshake = stack.enter_context(
-                _dial(zmq.DEALER, address, keyring, COORDINATOR)
+                dial(zmq.DEALER, address, credentials_for(keyring, COORDINATOR))
             )
             with suppress(zmq.Again):  # already turned away
                 socket.send(encode(StatusRequest()), zmq.DONTWAIT)
             poller.register(socket, zmq.POLLIN)
         if answering := _first_to_answer(poller, timeout, subscriptions):
-            try:
-                result: Result = decode(
-                    answering.recv().removeprefix(topics.STATUS), Result, MAX_CONTROL_BYTES
-                )
-            except BadMessageError as error:
-                raise InputError(
-                    f"the answer from {address} is not understood ({error.reason})"
-                ) from None
+            answer = answering.recv().removeprefix(topics.STATUS)
+            result: Result = _understood(answer, Result, address)
             return result
         hint = "; for a node, add --node NAME" if keyring and not node else ""
-        raise InputError(_no_answer(handshake, address, timeout) + hint)
+        raise UnreachedError(handshake, address, timeout, hint)
 
 
 def follow_estimates(
@@ -76,14 +139,14 @@ def follow_estimates(
     """A node's estimates as it publishes them, for ever. It may restart meanwhile."""
     if keyring and not node:
         raise InputError("with --keys, say which node it is: --node NAME")
-    with _dial(zmq.SUB, address, keyring, node or "") as (socket, handshake):
+    with dial(zmq.SUB, address, credentials_for(keyring, node or "")) as (socket, handshake):
         poller = zmq.Poller()
         poller.register(socket, zmq.POLLIN)
         # A node with no estimate yet shows by its status that it is there.
         if not _first_to_answer(
             poller, timeout, [(socket, topics.ESTIMATE), (socket, topics.STATUS)]
         ):
-            raise InputError(_no_answer(handshake, address, timeout))
+            raise UnreachedError(handshake, address, timeout)
         handshake.close()
         socket.unsubscribe(topics.STATUS)
         while True:
@@ -109,7 +172,3 @@ def _first_to_answer(
             return None
         for subscriber, topic in subscriptions:
             subscriber.unsubscribe(topic)
-
-
-def _no_answer(handshake: Handshake, address: str, timeout: float) -> str:
-    return handshake.trouble(address) or f"{address} did not answer within {timeout:g} s"

@@ -26,6 +26,9 @@ from protocol.transport.addresses import (
 if TYPE_CHECKING:
     from onehop.jobs.plan import Plan
 
+# So that a firewall can be told which port to open.
+USUAL_PORT = 7001
+
 
 @dataclass(frozen=True)
 class NodeOptions:
@@ -65,7 +68,7 @@ def node_setup(options: NodeOptions, sources: Sequence[Address]) -> NodeSetup:
 
         plan = plan_from_file(options.job, options.settings, local=False)
         refuse_restarts(plan.job)
-        assignment_source = _own_assignment(plan, options.name)
+        assignment_source = own_assignment(plan, options.name)
         if options.dial_only and not assignment_source.dial_only:
             raise InputError(
                 f"with no coordinator, neighbours learn only from the job that "
@@ -118,7 +121,8 @@ def listening_of(options: NodeOptions, listed: str | None = None) -> Listening |
         check_reachable(advertise)
     elif is_wildcard(bind) and not options.coordinator:
         raise InputError(f"--bind {bind} does not tell neighbours where to go: add --advertise")
-    return Listening(bind, advertise)
+    is_open = is_wildcard(bind) and not options.bind
+    return Listening(bind, advertise, USUAL_PORT if is_open else 0)
 
 
 def _default_bind(options: NodeOptions) -> str:
@@ -129,7 +133,7 @@ def _default_bind(options: NodeOptions) -> str:
     return everywhere(split_address(options.advertise)[1] if options.advertise else 0)
 
 
-def _own_assignment(plan: "Plan", name: str) -> "Assignment":
+def own_assignment(plan: "Plan", name: str) -> "Assignment":
     names = plan.job.network.nodes
     if name not in names:
         raise InputError(f"the job has no node {quoted(name)}: {suggestion(name, names)}")

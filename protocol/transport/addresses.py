@@ -97,6 +97,13 @@ def everywhere(port: int) -> str:
     return join_address("::" if sockets.has_dualstack_ipv6() else "0.0.0.0", port)
 
 
+def seen_from_here(bind: str) -> str:
+    """An address at which this host reaches what listens at `bind`."""
+    if not is_wildcard(bind):
+        return bind
+    return join_address("::1" if is_ipv6(bind) else "127.0.0.1", split_address(bind)[1])
+
+
 def is_ipv6(address: str) -> bool:
     return ":" in split_address(address)[0]
 

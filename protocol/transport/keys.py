@@ -1,38 +1,36 @@
-"""CURVE keys on disk. Each is tied to one name.
-
-public/NAME.pub        the allow-list: every host has a copy of this folder
-public/NAME.*.revoked  keys that must never be let in again
-secret/NAME.key        stays on the host that runs NAME
-"""
+"""Who holds which key: the allow-list, and the keys that the operator has admitted since."""
 
 import logging
 import os
-import struct
 from collections.abc import Iterable
 from pathlib import Path
 
-import msgspec
-import zmq
-from zmq.utils import z85
+from msgspec.structs import replace
 
-from protocol.errors import InputError, quoted, suggestion
-from protocol.storage import path_safe, write_atomically
+from protocol.certificates import Certificate
+from protocol.errors import InputError, quoted
+from protocol.transport.key_files import (
+    Trust,
+    admitted_folder,
+    check_private,
+    new_key,
+    public_path,
+    read_certificate,
+    read_key,
+    read_stored,
+    secret_path,
+    ticket_as_key,
+    trust_path,
+    write_revoked,
+    write_stored,
+    writing,
+)
 
 log = logging.getLogger("onehop")
 
-FORMAT = 1
-# The names of those who are not nodes. An operator may only ask for status, and watch.
+# The names of those who are not nodes. An operator's CURVE key may only ask for status, and watch.
 COORDINATOR = "coordinator"
 OPERATOR = "operator"
-
-_MAX_FILE_BYTES = 4096
-
-
-class Key(msgspec.Struct, frozen=True, omit_defaults=True):
-    format: int
-    name: str
-    public: str
-    secret: str = ""
 
 
 def names_for(nodes: tuple[str, ...]) -> tuple[str, ...]:
@@ -42,92 +40,53 @@ def names_for(nodes: tuple[str, ...]) -> tuple[str, ...]:
     return (COORDINATOR, OPERATOR, *nodes)
 
 
-def secret_path(folder: Path, name: str) -> Path:
-    return folder / "secret" / f"{path_safe(name)}.key"
-
-
-def _public_path(folder: Path, name: str) -> Path:
-    return folder / "public" / f"{path_safe(name)}.pub"
-
-
 def make_key(folder: Path, name: str) -> bool:
     """Returns False, and changes nothing, if the name has a key already."""
-    public_path = _public_path(folder, name)
-    secret_file = secret_path(folder, name)
-    if public_path.exists():
+    if public_path(folder, name).exists():
         return False
-    public, secret = (half.decode() for half in zmq.curve_keypair())
-    try:
-        public_path.parent.mkdir(parents=True, exist_ok=True)
-        secret_file.parent.mkdir(mode=0o700, exist_ok=True)
-        with os.fdopen(
-            os.open(secret_file, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb"
-        ) as file:
-            file.write(msgspec.json.encode(Key(FORMAT, name, public, secret)) + b"\n")
-        write_atomically(public_path, msgspec.json.encode(Key(FORMAT, name, public)) + b"\n")
-    except OSError as error:
-        raise InputError(f"cannot write {error.filename or folder}: {error.strerror}") from None
+    secret_file = secret_path(folder, name)
+    if os.path.lexists(secret_file):
+        raise InputError(f"cannot write {secret_file}: it exists, but has no public half")
+    key = new_key(name)
+    write_stored(secret_file, key, is_secret=True)
+    write_stored(public_path(folder, name), replace(key, secret=""))
     return True
 
 
 def revoke_key(folder: Path, name: str) -> None:
-    """The name is then free for a new key."""
-    path = _public_path(folder, name)
-    if not path.exists():
-        names = [_read(each).name for each in path.parent.glob("*.pub")]
-        raise InputError(f"{folder} has no key for {quoted(name)}: {suggestion(name, names)}")
-    mark = z85.decode(_read(path).public.encode()).hex()[:8]
-    try:
-        path.replace(path.with_suffix(f".{mark}.revoked"))
+    """Of a name on the allow-list, which is then free for a new key."""
+    path = public_path(folder, name)
+    write_revoked(path.parent, name, read_key(path).public)
+    with writing(folder):
+        path.unlink()
         secret_path(folder, name).unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot change {folder}: {error.strerror}") from None
-
-
-def _read(path: Path) -> Key:
-    try:
-        with path.open("rb") as file:
-            content = file.read(_MAX_FILE_BYTES)
-        key = msgspec.json.decode(content.removeprefix(b"\xef\xbb\xbf"), type=Key)
-        if key.format != FORMAT:
-            raise InputError(
-                f"{path} is in key format {key.format}, and this onehop reads {FORMAT}"
-            )
-        if len(z85.decode(key.public.encode())) != 32:
-            raise ValueError
-        if key.secret and zmq.curve_public(key.secret.encode()).decode() != key.public:
-            raise ValueError
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    except (
-        ValueError,
-        KeyError,
-        ArithmeticError,
-        RecursionError,
-        msgspec.MsgspecError,
-        zmq.ZMQError,
-        struct.error,
-    ):
-        raise InputError(f"{path} is not a onehop key") from None
-    return key
 
 
 class Keyring:
-    """One's own key, and the allow-list as it now stands."""
+    """One's own key, and the allow-list as it now stands.
+
+    Attributes:
+        trust: Whose signature admits a key, if the folder says.
+        certificates: By ticket, those that the operator's signature bears out, revoked or not.
+        revoked: Keys and tickets.
+    """
 
     def __init__(self, folder: Path, name: str | None) -> None:
         """With no `name`, the operator's key is used, or else any secret key that is there."""
         path = secret_path(folder, name or OPERATOR)
         if name is None and not os.path.exists(path):  # noqa: PTH110
             path = min(path.parent.glob("*.key"), default=path)
-        self.own = _read(path)
-        if path.stat().st_mode & 0o077:
-            raise InputError(f"{path} is open to other users: chmod 600 it")
+        self.own = read_key(path)
+        check_private(path)
         if not self.own.secret or name not in (None, self.own.name):
             raise InputError(f"{path} is not the secret key of {quoted(name or OPERATOR)}")
         self.folder = folder
+        self.trust: Trust | None = None
+        self.certificates: dict[str, Certificate] = {}
         self.revoked: frozenset[str] = frozenset()
         self._listing: object = None
+        self._listed: dict[str, str] = {}
+        self._offered: dict[Certificate, None] = {}
         self._names: dict[str, str] = {}
         self._load(strict=True)
 
@@ -137,42 +96,104 @@ class Keyring:
     def key_of(self, name: str) -> str | None:
         return next((key for key in self._names if self.name_of(key) == name), None)
 
+    def is_known(self, public: str) -> bool:
+        return public in self._names or public in self.revoked or self.is_guest(public)
+
+    def is_guest(self, public: str) -> bool:
+        return self.trust is not None and public == self.trust.guest_key
+
     def why_no_key(self, name: str) -> str:
+        if not self.trust and any(each.grant.name == name for each in self._offered):
+            return f"{quoted(name)} was invited, but we have no {trust_path(self.folder)}"
         return f"our allow-list has no key for {quoted(name)}, or it is revoked"
+
+    def valid_certificates(self) -> dict[str, Certificate]:
+        """By name."""
+        return {
+            each.grant.name: each
+            for each in self.certificates.values()
+            if self.name_of(each.public) == each.grant.name
+        }
 
     def refresh(self, also_revoked: Iterable[str] = ()) -> bool:
         """Follow changes on disk, and others' revocations. Returns whether a key was withdrawn."""
         before = {key: self.name_of(key) for key in self._names}
         self.revoked = self.revoked.union(also_revoked)
         self._load(strict=False)
+        self._revoke_by_ticket()
         return any(name and self.name_of(key) != name for key, name in before.items())
 
+    def offer(self, certificates: Iterable[Certificate]) -> None:
+        """They may come from anyone, since only those that the operator signed for count."""
+        if fresh := [each for each in certificates if each not in self._offered]:
+            self._offered |= dict.fromkeys(fresh)
+            self._certify(fresh)
+
+    def _certify(self, certificates: Iterable[Certificate]) -> None:
+        """A ticket admits only the first key that is seen with it."""
+        for each in certificates:
+            is_new = each.grant.ticket not in self.certificates
+            if is_new and self.trust and each.is_rooted_in(self.trust.signing_key):
+                self.certificates[each.grant.ticket] = each
+        self._revoke_by_ticket()
+        names = dict(self._listed)
+        for each in self.certificates.values():
+            names.setdefault(each.public, each.grant.name)
+        self._names = names
+
+    def _revoke_by_ticket(self) -> None:
+        if self.revoked:
+            self.revoked |= {
+                each.public
+                for ticket, each in self.certificates.items()
+                if ticket_as_key(ticket) in self.revoked and each.public not in self._listed
+            }
+
     def _load(self, strict: bool) -> None:
-        folder = self.folder / "public"
         try:
-            listing = sorted(
-                (each.name, each.stat().st_mtime_ns, each.stat().st_size)
-                for each in os.scandir(folder)
-            )
+            listing = _listing_of(self.folder / "public")
+            if admitted_folder(self.folder).exists():
+                listing += _listing_of(admitted_folder(self.folder))
         except OSError as error:
             if strict:
-                raise InputError(f"cannot read {folder}: {error.strerror}") from None
+                raise InputError(f"cannot read {error.filename}: {error.strerror}") from None
             return
         if listing == self._listing:
             return
-        names: dict[str, str] = {}
-        for path in (folder / name for name, *_ in listing):
+        listed: dict[str, str] = {}
+        trust = None
+        for path in (Path(each) for each, *_ in listing):
             try:
-                if path.suffix == ".revoked":
-                    self.revoked |= {_read(path).public}
-                elif path.suffix == ".pub" and not path.name.startswith("._"):
-                    key = _read(path)
-                    if names.setdefault(key.public, key.name) != key.name:
-                        raise InputError(f"{path} has the same key as {quoted(names[key.public])}")
+                if path == trust_path(self.folder):
+                    trust = read_stored(path, Trust)
+                else:
+                    self._read(path, listed)
             except InputError as error:
                 # A file may be caught half copied. That must not stop a running daemon.
                 if strict:
                     raise
                 log.warning("%s", error)
+        if trust != self.trust:
+            self.trust = trust
+            self.certificates = {}
         self._listing = listing
-        self._names = names
+        self._listed = listed
+        self._certify(self._offered)
+
+    def _read(self, path: Path, listed: dict[str, str]) -> None:
+        if path.name.startswith("._"):
+            return
+        if path.suffix == ".revoked":
+            self.revoked |= {read_key(path).public}
+        elif path.suffix == ".cert":
+            self._offered[read_certificate(path)] = None
+        elif path.suffix == ".pub" and path.parent.name == "public":
+            key = read_key(path)
+            if listed.setdefault(key.public, key.name) != key.name:
+                raise InputError(f"{path} has the same key as {quoted(listed[key.public])}")
+
+
+def _listing_of(folder: Path) -> list[tuple[str, int, int]]:
+    return sorted(
+        (each.path, each.stat().st_mtime_ns, each.stat().st_size) for each in os.scandir(folder)
+    )

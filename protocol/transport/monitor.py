@@ -5,6 +5,8 @@ from typing import Any
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
+NOTHING_ANSWERS = "nothing answers"
+
 _FAILED = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 _EVENTS = (
     _FAILED | zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_CLOSED
@@ -33,6 +35,11 @@ class Handshake:
     def was_refused(self) -> bool:
         return self._latest == zmq.EVENT_HANDSHAKE_FAILED_AUTH
 
+    @property
+    def was_broken_off(self) -> bool:
+        """As when one end has the wrong key for the other, or only one end has keys."""
+        return bool(self._latest & _FAILED)
+
     def trouble(self, address: str, before: str = "") -> str:
         """What went wrong with the latest attempt, or nothing. Until one has ended, `before`."""
         while self._monitor.poll(0):
@@ -44,11 +51,11 @@ class Handshake:
             return ""
         if self.was_refused:
             return f"{address} refuses our key: it is not on the allow-list there"
-        if self._latest & _FAILED and self._keyed:
+        if self.was_broken_off and self._keyed:
             return f"wrong key: {address} does not hold the key we expect, or runs without keys"
-        if self._latest & _FAILED:
+        if self.was_broken_off:
             return f"{address} answers but will not talk: it may need --keys"
-        return f"nothing answers at {address}: it is down, or the address or a firewall is wrong"
+        return f"{NOTHING_ANSWERS} at {address}: it is down, or the address or a firewall is wrong"
 
     def close(self) -> None:
         if not self._socket.closed:

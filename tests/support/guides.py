@@ -13,12 +13,12 @@ _POLLS = ("onehop status", "grep")
 
 
 def steps_of(page):
-    """Each command, with the lines shown as its output."""
+    """Each command, with the lines shown as its output, and the host that its prompt names."""
     steps = []
-    for block in re.findall(r"```console\n(.*?)```", page, re.S):
+    for block in re.findall(r"```(?:console|shell-session)\n(.*?)```", page, re.S):
         for line in block.splitlines():
-            if line.startswith("$ "):
-                steps.append([line[2:], []])
+            if prompt := re.match(r"\$ |(\w+)# ", line):
+                steps.append([line[prompt.end() :], [], prompt[1]])
             elif line.startswith(">"):
                 steps[-1][0] += "\n" + line[2:]
             else:
@@ -63,14 +63,18 @@ def shell(folder, environment):
 
 def follow(page, folder, environment):
     with shell(folder, environment) as run:
-        for command, shown in steps_of(page):
-            last = []
+        for command, shown, _ in steps_of(page):
+            check_step(run, command, shown)
 
-            def is_as_shown(command=command, shown=shown, last=last):
-                last[:] = run(command)
-                return last[0] == 0 and not unmatched(shown, last[1])
 
-            with suppress(AssertionError):
-                eventually(is_as_shown, within=60 if command.startswith(_POLLS) else 0, pause=0.1)
-            assert last[0] == 0, (command, last[1])
-            assert unmatched(shown, last[1]) == [], (command, last[1])
+def check_step(run, command, shown):
+    last = []
+
+    def is_as_shown():
+        last[:] = run(command)
+        return last[0] == 0 and not unmatched(shown, last[1])
+
+    with suppress(AssertionError):
+        eventually(is_as_shown, within=60 if command.startswith(_POLLS) else 0, pause=0.1)
+    assert last[0] == 0, (command, last[1])
+    assert unmatched(shown, last[1]) == [], (command, last[1])

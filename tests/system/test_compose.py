@@ -1,8 +1,9 @@
 """The Compose files: what they say, and that they really run."""
 
-import io
+import itertools
 import json
 import os
+import runpy
 import subprocess
 from contextlib import contextmanager
 
@@ -11,6 +12,7 @@ import pytest
 import yaml
 
 from tests.support.cli import ROOT, eventually, need, onehop, refusal, write_job, write_parts
+from tests.support.containers import docker, need_base_image
 from tests.support.simulation import distance, pooled_fit, regression
 from tests.support.streams import weighted_fit
 
@@ -56,16 +58,22 @@ def test_writing_again_keeps_the_keys_and_spares_the_users_files(written, tmp_pa
     assert "so it is left" in refusal(onehop("compose", job, "--out", job.parent))
 
 
-def test_the_systemd_units_use_real_flags():
-    for unit in (ROOT / "deploy" / "systemd").iterdir():
-        (line,) = [each for each in unit.read_text().splitlines() if each.startswith("ExecStart=")]
-        command, *words = line.split()[1:]
-        described = onehop(command, "--help").stdout
-        assert all(f"{word} " in described for word in words if word.startswith("--"))
-
-
-def docker(*words):
-    return subprocess.run(["docker", *words], capture_output=True, text=True, timeout=300)
+def test_feeds_get_their_ports_and_their_password(tmp_path):
+    feeds = {
+        "a": ["tcp://127.0.0.1:7000", "tcp://0.0.0.0:9000"],
+        "b": "tcp://0.0.0.0:9000",
+        "c": "mqtt://sensor@broker/air",
+    }
+    data = {"files": None, "features": ["x"], "feeds": feeds}
+    job = write_job(tmp_path, learner={"kind": "rls"}, data=data, network={"dial_only": ["c"]})
+    assert onehop("compose", job, "--out", tmp_path / "bed", "--insecure").returncode == 0
+    services = yaml.safe_load((tmp_path / "bed" / "docker-compose.yml").read_text())["services"]
+    a, b, c = (services[f"node-{name}"] for name in "abc")
+    assert a["ports"] == ["127.0.0.1:7000:7000", "0.0.0.0:9000:9000"]
+    assert {"--feed=tcp://0.0.0.0:7000", "--bind=tcp://0.0.0.0:7001"} <= set(a["command"])
+    assert b["ports"] == ["0.0.0.0::9000"]
+    assert c["environment"] == ["ONEHOP_MQTT_PASSWORD"]
+    assert "--dial-only" in c["command"]
 
 
 class Project:
@@ -122,17 +130,17 @@ class Project:
 
 @pytest.fixture(scope="module")
 def image():
-    need("docker")
+    need_base_image()
     if docker("compose", "version").returncode:
         need("docker-compose")
-    if docker("image", "inspect", "onehop-base").returncode:
-        need("the image that .ci/base-image makes")
     tag = f"onehop-test-{os.getpid()}"
     arguments = ("--network=none", "--build-arg=BASE_IMAGE=onehop-base", f"--tag={tag}")
     built = docker("build", *arguments, "-f", ROOT / "deploy" / "Dockerfile", ROOT)
     assert built.returncode == 0, built.stdout + built.stderr
+    broker = docker("build", *arguments[:2], f"--tag={tag}-broker", ROOT / "deploy" / "testbed")
+    assert broker.returncode == 0, broker.stdout + broker.stderr
     yield tag
-    docker("image", "rm", tag)
+    docker("image", "rm", tag, f"{tag}-broker")
 
 
 @pytest.mark.slow
@@ -152,9 +160,9 @@ def test_the_testbed_reaches_the_pooled_answer_through_a_kill_and_a_cut(image, t
             lambda result: all(node["rows"] > 30 for node in result["nodes"].values())
         )
         containers = {name: compose("ps", "-q", name) for name in result["nodes"]}
-        killed, cut, network = containers["north"], containers["south"], f"{compose.name}_default"
+        killed, cut, network = containers["east"], containers["south"], f"{compose.name}_default"
         assert docker("exec", killed, "id", "-u").stdout == "10001\n"
-        assert docker("exec", killed, "ls", "/keys/secret").stdout == "north.key\n"
+        assert docker("exec", killed, "ls", "/keys/secret").stdout == "east.key\n"
 
         assert (
             docker("kill", killed).returncode
@@ -163,23 +171,33 @@ def test_the_testbed_reaches_the_pooled_answer_through_a_kill_and_a_cut(image, t
         )
         compose.when(
             lambda result: (
-                {result["nodes"][name]["status"] for name in ("north", "south")} == {"lost"}
+                {result["nodes"][name]["status"] for name in ("east", "south")} == {"lost"}
             )
         )
         assert docker("start", killed).returncode == 0
         assert docker("network", "connect", "--alias=south", network, cut).returncode == 0
 
-        compose.when(lambda result: all(node["rows"] == rows for node in result["nodes"].values()))
-        texts = (
-            docker("exec", each, "cat", "/feed/rows.csv").stdout for each in containers.values()
-        )
-        tables = [np.loadtxt(io.StringIO(text), delimiter=",", skiprows=1) for text in texts]
+        def has_all(result):
+            nodes = result["nodes"]
+            is_quiet = all((node["row_age"] or 0) > 5 for node in nodes.values())
+            return is_quiet and nodes["north"]["rows"] == nodes["south"]["rows"] == rows
+
+        # A broker keeps nothing for a node until that has first subscribed.
+        readings = runpy.run_path(ROOT / "deploy" / "testbed" / "sensors.py")["readings"]
+        tables = [
+            np.array([list(each.values()) for each in itertools.islice(readings(name), rows)])[
+                -node["rows"] :
+            ]
+            for name, node in compose.when(has_all)["nodes"].items()
+        ]
         expected = weighted_fit([(table[:, :-1], table[:, -1]) for table in tables], 0.999)
         compose.when(
             lambda result: all(
                 distance(node["estimate"], expected) < 1e-6 for node in result["nodes"].values()
             )
         )
+
+        del containers["west"]  # it has no port at which to be asked
 
         def health():
             return set(

@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 
 import pytest
@@ -9,8 +10,18 @@ import pytest
 from tests.support.cli import ONEHOP, eventually, need, onehop, write_job, write_parts
 from tests.support.simulation import distance, pooled_fit, regression
 
-PARTS = dict(zip("abcd", regression([20, 30, 10, 25]), strict=True))
+PARTS = dict(zip("abcde", regression([20, 30, 10, 25, 15]), strict=True))
 ADDRESSES = {name: f"10.77.0.{number}" for number, name in enumerate(["hub", *PARTS], 1)}
+
+NAT = """table ip router {
+  chain out { type nat hook postrouting priority 100; oif "eth0" masquerade random; }
+  chain in { type filter hook input priority 0; policy drop; }
+  chain through {
+    type filter hook forward priority 0; policy drop;
+    ct state established accept; iif "lan" ct state new accept;
+  }
+}
+"""
 
 
 def ip(*words, **options):
@@ -46,6 +57,38 @@ class Network:
         script = f"flush ruleset\ntable ip faults {{ chain in {{ {chain}; }}; }}\n"
         subprocess.run([*self.inside(name), "nft", "-f", "-"], input=script, text=True, check=True)
 
+    def put_behind_nat(self, name):
+        """The host becomes a router that lets nothing in, with the site on a network behind it."""
+        router = self.spaces[f"{name}-router"] = self.spaces[name]
+        site = self.spaces[name] = f"{router}-site"
+        ip("netns", "add", site)
+        ip(
+            "-n",
+            router,
+            "link",
+            "add",
+            "lan",
+            "type",
+            "veth",
+            "peer",
+            "name",
+            "eth0",
+            "netns",
+            site,
+        )
+        for space, device, number in ((router, "lan", 1), (site, "eth0", 2)):
+            ip("-n", space, "address", "add", f"192.168.1.{number}/24", "dev", device)
+            ip("-n", space, "link", "set", device, "up")
+        ip("-n", site, "link", "set", "lo", "up")
+        ip("-n", site, "route", "add", "default", "via", "192.168.1.1")
+        # With loose tracking off, a connection that it has forgotten is dropped for good.
+        settings = ("net.ipv4.ip_forward=1", "net.netfilter.nf_conntrack_tcp_loose=0")
+        ip("netns", "exec", router, "nft", "-f", "-", input=NAT)
+        ip("netns", "exec", router, "sysctl", "-q", "-w", *settings)
+
+    def forget_connections(self, name):
+        ip("netns", "exec", self.spaces[f"{name}-router"], "conntrack", "-F")
+
     def dropped(self, name):
         listing = subprocess.check_output([*self.inside(name), "nft", "list", "ruleset"], text=True)
         return int(listing.split("counter packets ")[1].split()[0])
@@ -63,27 +106,38 @@ def network():
             subprocess.run(["ip", "netns", "delete", space])
 
 
-@pytest.mark.slow
-@pytest.mark.timeout(400)
-def test_the_pooled_answer_through_packet_loss_and_a_partition_that_heals(network, spawn, tmp_path):
-    write_parts(tmp_path, PARTS.values())
-    job = write_job(tmp_path, network={"topology": "ring", "peer_timeout": 6})
-    keys, hub = ("--keys", tmp_path / "keys"), f"tcp://{ADDRESSES['hub']}:7000"
-    onehop("keys", job, *keys)
+class Job:
+    """With keys, and the coordinator on the host `hub`."""
 
-    def start(name, *arguments):
-        spawn(
-            *arguments, *keys, command=[*network.inside(name), *ONEHOP], stderr=subprocess.DEVNULL
-        )
+    def __init__(self, network, spawn, folder, **settings):
+        self._network = network
+        self._spawn = spawn
+        self.folder = folder
+        write_parts(folder, PARTS.values())
+        self._job = write_job(folder, network=settings)
+        self._keys = ("--keys", folder / "keys")
+        self._hub = f"tcp://{ADDRESSES['hub']}:7000"
+        onehop("keys", self._job, *self._keys)
 
-    def reach(status, *groups):
+    def _start(self, host, *arguments):
+        command = [*self._network.inside(host), *ONEHOP]
+        return self._spawn(*arguments, *self._keys, command=command, stderr=subprocess.DEVNULL)
+
+    def coordinator(self):
+        self._start("hub", "coordinator", self._job, "--bind", self._hub)
+
+    def node(self, name, *flags):
+        data = ("--data", self.folder / f"{name}.csv")
+        return self._start(name, "node", "--name", name, "--coordinator", self._hub, *data, *flags)
+
+    def reach(self, status, *groups, parts=PARTS):
         def reached():
-            command = [*network.inside("hub"), *ONEHOP, "status", hub, "--json", *keys]
-            result = json.loads(subprocess.run(command, capture_output=True).stdout or "{}")
+            asking = self._start("hub", "status", self._hub, "--json")
+            result = json.loads(asking.communicate()[0] or "{}")
             return result.get("status") == status and all(
                 distance(
                     result["nodes"][name]["estimate"] or 0,
-                    pooled_fit([PARTS[each] for each in group]),
+                    pooled_fit([parts[each] for each in group]),
                 )
                 < 1e-6
                 for group in groups
@@ -92,17 +146,51 @@ def test_the_pooled_answer_through_packet_loss_and_a_partition_that_heals(networ
 
         eventually(reached, within=120, pause=1)
 
+
+@pytest.mark.slow
+@pytest.mark.timeout(400)
+def test_the_pooled_answer_through_packet_loss_and_a_partition_that_heals(network, spawn, tmp_path):
+    job = Job(network, spawn, tmp_path, topology="ring", peer_timeout=6)
     for name in PARTS:
         network.drop(name, 10)
-        flags = ("--bind", f"tcp://{ADDRESSES[name]}:7000", "--data", tmp_path / f"{name}.csv")
-        start(name, "node", "--name", name, "--coordinator", hub, *flags)
-    start("hub", "coordinator", job, "--bind", hub)
-    reach("converged", "abcd")
+        job.node(name, "--bind", f"tcp://{ADDRESSES[name]}:7000")
+    job.coordinator()
+    job.reach("converged", "abcde")
     assert all(network.dropped(name) > 10 for name in PARTS)
 
     for name in PARTS:
-        network.drop(name, 10, strangers="cd" if name in "ab" else "ab")
-    reach("partial", "ab", "cd")
+        network.drop(name, 10, strangers="cde" if name in "ab" else "ab")
+    job.reach("partial", "ab", "cde")
     for name in PARTS:
         network.drop(name, 10)
-    reach("converged", "abcd")
+    job.reach("converged", "abcde")
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(600)
+def test_two_sites_behind_nat_join_and_heal(network, spawn, tmp_path):
+    need("conntrack")
+    job = Job(network, spawn, tmp_path, peer_timeout=3)
+    flags = {name: ["--dial-only"] * (name in "de") for name in PARTS}
+    for name in "de":
+        network.put_behind_nat(name)
+    job.coordinator()
+    nodes = {name: job.node(name, *flags[name]) for name in PARTS}
+    job.reach("converged", "abcde")
+
+    def refits(seed):
+        """Only links that work both ways can bring every node to the new answer."""
+        parts = PARTS | {"e": (PARTS["e"][0], PARTS["e"][1] + seed)}
+        write_parts(tmp_path, parts.values())
+        nodes["e"].send_signal(signal.SIGHUP)
+        job.reach("converged", "abcde", parts=parts)
+
+    for name in "de":
+        network.forget_connections(name)
+    refits(1)
+    for seed, names in enumerate(["d", "abc"], 2):
+        for name in names:
+            nodes[name].kill()
+            nodes[name].wait()
+            nodes[name] = job.node(name, *flags[name])
+        refits(seed)

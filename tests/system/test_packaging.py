@@ -7,11 +7,15 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+from functools import partial
 
 import pytest
 
 from tests.support.cli import ROOT, onehop
-from tests.support.guides import follow
+from tests.support.containers import fresh_hosts
+from tests.support.guides import check_step, follow, steps_of
+
+THREE_MACHINES = ROOT / "docs" / "guides" / "three-machines.md"
 
 
 @pytest.fixture(scope="module")
@@ -42,9 +46,35 @@ def test_the_demo_runs_from_a_wheel(tmp_path, installed):
     assert float(re.search(r"pooled fit: (\S+)", done.stdout)[1]) < 1e-6
 
 
-@pytest.mark.parametrize("guide", sorted(ROOT.glob("docs/guides/*.md")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "guide",
+    sorted(set(ROOT.glob("docs/guides/*.md")) - {THREE_MACHINES}),
+    ids=lambda path: path.stem,
+)
 def test_a_guide_runs_as_written(tmp_path, installed, guide):
     follow(guide.read_text(encoding="utf-8"), tmp_path, installed)
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(900)
+@pytest.mark.xdist_group("docker")
+def test_ten_commands_take_three_fresh_hosts_to_an_encrypted_network(tmp_path):
+    rents = {"north": "40,610\n65,905", "south": "90,1190\n55,770", "west": "120,1580"}
+    steps = steps_of(THREE_MACHINES.read_text(encoding="utf-8"))
+    assert len(steps) <= 10
+    with fresh_hosts(list(rents), tmp_path) as run:
+        for host, rows in rents.items():
+            run(host, f"echo 'area,rent\n{rows}' > /srv/rents.csv")
+        for command, shown, host in steps:
+            check_step(partial(run, host), command, shown)
+        assert run("south", "onehop status tcp://north:7000 --timeout 2")[0] == 2
+        for host in rents:
+            check_step(partial(run, host), "onehop doctor", ["No check failed."])
+            assert run(host, "systemd-analyze verify /etc/systemd/system/onehop-*") == (0, "")
+            assert run(host, "grep -h User= /etc/systemd/system/onehop-node*") == (
+                0,
+                "User=onehop\n",
+            )
 
 
 def test_every_link_in_the_manual_leads_somewhere():

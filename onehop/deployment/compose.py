@@ -1,14 +1,14 @@
 """A Docker Compose testbed for any job. A container gets only its own data and secret key."""
 
+import ipaddress
+import itertools
 import os
 import re
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote, urlencode
 
-import msgspec
 import yaml
-from msgspec.structs import replace
 
 from node_service.config import Site
 from node_service.feeds.address import Address
@@ -18,9 +18,11 @@ from onehop.jobs.plan import Plan
 from onehop.runtime.web import make_token
 from protocol.errors import InputError, quoted
 from protocol.transport.addresses import is_loopback
-from protocol.transport.keys import COORDINATOR, make_key, names_for, secret_path
+from protocol.transport.key_files import secret_path
+from protocol.transport.keys import COORDINATOR, make_key, names_for
 
 _PORT = 7000
+_DASHBOARD_PORT = 8000
 _MARK = "# Written by `onehop compose`, which will write it again if asked.\n"
 # The image's own user. Secret keys made by root are handed to it.
 _IMAGE_USER = 10001
@@ -35,9 +37,12 @@ def write_testbed(plan: Plan, folder: Path, image: str, insecure: bool) -> Path:
     """Keys that are already in the folder are kept."""
     names = names_for(plan.job.network.nodes)
     services = {COORDINATOR: _coordinator(image)}
+    published = {_DASHBOARD_PORT}
     for site in plan.sites:
         host = _host_name(site.name, services)
         services[host] = _Container(site, host, plan, folder, insecure).service(image)
+        if ports := [_publish(each, published) for each in site.sources if each.scheme == "tcp"]:
+            services[host]["ports"] = ports
     volumes: dict[str, Any] = {f"{host}-state": {} for host in services if host != COORDINATOR}
     document = _escaped({"services": services, "volumes": volumes})
     document["services"][COORDINATOR]["ports"] = [_PUBLISHED]
@@ -64,13 +69,9 @@ def write_testbed(plan: Plan, folder: Path, image: str, insecure: bool) -> Path:
 
 
 def _coordinators_job(plan: Plan) -> dict[str, Any]:
-    """With the names, links and features spelt out, since the files are not there."""
-    job = replace(plan.job.for_nodes(), network=replace(plan.job.network, addresses={}))
-    sections: dict[str, dict[str, Any]] = msgspec.to_builtins(job)
-    return {
-        section: {key: value for key, value in table.items() if value is not None}
-        for section, table in sections.items()
-    }
+    document = plan.coordinators_document()
+    document["network"]["addresses"] = {}
+    return document
 
 
 def _host_name(name: str, taken: dict[str, Service]) -> str:
@@ -81,6 +82,17 @@ def _host_name(name: str, taken: dict[str, Service]) -> str:
         for each in (stem, *(f"{stem}-{at}" for at in range(2, len(taken) + 2)))
         if each not in taken
     )
+
+
+def _publish(feed: Address, taken: set[int]) -> str:
+    """At the feed's own address. If its port is taken on this machine, Docker picks another."""
+    port = "" if feed.port in taken else feed.port
+    taken.add(feed.port)
+    try:
+        host = ipaddress.ip_address(feed.host.replace("*", "0.0.0.0"))
+    except ValueError:  # a name, which Docker does not take
+        host = ipaddress.ip_address("127.0.0.1")
+    return f"{host if host.version == 4 else f'[{host}]'}:{port}:{feed.port}"
 
 
 def _escaped(value: Any) -> Any:
@@ -96,32 +108,38 @@ def _mount(source: Path | str, target: Path | str) -> dict[str, Any]:
     return {"type": "bind", "source": str(source), "target": str(target), "read_only": True}
 
 
-def _service(image: str, name: str, command: list[str], mounts: list[Any], *check: str) -> Service:
+def _service(image: str, name: str, command: list[str], mounts: list[Any]) -> Service:
     secret = secret_path(Path("keys"), name)
-    status = ["onehop", "status", f"tcp://127.0.0.1:{_PORT}", "--json", "--keys=/keys", *check]
     return {
         "image": image,
         "user": f"{os.getuid()}:{os.getgid()}" if os.getuid() else f"{_IMAGE_USER}:{_IMAGE_USER}",
-        "command": [*command, f"--bind=tcp://0.0.0.0:{_PORT}", "--keys=/keys"],
+        "command": [*command, "--keys=/keys"],
         "volumes": [
             _mount("./keys/public", "/keys/public"),
             _mount(f"./{secret}", f"/{secret}"),
             *mounts,
         ],
-        "healthcheck": {
-            "test": ["CMD", *status],
-            "interval": "15s",
-            "timeout": "15s",
-            "start_period": "30s",
-        },
         "restart": "unless-stopped",
     }
 
 
+def _listen(service: Service, port: int, *status_flags: str) -> None:
+    service["command"].append(f"--bind=tcp://0.0.0.0:{port}")
+    status = ["onehop", "status", f"tcp://127.0.0.1:{port}", "--json", "--keys=/keys"]
+    service["healthcheck"] = {
+        "test": ["CMD", *status, *status_flags],
+        "interval": "15s",
+        "timeout": "15s",
+        "start_period": "30s",
+    }
+
+
 def _coordinator(image: str) -> Service:
-    command = ["coordinator", "/job.toml", "--http=0.0.0.0:8000", f"--http-token-file=/{_TOKEN}"]
+    command = ["coordinator", "/job.toml", f"--http=0.0.0.0:{_DASHBOARD_PORT}"]
     mounts = [_mount(f"./{each}", f"/{each}") for each in ("job.toml", _TOKEN)]
-    return _service(image, COORDINATOR, command, mounts)
+    service = _service(image, COORDINATOR, [*command, f"--http-token-file=/{_TOKEN}"], mounts)
+    _listen(service, _PORT)
+    return service
 
 
 class _Container:
@@ -138,13 +156,24 @@ class _Container:
     def service(self, image: str) -> Service:
         site = self._site
         command = ["node", f"--name={site.name}", f"--coordinator=tcp://{COORDINATOR}:{_PORT}"]
-        command += [f"--advertise=tcp://{self._host}:{_PORT}", "--state=/state", self._source()]
+        command += ["--state=/state", *map(self._source, site.sources)]
         if site.side_file and (named := learner_settings(self._plan.job).side_file(site.name)):
             command.append(f"--{named[0]}={self._lend(site.side_file)}")
         command += [f"--output={self._output(each)}" for each in site.outputs]
         if self._insecure:
             command.append("--insecure")
-        return _service(image, site.name, command, self._mounts, f"--node={site.name}")
+        service = _service(image, site.name, command, self._mounts)
+        if any(each.is_mqtt for each in (*site.sources, *site.outputs)):
+            # With no value, Compose passes on its own, so the password is in no file.
+            service["environment"] = ["ONEHOP_MQTT_PASSWORD"]
+        if site.name in (self._plan.job.network.dial_only or ()):
+            service["command"].append("--dial-only")
+        else:
+            taken = {source.port for source in site.sources}
+            port = next(each for each in itertools.count(_PORT) if each not in taken)
+            service["command"].append(f"--advertise=tcp://{self._host}:{port}")
+            _listen(service, port, f"--node={site.name}")
+        return service
 
     def _lend(self, path: Path) -> str:
         if not path.exists():
@@ -153,15 +182,15 @@ class _Container:
         self._mounts.append(_mount(path.resolve(), inside))
         return inside
 
-    def _source(self) -> str:
-        source = self._site.source
+    def _source(self, source: Address) -> str:
         if source.scheme == "file":
             inside = self._lend(source.path)
             return (
                 f"--feed=file:{inside}?rate={source.rate!r}" if source.rate else f"--data={inside}"
             )
         if source.scheme == "follow":
-            return f"--feed=follow:{self._followed(source.path)}"
+            rotated = f"?rotated={self._lend(source.files['rotated'])}" if source.files else ""
+            return f"--feed=follow:{self._followed(source.path)}{rotated}"
         if source.scheme == "stdin":
             raise InputError(
                 f"node {quoted(self._site.name)}: a container has no standard input to read"
@@ -182,9 +211,10 @@ class _Container:
         """Rotation shows only through the folder, so that is lent, if the node has it to itself."""
         folder = path.resolve().parent
         others = [
-            each.source.path
-            for each in self._plan.sites
-            if each is not self._site and not each.source.host
+            source.path
+            for site in self._plan.sites
+            for source in site.sources
+            if site is not self._site and not source.host
         ]
         if any(
             each.resolve().is_relative_to(folder)
@@ -205,10 +235,12 @@ class _Container:
             )
         if address.password:
             raise InputError(
-                f"{address}: give its password as password_file, to keep it out of the YAML"
+                f"{address}: give its password as password_file or in ONEHOP_MQTT_PASSWORD, "
+                "to keep it out of the YAML"
             )
         options = {option: self._lend(path) for option, path in address.files.items()}
         options |= {"publisher": address.publisher} if address.publisher else {}
+        options |= {"client_id": address.client_id} if address.client_id else {}
         user = f"{quote(address.user, safe='')}@" if address.user else ""
         place = address.endpoint.removeprefix("tcp://")
         return (

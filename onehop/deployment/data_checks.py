@@ -1,0 +1,73 @@
+"""Whether a node's data is there, and fits the job."""
+
+import dataclasses
+import os
+from collections.abc import Iterator
+
+from node_service.config import Site, check_source, columns_of, is_table
+from node_service.features import choose_features
+from node_service.feeds.address import Address
+from node_service.feeds.formats.table import Table
+from node_service.learners import is_stream
+from node_service.loading import load
+from onehop.deployment.findings import Finding, failed, failed_by, ok, skipped
+from onehop.deployment.probes import probe_port
+from protocol.errors import InputError, counted
+from protocol.job import Job
+
+_ADVICE = "correct the file or the flag, or ask the operator to change the job's [data]"
+
+
+def check_data(job: Job | None, site: Site, timeout: float) -> Iterator[Finding]:
+    """Nothing is taken from a live feed, which the node itself may be reading."""
+    for source in site.sources:
+        try:
+            if job:
+                check_source(job, site)
+            if source.host:
+                yield _check_server(source, timeout)
+            elif source.scheme == "stdin" or source.path.is_fifo():
+                yield skipped("data", f"{source} can be read only once")
+            elif source.scheme == "follow" and not source.path.exists():
+                yield skipped("data", f"{source} is not there yet")
+            elif not os.access(source.path, os.R_OK):
+                yield failed("data", f"cannot read {source}", "check its path and its permissions")
+            elif job is None:
+                yield skipped("data", f"{source} is there, but the job's columns are not known")
+            elif is_stream(job):
+                yield _check_header(job, source, is_whole=len(site.sources) == 1)
+            else:
+                yield _check_rows(job, site)
+        except InputError as error:
+            yield failed("data", error, _ADVICE)
+    for output in site.outputs:
+        if output.host:
+            yield _check_server(output, timeout)
+
+
+def _check_server(address: Address, timeout: float) -> Finding:
+    if address.scheme == "tcp":
+        return skipped("data", f"rows come to {address} only while the node runs")
+    if fault := probe_port(address.endpoint, timeout):
+        return failed_by("data", fault, str(address))
+    return ok("data", f"{address} takes connections")
+
+
+def _check_header(job: Job, source: Address, is_whole: bool) -> Finding:
+    """`is_whole` says that no other feed could bring a column that this one lacks."""
+    file = dataclasses.replace(source, scheme="file")
+    if not (is_whole and file.path.stat().st_size and is_table(file, job.data)):
+        return skipped("data", f"{source} is there, and its fields are checked as rows come")
+    columns = columns_of(choose_features(job, [file], sort=True).job)
+    table = Table(file.path, job.data, columns)
+    for name in columns:
+        table.position(name)
+    return ok("data", f"{source} has the job's columns")
+
+
+def _check_rows(job: Job, site: Site) -> Finding:
+    learner = load(job, site).learner
+    detail = f"{site.source} has {counted(learner.rows, 'usable row')}, {learner.skipped:,} skipped"
+    if learner.skipped and not learner.rows:
+        return failed("data", "; ".join([detail, *learner.skipped_by_cause()]), _ADVICE)
+    return ok("data", detail)
