@@ -17,7 +17,7 @@ from protocol.peer import Array, Envelope
 from protocol.quantization import Quantized, dequantize
 
 # Neighbours have a version of their own, so that `status` and `watch` outlive a change to it.
-PEER_VERSION = 2
+PEER_VERSION = 3
 CONTROL_VERSION = 1
 
 _VECTOR = 1

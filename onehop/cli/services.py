@@ -104,7 +104,7 @@ def node_options(values: Mapping[str, Any]) -> tuple["NodeOptions", list["Addres
     from node_service.feeds.address import Address, parse_address
     from onehop.runtime.node_setup import NodeOptions
 
-    others = {"job": None, **values}
+    others: dict[str, Any] = {"job": None, **values}
     data = others.pop("data")
     feeds = others.pop("feed")
     del others["log_format"], others["debug"]

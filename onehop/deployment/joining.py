@@ -36,7 +36,7 @@ def has_joined(invitation: Invitation, folder: Path) -> bool:
 
 
 def redeem(invitation: Invitation, folder: Path, timeout: float) -> None:
-    """The new key is on disk before it is offered, so an attempt that is cut off can be repeated."""
+    """The new key is on disk before it is offered, so a broken attempt can be repeated."""
     _check_same_network(invitation, folder)
     secret_file = key_files.secret_path(folder, invitation.name)
     pending = secret_file.with_suffix(f".{invitation.grant.ticket[:16]}.pending")

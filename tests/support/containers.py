@@ -12,7 +12,8 @@ import os, re, shlex, subprocess, sys
 if sys.argv[1] == "enable":
     os.execve("/usr/bin/systemctl", sys.argv, {"SYSTEMD_OFFLINE": "1"})
 if sys.argv[1] == "restart":
-    unit = dict(re.findall(r"^(\\w+)=(.*)", open("/etc/systemd/system/" + sys.argv[2]).read(), re.M))
+    text = open("/etc/systemd/system/" + sys.argv[2]).read()
+    unit = dict(re.findall(r"^(\\w+)=(.*)", text, re.M))
     subprocess.Popen(
         shlex.split(unit["ExecStart"]), user=unit["User"], cwd=unit["WorkingDirectory"], env={},
         stdin=subprocess.DEVNULL, stdout=open("/var/log/units", "a"), stderr=subprocess.STDOUT,

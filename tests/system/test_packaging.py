@@ -11,7 +11,7 @@ from functools import partial
 
 import pytest
 
-from tests.support.cli import ROOT, onehop
+from tests.support.cli import ROOT, SHARED, onehop
 from tests.support.containers import fresh_hosts
 from tests.support.guides import check_step, follow, steps_of
 
@@ -51,7 +51,10 @@ def test_the_demo_runs_from_a_wheel(tmp_path, installed):
     sorted(set(ROOT.glob("docs/guides/*.md")) - {THREE_MACHINES}),
     ids=lambda path: path.stem,
 )
-def test_a_guide_runs_as_written(tmp_path, installed, guide):
+def test_a_guide_runs_as_written(tmp_path, installed, guide, request):
+    if guide.stem == "four-hospitals":
+        request.getfixturevalue("real_data")
+        shutil.copytree(SHARED / "data" / "heart-disease", tmp_path, dirs_exist_ok=True)
     follow(guide.read_text(encoding="utf-8"), tmp_path, installed)
 
 
@@ -94,7 +97,10 @@ def test_every_link_in_the_manual_leads_somewhere():
     "page",
     [
         "README.md",
-        *(f"docs/{each}.md" for each in ("streams", "security", "python", "tracking")),
+        *(
+            f"docs/{each}.md"
+            for each in ("streams", "statistics", "security", "python", "tracking")
+        ),
         *(
             pytest.param(f"docs/{each}.md", marks=pytest.mark.slow)
             for each in ("applications", "insight")

@@ -48,7 +48,7 @@ def test_the_node_unit_keeps_a_hyphen_and_starts_where_it_may_write():
 def test_a_written_unit_keeps_a_users_words_as_text(tmp_path):
     name = 'site-1 "%h" $HOME;'
     outputs = tmp_path / "my outputs"
-    sandbox = Sandbox("nobody", [], [outputs])
+    sandbox = Sandbox("onehop", [], [outputs])
     text = unit_text(name, [sys.executable, f"--name={name}"], Path("/"), tmp_path / "env", sandbox)
     (path := tmp_path / node_unit_name(name)).write_text(text)
     verify(path)
