@@ -9,8 +9,10 @@ from typing import TypeAlias
 import numpy as np
 
 from protocol.control import DIAL_ONLY, Assignment
-from protocol.errors import InputError, quoted, suggestion
+from protocol.errors import InputError, listed, quoted, suggestion
+from protocol.graph import cut_node
 from protocol.job import Job
+from protocol.limits import MIN_MASKED_SITES
 from protocol.peer import Array
 
 Pairs: TypeAlias = Iterable[tuple[int, int]]
@@ -162,6 +164,25 @@ def connect(
             links.append((min(part), min(listeners, key=load)))
             link(graph, links[-1:])
     return links
+
+
+def check_hides_sites(graph: Graph, dial_only: Set[str]) -> None:
+    """For a masked job."""
+    if len(graph) < MIN_MASKED_SITES:
+        raise InputError(f"privacy.masked needs at least {MIN_MASKED_SITES} nodes, to hide each")
+    first = cut = cut_node(graph)
+    mended = {name: set(others) for name, others in graph.items()}
+    links = []
+    while cut and (added := connect(mended, mended.keys() - {cut}, dial_only | {cut})):
+        link(mended, added)
+        links += added
+        cut = cut_node(mended)
+    if first:
+        pairs = listed([f"[{quoted(one)}, {quoted(other)}]" for one, other in links])
+        remedy = "let another node listen" if cut else f"add the links {pairs}"
+        raise InputError(
+            f"privacy.masked cannot hide a site from {quoted(first)}, which is a cut node: {remedy}"
+        )
 
 
 def parts_of(graph: Graph, present: Collection[str]) -> list[set[str]]:

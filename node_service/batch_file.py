@@ -14,6 +14,7 @@ from node_service.config import (
     roles_of,
     weighting_of,
 )
+from node_service.disclosure import Disclosure
 from node_service.feeds.formats.columns import Roles
 from node_service.feeds.formats.table import Block, Table
 from node_service.learners import learner_settings
@@ -28,7 +29,8 @@ from protocol.limits import MAX_COVARIANCE_ROWS
 from protocol.result import NO_VALUE
 
 
-def read_batch_file(job: Job, site: Site, learner: Learner) -> None:
+def read_batch_file(job: Job, site: Site, learner: Learner) -> Disclosure:
+    disclosure = Disclosure(job, site.name, site.policy)
     columns = columns_of(job)
     label = learner_settings(job).label_column(job.data)
     names = columns_with_label(job)
@@ -54,6 +56,7 @@ def read_batch_file(job: Job, site: Site, learner: Learner) -> None:
             rows = make_rows(block, kept, count)
             with _blaming(table, block.lines, kept):
                 learner.take(rows)
+            disclosure.add(block.values[kept] if is_skipped.any() else block.values, rows)
         count += len(block.lines)
     with _blaming(table, (), np.zeros(0)):
         learner.finish()
@@ -61,6 +64,8 @@ def read_batch_file(job: Job, site: Site, learner: Learner) -> None:
     learner.data_warnings += _warnings(
         table, site, never_given if learner.skipped else [], has_accents
     )
+    disclosure.spellings = table.reader.levels
+    return disclosure
 
 
 def _fold_column(job: Job) -> str | None:

@@ -15,6 +15,7 @@ from node_service.feeds.payloads.detection import names_its_fields
 from node_service.learners import is_stream, learner_settings, learner_type
 from node_service.learners.base import Learner
 from node_service.learners.weighting import Weighting
+from node_service.privacy.policy import Policy
 from protocol.errors import InputError, quoted
 from protocol.job import Data, Job
 from protocol.limits import MAX_FEEDS
@@ -38,6 +39,9 @@ class Site:
     feature_warnings: tuple[str, ...] = ()
     # Live feeds whose fields are joined with those of `source`.
     more_feeds: tuple[Address, ...] = ()
+    policy: Policy | None = None
+    # The file in which it logs what leaves it.
+    audit: Path | None = None
 
     @property
     def sources(self) -> tuple[Address, ...]:

@@ -12,6 +12,8 @@ from node_service.checkpoint.store import StateFolder
 from node_service.checkpoint_writer import CheckpointWriter
 from node_service.config import Site
 from node_service.outputs.sinks import Outputs
+from node_service.privacy.audit import Audit
+from node_service.privacy.ledger import Ledger
 from node_service.runner import Runner, RunnerContext
 from node_service.supervisor import Supervisor
 from node_service.transport.connection import TransportContext
@@ -57,6 +59,7 @@ class Daemon:
         self._runner: Runner | None = None
         self._coordinator_client: CoordinatorClient | None = None
         self._outputs: Outputs | None = None
+        self._audit: Audit | None = None
         self._checkpoint_writer: CheckpointWriter | None = None
         self._news: asyncio.Future[None] | None = None
         self._logged: set[str] = set()
@@ -98,6 +101,9 @@ class Daemon:
     def _open(self, stack: ExitStack, owns_loop: bool) -> None:
         site = self._site
         supervisor = self._supervisor
+        if site.audit:
+            self._audit = Audit(site.audit)
+            stack.callback(self._audit.flush)
         if site.outputs:
             self._outputs = stack.enter_context(closing(Outputs(site.outputs, supervisor.fail)))
             stack.callback(self._outputs.flush, _FLUSH_SECONDS)
@@ -111,6 +117,8 @@ class Daemon:
             transport, site.name, self._on_listener, self._on_envelopes
         )
         stack.callback(self._peer_sockets.close)
+        state = self._checkpoint_writer.folder if self._checkpoint_writer else None
+        secret = self._keyring.own.secret.encode() if self._keyring else b""
         self._context = RunnerContext(
             site,
             transport,
@@ -119,7 +127,9 @@ class Daemon:
             self._on_beat,
             self._on_news,
             owns_loop,
-            self._checkpoint_writer.folder if self._checkpoint_writer else None,
+            Ledger(secret, state.read_rolls(), state.write_rolls) if state else Ledger(secret),
+            state,
+            self._audit,
         )
         stack.callback(self._dismiss_runner)
 
@@ -197,10 +207,14 @@ class Daemon:
         if self._coordinator_client:
             self._follow_route()
             if self._has_address():
+                if self._audit:
+                    self._audit.note("coordinator", "report")
                 self._coordinator_client.report(self._report(progress), now)
             self._coordinator_client.tick(now)
         if runner and self._checkpoint_writer:
             self._checkpoint_writer.tick(runner, progress, now)
+        if self._audit:
+            self._audit.tick()
         self._log(progress)
         if progress.status not in ("waiting", "running"):
             return IDLE_REPORT_INTERVAL
@@ -257,6 +271,8 @@ class Daemon:
     def _on_listener(self, topic: bytes) -> None:
         runner = self._runner
         if topic == topics.STATUS:
+            if self._audit:
+                self._audit.note("watchers", "status")
             self._peer_sockets.publisher.publish(topics.STATUS, encode(self.result()))
         elif topic.startswith(topics.ANNOUNCEMENT):
             self._peer_sockets.note_announcement(topic)

@@ -12,6 +12,7 @@ from node_service.config import (
     Site,
     check_source,
     columns_of,
+    columns_with_label,
     is_table,
     new_learner,
     roles_of,
@@ -25,10 +26,15 @@ from node_service.feeds.opening import Access
 from node_service.feeds.payloads.assembly import Schema
 from node_service.feeds.saved import SavedFeed
 from node_service.feeds.upgrade import followed_to
-from node_service.learners import learner_settings
+from node_service.learners import learner_settings, learner_type
+from node_service.learners.abstaining import AbstainingMinimiser, AbstainingProgram
 from node_service.learners.base import Learner, Minimiser
 from node_service.learners.categorical import Categorical
+from node_service.learners.program import Program
+from node_service.learners.statistics.supervised import Supervised
 from node_service.learners.stream import StreamLearner
+from node_service.privacy.ledger import Ledger
+from node_service.privacy.policy import RefusalError
 from protocol.errors import quoted
 from protocol.job import Job
 
@@ -47,15 +53,44 @@ def load(
     access: Access | None = None,
     saved: Checkpoint | None = None,
     still_open: Mapping[str, Channel] = {},
+    ledger: Ledger | None = None,
 ) -> Loaded:
+    """If the site refuses the job, the learner has a `refusal` and none of its data."""
+    try:
+        return _load(job, site, access or Access(), saved, still_open, ledger or Ledger())
+    except RefusalError as error:
+        is_program = job.privacy.masked or issubclass(learner_type(job.kind), Program)
+        kind = AbstainingProgram if is_program else AbstainingMinimiser
+        learner = kind(Learner.Settings(), job.data)
+        learner.refusal = f"node {quoted(site.name)} refuses the job: {error}"
+        return Loaded(learner, None)
+
+
+def _load(
+    job: Job,
+    site: Site,
+    access: Access,
+    saved: Checkpoint | None,
+    still_open: Mapping[str, Channel],
+    ledger: Ledger,
+) -> Loaded:
+    policy = site.policy
+    if policy:
+        policy.check_learner(job)
+        policy.check_columns(columns_with_label(job))
     check_source(job, site)
     job, warnings, has_empty_feature = choose_features(job, [site.source], sort=True)
     learner = _new_learner(job, site, has_empty_feature)
-    learner.data_warnings = site.feature_warnings + warnings
-    columns = columns_of(job)
+    if policy:
+        policy.check_columns(columns_with_label(job), are_the_jobs=False)
+    # These name columns that the job does not use.
+    learner.data_warnings = () if policy and policy.columns else site.feature_warnings + warnings
     if not isinstance(learner, StreamLearner):
-        read_batch_file(job, site, learner)
+        learner = _read(job, site, learner, ledger)
         return Loaded(learner, saved.warm_start_for(learner) if saved else None)
+    if policy:
+        learner.obey(policy)
+    columns = columns_of(job)
     # A feed skips what it cannot read. A file that lacks a column would be skipped whole.
     if is_table(site.source, job.data):
         table = Table(site.source.path, job.data, columns)
@@ -64,7 +99,7 @@ def load(
     if saved:
         saved.restore(learner)
     schema = Schema(job.data, columns, roles_of(job), learner.keeps_gaps, bool(site.more_feeds))
-    feed = Feed(site.sources, schema, access or Access(), _feed_in(saved, site, schema), still_open)
+    feed = Feed(site.sources, schema, access, _feed_in(saved, site, schema), still_open)
     row_buffer = RowBuffer(learner, replay=feed.replay, rate=feed.rate)
     row_buffer.feed_warnings = lambda: tuple(
         f"node {quoted(site.name)}: {warning}" for warning in feed.warnings()
@@ -73,6 +108,19 @@ def load(
         feed.resume_at(saved.position)
         row_buffer.position = saved.position
     return Loaded(learner, saved.warm_start_for(learner) if saved else None, feed, row_buffer)
+
+
+def _read(job: Job, site: Site, learner: Learner, ledger: Ledger) -> Learner:
+    disclosure = read_batch_file(job, site, learner)
+    if site.policy:
+        disclosure.check(site.policy, learner)
+    if not job.privacy.masked:
+        learner.exposure_warnings = () if site.policy else disclosure.warnings()
+        return learner
+    from node_service.consensus.masked.program import MaskedFit
+
+    assert isinstance(learner, Minimiser)
+    return MaskedFit(job, learner, disclosure.census, disclosure.levels(), ledger)
 
 
 def _feed_in(saved: Checkpoint | None, site: Site, schema: Schema) -> SavedFeed | None:
@@ -84,6 +132,9 @@ def _feed_in(saved: Checkpoint | None, site: Site, schema: Schema) -> SavedFeed 
 def _new_learner(job: Job, site: Site, has_empty_feature: bool) -> Learner:
     learner = new_learner(job)
     learner.site = site.name
+    learner.policy = site.policy
+    if isinstance(learner, Supervised) and site.policy and not job.privacy.masked:
+        learner.hides_scores = site.policy.min_group_rows > 1
     data = job.data
     has_open_levels = any(name not in (data.levels or {}) for name in data.categories)
     if not (takes_categories(job) and (has_open_levels or has_empty_feature)):

@@ -10,8 +10,9 @@ from node_service.config import Site
 from node_service.feeds.channel import Channel
 from node_service.feeds.opening import Access
 from node_service.loading import Loaded, load
-from protocol.errors import quoted
-from protocol.job import Job
+from node_service.privacy.ledger import Ledger
+from protocol.errors import InputError, quoted
+from protocol.job import MASKING_NEEDS_KEYS, Job
 from protocol.transport.keys import Keyring
 
 
@@ -23,15 +24,23 @@ class Earlier(NamedTuple):
 
 
 def resume(
-    job: Job, site: Site, keyring: Keyring | None, state: StateFolder | None, earlier: Earlier
+    job: Job,
+    site: Site,
+    keyring: Keyring | None,
+    state: StateFolder | None,
+    ledger: Ledger,
+    earlier: Earlier,
 ) -> Loaded:
+    if job.privacy.masked and keyring is None:
+        raise InputError(MASKING_NEEDS_KEYS)
     access = Access(keyring, state.client_id if state else None, site.outputs)
     saved = earlier.checkpoint
     if saved is None:
-        return load(job, site, access)
+        return load(job, site, access, ledger=ledger)
     carried = carry_over(saved, job, is_live=site.source.scheme != "file")
-    loaded = load(job, site, access, carried.checkpoint, earlier.channels)
-    if not carried.changed or (saved.model is None and saved.learner is None):
+    loaded = load(job, site, access, carried.checkpoint, earlier.channels, ledger)
+    is_blank = saved.model is None and saved.learner is None
+    if is_blank or loaded.learner.refusal or not carried.changed:
         return loaded
     # Only now, so that a job that cannot be loaded leaves the checkpoint in its place.
     if carried.is_afresh and state:

@@ -21,6 +21,8 @@ from node_service.feeds.feed import Feed
 from node_service.loading import Loaded
 from node_service.outputs.events import EventEmitter
 from node_service.outputs.sinks import Outputs
+from node_service.privacy.audit import Audit
+from node_service.privacy.ledger import Ledger
 from node_service.resuming import Earlier, resume
 from node_service.transport.connection import TransportContext
 from node_service.transport.heartbeat import HeartbeatThread
@@ -55,7 +57,9 @@ class RunnerContext:
     on_news: Callable[[], None]
     # Whether nothing but the daemon runs on the event loop, so that it may be kept waiting.
     owns_loop: bool
+    ledger: Ledger
     state: StateFolder | None = None
+    audit: Audit | None = None
 
 
 class Runner:
@@ -89,6 +93,8 @@ class Runner:
         self.node = Node(
             self._context.site.name, assignment, time.time_ns(), time.monotonic(), log_change
         )
+        if self._context.audit:
+            self.node.on_send = self._context.audit.note_update
         heartbeat = assignment.job.network.peer_timeout * LONGEST_REPEAT_INTERVAL
         self._heartbeat_thread = HeartbeatThread(self._beat, min(heartbeat, IDLE_REPORT_INTERVAL))
 
@@ -112,7 +118,8 @@ class Runner:
         if self._loading:
             self._next_assignment = assignment
             return
-        self._earlier = Earlier(self.checkpoint(), self.feed.hand_over() if self.feed else {})
+        channels = self.feed.hand_over() if self.feed else self._earlier.channels
+        self._earlier = Earlier(self.checkpoint(), channels)
         self._loaded = self._emitter = None
         self._heartbeat_thread.close()
         self._new_core(assignment)
@@ -135,7 +142,9 @@ class Runner:
         def read() -> Loaded | InputError:
             try:
                 keyring = context.transport.keyring
-                return resume(job, context.site, keyring, context.state, self._earlier)
+                return resume(
+                    job, context.site, keyring, context.state, context.ledger, self._earlier
+                )
             except InputError as error:
                 return error
 
@@ -147,12 +156,18 @@ class Runner:
         self._loading = False
         self._reload_warning = ""
         if isinstance(loaded, Loaded):
-            self._earlier = Earlier()
+            if not loaded.learner.refusal:
+                self._earlier = Earlier()
             if loaded.feed:
                 loaded.feed.start(partial(self._supervisor.from_thread, self.advance))
             self._start(loaded)
         elif self._loaded:
-            self._reload_warning = f"node {quoted(self.node.name)} keeps its old data: {loaded}"
+            # The complaint may quote a cell.
+            is_private = self._context.site.policy or self.assignment.job.privacy.masked
+            why = "its own log says why" if is_private else loaded
+            self._reload_warning = f"node {quoted(self.node.name)} keeps its old data: {why}"
+            if is_private:
+                log.warning("%s", loaded)
         elif self._next_assignment:
             self._heartbeat_thread.close()
             self._new_core(self._next_assignment)
@@ -266,12 +281,19 @@ class Runner:
         elif emitter and (events := emitter.events(time.time(), samples=bool(self._outputs))):
             if self._outputs:
                 self._outputs.put(events)
+                self._audit("outputs", "samples and estimates")
             if publisher.watchers and (latest := [e for e in events if type(e) is Estimate]):
                 publisher.publish(topics.ESTIMATE, encode(latest[-1]))
+                self._audit("watchers", "estimate")
 
     def greet_watcher(self) -> None:
         if self._emitter and (estimate := self._emitter.estimate(time.time())):
             self._peer_sockets.publisher.publish(topics.ESTIMATE, encode(estimate))
+            self._audit("watchers", "estimate")
+
+    def _audit(self, recipient: str, kind: str) -> None:
+        if self._context.audit:
+            self._context.audit.note(recipient, kind)
 
     def assignment_now(self) -> Assignment:
         """With the neighbours where they were last known to be."""
@@ -281,7 +303,7 @@ class Runner:
         assignment = self.assignment_now()
         port = split_address(self._peer_sockets.publisher.address)[1]
         blank = Checkpoint(name=self.node.name, assignment=assignment, port=port)
-        if self._loaded is None:
+        if self._loaded is None or self._loaded.learner.refusal:
             earlier = self._earlier.checkpoint or blank
             if not earlier.assignment.job.learns_as(assignment.job):
                 return earlier

@@ -35,7 +35,7 @@ def check(plan: Plan) -> dict[str, Any]:
             continue
         try:
             findings |= {"columns": _columns(plan.job, site)}
-            learners[site.name] = learner = _read(load(plan.job, site))
+            learners[site.name] = learner = _read(load(plan.unmasked().job, site))
         except InputError as error:
             problems.append(str(error))
             continue

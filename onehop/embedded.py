@@ -31,6 +31,8 @@ class Node:
         state: A folder in which to keep checkpoints, and from which to resume.
         insecure: Whether it may listen beyond loopback with no keys.
         dial_only: Whether it listens on no port, and only dials its neighbours and the coordinator.
+        policy: A file with the site's own rules on what a job may ask of it.
+        audit: A file in which to log what leaves the node, and for whom.
     """
 
     def __init__(
@@ -46,6 +48,8 @@ class Node:
         state: PathLike | None = None,
         insecure: bool = False,
         dial_only: bool = False,
+        policy: PathLike | None = None,
+        audit: PathLike | None = None,
     ) -> None:
         def path(given: PathLike | None) -> Path | None:
             return None if given is None else Path(given)
@@ -60,6 +64,8 @@ class Node:
             state=path(state),
             insecure=insecure,
             dial_only=dial_only,
+            policy=path(policy),
+            audit=path(audit),
         )
         self._data = path(data)
 

@@ -21,6 +21,7 @@ from onehop.runtime.local import run_daemons
 from onehop.runtime.simulator import simulate as run_simulator
 from protocol.errors import InputError
 from protocol.result import Result
+from protocol.transport.keys import make_key, names_for
 
 
 def fit(
@@ -75,6 +76,10 @@ def fit(
         own = Loss.defined.get(kind) or StateModel.defined.get(str(plan.job.learner.get("model")))
         if own and not simulate:
             plan = plan.with_sites(plugins=(_plugin_for(own, Path(folder)),))
+        if plan.job.privacy.masked and not simulate:
+            for name in names_for(plan.job.network.nodes):
+                make_key(Path(folder, "keys"), name)
+            plan = plan.with_sites(keys=Path(folder, "keys"))
         result = run_simulator(plan) if simulate else _run_beside_any_event_loop(plan)
     for warning in result.warnings:
         warnings.warn(warning, stacklevel=2)

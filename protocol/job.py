@@ -152,6 +152,14 @@ class Output(Section, frozen=True):
     estimate_interval: NonNegative = 0.0
 
 
+class Privacy(Section, frozen=True):
+    # Whether the job runs on masked sums alone.
+    masked: bool = False
+
+
+MASKING_NEEDS_KEYS = "privacy.masked needs --keys, or anyone on the network could read the masks"
+
+
 class Job(msgspec.Struct, frozen=True):
     # `kind`, then settings that the learner of that kind checks.
     learner: dict[str, Any]
@@ -160,6 +168,7 @@ class Job(msgspec.Struct, frozen=True):
     run: Run = Run()
     faults: Faults = Faults()
     output: Output = Output()
+    privacy: Privacy = Privacy()
 
     @property
     def kind(self) -> str:
@@ -176,7 +185,11 @@ class Job(msgspec.Struct, frozen=True):
         """Whether what was learnt under one job is still good under the other."""
 
         def essence(job: Job) -> object:
-            return job.learner, msgspec.structs.replace(job.for_nodes().data, rate=None)
+            return (
+                job.learner,
+                job.privacy,
+                msgspec.structs.replace(job.for_nodes().data, rate=None),
+            )
 
         return essence(self) == essence(other)
 
@@ -195,6 +208,7 @@ class Job(msgspec.Struct, frozen=True):
             run.metric,
             run.tolerance,
             run.method,
+            self.privacy.masked,
         )
         digest = hashlib.sha256(msgspec.json.encode(shared, order="sorted")).digest()
         return int.from_bytes(digest[:7], "little")
@@ -219,6 +233,7 @@ def parse_job(document: Mapping[str, object]) -> Job:
         parse_section(Run, "run", tables["run"]),
         parse_section(Faults, "faults", tables["faults"]),
         parse_section(Output, "output", tables["output"]),
+        parse_section(Privacy, "privacy", tables["privacy"]),
     )
     check_features(job.data, job.data.features or ())
     _refuse_repeats("data.columns names", job.data.columns or ())

@@ -27,3 +27,7 @@ MAX_ORIGIN_LENGTH = 1_000
 MAX_TOPICS = 10_000
 MAX_ORIGINS = 1_000
 MAX_FEEDS = 32
+# Under masking: the sites with rows, and the rows in any level or class over all the sites.
+MIN_MASKED_SITES = 3
+MIN_MASKED_GROUP = 3
+MAX_MASKED_PARAMETERS = 400

@@ -323,6 +323,13 @@ class AdmmState(Message, frozen=True):
     is_backup_returned: bool = False
 
 
+class Parcel(Message, frozen=True):
+    """What a program's round sends that is not an array of numbers."""
+
+    kind: Name
+    data: bytes
+
+
 class Update(Message, frozen=True):
     # Rises whenever a node gains or loses a neighbour, and in lockstep when one restarts.
     epoch: Count
@@ -335,6 +342,7 @@ class Update(Message, frozen=True):
     program_failure: str = ""
     # In lockstep, the sender has stopped, and this is its last update of the epoch.
     final: bool = False
+    parcel: Parcel | None = None
 
 
 class Envelope(Message, frozen=True):

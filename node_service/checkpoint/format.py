@@ -70,4 +70,5 @@ class Checkpoint(msgspec.Struct, frozen=True, kw_only=True, rename={"edge_states
                 "the checkpoint has other features than the data: use a new --state folder"
             )
         learner.restore(self.learner)
+        learner.restore_held(self.learner)
         learner.elapse(max(time.time() - self.saved_at, 0.0))

@@ -4,15 +4,18 @@ import fcntl
 import hashlib
 import secrets
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 import msgspec
 
 from node_service.checkpoint.format import Checkpoint
+from node_service.privacy.ledger import Roll
 from protocol.errors import InputError, quoted
 from protocol.storage import Versioned, write_atomically
 
 FORMAT = 1
+_ROLLS = "masked-sums.json"
 
 
 class _Sealed(Versioned):
@@ -22,6 +25,10 @@ class _Sealed(Versioned):
 
 class _ClientId(Versioned):
     client_id: str
+
+
+class _Rolls(Versioned):
+    rolls: list[dict[str, str]]
 
 
 class StateFolder:
@@ -92,6 +99,20 @@ class StateFolder:
             return msgspec.json.decode(path.read_bytes(), type=_ClientId).client_id
         except (OSError, msgspec.MsgspecError):
             raise InputError(f"{path} cannot be read: restore it, or remove it") from None
+
+    def read_rolls(self) -> Sequence[Roll]:
+        """The members of the masked sums that this node has taken part in."""
+        path = self._folder / _ROLLS
+        try:
+            return msgspec.json.decode(path.read_bytes(), type=_Rolls).rolls
+        except FileNotFoundError:
+            return []
+        except (OSError, msgspec.MsgspecError):
+            raise InputError(f"{path} cannot be read: restore it, or remove it") from None
+
+    def write_rolls(self, rolls: Sequence[Roll]) -> None:
+        content = msgspec.json.encode(_Rolls(FORMAT, list(map(dict, rolls))))
+        _write_or_refuse(self._folder / _ROLLS, content)
 
     def write(self, checkpoint: Checkpoint) -> None:
         """A failure is reported and leaves the last checkpoint whole."""

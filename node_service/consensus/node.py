@@ -27,7 +27,7 @@ from node_service.learners.base import Learner, Minimiser, ModelOutput
 from node_service.learners.program import Program
 from protocol.control import Assignment, Progress, Status
 from protocol.errors import BadMessageError, listed
-from protocol.peer import Members
+from protocol.peer import Members, Update
 
 # Each with its recipient.
 Outgoing = list[tuple[str, bytes]]
@@ -46,6 +46,8 @@ class Node:
         job = assignment.job
         self.name = name
         self.deadline = now
+        # It is shown each update before that is sent, with its recipient.
+        self.on_send: Callable[[str, Update], None] | None = None
         self._on_change = on_change
         self._context = EngineContext(name, incarnation, assignment, self._report)
         self._lockstep = is_lockstep(job)
@@ -243,7 +245,10 @@ class Node:
         self._spoke_at = now
         idle_grace = engine.idle_grace(self._scheduler)
         for link in self._present:
-            message = link.send(engine.build_message(link.name, self._round), now, idle_grace)
+            update = engine.build_message(link.name, self._round)
+            if self.on_send:
+                self.on_send(link.name, update)
+            message = link.send(update, now, idle_grace)
             self._outbox.append((link.name, message))
             self._bytes_sent += len(message)
 

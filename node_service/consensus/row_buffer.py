@@ -24,7 +24,7 @@ class RowBuffer:
         self.position = Position()
         # Gives what the feed has to say of its own reading.
         self.feed_warnings: Callable[[], tuple[str, ...]] = tuple
-        self._rate = rate
+        self.rate = rate
         self._queue: deque[Ticks] = deque()
         self._queued = 0
         self._ended = False
@@ -86,10 +86,10 @@ class RowBuffer:
         self._take(now, model, room, one_row)
 
     def _take(self, now: float, model: Array | None, room: int, one_row: bool = False) -> None:
-        if self._rate:
+        if self.rate:
             if now - self._next_at > _LONGEST_CATCH_UP or not self._next_at:
                 self._next_at = now
-            room = min(room, 1 + int((now - self._next_at) * self._rate))
+            room = min(room, 1 + int((now - self._next_at) * self.rate))
         while room and self._queue:
             ticks = self._queue.popleft()
             if len(ticks) > room:
@@ -101,4 +101,4 @@ class RowBuffer:
             self._queued -= len(ticks)
             # A broken line is no tick, so it must not put this node a round behind.
             room -= 0 if one_row and ticks.broken[0] else len(ticks)
-            self._next_at += len(ticks) / self._rate if self._rate else 0.0
+            self._next_at += len(ticks) / self.rate if self.rate else 0.0

@@ -36,6 +36,10 @@ LEARNERS = {
     "rls": "adaptive.rls.Rls",
     "svm": "classification.svm.Svm",
 }
+_MASKABLE = (
+    *("least-squares", "ridge", "lasso", "elastic-net", "average"),
+    *("logistic", "poisson", "mle", "map"),
+)
 
 
 def learner_type(kind: str) -> type[Learner]:
@@ -60,7 +64,8 @@ def is_stream(job: Job) -> bool:
 
 
 def is_lockstep(job: Job) -> bool:
-    return job.run.mode == "lockstep" or issubclass(learner_type(job.kind), Program)
+    is_program = job.privacy.masked or issubclass(learner_type(job.kind), Program)
+    return is_program or job.run.mode == "lockstep"
 
 
 def learner_settings(job: Job) -> Learner.Settings:
@@ -71,7 +76,24 @@ def learner_settings(job: Job) -> Learner.Settings:
     settings.check(job.data)
     _check_method(job, learner)
     _check_stream_keys(job, learner)
+    if job.privacy.masked:
+        _check_maskable(job, settings)
     return settings
+
+
+def _check_maskable(job: Job, settings: Learner.Settings) -> None:
+    if job.kind not in _MASKABLE:
+        raise InputError(
+            f"privacy.masked does not cover {quoted(job.kind)}: it covers {', '.join(_MASKABLE)}"
+        )
+    uncovered = {
+        "cross-validation": getattr(settings, "is_cross_validated", False),
+        "errors clustered by site": job.learner.get("standard_errors") == "clustered",
+        f"run.method = {quoted(job.run.method)}": job.run.method not in ("admm", "newton"),
+    }
+    for what in filter(uncovered.get, uncovered):
+        raise InputError(f"privacy.masked does not cover {what}")
+    _refuse_admm_keys(job, "privacy.masked")
 
 
 def _check_stream_keys(job: Job, learner: type[Learner]) -> None:
@@ -100,10 +122,10 @@ def _check_method(job: Job, learner: type[Learner]) -> None:
             f"choose from {', '.join(suitable)}"
         )
     if job.run.method == "newton":
-        _refuse_admm_keys(job)
+        _refuse_admm_keys(job, 'run.method = "newton"')
 
 
-def _refuse_admm_keys(job: Job) -> None:
+def _refuse_admm_keys(job: Job, setting: str) -> None:
     run = job.run
     is_set = {
         "run.metric": run.metric not in ("auto", "full"),
@@ -114,4 +136,4 @@ def _refuse_admm_keys(job: Job) -> None:
         "faults.noise": job.faults.noise > 0,
     }
     for key in filter(is_set.get, is_set):
-        raise InputError(f'{key} has no effect under run.method = "newton": leave it out')
+        raise InputError(f"{key} has no effect under {setting}: leave it out")

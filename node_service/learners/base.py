@@ -16,6 +16,7 @@ from typing import Any, Literal, NamedTuple, Self
 import numpy as np
 
 from node_service.learners.objective import LocalObjective
+from node_service.privacy.policy import Policy
 from protocol.errors import InputError, quoted
 from protocol.job import Data, Run
 from protocol.peer import Array, Moments, Preconditioner, Termination
@@ -122,8 +123,14 @@ class Learner(ABC):
     has_own_columns = False
     # Warnings about its file, from whoever read it.
     data_warnings: tuple[str, ...] = ()
+    # That its messages give rows away, which matters only if it has neighbours.
+    exposure_warnings: tuple[str, ...] = ()
     # The name of its node, for messages.
     site = ""
+    # Its site's own rules, for what can be checked only as the job goes on.
+    policy: Policy | None = None
+    # Why its site takes no part in the job, if it does not.
+    refusal = ""
 
     def __init__(self, settings: Settings, data: Data) -> None:
         """`data.features` is filled in by now."""

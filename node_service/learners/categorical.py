@@ -53,22 +53,22 @@ class Categorical(Minimiser):
         self.site = inner.site
         self.penalty_advice = inner.penalty_advice
         self._data = data
-        self._features = data.features or ()
+        self.features = data.features or ()
         self._own = inner
-        self._own_columns = all_columns(self._features, {})
+        self._own_columns = all_columns(self.features, {})
         self._agreed: tuple[tuple[Column, ...], Minimiser] | None = None
 
     def add(self, rows: Rows) -> None:
         counted = rows.features if rows.weights is None else rows.features[rows.weights > 0]
         levels = levels_in(self._own_columns)
         for feature, spellings in rows.levels.items():
-            codes = np.unique(counted[:, self._features.index(feature)]).astype(int)
+            codes = np.unique(counted[:, self.features.index(feature)]).astype(int)
             levels[feature] = distinct([*levels.get(feature, ()), *(spellings[at] for at in codes)])
-        columns = all_columns(self._features, levels)
+        columns = all_columns(self.features, levels)
         if columns != self._own_columns:
             self._own = self._moved_to(columns)
             self._own_columns = columns
-        design = indicators(rows.features, self._features, rows.levels, columns)
+        design = indicators(rows.features, self.features, rows.levels, columns)
         self._own.add(dataclasses.replace(rows, features=design))
         self.rows = self._own.rows
 
@@ -82,7 +82,7 @@ class Categorical(Minimiser):
     def _under(self, columns: tuple[Column, ...]) -> Minimiser:
         """The learner on the design that these levels give."""
         if self._agreed is None or self._agreed[0] != columns:
-            design = without_references(columns or all_columns(self._features, {}), self._data)
+            design = without_references(columns or all_columns(self.features, {}), self._data)
             self._agreed = columns, self._moved_to(design)
         return self._agreed[1]
 
@@ -104,7 +104,7 @@ class Categorical(Minimiser):
         levels = levels_in(pooled.columns)
         if not levels:
             return self._under(()).preconditioner(pooled, metric_kind)
-        columns = all_columns(self._features, levels)
+        columns = all_columns(self.features, levels)
         design = without_references(columns, self._data)
         if metric_kind != "scalar":
             pooled = moments_in(pooled, design)

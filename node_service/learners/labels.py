@@ -6,7 +6,7 @@ from unicodedata import normalize
 
 import numpy as np
 
-from node_service.categories import in_order, key_of
+from node_service.categories import canonical, in_order, key_of
 from protocol.errors import InputError, listed, quoted
 from protocol.peer import Array, Coding
 
@@ -38,6 +38,21 @@ def coding_of(site: str, labels: Collection[str]) -> Coding:
         many = "numbers" if _are_numbers(keys) else "words"
         kind = "/".join(sorted(keys)) if len(keys) <= 2 else many
     return Coding(kind, site, in_order(labels)[:_LABELS_SHOWN])
+
+
+def truth_codings(labels: Collection[str]) -> tuple[Coding, ...]:
+    """The spellings of true and false, from pooled labels that do not say who holds which."""
+    kinds: dict[str, list[str]] = {}
+    for label in labels:
+        kinds.setdefault(coding_of("", [label]).kind, []).append(label)
+    if len(set(map(key_of, labels))) <= 2 or not kinds.keys() <= set(_TRUTH_PAIRS):
+        return ()
+    return tuple(coding_of("(masked)", each) for each in kinds.values())
+
+
+def class_of(spelling: str, positive: Collection[str | float] | None) -> str:
+    label = canonical(spelling)
+    return label if positive is None else str(int(key_of(label) in map(key_of, positive)))
 
 
 def check_codings(codings: Sequence[Coding], positive: Collection[str] | None) -> list[str]:

@@ -21,7 +21,7 @@ from node_service.learners.base import Learner, ModelOutput
 from node_service.learners.edge_state import EdgeStates
 from node_service.learners.history import ThinnedHistory
 from protocol.job import Run
-from protocol.peer import Array, Termination
+from protocol.peer import Array, Parcel, Termination
 
 T = TypeVar("T")
 
@@ -32,6 +32,8 @@ class Round(NamedTuple):
     edge_messages: bool = False
     # The round is not over before the time that this returns. It is asked whenever rows come.
     until: Callable[[], float] | None = None
+    # What is not an array of numbers.
+    parcels: Mapping[str, Parcel] = {}
 
 
 Received: TypeAlias = dict[str, Array]
@@ -64,6 +66,8 @@ class Communicator:
     # When a neighbour was first seen to be waiting for this node to finish the round.
     pressed_at: float = math.inf
     history: ThinnedHistory[float] = field(default_factory=ThinnedHistory)
+    # The content of each neighbour's parcel in the latest round.
+    parcels: dict[str, bytes] = field(default_factory=dict)
 
     @property
     def step_limit_reached(self) -> bool:
@@ -110,11 +114,43 @@ class Communicator:
     def allreduce_max(self, own: Array) -> Steps[Array]:
         return (yield from self.allreduce(own.ravel(), np.maximum)).reshape(own.shape)
 
+    def post(self, kind: str, outgoing: Mapping[str, bytes]) -> Steps[dict[str, bytes]]:
+        """One round of bytes. `kind` says what they are, for a site's audit."""
+        yield Round(parcels={name: Parcel(kind, data) for name, data in outgoing.items()})
+        return self.parcels
+
+    def reduce(
+        self, kind: str, own: bytes, merge: Callable[[bytes, bytes], bytes]
+    ) -> Steps[bytes | None]:
+        """Every node's bytes merged into one, up the tree. Only the root gets the result."""
+        awaited = set(self.children)
+        parent = self.parent
+        for _ in range(self.height):
+            outgoing = {}
+            if parent is not None and not awaited:
+                outgoing = {parent: own}
+                parent = None
+            for child, data in (yield from self.post(kind, outgoing)).items():
+                awaited.remove(child)
+                own = merge(own, data)
+        return own if self.parent is None else None
+
+    def broadcast(self, kind: str, own: bytes) -> Steps[bytes]:
+        """The root's bytes, down the tree. The others' are not used."""
+        is_news = self.parent is None
+        for _ in range(self.height):
+            heard = yield from self.post(kind, dict.fromkeys(self.children, own) if is_news else {})
+            is_news = self.parent in heard
+            own = heard.get(str(self.parent), own) if is_news else own
+        return own
+
     def allgather(self, own: Any) -> Steps[list[Any]]:
         """A little plain data, such as a name, from every node."""
-        text = np.frombuffer(b"," + json.dumps(own).encode(), np.uint8)
-        whole = yield from self.allreduce(text.astype(float), np.append)
-        return list(json.loads(b"[" + whole[1:].astype(np.uint8).tobytes() + b"]"))
+        gathered = yield from self.reduce(
+            "settings", b"," + json.dumps(own).encode(), bytes.__add__
+        )
+        whole = yield from self.broadcast("settings", gathered or b"")
+        return list(json.loads(b"[" + whole[1:] + b"]"))
 
     def edge_states(self, start: Array) -> EdgeStates:
         return EdgeStates((name, start) for name in self.neighbours)

@@ -9,6 +9,7 @@ import numpy as np
 
 from node_service.learners.base import Learner
 from node_service.learners.history import ThinnedHistory
+from node_service.privacy.policy import Policy
 from node_service.ticks import Ticks
 from protocol.limits import MAX_MAGNITUDE
 from protocol.peer import Array
@@ -74,15 +75,17 @@ class StreamLearner(Learner):
 
     def _tell(self, forecasts: Forecasts) -> None:
         self.news.append(forecasts)
-        count = len(forecasts.target)
-        if forecasts.prediction is None or forecasts.set_aside or not count:
-            return
-        errors = np.minimum(np.abs(forecasts.target - forecasts.prediction), MAX_MAGNITUDE)
+        if forecasts.prediction is not None and len(forecasts.rows) and not forecasts.set_aside:
+            self._note_errors(forecasts.target - forecasts.prediction, forecasts.rows[-1])
+
+    def _note_errors(self, errors: Array, row: int) -> None:
+        count = len(errors)
+        errors = np.minimum(np.abs(errors), MAX_MAGNITUDE)
         self._errors_seen = self._errors_seen * _ERROR_MEMORY**count + count
         share = count / self._errors_seen
         latest = float(errors @ errors) / count
         self.recent_error = (1 - share) * (self.recent_error or 0.0) + share * latest
-        self.errors.note(forecasts.rows[-1], self.recent_error)
+        self.errors.note(row, self.recent_error)
 
     @abstractmethod
     def observe(self, ticks: Ticks, model: Array | None) -> None:
@@ -97,6 +100,14 @@ class StreamLearner(Learner):
 
     @abstractmethod
     def restore(self, saved: dict[str, Any]) -> None: ...
+
+    def restore_held(self, saved: dict[str, Any]) -> None:
+        """After `restore`: the rows that a policy was holding back."""
+
+    def obey(self, policy: Policy) -> None:
+        """Before any row. Raises `RefusalError` if it cannot."""
+        if max(policy.min_new_rows, policy.min_rows, policy.min_group_rows) > 1:
+            raise policy.refusal("min_new_rows", "a tracker needs all three least counts to be 1")
 
     def stamp(self, at: float) -> float | str:
         """A snapshot's time, as this node's feed would write it."""

@@ -25,7 +25,7 @@ class PooledCosts:
     """A stream's are taken to be those of least squares over its files."""
 
     def __init__(self, plan: Plan) -> None:
-        job = plan.job
+        job = plan.unmasked().job
         kind = learner_type(plan.job.kind)
         if not (issubclass(kind, Minimiser) and kind.steps_admm) or job.learner.get("lags"):
             raise InputError(f"the theory does not cover this {quoted(job.kind)} job's costs")

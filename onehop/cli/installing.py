@@ -46,6 +46,7 @@ def install_node(command: click.Command, given: Mapping[str, Any], site: Site) -
     reads = [*_files_of(site.sources), *filter(None, [site.side_file])]
     reads += [path for each in (*site.sources, *site.outputs) for path in each.files.values()]
     writes = [values["state"], *(path.parent for path in _files_of(site.outputs))]
+    writes += [site.audit.parent] if site.audit else []
     _install(service, command, values, reads, writes)
 
 

@@ -83,6 +83,10 @@ install = click.option(
     "--install", is_flag=True, help="Run it as a systemd service, from now and at every boot."
 )
 
+policy = click.option(
+    "--policy", type=PATH, metavar="FILE", help="The site's own rules on what a job may ask of it."
+)
+
 # What a site chooses for its node. `node`, `join` and `doctor` all take these.
 _SITE = (
     click.option("--data", type=PATH, help="This node's table."),
@@ -111,6 +115,10 @@ _SITE = (
         help="Where neighbours find it.  [default: --bind, or its route to the coordinator]",
     ),
     click.option("--state", type=PATH, metavar="DIR", help="Keep checkpoints here, and resume."),
+    policy,
+    click.option(
+        "--audit", type=PATH, metavar="FILE", help="Log what leaves the node, and for whom."
+    ),
     keys,
     insecure,
     log_format,

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 @options.as_json
 @options.out
 @options.output
+@options.policy
 @options.keys
 @options.insecure
 @options.http
@@ -49,6 +50,7 @@ def run(
     as_json: bool,
     out: Path | None,
     outputs: tuple[str, ...],
+    policy: Path | None,
     keys: Path | None,
     insecure: bool,
     http: str | None,
@@ -60,6 +62,7 @@ def run(
 
     from node_service.learners import is_stream
     from onehop.demos.context import Showing
+    from onehop.jobs.policy_file import read_policy
     from onehop.runtime.exposure import check_exposure, check_feed_exposure
     from onehop.runtime.web import http_from
 
@@ -67,7 +70,9 @@ def run(
         log_to_stderr("text", debug)
     plan = _plan(paths, _as_settings(target, learner) + settings)
     plan = plan.with_outputs(outputs) if outputs else plan
-    plan = plan.with_sites(keys=keys, plugins=click.get_current_context().meta["plugins"])
+    plan = plan.with_sites(
+        keys=keys, policy=read_policy(policy), plugins=click.get_current_context().meta["plugins"]
+    )
     for site in plan.sites:
         for source in site.sources:
             check_feed_exposure(source, keys, insecure)

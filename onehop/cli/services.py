@@ -49,12 +49,15 @@ def coordinator(
     from onehop.runtime.exposure import check_exposure
     from onehop.runtime.restarts import refuse_restarts
     from onehop.runtime.web import dashboard, http_from
+    from protocol.job import MASKING_NEEDS_KEYS
     from protocol.transport.descriptors import reserve_descriptors
     from protocol.transport.keys import COORDINATOR, Keyring
 
     check_exposure(bind, keys, insecure)
     plan = plan_from_file(job, settings, local=False)
     refuse_restarts(plan.job)
+    if plan.job.privacy.masked and not keys:
+        raise InputError(MASKING_NEEDS_KEYS)
     count = len(plan.job.network.nodes)
     reserve_descriptors(count, f"a coordinator of {counted(count, 'node')}")
     keyring = Keyring(keys, COORDINATOR) if keys else None

@@ -67,6 +67,8 @@ def _check_header(job: Job, source: Address, is_whole: bool) -> Finding:
 
 def _check_rows(job: Job, site: Site) -> Finding:
     learner = load(job, site).learner
+    if learner.refusal:
+        return failed("data", learner.refusal, "ask the operator to change the job")
     detail = f"{site.source} has {counted(learner.rows, 'usable row')}, {learner.skipped:,} skipped"
     if learner.skipped and not learner.rows:
         return failed("data", "; ".join([detail, *learner.skipped_by_cause()]), _ADVICE)

@@ -9,7 +9,7 @@ from typing import Any
 import msgspec
 from msgspec.structs import replace
 
-from coordinator.topology import SHAPES, Topology, build_topology
+from coordinator.topology import SHAPES, Topology, build_topology, check_hides_sites
 from node_service.config import Site, check_source
 from node_service.features import choose_features
 from node_service.feeds.address import Address
@@ -17,7 +17,7 @@ from node_service.learners import learner_settings
 from onehop.jobs.job_file import Document, override, read_document
 from onehop.jobs.sites import check_outputs, find_sources, outputs_of, site_of
 from protocol.errors import InputError, quoted, suggestion
-from protocol.job import Job, check_names, parse_job
+from protocol.job import Job, Privacy, check_names, parse_job
 from protocol.transport.addresses import check_reachable
 
 
@@ -43,6 +43,10 @@ class Plan:
             section: {key: value for key, value in table.items() if value is not None}
             for section, table in sections.items()
         }
+
+    def unmasked(self) -> "Plan":
+        """For looking at files that are all on this machine."""
+        return dataclasses.replace(self, job=replace(self.job, privacy=Privacy()))
 
     def with_outputs(self, templates: Sequence[str]) -> "Plan":
         """With these in place of the job's. Their paths start at the working folder."""
@@ -117,6 +121,8 @@ def _plan(
         network = replace(network, topology=None, edges=edges)
     job = replace(job, network=network)
     topology = build_topology(job)
+    if job.privacy.masked:
+        check_hides_sites(topology.neighbours, set(dial_only))
     if not local:
         return Plan(job, topology, folder, [])
     sites = [site_of(job, folder, name, sources[name]) for name in names]

@@ -76,6 +76,9 @@ def outputs_of(templates: Sequence[str], folder: Path, name: str) -> tuple[Addre
 def check_outputs(sites: Sequence[Site]) -> None:
     sources = [source for site in sites for source in site.sources]
     read = {source.path.resolve() for source in sources if source.scheme in ("file", "follow")}
+    for site in sites:
+        if site.audit and site.audit.resolve() in read:
+            raise InputError(f"{site.audit} is a node's data, so it cannot be its --audit")
     for output in (output for site in sites for output in site.outputs):
         if output.scheme == "file" and output.path.resolve() in read:
             raise InputError(f"{output} is a node's data, so it cannot be an output")

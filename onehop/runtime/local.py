@@ -19,7 +19,8 @@ from onehop.runtime.restarts import RestartSchedule
 from onehop.runtime.termination import RunMonitor, timed_out
 from onehop.runtime.web import Http, dashboard
 from protocol.control import DIAL_ONLY
-from protocol.errors import counted
+from protocol.errors import InputError, counted
+from protocol.job import MASKING_NEEDS_KEYS
 from protocol.result import Result
 from protocol.transport.descriptors import reserve_descriptors
 from protocol.transport.keys import COORDINATOR, Keyring
@@ -36,6 +37,8 @@ def run_daemons(
     plan: Plan, watch: Callable[[Result], None] | None = None, http: Http | None = None
 ) -> Result:
     """Run the job to its end. `watch` is shown the result so far, several times a second."""
+    if plan.job.privacy.masked and not plan.sites[0].keys:
+        raise InputError(f"{MASKING_NEEDS_KEYS}: make some with `onehop keys`")
     count = len(plan.sites)
     reserve_descriptors(_DESCRIPTORS_FOR_A_CHILD * count, f"a run of {counted(count, 'node')}")
     # The busiest daemon would find this out too, but only after all had started.

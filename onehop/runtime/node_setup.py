@@ -9,6 +9,7 @@ from node_service.config import Site
 from node_service.daemon import Daemon
 from node_service.feeds.address import Address
 from node_service.transport.listening import Listening
+from onehop.jobs.policy_file import read_policy
 from onehop.jobs.sites import check_outputs, feeds_of, outputs_of, site_of
 from onehop.runtime.exposure import check_exposure, check_feed_exposure
 from onehop.runtime.restarts import refuse_restarts
@@ -44,6 +45,8 @@ class NodeOptions:
     side_file: Path | None = None
     outputs: Sequence[str] = ()
     settings: Sequence[str] = ()
+    policy: Path | None = None
+    audit: Path | None = None
 
 
 class NodeSetup(NamedTuple):
@@ -92,6 +95,8 @@ def node_setup(options: NodeOptions, sources: Sequence[Address]) -> NodeSetup:
         outputs=outputs_of(options.outputs, Path(), site.name) or site.outputs,
         keys=options.keys,
         state=options.state,
+        policy=read_policy(options.policy),
+        audit=options.audit,
     )
     check_outputs([site])
     for source in site.sources:

@@ -31,6 +31,7 @@ from node_service.learners.base import Minimiser, ModelOutput
 from node_service.learners.history import ThinnedHistory, curve_of
 from node_service.learners.statistics.site_fit import with_site_fit
 from protocol.control import Curve
+from protocol.errors import quoted
 from protocol.peer import AdmmState, Array, EvalRequest, TreeState, Update
 
 # A recovering node waits for a silent neighbour for this many reply timeouts, and for this share
@@ -361,4 +362,10 @@ class OptimizerEngine(Engine):
 
     def warnings(self) -> tuple[str, ...]:
         config = self.overlay.decisions.config
-        return config.preconditioner.warnings if config and self._is_closing else ()
+        warnings = config.preconditioner.warnings if config and self._is_closing else ()
+        if self._responder.has_shown_a_row and not self.learner.policy:
+            warnings += (
+                f"the rows of node {quoted(self.context.name)} come so slowly that its neighbours "
+                "can work them out from its messages: a --policy would hold them back",
+            )
+        return warnings

@@ -63,6 +63,7 @@ class ProgramEngine(Engine):
         self._running: tuple[Steps[Termination], Communicator] | None = None
         self._round = Round()
         self._received: Received = {}
+        self._parcels: dict[str, bytes] = {}
 
     def prepare(self, now: float) -> float:
         self._now = now
@@ -90,6 +91,8 @@ class ProgramEngine(Engine):
                 return False
             self.overlay.decisions.config = self.overlay.decisions.config or state.config
         self.overlay.on_message(neighbour, state, is_of_this_epoch=True)
+        if update.parcel:
+            self._parcels[neighbour] = update.parcel.data
         data = update.program_data
         if data is not None:
             if self._noise and self._round.edge_messages:
@@ -98,7 +101,9 @@ class ProgramEngine(Engine):
         return True
 
     def run_round(self, round_: int, now: float) -> bool:
-        if self.verdict is None and self._running is None:
+        if self.verdict is None and self.learner.refusal:
+            self._stop(Termination("failed", self.learner.refusal))
+        elif self.verdict is None and self._running is None:
             self._count_members(round_)
             self.overlay.refresh()
         elif self.verdict is None:
@@ -106,6 +111,7 @@ class ProgramEngine(Engine):
             if any(state.config for state in self.overlay.outgoing.values()):
                 self.overlay.refresh()
         self._received = {}
+        self._parcels = {}
         return True
 
     def _count_members(self, round_: int) -> None:
@@ -160,6 +166,7 @@ class ProgramEngine(Engine):
         assert self._running is not None
         program, comm = self._running
         comm.now = now
+        comm.parcels = self._parcels
         comm.pressed_at = math.inf
         before = comm.steps - comm.resumed_steps
         try:
@@ -190,7 +197,8 @@ class ProgramEngine(Engine):
         data = self._round.outgoing.get(neighbour)
         if data is not None and self._round.edge_messages:
             data = quantized(data, self.context.assignment.job.run.quantize)
-        return Update(self._epoch, round_, state, program_data=data)
+        parcel = self._round.parcels.get(neighbour)
+        return Update(self._epoch, round_, state, program_data=data, parcel=parcel)
 
     def model_output(self) -> ModelOutput | None:
         with np.errstate(all="ignore"):

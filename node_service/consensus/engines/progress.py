@@ -35,6 +35,8 @@ def progress_of(engine: Engine, epoch: int) -> Progress:
         root = ""
     reason = ""
     warnings = learner.data_warnings + engine.warnings()
+    if expected > 1:
+        warnings += learner.exposure_warnings
     if engine.row_buffer:
         warnings += engine.row_buffer.warnings()
     if verdict:

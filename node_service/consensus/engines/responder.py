@@ -41,6 +41,7 @@ class Responder:
     Attributes:
         member_id: The digest of this node's name and data. For a stream, as last counted.
         losses: For clustering, the least loss on its rows so far, by update.
+        has_shown_a_row: Whether two of a stream's counts have differed by a single row.
     """
 
     def __init__(
@@ -60,6 +61,8 @@ class Responder:
         # By whether they are in full. A stream's are kept only for their shapes.
         self._moments = {False: learner.moments(self._metric_kind)}
         self._counted: object = None
+        self._rows_counted = -1
+        self.has_shown_a_row = False
         self._own: tuple[int, Response] | None = None
         self._evaluations = 0
 
@@ -124,7 +127,12 @@ class Responder:
         expected = self._context.assignment.nodes
         if self._row_buffer is None:
             moments = self.moments_like(request)
-            return Stats((self.member_id,), 0, parameters, moments, expected=expected)
+            refusal = self._learner.refusal
+            return Stats((self.member_id,), 0, parameters, moments, False, refusal, expected)
+        is_paced = not self._row_buffer.replay or self._row_buffer.rate
+        if is_paced and expected > 1 and self._learner.rows == self._rows_counted + 1:
+            self.has_shown_a_row = True
+        self._rows_counted = self._learner.rows
         self._counted = self._stream_state(self._row_buffer)
         self.member_id = digest(name, self._context.incarnation, self._counted)
         _, is_open, problem = self._counted

@@ -7,6 +7,7 @@ import msgspec
 import numpy as np
 from msgspec import Meta
 
+from node_service.learners.adaptive.holding import HeldRows
 from node_service.learners.adaptive.lags import Lags, lag_names, spectrum
 from node_service.learners.adaptive.screen import Screen
 from node_service.learners.base import MetricKind, ModelOutput, Predictor, Rows
@@ -15,6 +16,7 @@ from node_service.learners.linear.prediction import apply_linear
 from node_service.learners.numerics.qr_moments import column_norms
 from node_service.learners.numerics.whitening import linear_preconditioner
 from node_service.learners.stream import Forecasts, StreamLearner
+from node_service.privacy.policy import Policy, RefusalError
 from node_service.ticks import Ticks
 from protocol.errors import InputError, quoted, suggestion
 from protocol.job import Data
@@ -57,6 +59,8 @@ class AdaptiveFilter(LeastSquares, StreamLearner):
             return () if self.lags else None
 
     adjustable = frozenset({"guard"})
+    # The weight that a row keeps with each later one.
+    _forgetting = 1.0
 
     def __init__(self, settings: Settings, data: Data) -> None:
         self._given = len(data.features or ())
@@ -67,6 +71,7 @@ class AdaptiveFilter(LeastSquares, StreamLearner):
         self._magnitudes: Array = np.zeros(self.width)
         columns = [*(data.features or ()), *filter(None, [data.target, settings.column])]
         self._gap_causes = [_cause_of_gap(name, data) for name in columns]
+        self._held: HeldRows | None = None
         self._screen = Screen(data, columns, self._given + 1, settings.guard)
         unlisted = ", or a level that data.levels does not list" if data.levels else ""
         self._gap_causes.append(UNREADABLE + unlisted)
@@ -95,8 +100,10 @@ class AdaptiveFilter(LeastSquares, StreamLearner):
         elapsed = int(clock[-1])
         learnt = values[is_usable]
         rows = self._rows_of(learnt)
-        self._learn(rows, elapsed - clock[is_usable], elapsed)
-        self._note_magnitudes(rows)
+        if self._held:
+            self._hold(learnt, self.last_row + clock[is_usable], elapsed, model)
+        else:
+            self._take_in(rows, elapsed - clock[is_usable], elapsed)
 
         wild = int(np.count_nonzero(is_wild))
         if wild:
@@ -106,13 +113,43 @@ class AdaptiveFilter(LeastSquares, StreamLearner):
         else:
             self._forecast(rows, clock[is_usable], model, set_aside=False)
         self.last_row += elapsed
-        self.rows += len(learnt)
         self.set_aside += wild
         if skipped := len(ticks) - len(learnt) - wild:
             self.skipped += skipped
             self.count_gaps(ticks)
-        if found := self._screen.review(learnt):
+        # Unlearning one row would show it.
+        if not self._held and (found := self._screen.review(learnt)):
             self._learn_again(*found)
+
+    def _take_in(self, rows: Rows, ages: Any, elapsed: int) -> None:
+        self._learn(rows, ages, elapsed)
+        self._note_magnitudes(rows)
+        self.rows += len(ages)
+
+    def obey(self, policy: Policy) -> None:
+        self._held = HeldRows(policy, len(self.parameters), self._given + 1, self._forgetting)
+
+    def _hold(self, values: Array, numbers: Any, elapsed: int, model: Array | None) -> None:
+        rows = self._rows_of(values)
+        weights = np.ones(len(values)) if rows.weights is None else rows.weights
+        errors = np.full(len(values), np.nan)
+        if model is not None:
+            errors = values[:, self._given] - apply_linear(model, rows.features)
+        self._learn(self._rows_of(values[:0]), numbers[:0], elapsed)
+        self._release(np.column_stack([values, weights, numbers, errors]), self.last_row + elapsed)
+
+    def _release(self, block: Array, now: int) -> None:
+        """Learn the rows that the policy lets out, or all of them if there is none."""
+        try:
+            released = self._held.put(block) if self._held else block
+        except RefusalError as error:
+            self.problem = str(error)
+            return
+        if released is not None:
+            numbers, errors = released[:, -2:].T
+            self._take_in(self._rows_of(released[:, :-3]), now - numbers, 0)
+            if not np.isnan(errors).any():
+                self._note_errors(errors, now)
 
     def _with_lags(self, values: Array, is_whole: np.ndarray, wild_cells: np.ndarray) -> Array:
         """A wild target is a gap in the lags."""
@@ -141,7 +178,11 @@ class AdaptiveFilter(LeastSquares, StreamLearner):
     def _forecast(self, rows: Rows, clock: Any, model: Array | None, set_aside: bool) -> None:
         assert rows.target is not None
         prediction = None if model is None else apply_linear(model, rows.features)
-        self._tell(Forecasts((self.last_row + clock).tolist(), rows.target, prediction, set_aside))
+        forecasts = Forecasts((self.last_row + clock).tolist(), rows.target, prediction, set_aside)
+        if self._held:  # only the node's own outputs may have these yet
+            self.news.append(forecasts)
+        else:
+            self._tell(forecasts)
 
     def _learn_again(self, first: Array, wild_cells: np.ndarray) -> None:
         """From the first rows, less those that have proved to be wild."""
@@ -162,7 +203,13 @@ class AdaptiveFilter(LeastSquares, StreamLearner):
         self._qr_moments.fade(0.0)
 
     def row_warnings(self) -> tuple[str, ...]:
-        return self._screen.warnings(self.site)
+        warnings = self._screen.warnings(self.site)
+        if self._held and self._held.least > 1:
+            warnings += (
+                f"by its policy, node {quoted(self.site)} learns at least {self._held.least} rows "
+                "at a time, so its latest may be neither in the model nor counted",
+            )
+        return warnings
 
     @abstractmethod
     def _learn(self, rows: Rows, ages: Any, elapsed: int) -> None:
@@ -175,6 +222,7 @@ class AdaptiveFilter(LeastSquares, StreamLearner):
             "lags": self._lags.past.tolist(),
             "magnitudes": self._magnitudes.tolist(),
             "set_aside": self.set_aside,
+            "held": self._held.save() if self._held else [],
             "screen": self._screen.save(),
         }
 
@@ -185,6 +233,10 @@ class AdaptiveFilter(LeastSquares, StreamLearner):
         self.set_aside = int(saved.get("set_aside", 0))
         self._screen.restore(saved.get("screen", {}))
         self._lags.past = np.array(saved["lags"], float).reshape(self._lags.past.shape)
+
+    def restore_held(self, saved: dict[str, Any]) -> None:
+        if saved.get("held"):
+            self._release(np.array(saved["held"], float), self.last_row)
 
     def moments(self, metric_kind: MetricKind) -> Moments:
         """The tally is each column's latest size, rounded up to a power of 1,000."""

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from node_service.categories import canonical, distinct, in_order, key_of
 from node_service.learners.base import MetricKind, ModelOutput, Predictor, Rows
-from node_service.learners.labels import best_labels, check_codings, coding_of, lookalikes
+from node_service.learners.labels import best_labels, check_codings, class_of, coding_of, lookalikes
 from node_service.learners.linear.base import Regression
 from node_service.learners.linear.prediction import linear_predictor
 from node_service.learners.statistics.settings import Candidates, Tuning
@@ -57,16 +57,12 @@ class Classifier(Regression):
         if rows.weights is not None:
             for at in np.flatnonzero(rows.weights == 0):
                 if len(self._weightless) < MAX_CLASSES:
-                    self._weightless.add(self._class_of(rows.labels[at]))
-
-    def _class_of(self, spelling: str) -> str:
-        label = canonical(spelling)
-        return label if self._positive is None else str(int(key_of(label) in self._positive))
+                    self._weightless.add(class_of(rows.labels[at], self._positive))
 
     def _target_of(self, rows: Rows) -> Array:
         numbers = {}
         for spelling in dict.fromkeys(rows.labels):
-            label = self._class_of(spelling)
+            label = class_of(spelling, self._positive)
             if len(self._spellings) < _MOST_SPELLINGS:
                 self._spellings.add(canonical(spelling))
             self._class_spellings.add(label)
@@ -97,12 +93,15 @@ class Classifier(Regression):
         if self._is_balanced:
             totals = np.bincount(self._target.astype(int), self._weights, len(self._own))
             class_weights = dict(zip(self._own, totals.tolist(), strict=True))
+        # A policy's count is of classes, so it does not cover a rare label within one.
+        spellings = self._class_spellings if self.policy else self._spellings
+        is_coded = spellings and not (self.policy and self._positive)
         return replace(
             super().moments(metric_kind),
             tally=np.zeros(3),
             labels=distinct(sorted(self._class_spellings)),
-            codings=(coding_of(self.site, self._spellings),) if self._spellings else (),
-            weightless_labels=tuple(sorted(self._weightless)),
+            codings=(coding_of(self.site, spellings),) if is_coded else (),
+            weightless_labels=() if self.policy else tuple(sorted(self._weightless)),
             class_weights=class_weights,
         )
 

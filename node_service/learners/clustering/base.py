@@ -116,7 +116,9 @@ class Clustering(Minimiser):
                 starts.append(self.start_at(centres, preconditioner).components)
         search = partial(self._search, preconditioner)
         method = self.method(preconditioner)
-        return ClusterObjective(rows, method, Lloyd(self.width), starts, members, search)
+        return ClusterObjective(
+            rows, method, Lloyd(self.width), starts, members, search, self.policy
+        )
 
     def present(self, model: Array, preconditioner: Preconditioner) -> ModelOutput:
         """The centres. There are none until the end."""

@@ -13,9 +13,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from node_service.learners.clustering.lloyd import LOSS
+from node_service.learners.clustering.lloyd import LOSS, SIZE
 from node_service.learners.clustering.search import Method, Stage, split_by_start
 from node_service.learners.objective import LocalObjective, RootIteration
+from node_service.privacy.policy import Policy
+from protocol.errors import InputError
 from protocol.job import Run
 from protocol.peer import Array, EvalRequest, Evaluation, SearchState
 
@@ -34,6 +36,7 @@ class ClusterObjective(LocalObjective):
         admm_starts: list[Array],
         members: int,
         search: Search,
+        policy: Policy | None,
     ) -> None:
         """With no `admm_starts`, there is nothing to step and there are no working coordinates."""
         self.matrix = np.zeros((0, sum(components.size for components in admm_starts)))
@@ -44,6 +47,7 @@ class ClusterObjective(LocalObjective):
         self._starts = admm_starts
         self._members = members
         self._search = search
+        self._policy = policy
         self._steps = 0
         self._own: Array = np.zeros(0)
 
@@ -83,6 +87,11 @@ class ClusterObjective(LocalObjective):
         method = self._method_for(probe.seeding)
         starts = split_by_start(probe.point, probe.clusters)
         sums = [method.sums(self._rows, components) for components in starts]
+        counts = np.concatenate([each[:, SIZE] for each in sums])
+        if self._policy and ((counts > 0) & (counts < self._policy.min_group_rows)).any():
+            raise InputError(
+                str(self._policy.refusal("min_group_rows", "a cluster has fewer here"))
+            )
         if not probe.seeding:
             loss = min(float(each[:, LOSS].sum()) for each in sums)
             self.least_loss = loss if self.least_loss is None else min(self.least_loss, loss)

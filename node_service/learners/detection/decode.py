@@ -87,7 +87,7 @@ class Decode(Averaging):
                 f"{self.width} rows are not whole codewords; write a bit not heard as NA"
             )
 
-    def _contribution(self) -> tuple[float, Array]:
+    def contribution(self) -> tuple[float, Array]:
         return 1.0, np.array([self._heard.get(at, 0.0) for at in range(self.width)])
 
     def present(self, model: Array, preconditioner: Preconditioner) -> ModelOutput:

@@ -84,7 +84,7 @@ class Demodulate(Averaging):
         self._statistics += (table[:, :-1].conj().T * weights) @ table
         self.rows += len(table)
 
-    def _contribution(self) -> tuple[float, Array]:
+    def contribution(self) -> tuple[float, Array]:
         gram = self._statistics[:, :-1]
         matched = self._statistics[:, -1]
         return 1.0, np.concatenate([(gram.real + gram.imag).ravel(), matched.real, matched.imag])

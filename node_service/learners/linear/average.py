@@ -42,7 +42,7 @@ class Average(Averaging):
         self._total += weights @ values
         self.rows += len(values)
 
-    def _contribution(self) -> tuple[float, Array]:
+    def contribution(self) -> tuple[float, Array]:
         return self._weight, self._total / (self._weight or 1.0)
 
     @classmethod

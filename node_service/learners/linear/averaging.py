@@ -18,11 +18,11 @@ from protocol.peer import Array, Moments, Preconditioner
 
 class Averaging(Minimiser):
     @abstractmethod
-    def _contribution(self) -> tuple[float, Array]:
+    def contribution(self) -> tuple[float, Array]:
         """This node's weight and vector. The vector has `width` entries."""
 
     def moments(self, metric_kind: MetricKind) -> Moments:
-        weight, vector = self._contribution()
+        weight, vector = self.contribution()
         sizes = np.abs(vector) * np.sqrt(weight)
         return Moments(
             weight, np.zeros(0), column_norms(sizes[:, None]) if metric_kind == "scalar" else sizes
@@ -38,7 +38,7 @@ class Averaging(Minimiser):
         )
 
     def objective(self, preconditioner: Preconditioner, members: int) -> LocalObjective:
-        weight, vector = self._contribution()
+        weight, vector = self.contribution()
         return MeanObjective(
             vector / preconditioner.basis,
             weight,

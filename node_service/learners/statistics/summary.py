@@ -38,6 +38,10 @@ def summary_sums(
     arrays = inference_sums(learner, model, preconditioner)
     if learner.reporting.metrics and (ranking := learner.ranking(model, preconditioner)):
         edges = auc.first_edges(ranking) if edges is None else edges
+        is_withheld = learner.hides_scores
+        numbers["unranked"] = float(is_withheld)
+        if is_withheld:
+            ranking = ranking._replace(weights=0 * ranking.weights)
         arrays["positives"], arrays["negatives"] = auc.histograms(ranking, edges)
     return Sums(numbers, arrays)
 
@@ -50,11 +54,20 @@ def summarised(
     verdict = request.verdict
     assert verdict.model is not None
     if total.non_finite:
-        warnings = (*verdict.warnings, f"there are no metrics: {_NOT_FINITE}")
-        return replace(verdict, warnings=warnings, details=verdict.details | withheld(_NOT_FINITE))
+        note = f"there are no metrics: {_NOT_FINITE}"
+        return replace(
+            verdict,
+            warnings=(*verdict.warnings, note),
+            details=verdict.details | withheld(_NOT_FINITE),
+        )
 
     area = None
-    if "positives" in total.arrays:
+    warnings = verdict.warnings
+    if total.numbers.get("unranked"):
+        warnings += (
+            "there is no pooled AUC: a site's policy allows its scores only under masking",
+        )
+    elif "positives" in total.arrays:
         histograms = total.arrays["positives"], total.arrays["negatives"]
         edges = request.edges
         if edges is None:
@@ -69,7 +82,6 @@ def summarised(
     if learner.reporting.metrics:
         details["metrics"] = metrics_of(learner.target_kind, total.numbers, area)
         details["metrics"] |= _likelihood_metrics(learner, preconditioner, total)
-    warnings = verdict.warnings
     asked = learner.reporting.standard_errors
     if asked in ("robust", "clustered") and "standard_errors" not in details:
         warnings += (f"there are no {asked} standard errors: {details['inference']['reason']}",)

@@ -46,6 +46,8 @@ class Supervised(Minimiser):
     noise_variance: float | None = None
     # Whether a fold's second moments are all that its cost needs.
     is_quadratic = False
+    # Whether it sends no histogram of scores, in which single rows would stand alone.
+    hides_scores = False
 
     _intercept: bool
 
