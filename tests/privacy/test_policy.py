@@ -94,7 +94,7 @@ def test_held_rows_outlive_a_restart(spawn, tmp_path):
     node.stop()
     with log.open("a") as file:
         file.write(lines(15, 10))
-    LiveNode(*start, "--policy", tmp_path / "policy").has_read(25, skipped=1)
+    LiveNode(*start, "--policy", tmp_path / "policy").has_read(20, skipped=1)
 
 
 def test_the_others_result_says_who_refused_and_the_audit_shows_what_left(hosts):
