@@ -74,14 +74,18 @@ class Race:
     def grids(self):
         most = self.curvatures.max()
         steps = [{"step_size": each / most} for each in (0.05, 0.2, 0.5, 0.8, 1.2, 1.8)]
+        falling = [{"step_size": each / most} for each in (0.5, 1, 2, 4, 8)]
         least = max(self.curvatures[:, 0].mean(), 1e-9 * most)
         penalties = [{"penalty": each} for each in np.geomspace(least / 4, most, 9)]
         return {
             "onehop's default": [{}],
+            "newton": [{}],
             "printed": penalties,
             "linearised-admm": [a | b for a, b in itertools.product(steps[3:], penalties[::2])],
             "extra": steps,
             "gradient-descent": steps,
+            "dual-averaging": falling,
+            "incremental-gradient": falling,
             "averaging": [{}],
             "alone": [{}],
         }

@@ -116,11 +116,15 @@ def _check_method(job: Job, learner: type[Learner]) -> None:
             suitable.append("diffusion")
         if not issubclass(learner, StreamLearner):
             suitable += ["gradient-descent", "extra", "linearised-admm", "averaging"]
+            suitable += ["dual-averaging", "incremental-gradient"]
     if job.run.method not in suitable:
         raise InputError(
             f"run.method = {quoted(job.run.method)} does not suit {quoted(job.kind)}: "
             f"choose from {', '.join(suitable)}"
         )
+    is_inexact = job.run.quantize or job.faults.noise
+    if job.run.method == "incremental-gradient" and is_inexact:
+        raise InputError("incremental-gradient needs exact links: no run.quantize or faults.noise")
     if job.run.method == "newton":
         _refuse_admm_keys(job, 'run.method = "newton"')
 

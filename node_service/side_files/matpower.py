@@ -1,30 +1,28 @@
-"""A MATPOWER case file, version 2. Its tables are read as text; nothing in it is run."""
+"""A MATPOWER case file, version 2. Its arithmetic is worked out in `matlab/`; it is never run."""
 
-import re
 from pathlib import Path
 
 import numpy as np
 
 from node_service.feeds.formats.text import read_text
 from node_service.learners.power_grid.model import Grid
-from protocol.errors import InputError, quoted
+from node_service.side_files.matlab.case_script import case_fields
+from node_service.side_files.matlab.expressions import Variable
+from node_service.side_files.matlab.tokens import LineError
+from protocol.errors import InputError
 from protocol.limits import MAX_BUSES, MAX_MAGNITUDE
 from protocol.peer import Array
 
 _MAX_CHARACTERS = 2**23
 _REFERENCE = 3
 _ISOLATED = 4
+# The fields that are used, and how many of their columns.
+_WIDTHS = {"baseMVA": 1, "bus": 9, "branch": 11}
 
 
 def read_case(path: Path) -> Grid:
-    text = re.sub(r"%.*", "", read_text(path, _MAX_CHARACTERS))
-    if found := re.search(r"\.(bus|branch)[ \t]*\([^=\n]{0,200}\)[ \t]*=", text):
-        raise InputError(
-            f"{path}, line {_line(text, found.start())}: code changes the {found[1]} table, and is "
-            "not run here. Save the case again from MATPOWER, with savecase"
-        )
-    base = _table(path, text, "baseMVA", r"([^;\n]*)", 1)[0, 0]
-    bus, branch = (_table(path, text, *each) for each in (("bus", _BODY, 9), ("branch", _BODY, 11)))
+    base_table, bus, branch = _tables(path)
+    base = base_table[0, 0]
     if len(bus) > MAX_BUSES:
         raise InputError(f"{path} is past the limit of {MAX_BUSES:,} buses")
     numbers, counts = np.unique(bus[:, 0], return_counts=True)
@@ -56,9 +54,6 @@ def read_case(path: Path) -> Grid:
     )
 
 
-_BODY = r"\[([^\]]*)\]"
-
-
 def _admittances(branch: Array) -> np.ndarray:
     """A line's pi model, behind an ideal transformer at its from end. A ratio of 0 means 1."""
     series = 1 / (branch[:, 2] + 1j * branch[:, 3])
@@ -68,34 +63,31 @@ def _admittances(branch: Array) -> np.ndarray:
     return np.stack(entries, axis=1).reshape(-1, 2, 2)
 
 
-def _line(text: str, position: int) -> int:
-    return text.count("\n", 0, position) + 1
+def _tables(path: Path) -> list[Array]:
+    text = read_text(path, _MAX_CHARACTERS)
+    try:
+        fields = case_fields(text, _WIDTHS)
+        for name in _WIDTHS:
+            if name not in fields:
+                raise InputError(
+                    f"{path} is not a MATPOWER case of version 2: it has no whole mpc.{name}"
+                )
+            if not fields[name].values.size:
+                raise InputError(f"{path}: mpc.{name} is empty")
+        return [_first_columns(name, fields[name], width) for name, width in _WIDTHS.items()]
+    except LineError as error:
+        raise InputError(f"{path}, {error}") from None
 
 
-def _table(path: Path, text: str, name: str, body: str, width: int) -> Array:
-    """The first `width` columns."""
-    found = re.search(rf"\.{name}\s*=\s*{body}", text)
-    if found is None:
-        raise InputError(f"{path} is not a MATPOWER case of version 2: it has no whole mpc.{name}")
-    rows: list[list[float]] = []
-    length = 0
-    # Three dots carry a row over to the next line.
-    for row in re.finditer(r"(?:\.\.\..*\n|[^;\n])+", found[1]):
-        cells = re.sub(r"\.\.\..*", " ", row[0]).replace(",", " ").split()
-        if not cells:
-            continue
-        length = length or len(cells)
-        try:
-            rows.append([float(cell) for cell in cells[:width]])
-            is_sound = len(cells) == length >= width
-            is_sound &= all(abs(each) < MAX_MAGNITUDE for each in rows[-1])
-        except ValueError:
-            is_sound = False
-        if not is_sound:
-            raise InputError(
-                f"{path}, line {_line(text, found.start(1) + row.start())}: expected "
-                f"{max(length, width)} numbers in mpc.{name}, but found {quoted(' '.join(cells))}"
-            )
-    if not rows:
-        raise InputError(f"{path}: mpc.{name} is empty")
-    return np.array(rows)
+def _first_columns(name: str, table: Variable, width: int) -> Array:
+    values = table.values[:, :width]
+    if values.shape[1] < width:
+        raise LineError(
+            table.lines[0], f"expected {width} numbers in mpc.{name}, but found {values.shape[1]}"
+        )
+    is_sound = (np.abs(values) < MAX_MAGNITUDE).all(axis=1)
+    if not is_sound.all():
+        raise LineError(
+            table.lines[is_sound.argmin()], f"a number in mpc.{name} is not real and finite"
+        )
+    return values

@@ -47,6 +47,31 @@ def test_gradient_descent_and_extra_are_as_published(tmp_path):
     np.testing.assert_allclose(after(12, method="extra", step_size=1e-3), extra)
 
 
+def on_a_ring(folder, steps, **run):
+    write_parts(folder, PARTS)
+    run |= {"mode": "lockstep", "max_steps": steps}
+    nodes = run_json(write_job(folder, run=run, network={"topology": "ring"}), expect=3)["nodes"]
+    return np.array([node["estimate"] for node in nodes.values()])
+
+
+def test_dual_averaging_in_daemons_is_as_published(tmp_path):
+    sums = points = np.zeros((5, 4))
+    for step in range(1, 13):
+        sums = MIXING @ sums + gradients(points)
+        points = -2e-3 / np.sqrt(step) * sums
+    found = on_a_ring(tmp_path, 12, method="dual-averaging", step_size=2e-3)
+    np.testing.assert_allclose(found, points)
+
+
+def test_the_incremental_gradient_method_in_daemons_nears_the_pooled_fit(tmp_path):
+    early, late = (
+        on_a_ring(tmp_path, steps, method="incremental-gradient", step_size=0.03)
+        for steps in (30, 1_500)
+    )
+    errors = [max(distance(each, pooled_fit(PARTS)) for each in found) for found in (early, late)]
+    assert errors[1] < min(0.02, errors[0] / 3)
+
+
 def test_the_printed_recursion_is_the_link_form_until_a_message_is_lost():
     as_links = after(15, metric="scalar", relaxation=0.5, penalty=3)
     np.testing.assert_allclose(after(15, method="printed", penalty=3), as_links)

@@ -81,5 +81,6 @@ def test_counts_that_do_not_fit_are_named(tmp_path, name, change, words):
 def test_a_row_of_empty_cells_is_a_time_with_no_counts(tmp_path):
     (tmp_path / "a.csv").write_text("p,q\n1,2\n,\n3,6\n\n4,8\n")
     (tmp_path / "b.csv").write_text('r\n1\n2\n3\n""\n')
-    model = onehop.fit(sorted(tmp_path.iterdir()), learner="anomalies", simulate=True)
+    with pytest.warns(UserWarning, match="no alarm can be raised from fewer than 12 rows"):
+        model = onehop.fit(sorted(tmp_path.iterdir()), learner="anomalies", simulate=True)
     assert [node.rows for node in model.nodes.values()] == [4, 4]

@@ -1,4 +1,4 @@
-"""Power maps beside pooled solvers, on generated readings and a real Wi-Fi statistics request."""
+"""Power maps beside pooled solvers, on generated readings and a real Wi-Fi survey."""
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ import onehop
 from onehop.demos import cartography as radios
 from onehop.demos.context import DemoContext
 from tests.oracles.application_contracts import pooled_map
-from tests.support.cli import SHARED, needs_real_data, run_json, write_job
+from tests.support.cli import ROOT, SHARED, needs_real_data, run_json, write_job
 from tests.support.simulation import distance
 
 
@@ -97,3 +97,95 @@ def test_a_band_that_nobody_hears_is_named_and_a_single_place_refused():
     assert model.predict([[0.5, 0.5]], "a") == pytest.approx(1)
     with pytest.raises(onehop.InputError, match="more than one place"):
         onehop.fit([site | {"x": np.ones(20), "y": np.ones(20)} for site in sites], **settings)
+
+
+def held_out_errors(model, table, bands, to_db=lambda powers: powers):
+    return [
+        np.sqrt(np.mean((to_db(model.predict(table, b)) - to_db(table[b])) ** 2)) for b in bands
+    ]
+
+
+def decibels(powers):
+    return 10 * np.log10(powers)
+
+
+@pytest.mark.parametrize(("case", "to_db"), [("dbm", np.asarray), ("milliwatts", decibels)])
+def test_the_field_cases_through_daemons(tmp_path, case, to_db):
+    folder = ROOT / f"tests/cases/field/map-in-{case}"
+    result = run_json(folder / "job.toml", "--out", tmp_path)
+    assert (result["details"]["occupied"], result["warnings"]) == (["ch21", "ch23"], [])
+    asked = pd.read_csv(folder / "ask.txt")
+    errors = held_out_errors(onehop.load(tmp_path), asked, ["ch21", "ch23"], to_db)
+    assert errors == pytest.approx([3.5, 4.3], rel=0.05)
+
+
+def shadowed(count, deviation, seed):
+    """In dBm, over a square kilometre: two bands with a transmitter each, and one with none."""
+    chance = np.random.default_rng(seed)
+    places = chance.uniform(0, 1_000, (count, 2))
+    table = pd.DataFrame({"x": places[:, 0], "y": places[:, 1]})
+    for band, source in (("a", (300, 600)), ("b", (800, 150))):
+        away = np.hypot(*(places - source).T).clip(20)
+        table[band] = -10 - 30 * np.log10(away) + deviation * chance.normal(size=count)
+    return table.assign(free=-105 + chance.normal(size=count))
+
+
+def mapped(table, **settings):
+    parts = [table[at::3] for at in range(3)]
+    return onehop.fit(parts, learner="cartography", simulate=True, **settings)
+
+
+@pytest.mark.parametrize("deviation", [4, 6, 8])
+def test_under_shadowing_the_default_is_as_good_on_milliwatts_as_a_spline_on_dbm(deviation):
+    bands = ["a", "b", "free"]
+    seen, asked = (shadowed(300, deviation, seed) for seed in (deviation, 99))
+    best = held_out_errors(mapped(seen, method="spline"), asked, bands)
+    for table in (seen, asked):
+        table[bands] = 10 ** (table[bands] / 10)
+    model = mapped(seen)
+    assert (model.details["occupied"], model.details["undetermined"]) == (["a", "b"], [])
+    assert held_out_errors(model, asked, bands, decibels) == pytest.approx(best, rel=0.01)
+
+
+def test_a_fit_that_fails_or_a_loud_flat_band_is_never_called_free():
+    table = shadowed(300, 8, 1).assign(loud=lambda each: each.free + 40)
+    with pytest.warns(UserWarning, match="better than a flat one") as warned:
+        details = mapped(table, method="lasso", grid=6).details
+    assert (details["occupied"], details["undetermined"]) == (["a", "b"], ["loud"])
+    assert len(warned) == 2
+
+
+def test_radios_with_different_units_are_refused():
+    table = shadowed(60, 4, 0)[["x", "y", "a"]]
+    with pytest.raises(onehop.InputError, match="has readings in dBm, but"):
+        onehop.fit(
+            [table, table.assign(a=10 ** (table.a / 10))], learner="cartography", simulate=True
+        )
+
+
+@pytest.mark.parametrize("meridian", [25, 179.99])
+def test_latitude_and_longitude_give_the_map_of_metres(meridian):
+    def in_degrees(table):
+        east = meridian + table.x / 111_195 / np.cos(np.radians(65))
+        return table.assign(x=(east + 180) % 360 - 180, y=65 + table.y / 111_195).rename(
+            columns={"x": "lon", "y": "lat"}
+        )
+
+    table = shadowed(200, 4, 0)
+    degrees = mapped(in_degrees(table), position=["lat", "lon"], grid=6, alpha=1e-3)
+    metres = mapped(table, grid=6, alpha=1e-3)
+    found = degrees.predict(in_degrees(table), "a")
+    np.testing.assert_allclose(found, metres.predict(table, "a"), atol=0.01)
+
+
+def test_admm_gives_the_answer_and_newton_solves_for_it_directly(tmp_path):
+    job = radios.write(DemoContext(tmp_path, (), True, None), radios=3, readings=60)
+    job = write_job(tmp_path, learner=job["learner"] | {"grid": 6}, data={"target": None})
+
+    def coefficients(*settings, expect=0):
+        result = run_json(job, *(f"--set={each}" for each in settings), expect=expect)
+        return np.array(result["details"]["map"]["coefficients"])
+
+    direct = coefficients("run.method=newton", "run.max_steps=1")
+    assert distance(coefficients("run.max_steps=2", expect=3), direct) > 1e-3
+    assert 0 < distance(coefficients(), direct) < 1e-6

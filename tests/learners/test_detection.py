@@ -5,13 +5,14 @@ import itertools
 import numpy as np
 import pytest
 from scipy.special import softmax
+from scipy.stats import norm
 
 import onehop
 from node_service.learners.detection.codes import ConvolutionalCode
 from onehop.jobs.plan import plan_from_file
 from onehop.runtime.simulator import simulate
 from tests.oracles.contracts import likeliest
-from tests.support.cli import write_job, write_table
+from tests.support.cli import run_json, write_job, write_table
 
 
 def by_convolution(message, generators):
@@ -87,3 +88,28 @@ def test_complex_symbols_that_no_sensor_can_identify_alone(tmp_path, method, see
 def test_sensors_with_different_lengths_are_refused():
     with pytest.raises(onehop.InputError, match="differ in 'bit 3'"):
         onehop.fit([{"llr": [1, 2]}, {"llr": [1, 2, 3]}], "llr", learner="decode", simulate=True)
+
+
+@pytest.mark.parametrize("has_samples", [True, False])
+def test_daemons_decode_a_code_over_four_symbols_as_a_central_receiver_would(tmp_path, has_samples):
+    chance = np.random.default_rng(0)
+    levels = np.array([-3, -1, 1, 3])
+    words = chance.integers(4, size=(30, 5))
+    sent = words[chance.integers(30, size=8)].ravel()
+    samples = levels[sent] + 3 * chance.normal(size=(3, 40))
+    samples[1, 7] = np.nan
+    logs = norm.logpdf(samples[:, :, None], levels, 3)
+    for name, heard, own in zip("abc", samples, logs, strict=True):
+        write_table(tmp_path / f"{name}.csv", y=heard, **dict(zip("pqrs", own.T, strict=True)))
+    learner = {"kind": "decode", "codebook": ["".join(map(str, word)) for word in words]}
+    learner |= (
+        {"alphabet": levels.tolist(), "noise_variance": 9} if has_samples else {"alphabet": 4}
+    )
+    data = {} if has_samples else {"target": None, "features": list("pqrs")}
+    result = run_json(write_job(tmp_path, learner=learner, data=data))
+
+    blocks = np.nansum(logs, axis=0).reshape(8, 5, 4)
+    scores = np.array([[block[range(5), word].sum() for word in words] for block in blocks])
+    assert result["estimate"] == words[scores.argmax(axis=1)].ravel().tolist()
+    first = softmax(scores[0]) @ (words[:, :1] == np.arange(4))
+    np.testing.assert_allclose(result["details"]["posterior"][0], first, atol=1e-5)

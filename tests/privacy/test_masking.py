@@ -143,7 +143,8 @@ def test_a_nodes_view_depends_only_on_the_totals(tmp_path, name):
     (sums, requests, rest), (other_sums, other_requests, other_rest) = views
     assert rest == other_rest
     for ours, theirs in zip(leaves_of(requests), leaves_of(other_requests), strict=True):
-        assert ours == (pytest.approx(theirs, abs=1e-8) if isinstance(theirs, float) else theirs)
+        # The totals' rounding decides which way each axis of the preconditioner points.
+        assert ours == theirs or abs(ours) == pytest.approx(abs(theirs), abs=1e-8)
     assert len(sums) == len(other_sums) > 5_000
     for data in (sums, other_sums):
         assert chisquare(np.bincount(np.frombuffer(data, np.uint8), minlength=256)).pvalue > 1e-9

@@ -77,7 +77,8 @@ class LocalSolver:
         else:
             from node_service.consensus.admm.baselines import baseline
 
-            iteration = baseline(objective, config, neighbours, self._context.assignment)
+            context = self._context
+            iteration = baseline(objective, config, neighbours, context.assignment, context.name)
         if self.iteration:
             iteration.follow(self.iteration)
         if warm_start:

@@ -1,20 +1,31 @@
-"""Traffic anomalies from routers' link counts: ranked (flow, time, size), and cleansed traffic.
+"""Traffic anomalies from routers' link counts: alarms, ranked anomalies and cleansed traffic.
 
 A node's columns are its links and its rows are times. With no routing matrix each link is a flow
 of its own, which is robust PCA. With `anomalies = false` it is matrix completion.
 
-`low_rank.py` has the problem and the recursion. Source: the chapter, sections 5.1 and 5.2.
+1. `slots.py` aligns the routers' rows, and `counters.py` differences cumulative counters.
+2. `alarms.py` tests each flow at each slot against a model of normal traffic.
+3. `low_rank.py` splits the counts, less the alarms that last, into low rank plus sparse.
+
+Source of the last: the chapter, sections 5.1 and 5.2.
 """
 
 import math
 import zlib
 from collections import Counter
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from msgspec import Meta
+from msgspec.structs import replace
 
+from node_service.learners.anomalies.alarms import FEWEST_SLOTS, find_alarms
+from node_service.learners.anomalies.counters import counts_from
+from node_service.learners.anomalies.findings import Findings, Listing, shared_findings
 from node_service.learners.anomalies.low_rank import Certificate, Decomposition, Weights
+from node_service.learners.anomalies.normal_traffic import MOST_FACTORS
+from node_service.learners.anomalies.series import noise_of, with_gaps_bridged
+from node_service.learners.anomalies.slots import Slots, Stamps, align
 from node_service.learners.base import Learner, ModelOutput, Rows, out_of_steps
 from node_service.learners.patience import Patience
 from node_service.learners.program import Communicator, Program, Steps
@@ -23,6 +34,7 @@ from protocol.errors import InputError, quoted
 from protocol.job import Data
 from protocol.limits import MAX_LINKS, MAX_MESSAGE_BYTES, MAX_TIMES
 from protocol.peer import Array, Termination
+from protocol.result import NO_VALUE
 from protocol.settings import Scale
 
 _ROUNDS_BETWEEN_REFITS = 20
@@ -41,13 +53,44 @@ class Routing(NamedTuple):
     shares: Array
 
 
+class _Traffic(NamedTuple):
+    """The routers' data, once it is known to fit together."""
+
+    # This router's links by slots, and by flows.
+    counts: Array
+    routing: Array
+    # The rest is the same at every router. The flows are those that cross some link.
+    links: int
+    flows: list[str]
+    # For each flow, a number that is the same for flows that cross the same links.
+    paths: Array
+    # The mean length of a flow's path.
+    hops: float
+    times: list[str]
+    # For each slot, whether any link has a count.
+    has_counts: np.ndarray
+    # How much a typical link's count changes from one slot to the next, anomalies apart.
+    noise: float
+    warnings: list[str]
+
+
+class _Progress(NamedTuple):
+    findings: Findings
+    # None until ADMM has begun.
+    parts: Decomposition | None
+
+
 class Anomalies(Program):
     class Settings(Learner.Settings, frozen=True):
         # A table with a row for each link and a column for each flow. `{node}` is a node's name.
         routing: str | None = None
-        # A column of text that names each row.
+        # The column of times, by which the routers' rows are aligned.
         time: str | None = None
+        # Whether the counts are cumulative. None tells from the numbers.
+        counters: bool | None = None
         anomalies: bool = True
+        # How many alarms clean traffic may be expected to give, over all its flows and rows.
+        false_alarm_rate: Annotated[float, Meta(ge=0, le=10)] = 0.01
         # The chapter's lambda_* and lambda_1, in the counts' unit. None takes them from the data.
         rank_weight: Scale | None = None
         sparsity_weight: Scale | None = None
@@ -55,7 +98,7 @@ class Anomalies(Program):
         rank: Annotated[int, Meta(ge=1, le=500)] = 50
         # How far above the convex optimum the cost may be, as a share of it.
         gap: Annotated[float, Meta(gt=0, lt=1)] = 1e-3
-        # How many anomalies to list.
+        # How many anomalies, and how many alarms, to list.
         top: Annotated[int, Meta(ge=1, le=50_000)] = 1_000
 
         def check(self, data: Data) -> None:
@@ -84,37 +127,51 @@ class Anomalies(Program):
         self._instants: list[str] = []
         self._routing: Routing | None = None
         self._shown: ModelOutput | None = None
-        self._snapshots: Snapshots[Decomposition] = Snapshots()
+        self._snapshots: Snapshots[_Progress] = Snapshots()
 
     def attach(self, content: Routing) -> None:
         self._routing = content
         self.data_digest = zlib.crc32(content.shares.tobytes())
 
     def add(self, rows: Rows) -> None:
-        self._blocks.append(rows.features)
-        self._times += [each.strip() for each in rows.labels]
-        self._instants += rows.instants or [each.strip() for each in rows.labels]
-        self.rows += len(rows.features)
-        if self.rows > MAX_TIMES:
+        kept = np.arange(len(rows.features))
+        if self._settings.time:
+            kept = np.flatnonzero([bool(each.strip()) for each in rows.labels])
+            self._times += [rows.labels[at].strip() for at in kept]
+            self._instants += [(rows.instants or rows.labels)[at].strip() for at in kept]
+            untimed = len(rows.features) - len(kept)
+            self.skipped += untimed
+            self.skipped_by[NO_VALUE + quoted(self._settings.time)] += untimed
+        self._blocks.append(rows.features[kept])
+        self.rows += len(kept)
+        self._check_slots(self.rows)
+
+    def _check_slots(self, slots: int) -> None:
+        if slots > MAX_TIMES:
             raise InputError(f"past the limit of {MAX_TIMES:,} rows: split the period")
-        if 8 * self.rows * len(self._links) ** 2 > MAX_MESSAGE_BYTES:
+        if 8 * slots * len(self._links) ** 2 > MAX_MESSAGE_BYTES:
             raise InputError("too many times for so many links: split the period or the links")
 
     def finish(self) -> None:
-        self._counts = np.vstack(self._blocks).T
+        self._readings = np.vstack(self._blocks).T
         self._blocks = []
 
     def run(self, comm: Communicator) -> Steps[Termination]:
-        settings = self._settings
-        links = yield from self._meet(comm)
-        flows, routing = yield from self._flows(links, comm)
-        weights = yield from self._weights(routing, len(links), comm)
-        parts = Decomposition(self._counts, routing, weights, len(links))
-        recalled = yield from self._snapshots.recall(comm)
-        if recalled.exists:
-            yield from parts.resume(recalled.own, comm)
+        traffic = yield from self._meet(comm)
+        exists, earlier = yield from self._snapshots.recall(comm)
+        if exists:
+            shape = (len(traffic.flows), len(traffic.times))
+            findings = yield from shared_findings(earlier and earlier.findings, shape, comm)
         else:
-            yield from parts.start(settings.rank, comm)
+            findings = yield from self._find(traffic, comm)
+            self._snapshots.keep(_Progress(findings, None), comm)
+        weights = self._weights(traffic)
+        counts = traffic.counts - traffic.routing @ findings.lasting_sizes()
+        parts = Decomposition(counts, traffic.routing, weights, traffic.links)
+        if comm.steps:
+            yield from parts.resume(earlier and earlier.parts, comm)
+        else:
+            yield from parts.start(self._settings.rank, comm)
         patience = Patience(_TESTS_BEFORE_GIVING_UP)
         verdict = None
         while verdict is None:
@@ -123,13 +180,13 @@ class Anomalies(Program):
                     if not comm.step_limit_reached:
                         yield from parts.step(comm)
                 yield from parts.refit(comm)
-                self._snapshots.keep(parts.snapshot(), comm)
+                self._snapshots.keep(_Progress(findings, parts.snapshot()), comm)
             proof = yield from parts.certify(comm)
             comm.note(proof.gap)
             patience.record(proof.gap)
             verdict = self._judge(proof, comm, patience)
-            self._show(parts, flows, weights, proof, in_full=verdict is not None)
-        return verdict
+            self._show(traffic, findings, parts, proof, in_full=verdict is not None)
+        return replace(verdict, warnings=(*verdict.warnings, *traffic.warnings))
 
     def _judge(
         self, proof: Certificate, comm: Communicator, patience: Patience
@@ -145,95 +202,140 @@ class Anomalies(Program):
             reason += "; the optimality test fails, so raise learner.rank"
         return Termination("unconverged", reason)
 
-    def _meet(self, comm: Communicator) -> Steps[list[str]]:
-        """Check that the routers' files fit together. Returns all their links."""
+    def _meet(self, comm: Communicator) -> Steps[_Traffic]:
+        slots = yield from align(Stamps(self.rows, self._times, self._instants), comm)
+        self._check_slots(len(slots.labels))
+        counts, own_warnings = self._counts(slots, comm.name)
+        links, whole, warnings = yield from self._links_and_flows(own_warnings, comm)
+        # A random weight for each link makes a flow's weighted sum a name for its path.
+        marks = np.random.default_rng(zlib.crc32(comm.name.encode())).uniform(1, 2, len(counts))
+        own = [
+            [np.square(noise_of(counts)).sum(), np.nansum(counts**2)],
+            (~np.isnan(counts)).sum(axis=0),
+            marks @ whole.shares,
+            np.square(whole.shares).sum(axis=0),
+        ]
+        sums = yield from comm.allreduce_sum(np.concatenate(own))
+        ends = np.cumsum([len(each) for each in own[:-1]])
+        (change, power), seen, paths, hops = np.split(sums, ends)
+        crossed = np.flatnonzero((hops > 0) & self._settings.anomalies)
+        self._check_flows(len(crossed), len(seen))
+        warnings = slots.warnings + warnings
+        if len(crossed) and np.count_nonzero(seen) < FEWEST_SLOTS:
+            warnings.append(f"no alarm can be raised from fewer than {FEWEST_SLOTS} rows of counts")
+        return _Traffic(
+            counts=counts,
+            routing=whole.shares[:, crossed],
+            links=links,
+            flows=[whole.flows[at] for at in crossed],
+            paths=paths[crossed],
+            hops=float(hops[crossed].mean()) if len(crossed) else 1.0,
+            times=slots.labels,
+            has_counts=seen > 0,
+            noise=math.sqrt(max(change, 1e-8 * power / len(seen)) / links) or 1.0,
+            warnings=warnings,
+        )
+
+    def _counts(self, slots: Slots, node: str) -> tuple[Array, list[str]]:
+        settings = self._settings
+        are_counters = settings.counters
+        # A bare matrix need not be traffic, and its columns may rise for reasons of their own.
+        if are_counters is None and not (settings.routing or settings.time):
+            are_counters = False
+        readings = slots.arrange(self._readings)
+        return counts_from(readings, slots.elapsed, are_counters, node, self._links)
+
+    def _links_and_flows(
+        self, warnings: list[str], comm: Communicator
+    ) -> Steps[tuple[int, Routing, list[str]]]:
+        """The number of links, this router's rows of the routing matrix, and all the warnings."""
         flows = self._routing.flows if self._routing else ()
-        digests = [zlib.crc32("\0".join(each).encode()) for each in (self._instants, flows)]
-        everyone = yield from comm.allgather([comm.name, self.rows, *digests, self._links])
-        for name, rows, times, flows, _ in everyone:
-            pair = f"nodes {quoted(everyone[0][0])} and {quoted(name)}"
-            if rows != everyone[0][1] or not rows:
-                raise InputError(f"{pair} have {everyone[0][1]:,} and {rows:,} rows of counts")
-            if times != everyone[0][2]:
-                raise InputError(f"{pair} differ in the column learner.time")
-            if flows != everyone[0][3]:
+        digest = zlib.crc32("\0".join(flows).encode())
+        everyone = yield from comm.allgather([comm.name, digest, self._links, warnings])
+        for name, digest, *_ in everyone:
+            if digest != everyone[0][1]:
+                pair = f"nodes {quoted(everyone[0][0])} and {quoted(name)}"
                 raise InputError(f"{pair} differ in the flows of their routing matrices")
-        held = [(name, link) for name, *_, links in everyone for link in links]
+        # In the order of the names, so that the flows' order does not depend on the tree.
+        held = [(name, link) for name, _, links, _ in sorted(everyone) for link in links]
         if len(held) > MAX_LINKS:
             raise InputError(f"{len(held):,} links is past the limit of {MAX_LINKS:,}")
-        self._first = [name for name, _ in held].index(comm.name)
-        repeats = Counter(link for _, link in held)
-        return [link if repeats[link] == 1 else f"{name}: {link}" for name, link in held]
+        warnings = sorted({each for *_, own in everyone for each in own})
+        return len(held), self._routing or _links_as_flows(held, comm.name), warnings
 
-    def _flows(self, links: list[str], comm: Communicator) -> Steps[tuple[list[str], Array]]:
-        """The flows that cross some link, and this node's rows of the routing matrix for them."""
-        own = Routing(tuple(links), np.eye(len(self._links), len(links), self._first))
-        flows, shares = self._routing or own
-        crossed = (yield from comm.allreduce_sum(np.abs(shares).sum(axis=0))) > 0
-        crossed &= self._settings.anomalies
-        if 8 * self.rows * (crossed.sum() + self._settings.rank) > 0.9 * MAX_MESSAGE_BYTES:
+    def _check_flows(self, flows: int, slots: int) -> None:
+        factors = max(self._settings.rank, MOST_FACTORS)
+        if 8 * slots * (flows + factors) > 0.9 * MAX_MESSAGE_BYTES:
             raise InputError(
-                f"{crossed.sum():,} flows by {self.rows:,} times is past the limit on a message: "
+                f"{flows:,} flows by {slots:,} times is past the limit on a message: "
                 "split the period"
             )
-        return [flows[at] for at in np.flatnonzero(crossed)], shares[:, crossed]
 
-    def _weights(self, routing: Array, links: int, comm: Communicator) -> Steps[Weights]:
-        """From how much a link's count changes from one time to the next, anomalies apart."""
-        series = [each[~np.isnan(each)] for each in self._counts]
-        changes = [1.05 * np.median(np.abs(np.diff(each))) for each in series if len(each) > 1]
-        own = [np.square(changes).sum(), np.nansum(self._counts**2), np.square(routing).sum()]
-        change, power, hops = yield from comm.allreduce_sum(np.array(own))
-        noise = math.sqrt(max(change, 1e-8 * power / self.rows) / links) or 1.0
+    def _find(self, traffic: _Traffic, comm: Communicator) -> Steps[Findings]:
+        if not traffic.flows or traffic.has_counts.sum() < FEWEST_SLOTS:
+            nothing = np.zeros((len(traffic.flows), len(traffic.times)))
+            return Findings([], nothing, nothing, nothing)
+        rate = self._settings.false_alarm_rate
+        counts = traffic.counts
+        return (
+            yield from find_alarms(
+                counts, traffic.routing, traffic.links, traffic.noise, rate, comm
+            )
+        )
+
+    def _weights(self, traffic: _Traffic) -> Weights:
         settings = self._settings
-        root = math.sqrt(self.rows)
-        rank = settings.rank_weight or _RANK_WEIGHT * noise * (root + math.sqrt(links))
-        length = math.sqrt(hops / routing.shape[1]) if hops else 1.0
-        return Weights(rank, settings.sparsity_weight or _SPARSITY_WEIGHT * length * rank / root)
+        root = math.sqrt(len(traffic.times))
+        usual_rank = _RANK_WEIGHT * traffic.noise * (root + math.sqrt(traffic.links))
+        rank = settings.rank_weight or usual_rank
+        usual_sparsity = _SPARSITY_WEIGHT * math.sqrt(traffic.hops) * rank / root
+        return Weights(rank, settings.sparsity_weight or usual_sparsity)
 
     def _show(
         self,
+        traffic: _Traffic,
+        findings: Findings,
         parts: Decomposition,
-        flows: list[str],
-        weights: Weights,
         proof: Certificate,
         in_full: bool,
     ) -> None:
         """Until the end only the first few are shown, since this goes in every report."""
-        sizes = np.abs(parts.anomalies)
-        sizes[sizes < weights.sparsity / 100] = 0
-        # A flow that is always restless must do more to rank high.
-        usual = sizes.mean(axis=1, keepdims=True)
-        scores = sizes / (usual + usual.sum() / max(2 * len(usual), 1) + 1e-300)
-        order = np.argsort(-scores, axis=None, kind="stable")[
-            : self._settings.top if in_full else _NAMED
-        ]
-        ranked = [divmod(int(at), self.rows) for at in order if scores.flat[at]]
-        found: list[dict[str, Any]] = [
-            {
-                "flow": flows[flow],
-                "row": row + 1,
-                "time": self._times[row] if self._times else str(row + 1),
-                "size": float(parts.anomalies[flow, row]),
-                "score": float(scores[flow, row]),
-            }
-            for flow, row in ranked
-        ]
+        weights = self._weights(traffic)
+        sparse = np.where(np.abs(parts.anomalies) < weights.sparsity / 100, 0, parts.anomalies)
+        if traffic.has_counts.sum() < FEWEST_SLOTS:
+            findings = findings._replace(scores=np.abs(sparse) / traffic.noise)
+        listing = Listing(findings, traffic.flows, traffic.paths, traffic.times)
+        most = self._settings.top if in_full else _NAMED
+        found = listing.anomalies(sparse, most)
         details = proof._asdict() | {
             "rank_weight": weights.rank,
             "sparsity_weight": weights.sparsity,
             "rank": int((parts.strengths() > weights.rank / 100).sum()),
-            "flows": flows,
+            "flows": traffic.flows,
+            "false_alarm_rate": self._settings.false_alarm_rate,
+            "alarms": listing.alarms(most),
             "anomalies": found,
         }
+        own = {}
+        if in_full:
+            details["times"] = traffic.times
+            # The low-rank part is zero in a slot in which no link has a count.
+            cleansed = with_gaps_bridged(np.where(traffic.has_counts, parts.cleansed, np.nan))
+            own["cleansed"] = dict(zip(self._links, cleansed.tolist(), strict=True))
         self._shown = ModelOutput(
             tuple(f"{each['flow']} at {each['time']}" for each in found[:_NAMED]),
             np.array([each["size"] for each in found[:_NAMED]]),
             details,
-            own={"cleansed": dict(zip(self._links, parts.cleansed.tolist(), strict=True))}
-            if in_full
-            else {},
+            own=own,
         )
 
     def model_output(self) -> ModelOutput | None:
         return self._shown
+
+
+def _links_as_flows(held: list[tuple[str, str]], node: str) -> Routing:
+    """`held` has every link, with the name of its router."""
+    repeats = Counter(link for _, link in held)
+    flows = tuple(link if repeats[link] == 1 else f"{name}: {link}" for name, link in held)
+    routers = [name for name, _ in held]
+    return Routing(flows, np.eye(routers.count(node), len(held), routers.index(node)))

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from node_service.learners.anomalies.subspace import leading
 from node_service.learners.edge_state import EdgeStates
-from node_service.learners.numerics.qr_moments import qr_r
 from node_service.learners.program import Communicator, Steps
 from node_service.learners.snapshots import restored_edge_states, share
 from protocol.peer import Array
@@ -23,7 +23,6 @@ from protocol.peer import Array
 _PENALTY_SCALE_OF_Q = 0.4
 _PENALTY_SCALE_OF_A = 2.0
 _SPARE_DIRECTIONS = 5
-_POWER_PASSES = 4
 
 
 class Weights(NamedTuple):
@@ -37,20 +36,6 @@ class Certificate(NamedTuple):
     gap: float
     # The residual's spectral norm over half the rank weight. At the optimum it is at most 1.
     optimality: float
-
-
-def leading(rows: Array, count: int, links: int, comm: Communicator) -> Steps[tuple[Array, Array]]:
-    """Singular values and right vectors of all the routers' `rows`, by power iteration."""
-    times = rows.shape[1]
-    count = min(count, links, times)
-    right: Array = np.random.default_rng(0).normal(size=(count, times))
-    # One pass is exact if it spans everything.
-    for _ in range(1 if count == min(links, times) else _POWER_PASSES):
-        left = rows @ right.T
-        root = yield from comm.allreduce(qr_r(left), qr_r)
-        sketch = yield from comm.allreduce_sum((left @ np.linalg.pinv(root, 1e-12)).T @ rows)
-        _, strengths, right = np.linalg.svd(sketch, full_matrices=False)
-    return strengths, right
 
 
 class Decomposition:
@@ -68,7 +53,7 @@ class Decomposition:
         means = self._counts.sum(axis=1) / np.maximum(self._seen.sum(axis=1), 1)
         filled = np.where(self._seen, self._counts, means[:, None])
         weight = self._weights.rank
-        strengths, right = yield from leading(filled, rank, self._links, comm)
+        _, strengths, right = yield from leading(filled, rank, self._links, comm)
         self._rank = len(strengths)
         roots = np.sqrt(np.maximum(strengths - weight / 2, weight / 10))
         self._p: Array = filled @ right.T * roots / np.maximum(strengths, weight / 10)
@@ -208,7 +193,7 @@ class Decomposition:
         """
         rank_weight, sparsity = self._weights
         dual = self._dual
-        strengths, right = yield from leading(
+        _, strengths, right = yield from leading(
             dual, self._rank + _SPARE_DIRECTIONS, self._links, comm
         )
         # Directions that were not found are no stronger than the last that was.

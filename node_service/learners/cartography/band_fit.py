@@ -19,7 +19,7 @@ _LEAST_CURVATURE = 1e-10
 
 
 class Band:
-    weight = explained = uncertainty = 0.0
+    weight = explained = held_out_error = uncertainty = 0.0
 
     def __init__(self, name: str, own: Array, folds: Array, sparse: bool) -> None:
         """`own` are this node's moments, and `folds` each fold's over the whole network."""
@@ -32,11 +32,13 @@ class Band:
         size = len(own) - 1
         self._penalised = np.arange(size) < size - (1 if sparse else 3)
         self._largest = float(self._pooled.diagonal()[:-1].max())
-        # ADMM is on the candidates that the pooled cost has ever wanted, which are few.
-        self.wanted = np.zeros(size, bool)
         # Whether the active-set method has reached its cap since `pooled_minimiser` or
         # `cross_validate` began.
         self.was_capped = False
+
+    @property
+    def mean(self) -> float:
+        return float(self._pooled[-2, -1] / (self.rows or 1))
 
     def usual_uncertainty(self) -> float:
         """Such that a source of ten times the readings' RMS doubles their variance."""
@@ -50,13 +52,16 @@ class Band:
             return point
         return np.linalg.solve(hessian + np.diag(weights), linear)
 
-    def cross_validate(self) -> tuple[float, float]:
-        """The best weight, and the share of a flat map's error that it takes away when held out."""
+    def cross_validate(self) -> tuple[float, float, float]:
+        """The best weight, and its map's held-out squared error for each reading.
+
+        Between them is the share of a flat map's error that this map takes away.
+        """
         self.was_capped = False
         whole = self._pooled
         rows = self.rows
         if not rows:
-            return 0.0, 0.0
+            return 0.0, 0.0, 0.0
         centred = whole[:, -1] - whole[:, -2] * whole[-2, -1] / rows
         weights = rows * np.logspace(0, -8, 17)
         if self._sparse:
@@ -71,42 +76,39 @@ class Band:
                 )
                 errors[at] += np.append(fitted, -1) @ fold @ np.append(fitted, -1)
         varies = errors.any() and centred[-1] > 1e-12 * whole[-1, -1]
-        return weights[errors.argmin()], 1 - errors.min() / centred[-1] if varies else 0.0
+        explained = 1 - errors.min() / centred[-1] if varies else 0.0
+        return weights[errors.argmin()], explained, errors.min() / rows
 
     def step(self, prox_point: Array, previous: Array, comm: Communicator) -> Array:
-        kept = self.wanted
-        estimate = np.zeros(len(prox_point))
-        if kept.any():
-            rho = comm.penalty * (len(comm.neighbours) or 1e-6) / comm.members * self._metric
-            estimate[kept] = self._minimise(
-                self._hessian + rho,
-                self._linear + rho @ prox_point[kept],
-                self.weight / comm.members * self._penalised[kept],
-                previous[kept],
-            )
-        return estimate
-
-    def pooled_minimiser(self, mean: Array) -> Array:
-        """Where the pooled cost would move the nodes' mean. The next steps' cost is set here."""
-        self.was_capped = False
         if not self.rows:
-            return mean
-        own = self._own
-        pooled = self._pooled
-        weights = self.weight * self._penalised
+            return previous
+        rho = comm.penalty * (len(comm.neighbours) or 1e-6) / comm.members * self._metric
+        return self._minimise(
+            self._own_cost[:-1, :-1] + rho,
+            self._own_cost[:-1, -1] + rho @ prox_point,
+            self.weight / comm.members * self._penalised,
+            previous,
+        )
+
+    def restate_about(self, mean: Array) -> None:
+        """Set the cost for the next steps. Only that of total least squares depends on `mean`."""
+        self._own_cost = self._own
+        self._pooled_cost = self._pooled
         if self.uncertainty:
             # From [G y] to [G + E, y], for the E that best explains the mean's residual.
             sources = np.append(mean[:-1], [0, 0])
             shares = sources / (1 / self.uncertainty + sources @ sources)
             change = np.eye(len(sources)) + np.outer(np.append(-mean, 1), shares)
-            own = change.T @ own @ change
-            pooled = change.T @ pooled @ change
-        pooled_minimiser = self._minimise(pooled[:-1, :-1], pooled[:-1, -1], weights, mean)
-        self.wanted |= pooled_minimiser != 0
-        kept = np.flatnonzero(self.wanted)
-        block = np.ix_(kept, kept)
-        self._hessian = own[block]
-        self._linear = own[kept, -1]
-        ridge = _LEAST_CURVATURE * self._largest + weights[kept] * (not self._sparse)
-        self._metric = self._pooled[block] + np.diag(ridge)
-        return pooled_minimiser
+            self._own_cost = change.T @ self._own @ change
+            self._pooled_cost = change.T @ self._pooled @ change
+        bending = 0.0 if self._sparse else self.weight * self._penalised
+        ridge = _LEAST_CURVATURE * self._largest + bending + np.zeros(len(mean))
+        self._metric = self._pooled[:-1, :-1] + np.diag(ridge)
+
+    def pooled_minimiser(self, start: Array) -> Array:
+        """The direct solve, from the pooled moments."""
+        self.was_capped = False
+        if not self.rows:
+            return start
+        cost = self._pooled_cost
+        return self._minimise(cost[:-1, :-1], cost[:-1, -1], self.weight * self._penalised, start)

@@ -5,10 +5,14 @@ a sum over candidate transmitters (the non-negative Lasso, or sparse total least
 thin-plate spline. Its weight is chosen by cross-validation over places, from each fold's pooled
 second moments. The radios then fit it by ADMM, with those moments as the metric.
 
+Shadowing multiplies a power, so least squares on linear powers then sees only the few largest.
+By default such readings get a spline in decibels, where shadowing adds.
+
 `band_fit.py` has the problem and the step. Source: the chapter, section 5.3.
 """
 
 import zlib
+from dataclasses import asdict
 from functools import partial
 from typing import Annotated, Any, Literal, NamedTuple
 
@@ -16,47 +20,53 @@ import numpy as np
 from msgspec import Meta
 from msgspec.structs import replace
 
-from node_service.learners.base import Learner, ModelOutput, Predictor, Rows, out_of_steps
+from node_service.learners.base import Learner, ModelOutput, Predictor, Rows
+from node_service.learners.cartography import units
 from node_service.learners.cartography.band_fit import Band
 from node_service.learners.cartography.bases import PathLoss, ThinPlate, basis_from, lattice
-from node_service.learners.edge_state import EdgeStates
+from node_service.learners.cartography.findings import (
+    Occupancy,
+    has_a_shape_in_db,
+    occupancy,
+    sources,
+)
+from node_service.learners.cartography.fitting import CAPPED, Fitting
+from node_service.learners.cartography.projection import Projection, corners_of, projection_for
 from node_service.learners.numerics.geometry import distances, places_from
-from node_service.learners.patience import Patience
 from node_service.learners.program import Communicator, Program, Steps
-from node_service.learners.snapshots import Snapshots, restored_edge_states, share
 from protocol.errors import InputError, quoted
 from protocol.job import Data
-from protocol.limits import MAX_MAGNITUDE
 from protocol.peer import Array, Termination
 from protocol.result import Result
 from protocol.settings import Positive, Scale, Strength
 
 _FOLDS = 10
-_ROUNDS_BETWEEN_LOOKS = 10
-_LOOKS_BEFORE_GIVING_UP = 250
 _MOST_MOMENTS = 4 * 10**6
-# A band is occupied if its map takes away this share of a flat map's held-out error.
-_OCCUPIED = 0.2
-# A source is worth naming if it has this share of its band's strongest.
-_LIKELY = 0.1
-_CAPPED = "the active-set method reached its cap"
+# Readings are taken to be shadowed if they scatter by this many decibels about their spline, and
+# the Lasso takes away less than this share of a flat map's error.
+_SHADOWING = 2.0
+_GOOD_FIT = 0.8
 
 
-class _Fit(NamedTuple):
-    """ADMM's state at a look."""
+class _Maps(NamedTuple):
+    """One way to map all the bands, cross-validated."""
 
-    mean: Array
-    estimate: Array
-    edge_states: EdgeStates
-    # For each band, the candidates that ADMM is on.
-    wanted: Array
+    method: str
+    basis: PathLoss | ThinPlate
+    # What the powers are fitted in.
+    scale: units.Scale
+    bands: list[Band]
+    warnings: list[str]
 
 
 class Cartography(Program):
     class Settings(Learner.Settings, frozen=True):
-        method: Literal["lasso", "total-least-squares", "spline"] = "lasso"
+        method: Literal["auto", "lasso", "total-least-squares", "spline"] = "auto"
+        unit: Literal["auto", "dBm", "dB", "linear", "mW", "W"] = "auto"
         # The columns of a reading's place. `data.features` are the bands.
         position: tuple[str, str] = ("x", "y")
+        # Whether those are degrees. None goes by their names and their span.
+        geographic: bool | None = None
         # Candidate transmitters, or the spline's knots. None is a lattice over the readings.
         candidates: Annotated[list[Any], Meta(max_length=625)] | None = None
         grid: Annotated[int, Meta(ge=2, le=25)] = 12
@@ -83,11 +93,10 @@ class Cartography(Program):
     def __init__(self, settings: Settings, data: Data) -> None:
         super().__init__(settings, data)
         self._settings = settings
-        self._sparse = settings.method != "spline"
         self.parameters = (data.features or ()) + ((data.target,) if data.target else ())
         self._blocks: list[Array] = [np.zeros((0, 2 + len(self.parameters)))]
         self._shown: ModelOutput | None = None
-        self._snapshots: Snapshots[_Fit] = Snapshots()
+        self._fitting = Fitting()
 
     def add(self, rows: Rows) -> None:
         block = np.column_stack(
@@ -103,139 +112,127 @@ class Cartography(Program):
         self._blocks = []
 
     def run(self, comm: Communicator) -> Steps[Termination]:
-        basis = yield from self._basis(comm)
-        design = basis.design(self._places)
-        if len(self.parameters) * (design.shape[1] + 1) ** 2 > _MOST_MOMENTS:
-            raise InputError("too many bands for so many candidates: lower learner.grid")
-        # By place, so that a second reading at the same one cannot vouch for the first.
-        folds = np.array([zlib.crc32(each.tobytes()) % _FOLDS for each in self._places + 0.0], int)
-        bands = []
-        for name, powers in zip(self.parameters, self._powers.T, strict=True):
-            rows = np.column_stack([design, powers])
-            parts = [rows[(folds == fold) & ~np.isnan(powers)] for fold in range(_FOLDS)]
-            own = np.array([part.T @ part for part in parts])
-            pooled = yield from comm.allreduce_sum(own)
-            bands.append(Band(name, own.sum(axis=0), pooled, self._sparse))
-        warnings = yield from self._choose_weights(bands, comm)
-        fitted, verdict = yield from self._fit(bands, design.shape[1], comm)
-        self._shown = self._present(basis, bands, fitted)
-        if unheard := [quoted(band.name) for band in bands if not band.rows]:
-            warnings.append(f"no radio has a reading of {', '.join(unheard)}")
-        return replace(verdict, warnings=tuple(warnings))
-
-    def _choose_weights(self, bands: list[Band], comm: Communicator) -> Steps[list[str]]:
-        """Each band is cross-validated at one node, which tells the others. Returns warnings."""
         settings = self._settings
-        choices: Array = np.zeros((len(bands), 3))
+        self._projection = yield from projection_for(
+            self._places, settings.position, settings.geographic, comm
+        )
+        self._scale, has_decibels = yield from units.scale_of(self._powers, settings.unit, comm)
+        centres = yield from self._centres(comm)
+        has_spline = np.linalg.matrix_rank(centres - centres.mean(axis=0)) == 2
+        if settings.method == "spline" and not has_spline:
+            raise InputError("a spline needs places that are not all on one line")
+        in_db = None
+        if has_decibels and has_spline:
+            in_db = yield from self._cross_validate("spline", "dB", centres, comm)
+        maps = yield from self._choose(in_db, centres, comm)
+        for band in maps.bands:
+            band.weight = band.weight if settings.alpha is None else settings.alpha * band.rows
+            if maps.method == "total-least-squares":
+                band.uncertainty = settings.gain_uncertainty or band.usual_uncertainty()
+        size = maps.basis.design(centres[:1]).shape[1]
+        fitted, verdict = yield from self._fitting.run(maps.bands, size, comm)
+        found = occupancy(maps.bands, in_db and in_db.bands)
+        self._shown = self._present(maps, fitted, found)
+        return replace(verdict, warnings=(*maps.warnings, *found.warnings))
+
+    def _centres(self, comm: Communicator) -> Steps[Array]:
+        corners = yield from corners_of(self._projection.flat(self._places), comm)
+        if (corners[0] >= corners[1]).all():
+            raise InputError("a map needs readings from more than one place")
+        if self._settings.candidates is None:
+            return lattice(corners, self._settings.grid)
+        return self._projection.flat(places_from("candidates", self._settings.candidates))
+
+    def _choose(self, in_db: _Maps | None, centres: Array, comm: Communicator) -> Steps[_Maps]:
+        settings = self._settings
+        method = settings.method
+        # These settings speak of the Lasso.
+        is_open = method == "auto" and settings.alpha is None and settings.reach is None
+        if in_db and self._scale == "dB" and method in ("auto", "spline"):
+            return in_db
+        method = "lasso" if method == "auto" else method
+        linear = yield from self._cross_validate(method, "linear", centres, comm)
+        if in_db and is_open and any(map(_is_shadowed, linear.bands, in_db.bands)):
+            return in_db
+        return linear
+
+    def _cross_validate(
+        self, method: str, scale: units.Scale, centres: Array, comm: Communicator
+    ) -> Steps[_Maps]:
+        """Each band is cross-validated at one node, which tells the others."""
+        basis = self._basis(method, centres)
+        bands = yield from self._pool_moments(basis, scale, comm)
+        choices: Array = np.zeros((len(bands), 4))
         turn = sorted((yield from comm.allgather(comm.name))).index(comm.name)
         for at in range(turn, len(bands), comm.members):
             choices[at] = (*bands[at].cross_validate(), bands[at].was_capped)
         choices = yield from comm.allreduce_sum(choices)
         warnings = []
-        for band, (weight, explained, was_capped) in zip(bands, choices, strict=True):
-            band.weight = weight if settings.alpha is None else settings.alpha * band.rows
-            band.explained = explained
-            if settings.method == "total-least-squares":
-                band.uncertainty = settings.gain_uncertainty or band.usual_uncertainty()
+        for band, choice in zip(bands, choices.tolist(), strict=True):
+            band.weight, band.explained, band.held_out_error, was_capped = choice
             if was_capped:
-                warnings.append(f"in cross-validating {quoted(band.name)}, {_CAPPED}")
-        return warnings
+                warnings.append(f"in cross-validating {quoted(band.name)}, {CAPPED}")
+        return _Maps(method, basis, scale, bands, warnings)
 
-    def _basis(self, comm: Communicator) -> Steps[PathLoss | ThinPlate]:
-        settings = self._settings
-        own = np.hstack([-self._places, self._places]).max(axis=0, initial=-MAX_MAGNITUDE)
-        corners = (yield from comm.allreduce_max(own)).reshape(2, 2) * [[-1], [1]]
-        if (corners[0] >= corners[1]).all():
-            raise InputError("a map needs readings from more than one place")
-        centres = lattice(corners, settings.grid)
-        if settings.candidates is not None:
-            centres = places_from("candidates", settings.candidates)
-        if not self._sparse:
-            if np.linalg.matrix_rank(centres - centres.mean(axis=0)) < 2:
-                raise InputError("a spline needs places that are not all on one line")
+    def _basis(self, method: str, centres: Array) -> PathLoss | ThinPlate:
+        if method == "spline":
             return ThinPlate(centres)
         gaps = np.sort(distances(centres, centres))[:, 1:2]
         spacing = float(np.median(gaps)) if gaps.size else 1.0
-        return PathLoss(centres, settings.reach or spacing, settings.exponent)
+        return PathLoss(centres, self._settings.reach or spacing, self._settings.exponent)
 
-    def _fit(
-        self, bands: list[Band], size: int, comm: Communicator
-    ) -> Steps[tuple[Array, Termination]]:
-        """Until the nodes' mean is within the tolerance of where the pooled cost would move it."""
-        estimate, edge_states = yield from self._begin_fit(bands, size, comm)
-        patience = Patience(_LOOKS_BEFORE_GIVING_UP)
-        while True:
-            for _ in range(_ROUNDS_BETWEEN_LOOKS):
-                centres = edge_states.prox_point(estimate)
-                steps = zip(bands, centres, estimate, strict=True)
-                estimate = np.array([band.step(centre, last, comm) for band, centre, last in steps])
-                yield from comm.exchange(edge_states, estimate)
-                if comm.step_limit_reached:
-                    break
-            mean = (yield from comm.allreduce_sum(estimate)) / comm.members
-            minimisers = np.array(
-                [band.pooled_minimiser(each) for band, each in zip(bands, mean, strict=True)]
-            )
-            wanted = np.array([band.wanted for band in bands], float)
-            self._snapshots.keep(_Fit(mean, estimate, EdgeStates(edge_states), wanted), comm)
-            errors, sizes = (
-                np.linalg.norm(each, axis=1) for each in (minimisers - mean, minimisers)
-            )
-            error = errors.sum() / (sizes.sum() or 1)
-            comm.note(error)
-            capped = _CAPPED if any(band.was_capped for band in bands) else ""
-            patience.record(error, capped)
-            tolerance = comm.run.tolerance
-            if tolerance and not capped and (errors <= tolerance * sizes).all():
-                return minimisers, Termination("converged")
-            if comm.step_limit_reached:
-                return mean, out_of_steps(comm.run)
-            if comm.run.max_steps is None and patience.is_exhausted:
-                return mean, Termination("unconverged", patience.reason())
+    def _pool_moments(
+        self, basis: PathLoss | ThinPlate, scale: units.Scale, comm: Communicator
+    ) -> Steps[list[Band]]:
+        design = basis.design(self._projection.flat(self._places))
+        if len(self.parameters) * (design.shape[1] + 1) ** 2 > _MOST_MOMENTS:
+            raise InputError("too many bands for so many candidates: lower learner.grid")
+        # By place, so that a second reading at the same one cannot vouch for the first.
+        folds = np.array([zlib.crc32(each.tobytes()) % _FOLDS for each in self._places + 0.0], int)
+        bands = []
+        readings = units.converted(self._powers, self._scale, scale)
+        for name, powers in zip(self.parameters, readings.T, strict=True):
+            rows = np.column_stack([design, powers])
+            parts = [rows[(folds == fold) & ~np.isnan(powers)] for fold in range(_FOLDS)]
+            own = np.array([part.T @ part for part in parts])
+            pooled = yield from comm.allreduce_sum(own)
+            bands.append(Band(name, own.sum(axis=0), pooled, isinstance(basis, PathLoss)))
+        return bands
 
-    def _begin_fit(
-        self, bands: list[Band], size: int, comm: Communicator
-    ) -> Steps[tuple[Array, EdgeStates]]:
-        """From zero, or from where an earlier epoch had got to."""
-        mean: Array = np.zeros((len(bands), size))
-        estimate = mean
-        edge_states = comm.edge_states(estimate)
-        exists, own = yield from self._snapshots.recall(comm)
-        if exists:
-            shared = yield from share(own and np.array([own.mean, own.wanted]), comm)
-            mean, wanted = shared.reshape(2, len(bands), size)
-            estimate = own.estimate if own else mean
-            estimates = dict.fromkeys(comm.neighbours, estimate)
-            edge_states = yield from restored_edge_states(own and own.edge_states, estimates, comm)
-            for band, each in zip(bands, wanted, strict=True):
-                band.wanted = each > 0
-        for band, start in zip(bands, mean, strict=True):
-            band.pooled_minimiser(start)
-        return estimate, edge_states
-
-    def _present(
-        self, basis: PathLoss | ThinPlate, bands: list[Band], fitted: Array
-    ) -> ModelOutput:
-        """The estimate is each band's highest power on the map."""
+    def _present(self, maps: _Maps, fitted: Array, found: Occupancy) -> ModelOutput:
+        """The estimate is each band's highest power on the map, in the readings' own unit."""
+        basis = maps.basis
+        in_own_unit = partial(units.converted, given=maps.scale, wanted=self._scale)
         mapped = fitted @ basis.design(basis.centres).T
-        occupied = [at for at, band in enumerate(bands) if band.explained >= _OCCUPIED]
-        transmitters = [
-            {"band": bands[at].name} | source
-            for at in occupied
-            for source in _sources(
-                basis.centres, fitted[at, :-1] if self._sparse else mapped[at], self._sparse
-            )
-        ]
-        details = {
-            "occupied": [bands[at].name for at in occupied],
-            "transmitters": transmitters,
-            "alpha": [float(band.weight / max(band.rows, 1)) for band in bands],
-            "explained": [float(band.explained) for band in bands],
-            "map": basis.description() | {"coefficients": fitted.tolist()},
+        transmitters = []
+        for band, coefficients, powers in zip(maps.bands, fitted, mapped, strict=True):
+            peaks = [(basis.centres[powers.argmax()], float(powers.max()))]
+            if isinstance(basis, PathLoss):
+                peaks = sources(basis.centres, coefficients[:-1])
+            for place, power in peaks if band.name in found.occupied else ():
+                ((x, y),) = self._projection.geographic(place[None]).tolist()
+                power = in_own_unit(np.array(power)).item()
+                transmitters.append({"band": band.name, "x": x, "y": y, "power": power})
+        description = basis.description() | {
+            "centres": self._projection.geographic(basis.centres).tolist(),
+            "coefficients": fitted.tolist(),
+            "scale": maps.scale,
+            "projection": asdict(self._projection),
         }
-        if self._settings.method == "total-least-squares":
-            details["gain_uncertainty"] = [band.uncertainty for band in bands]
-        return ModelOutput(self.parameters, mapped.max(axis=1), details)
+        details = {
+            "method": maps.method,
+            "unit": self._scale,
+            "occupied": found.occupied,
+            "undetermined": found.undetermined,
+            "transmitters": transmitters,
+            "alpha": [float(band.weight / max(band.rows, 1)) for band in maps.bands],
+            "explained": [float(band.explained) for band in maps.bands],
+            "map": description,
+        }
+        if maps.method == "total-least-squares":
+            details["gain_uncertainty"] = [band.uncertainty for band in maps.bands]
+        is_heard = [bool(band.rows) for band in maps.bands]
+        return ModelOutput(self.parameters, in_own_unit(mapped.max(axis=1)) * is_heard, details)
 
     def model_output(self) -> ModelOutput | None:
         return self._shown
@@ -243,37 +240,27 @@ class Cartography(Program):
     @classmethod
     def predictor(cls, result: Result) -> Predictor:
         """The strongest band's power at each place, and then each band's."""
-        basis = basis_from(result.details["map"])
-        fitted = np.array(result.details["map"]["coefficients"])
+        description = result.details["map"]
+        projection = Projection(**description.get("projection", {}))
+        centres = projection.flat(np.array(description["centres"], float))
+        basis = basis_from(description | {"centres": centres})
+        fitted = np.array(description["coefficients"])
+        scales = description.get("scale", "linear"), result.details.get("unit", "linear")
+        # A band that nobody has heard has no map, and 0 dBm would be the strongest of all.
+        is_heard = fitted.any(axis=1) | (scales[0] == "linear") | (not fitted.any())
 
         def power(coefficients: Array, places: Array) -> Array:
-            return np.asarray((basis.design(places) @ np.atleast_2d(coefficients).T).max(axis=1))
+            powers = basis.design(projection.flat(places)) @ np.atleast_2d(coefficients).T
+            return units.converted(powers.max(axis=1), *scales)
 
+        bands = zip(result.parameters, np.where(is_heard[:, None], fitted, np.nan), strict=True)
         return Predictor(
             list(result.settings.get("position", ("x", "y"))),
-            partial(power, fitted),
-            {
-                name: partial(power, each)
-                for name, each in zip(result.parameters, fitted, strict=True)
-            },
+            partial(power, fitted[is_heard]),
+            {name: partial(power, each) for name, each in bands},
         )
 
 
-def _sources(centres: Array, strengths: Array, sparse: bool) -> list[dict[str, float]]:
-    """A spline's peak; or each group of neighbouring candidates, since a transmitter that stands
-    between some shows in them all.
-    """
-    if not sparse:
-        x, y = centres[strengths.argmax()].tolist()
-        return [{"x": x, "y": y, "power": float(strengths.max())}]
-    apart = distances(centres, centres)
-    near = apart <= 1.5 * np.median(np.sort(apart)[:, min(1, len(apart) - 1)])
-    left = strengths.copy()
-    found = list[dict[str, float]]()
-    while left.max() > 0:
-        group = near[left.argmax()] * left
-        x, y = (group @ centres / group.sum()).tolist()
-        found.append({"x": x, "y": y, "power": float(group.sum())})
-        left -= group
-    found.sort(key=lambda source: -source["power"])
-    return [source for source in found if source["power"] >= _LIKELY * found[0]["power"]]
+def _is_shadowed(linear: Band, in_db: Band) -> bool:
+    is_scattered = has_a_shape_in_db(in_db) and in_db.held_out_error > _SHADOWING**2
+    return is_scattered and linear.explained < _GOOD_FIT

@@ -2,25 +2,31 @@
 
 A row is one bit, and the target is its log-likelihood ratio: the chapter's gamma. The ratios'
 mean over the nodes is all that the central decoder needs, so the network averages them and each
-node then decodes. A row with no value is an erasure.
+node then decodes. A row with no value is an erasure. With an `alphabet`, a row is one symbol: see
+`symbols.py`.
 
 Source: the chapter, section 3.2.1.
 """
 
 import re
 from functools import lru_cache
+from typing import Annotated
 
 import numpy as np
+from msgspec import Meta
 
 from node_service.learners.base import Learner, ModelOutput, Predictor, Rows, require_target
 from node_service.learners.detection.codes import Codebook, ConvolutionalCode
+from node_service.learners.detection.symbols import DIGITS, SymbolCode
 from node_service.learners.linear.averaging import Averaging
 from protocol.errors import InputError
 from protocol.job import Data
 from protocol.limits import MAX_PARAMETERS
-from protocol.peer import Array, Preconditioner
+from protocol.peer import Array, Finite, Preconditioner
 from protocol.result import Result
 from protocol.settings import Count, Scale
+
+_Size = Annotated[int, Meta(ge=2, le=len(DIGITS))]
 
 
 class Decode(Averaging):
@@ -33,20 +39,45 @@ class Decode(Averaging):
         length: Count | None = None
         # If given, the target is the received sample: +1 for bit 0 and -1 for bit 1, plus noise.
         noise_variance: Scale | None = None
+        # For symbols that are not bits: how many there are, or the level at which each is sent.
+        alphabet: (
+            _Size | Annotated[tuple[Finite, ...], Meta(min_length=2, max_length=36)] | None
+        ) = None
+
+        @property
+        def size(self) -> int:
+            return len(self.alphabet) if isinstance(self.alphabet, tuple) else self.alphabet or 2
 
         def check(self, data: Data) -> None:
-            require_target(data)
+            if self.alphabet:
+                self._check_symbols(data)
+            else:
+                require_target(data)
             if self.codebook and self.generators:
                 raise InputError("give learner.codebook or learner.generators, not both")
             if not all(
-                re.fullmatch("[01]+", word) and len(word) == len(self.codebook[0])
+                re.fullmatch(f"[{DIGITS[: self.size]}]+", word)
+                and len(word) == len(self.codebook[0])
                 for word in self.codebook
             ):
-                raise InputError("learner.codebook: the words must be 0s and 1s, all of one length")
+                digits = f"made of 0 to {DIGITS[self.size - 1]}" if self.alphabet else "0s and 1s"
+                raise InputError(f"learner.codebook: the words must be {digits}, all of one length")
             taps = [re.fullmatch("[0-7]{1,3}", each) and int(each, 8) for each in self.generators]
             if taps and not (all(taps) and max(taps) > 1):  # type: ignore[type-var, operator]
                 raise InputError(
                     "learner.generators: expected octal from 1 to 777, such as 7 and 5"
+                )
+
+        def _check_symbols(self, data: Data) -> None:
+            if self.generators:
+                raise InputError("learner.generators are for bits: give a learner.codebook")
+            has_levels = isinstance(self.alphabet, tuple)
+            has_samples = has_levels and self.noise_variance and data.target and not data.features
+            has_logs = len(data.features or ()) == self.size and not data.target
+            if not (has_samples or (has_logs and not self.noise_variance)):
+                raise InputError(
+                    "with learner.alphabet, list each symbol's log-likelihood in data.features; or "
+                    "give the symbols' levels, a learner.noise_variance, and samples as data.target"
                 )
 
         def default_features(self) -> tuple[str, ...]:
@@ -54,9 +85,14 @@ class Decode(Averaging):
 
     def __init__(self, settings: Settings, data: Data) -> None:
         super().__init__(settings, data)
-        self._gain = 2 / settings.noise_variance if settings.noise_variance else 1.0
-        self._heard: dict[int, float] = {}
-        self._code: Codebook | ConvolutionalCode = Codebook(settings.codebook or ("0", "1"))
+        self._settings = settings
+        # For each position, the evidence for each symbol but one.
+        self._heard: dict[int, Array] = {}
+        self._code: Codebook | ConvolutionalCode | SymbolCode
+        if settings.alphabet:
+            self._code = SymbolCode(settings.codebook, settings.size)
+        else:
+            self._code = Codebook(settings.codebook or ("0", "1"))
         self._length = self._code.length
         if settings.generators:
             self._code = ConvolutionalCode([int(each, 8) for each in settings.generators])
@@ -64,18 +100,34 @@ class Decode(Averaging):
         self._decoded = lru_cache(maxsize=2)(self._decode)
 
     def add(self, rows: Rows) -> None:
-        assert rows.target is not None
-        if rows.places[-1] >= MAX_PARAMETERS:
-            raise InputError(f"past the limit of {MAX_PARAMETERS} bits")
-        self._heard.update(zip(rows.places, (self._gain * rows.target).tolist(), strict=True))
+        most = MAX_PARAMETERS // (self._settings.size - 1)
+        if rows.places[-1] >= most:
+            raise InputError(f"past the limit of {most} {self._noun}s")
+        self._heard.update(zip(rows.places, self._evidence(rows), strict=True))
         self.rows += len(rows.places)
+
+    @property
+    def _noun(self) -> str:
+        return "symbol" if self._settings.alphabet else "bit"
+
+    def _evidence(self, rows: Rows) -> Array:
+        alphabet = self._settings.alphabet
+        variance = self._settings.noise_variance
+        if rows.target is None:
+            return rows.features[:, 1:] - rows.features[:, :1]
+        if not isinstance(alphabet, tuple):
+            return rows.target[:, None] * (2 / variance if variance else 1.0)
+        assert variance is not None
+        logs = -(np.subtract.outer(rows.target, alphabet) ** 2) / (2 * variance)
+        return np.asarray(logs[:, 1:] - logs[:, :1])
 
     def finish(self) -> None:
         code = self._code
-        self.width = self.rows + self.skipped
-        self._length = self._length or self.width
-        self.parameters = tuple(f"bit {at + 1}" for at in range(self.width))
-        whole = self.width and self.width <= MAX_PARAMETERS and self.width % self._length == 0
+        self._positions = count = self.rows + self.skipped
+        self.width = count * (self._settings.size - 1)
+        self._length = self._length or count
+        self.parameters = tuple(f"{self._noun} {at + 1}" for at in range(count))
+        whole = count and self.width <= MAX_PARAMETERS and count % self._length == 0
         if isinstance(code, ConvolutionalCode):
             whole = (
                 whole
@@ -84,11 +136,15 @@ class Decode(Averaging):
             )
         if not whole:
             raise InputError(
-                f"{self.width} rows are not whole codewords; write a bit not heard as NA"
+                f"{count} rows are not whole codewords; write a {self._noun} not heard as NA"
             )
 
     def contribution(self) -> tuple[float, Array]:
-        return 1.0, np.array([self._heard.get(at, 0.0) for at in range(self.width)])
+        erased = np.zeros(self._settings.size - 1)
+        return 1.0, np.concatenate([self._heard.get(at, erased) for at in range(self._positions)])
+
+    def parameter_names(self, preconditioner: Preconditioner) -> tuple[str, ...]:
+        return tuple(name for name in self.parameters for _ in range(self._settings.size - 1))
 
     def present(self, model: Array, preconditioner: Preconditioner) -> ModelOutput:
         return self._decoded((preconditioner.weight * model).tobytes())
@@ -101,6 +157,8 @@ class Decode(Averaging):
 
     def _decode(self, summed: bytes) -> ModelOutput:
         ratios = np.frombuffer(summed)
+        if isinstance(self._code, SymbolCode):
+            return self._code.decode(ratios)
         words = [self._code.decode(each) for each in ratios.reshape(-1, self._length)]
         details = {
             "messages": [word.message for word in words],
@@ -113,7 +171,7 @@ class Decode(Averaging):
 
     @classmethod
     def predictor(cls, result: Result) -> Predictor:
-        """Each row's decoded bit."""
+        """Each row's decoded bit, or its symbol's number."""
         bits = iter(result.estimate or ())
         return Predictor(
             [], lambda block: [str(int(bit)) for _, bit in zip(block, bits, strict=False)]

@@ -4,7 +4,7 @@ An area holds the buses at which it has meters, and their next-hop neighbours. T
 semidefinite relaxation, which needs no starting point, take voltages from its leading
 eigenvectors, and refine those by Gauss-Newton to the weighted least-squares estimate.
 
-`sdp.py` and `gauss_newton.py` have the problems and the recursions.
+`sdp.py` and `gauss_newton.py` have the problems and the recursions, and `bad_data.py` the tests.
 Source: the chapter, section 3.1.2.
 """
 
@@ -15,8 +15,9 @@ import numpy as np
 from msgspec import Meta
 
 from node_service.learners.base import Learner, ModelOutput, Rows, out_of_steps
-from node_service.learners.patience import Patience
-from node_service.learners.power_grid.gauss_newton import solve_together, unobservable
+from node_service.learners.power_grid.bad_data import screen
+from node_service.learners.power_grid.findings import MeterRow, gather, warnings_of
+from node_service.learners.power_grid.gauss_newton import Unknowns, unobservable
 from node_service.learners.power_grid.model import KINDS, Grid, Meters
 from node_service.learners.power_grid.sdp import Relaxed, Snapshot, relax
 from node_service.learners.program import Communicator, Program, Round, Steps
@@ -27,9 +28,6 @@ from protocol.limits import MAX_AREA_BUSES, MAX_METERS
 from protocol.peer import Array, Termination
 from protocol.settings import Share
 
-_STEPS_BEFORE_GIVING_UP = 50
-_SUSPECT = 5.0
-
 
 class PowerGrid(Program):
     class Settings(Learner.Settings, frozen=True):
@@ -37,9 +35,12 @@ class PowerGrid(Program):
         case: str = ""
         # Whether powers are in MW and MVAr, or per unit.
         per_unit: bool = False
-        # The relaxation stops at this relative residual, or after this many rounds.
+        # The relaxation stops at this relative residual, or after this many rounds. None is a
+        # number that suits the largest area.
         relaxation_tolerance: Share = 1e-8
-        relaxation_rounds: Annotated[int, Meta(ge=1, le=10**7)] = 5_000
+        relaxation_rounds: Annotated[int, Meta(ge=1, le=10**7)] | None = None
+        # Whether the estimate is made without the bad meters. They are listed either way.
+        reject_bad_meters: bool = True
 
         def check(self, data: Data) -> None:
             if not self.case:
@@ -67,6 +68,7 @@ class PowerGrid(Program):
         super().__init__(settings, data)
         self._settings = settings
         self._read: list[tuple[int, np.ndarray, bool, float, float]] = []
+        self._rows: list[MeterRow] = []
         self._shown: ModelOutput | None = None
         self._snapshots: Snapshots[Snapshot] = Snapshots()
 
@@ -76,14 +78,20 @@ class PowerGrid(Program):
         self._places = {number: at for at, number in enumerate(content.buses.tolist())}
 
     def add(self, rows: Rows) -> None:
-        for row, (kind, values) in enumerate(zip(rows.labels, rows.features.tolist(), strict=True)):
+        for row, (label, values) in enumerate(
+            zip(rows.labels, rows.features.tolist(), strict=True)
+        ):
             if math.isnan(values[2]):
                 self.skipped += 1
                 continue
+            kind = label.strip().lower()
             try:
-                self._read.append(self._meter(kind.strip().lower(), *values))
+                self._read.append(self._meter(kind, *values))
             except InputError as error:
                 raise RowError(row, str(error)) from None
+            bus, branch, value, sigma = values
+            flow_branch = int(branch) if kind in ("pf", "qf") else None
+            self._rows.append(MeterRow(kind, int(bus), flow_branch, value, sigma))
             self.rows += 1
         if self.rows > MAX_METERS:
             raise InputError(f"past the limit of {MAX_METERS:,} meters in an area")
@@ -143,22 +151,28 @@ class PowerGrid(Program):
         self._show(voltages, details)
         if comm.step_limit_reached:
             return out_of_steps(comm.run)
-        patience = Patience(_STEPS_BEFORE_GIVING_UP)
-        refined = yield from self._refine(voltages[self._held], comm, patience)
-        if refined is None:
-            reason = f"in Gauss-Newton, {patience.reason()}: look for a wrong meter"
+        return (yield from self._estimate(voltages[self._held], details, comm))
+
+    def _estimate(
+        self, start: np.ndarray, details: dict[str, Any], comm: Communicator
+    ) -> Steps[Termination]:
+        screened = yield from screen(self._meters, start, self._unknowns, comm)
+        rejects = self._settings.reject_bad_meters
+        fit = screened.without_bad if rejects else screened.with_all
+        if fit.failure:
+            reason = f"in Gauss-Newton, {fit.failure}: look for a wrong meter"
             return Termination("unconverged", reason)
-        misfits = self._meters.linearised(refined[self._held])[0]
-        cost, meters = yield from comm.allreduce_sum(np.array([misfits @ misfits, len(misfits)]))
-        freedom = int(meters) - 2 * int(self._known.sum()) + 1
-        self._show(refined, details | {"cost": float(cost), "degrees_of_freedom": freedom})
-        if cost <= freedom + _SUSPECT * math.sqrt(2 * freedom + 1):
-            return Termination("converged")
-        warning = (
-            f"the meters' misfit is {cost:.4g}, where their sigmas lead one to expect {freedom}: "
-            "a meter, its unit or the case may be wrong"
-        )
-        return Termination("converged", warnings=(warning,))
+        findings = yield from gather(self._rows, self._meters, screened, comm)
+        self.rows = len(fit.misfits)
+        self.set_aside = len(self._rows) - self.rows
+        details = details | {
+            "cost": fit.cost,
+            "degrees_of_freedom": fit.freedom,
+            "bad_meters": findings.bad,
+            "critical_meters": findings.critical,
+        }
+        self._show((yield from self._assemble(fit.voltages, comm)), details)
+        return Termination("converged", warnings=warnings_of(findings, screened, not rejects))
 
     def _meet(self, comm: Communicator) -> Steps[dict[str, np.ndarray]]:
         """Find out who else holds each bus. Returns the overlap with each neighbour."""
@@ -180,21 +194,22 @@ class PowerGrid(Program):
         if not self._known.any():
             raise InputError("no area has a meter with a value")
         self._reference = grid.reference if self._known[grid.reference] else self._known.argmax()
-        self._free = np.append(held != self._reference, np.ones(len(held), bool))
+        is_free = np.append(held != self._reference, np.ones(len(held), bool))
         shared = np.tile(self._holders > 1, 2)
         shared[self._reference] = False
         places = np.where(shared, shared.cumsum() - 1, -1)
-        self._shared = (
-            places[np.append(held, held + len(grid.buses))][self._free],
-            int(shared.sum()),
+        self._unknowns = Unknowns(
+            is_free,
+            grid.angle,
+            places=places[np.append(held, held + len(grid.buses))][is_free],
+            shared=int(shared.sum()),
+            total=2 * int(self._known.sum()) - 1,
         )
         return {name: each for name, each in overlaps.items() if len(each)}
 
     def _check_observable(self, comm: Communicator) -> Steps[None]:
-        """At flat voltages, as is usual. The buses of an area that is lost are only left out."""
-        jacobian = self._meters.linearised(np.ones(len(self._held), complex))[1]
-        unseen = np.zeros(len(self._free))
-        unseen[self._free] = yield from unobservable(jacobian[:, self._free], *self._shared, comm)
+        """The buses of an area that is lost are only left out."""
+        unseen = yield from unobservable(self._meters, self._unknowns, comm)
         blind = (yield from comm.allreduce_sum(self._spread(unseen.reshape(2, -1).sum(axis=0)))) > 0
         blind = blind | (~self._known & comm.is_whole)
         if blind.any():
@@ -221,28 +236,6 @@ class PowerGrid(Program):
                 is_turned = True
         least = -(yield from comm.allreduce_max(np.array([-share]))).item()
         return (yield from self._assemble(own, comm)), least
-
-    def _refine(
-        self, voltages: np.ndarray, comm: Communicator, patience: Patience
-    ) -> Steps[np.ndarray | None]:
-        at_reference = self._held == self._reference
-        voltages[at_reference] = np.abs(voltages[at_reference]) * np.exp(1j * self._grid.angle)
-        while not patience.is_exhausted:
-            misfits, jacobian = self._meters.linearised(voltages)
-            step = np.zeros(len(self._free))
-            step[self._free], _ = yield from solve_together(
-                jacobian[:, self._free], misfits, *self._shared, comm
-            )
-            length = (
-                yield from comm.allreduce_max(np.abs(step).max(initial=0.0, keepdims=True))
-            ).item()
-            turn, stretch = step.reshape(2, -1) / max(1, length / 0.3)
-            voltages = voltages * np.exp(1j * turn) * (1 + stretch / np.abs(voltages))
-            comm.steps += 1
-            patience.record(length)
-            if length <= max(comm.run.tolerance / 100, 1e-11):
-                return (yield from self._assemble(voltages, comm))
-        return None
 
     def _spread(self, own: np.ndarray) -> Array:
         """Over all the grid's buses, with zero at those that this area does not hold."""

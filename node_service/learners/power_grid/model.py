@@ -61,6 +61,9 @@ class Meters(NamedTuple):
     values: Array
     deviations: Array
 
+    def only(self, kept: np.ndarray) -> "Meters":
+        return Meters(*(column[kept] for column in self))
+
     def linearised(self, voltages: np.ndarray) -> tuple[Array, Array]:
         """The misfits in deviations, and their Jacobian in the angles and then the magnitudes."""
         here = voltages[self.at]

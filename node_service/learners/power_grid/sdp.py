@@ -19,6 +19,10 @@ from node_service.learners.snapshots import Snapshots, restored_edge_states
 from protocol.peer import Array
 
 _ROUNDS_BETWEEN_LOOKS = 50
+_USUAL_ROUNDS = 5_000
+_FEWEST_ROUNDS = 100
+# Areas of up to so many buses get all the usual rounds.
+_SMALL_AREA = 60
 # The penalty, in units of a typical meter's weight. It did best on the IEEE cases.
 _PENALTY_SCALE = 6.0
 
@@ -79,16 +83,24 @@ class _Fit:
         return moved
 
 
+def _usual_rounds(buses: float) -> int:
+    """A round's work grows as the cube of an area's buses, and Gauss-Newton needs only a start."""
+    share = min(_SMALL_AREA / buses, 1.0) ** 3
+    return max(round(share * _USUAL_ROUNDS), _FEWEST_ROUNDS)
+
+
 def relax(
     meters: Meters,
     overlaps: Mapping[str, np.ndarray],
     comm: Communicator,
     tolerance: float,
-    most: int,
+    most: int | None,
     snapshots: Snapshots[Snapshot],
 ) -> Steps[Relaxed]:
     """`overlaps` has, for each neighbour, the places of the buses that it holds too."""
     size = meters.currents.shape[1]
+    if most is None:
+        most = _usual_rounds((yield from comm.allreduce_max(np.array([float(size)]))).item())
     blocks = {name: np.ix_(shared, shared) for name, shared in overlaps.items()}
     links = np.ones((size, size))
     for block in blocks.values():
