@@ -28,8 +28,6 @@ def figures(result: Result) -> Iterator[tuple[str, Figure]]:
     suited = [_suited(result)] if result.estimate is not None else []
     if "cross_validation" in result.details:
         suited.append(("Cross-validation", _cross_validation))
-    elif "choices" in result.details:
-        suited.append(("Number of clusters", _cluster_counts))
     title = "Error rate" if result.learner == "decode" else "Learning curves"
     for name, draw in [*suited, (title, _curves)]:
         figure = Figure()
@@ -119,15 +117,6 @@ def _cross_validation(figure: Figure, result: Result) -> None:
         ["mean", f"chosen: {result.details[setting]:.4g}", *names],
         frameon=False,
     )
-
-
-def _cluster_counts(figure: Figure, result: Result) -> None:
-    choices = result.details["choices"]
-    counts = list(map(int, choices))
-    axes = figure.subplots()
-    axes.plot(counts, np.array(list(choices.values()), float), "o-")
-    score = "Calinski-Harabasz index" if result.learner == "kmeans" else "BIC"
-    axes.set(xlabel="clusters", ylabel=score, xticks=counts)
 
 
 def _spectrum(figure: Figure, result: Result) -> None:

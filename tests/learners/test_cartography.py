@@ -110,13 +110,21 @@ def decibels(powers):
 
 
 @pytest.mark.parametrize(("case", "to_db"), [("dbm", np.asarray), ("milliwatts", decibels)])
-def test_the_field_cases_through_daemons(tmp_path, case, to_db):
+def test_the_field_cases_through_daemons(case, to_db):
     folder = ROOT / f"tests/cases/field/map-in-{case}"
-    result = run_json(folder / "job.toml", "--out", tmp_path)
+    result = run_json(folder / "job.toml")
     assert (result["details"]["occupied"], result["warnings"]) == (["ch21", "ch23"], [])
-    asked = pd.read_csv(folder / "ask.txt")
-    errors = held_out_errors(onehop.load(tmp_path), asked, ["ch21", "ch23"], to_db)
-    assert errors == pytest.approx([3.5, 4.3], rel=0.05)
+    seen = pd.concat(map(pd.read_csv, folder.glob("van*.csv")), ignore_index=True)
+    asked = seen[::4]
+    seen = seen.drop(asked.index)
+    errors = held_out_errors(mapped(seen), asked, ["ch21", "ch23"], to_db)
+    for band, error in zip(("ch21", "ch23"), errors, strict=True):
+        splines = (
+            RBFInterpolator(seen[["x", "y"]] / 1_000, to_db(seen[band]), smoothing=each)
+            for each in (0.01, 0.1, 1)
+        )
+        misses = [each(asked[["x", "y"]] / 1_000) - to_db(asked[band]) for each in splines]
+        assert error < 1.1 * np.sqrt(np.mean(np.square(misses), axis=1)).min()
 
 
 def shadowed(count, deviation, seed):

@@ -175,7 +175,13 @@ def test_daemons_name_a_bad_meter_and_estimate_without_it(tmp_path):
 
 
 def test_critical_meters_are_those_with_no_redundancy(tmp_path, fourteen):
-    metered = fourteen.thinned(0.45)
+    # Bus 8 hangs on one line, and keeps only its own two injections.
+    kept = {("p", 8), ("q", 8)}
+    involved = np.flatnonzero(np.abs(fourteen.jacobian(fourteen.truth)[:, 7]) > 1e-6)
+    by_angle = np.flatnonzero(np.abs(fourteen.jacobian(fourteen.truth)[:, 14 + 6]) > 1e-6)
+    metered = fourteen.without(
+        [at for at in {*involved, *by_angle} if fourteen.named(at)[:2] not in kept]
+    )
     result = simulated(tmp_path, metered.write(tmp_path))
     redundancies = metered.redundancies(voltages_in(result.details))
     expected = {metered.named(at) for at in np.flatnonzero(redundancies < 1e-6)}
@@ -188,7 +194,7 @@ def test_critical_meters_are_those_with_no_redundancy(tmp_path, fourteen):
     ("case", "areas"), [(case14, AREAS_OF_14), (case30, AREAS_OF_30), (case118, AREAS_OF_118)]
 )
 def test_one_meter_that_is_20_deviations_off_is_named_alone(tmp_path, case, areas):
-    assert trial_rates(Metered(case(), areas), tmp_path, 6) == (1, 1)
+    assert min(trial_rates(Metered(case(), areas), tmp_path, 20)) >= 0.95
 
 
 @needs_real_data

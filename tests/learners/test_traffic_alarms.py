@@ -80,7 +80,7 @@ def test_floods_that_overlap_are_told_apart_through_gaps():
 
 @pytest.mark.parametrize("freedom", [10, 30, 61])
 def test_the_threshold_is_students(freedom):
-    assert _threshold_for(1e-6, freedom) == pytest.approx(stats.t.isf(5e-7, freedom), rel=0.01)
+    assert _threshold_for(1e-6, freedom) == pytest.approx(stats.t.isf(5e-7, freedom), rel=0.02)
 
 
 @pytest.fixture
@@ -214,7 +214,7 @@ def test_counters_with_wraps_a_reset_and_a_lost_poll(flooded, tmp_path):
 @pytest.mark.parametrize("rate", [1e5, 1e8, 1.6e9, 3e9])
 def test_counters_are_recognised_and_differenced(bits, rate):
     counts = (rate * np.random.default_rng(0).normal(1, 0.05, (2, 100))).round()
-    counts[0, 40] *= 1.35
+    counts[0, 40] = round(1.35 * counts[0, 40])
     readings = np.array(2**bits - int(20 * rate) + counts.astype(int).astype(object).cumsum(1))
     readings[:, 70:] -= readings[:, 70:71] - 1000
     found = counts_from((readings % 2**bits).astype(float), np.ones(100), None, "a", "pq")

@@ -43,8 +43,8 @@ def test_the_bytes_are_as_the_protocol_page_says():
     tree_state = ["a", 1, True, 0, 0, 0, 0, False, None, None, None]
     admm = [9, 3, msgpack.ExtType(1, struct.pack("<2d", 0.5, -1.5)), None, False]
     assert msgpack.unpackb(encode(Envelope(1, "b", 2, 3, 4, 5.0, 6.0, update=update))) == [
-        2,
-        [1, "b", 2, 3, 4, 5.0, 6.0, 0, False, [0, 4, tree_state, admm, None, "", False]],
+        3,
+        [1, "b", 2, 3, 4, 5.0, 6.0, 0, False, [0, 4, tree_state, admm, None, "", False, None]],
     ]
 
 

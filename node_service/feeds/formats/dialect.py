@@ -127,14 +127,12 @@ class _Candidate:
         widths = Counter(map(len, rows.values()))
         self._width = max(widths, key=lambda width: (widths[width], width), default=0)
         if names is not None:
-            # A file may still carry the very header that it was said to lack.
-            headers = (end for end, row in rows.items() if set(map(simplified, row)) >= keys)
-            end = next(headers, 0)
+            end = self._header_after_all(rows)
             preamble = end or hint_lines
             self.dialect = Dialect(
                 delimiter, names_in(rows[end]) if end else tuple(names), preamble
             )
-            fitting = (has_width(row, len(names)) for row in rows.values())
+            fitting = (has_width(row, len(self.dialect.names)) for row in rows.values())
             self.merit: tuple[int, ...] = (sum(fitting), self._width)
             return
         end = self._header(rows)
@@ -142,6 +140,15 @@ class _Candidate:
         columns = len(self.dialect.names)
         fitting = (has_width(row, columns) for at, row in rows.items() if at >= end)
         self.merit = (self._likeness(self.dialect.names)[0], columns > 1, sum(fitting))
+
+    def _header_after_all(self, rows: dict[int, list[str]]) -> int:
+        """A file may carry the header that it was said to lack, or begin with a part of it."""
+        for at, (end, row) in enumerate(rows.items()):
+            cells = set(map(simplified, row))
+            is_part = at == 0 and cells < self._keys and len(cells) == len(row)
+            if is_part or cells >= self._keys:
+                return end
+        return 0
 
     def _likeness(self, row: Sequence[str]) -> tuple[int, bool]:
         """How much a row looks like the header: the wanted names in it, then being full."""

@@ -29,7 +29,10 @@ def convert_rows(
         try:
             values[at] = _convert(reader, [rows[at]])
         except CellError as error:
-            complain(f"its {reader.columns[error.column]!r} cannot be read", str(error))
+            name = reader.columns[error.column]
+            is_level = name in reader.levels
+            fault = "is a level that data.levels does not list" if is_level else "cannot be read"
+            complain(f"its {name!r} {fault}", str(error))
         except OverflowError:
             complain("it has a number that is too large", "")
     return values

@@ -41,7 +41,8 @@ def occupancy(bands: Sequence[Band], in_db: Sequence[Band] | None) -> Occupancy:
     undetermined = []
     failed = []
     quietest = min((each.mean for each in in_db or () if each.rows), default=0.0)
-    for band, witness in zip(bands, in_db or [None] * len(bands), strict=True):
+    for at, band in enumerate(bands):
+        witness = in_db[at] if in_db else None
         is_mapped = has_a_shape_in_db(band) if band is witness else band.explained >= _OCCUPIED
         if is_mapped or (witness and has_a_shape_in_db(witness)):
             occupied.append(band.name)

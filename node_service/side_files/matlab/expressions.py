@@ -259,7 +259,7 @@ class Evaluator:
         self._spend(len(places))
         if not ((places >= 1) & (places <= length) & (places % 1 == 0)).all():
             raise LineError(line, f"a subscript must be a whole number from 1 to {length}")
-        return places.astype(int) - 1
+        return np.asarray(places.astype(int) - 1)
 
     def _matrix(self) -> Array:
         blocks: list[Array] = []
