@@ -1,6 +1,7 @@
 """Starts the daemons of a local run as child processes, and ends them."""
 
 import gc
+import importlib
 import os
 import signal
 import subprocess
@@ -19,12 +20,15 @@ from onehop.runtime.service import ONE_THREAD
 from protocol.errors import ERROR_PREFIX, InputError
 
 _GRACE_SECONDS = 1.0
+_LARGE_FILE_BYTES = 2**18
 
 
 @contextmanager
 def launched(sites: Sequence[Site]) -> Iterator[list["Child"]]:
     """One daemon for each site, waiting for its config."""
     children: list[Child] = []
+    if _may_fork() and ONE_THREAD.keys() <= os.environ.keys():
+        _import_for(sites)
     try:
         for site in sites:
             try:
@@ -51,6 +55,13 @@ def _may_fork() -> bool:
     """A fork saves each daemon its imports, which are most of a short run. Threads forbid it."""
     tasks = Path("/proc/self/task")
     return tasks.is_dir() and len(list(tasks.iterdir())) == 1
+
+
+def _import_for(sites: Sequence[Site]) -> None:
+    """Load the compiled parser once for all, if several daemons would each load it."""
+    paths = [site.source.path for site in sites if site.source.scheme == "file"]
+    if sum(path.is_file() and path.stat().st_size > _LARGE_FILE_BYTES for path in paths) > 1:
+        importlib.import_module("pyarrow.csv")
 
 
 class Child:

@@ -26,7 +26,7 @@ from protocol.transport.descriptors import reserve_descriptors
 from protocol.transport.keys import COORDINATOR, Keyring
 
 # Seconds between looks at the result, early in a run and later.
-_EAGER_LOOK = 0.05
+_EAGER_LOOK = 0.02
 _PATIENT_LOOK = 0.2
 _ANY_LOCAL_PORT = "tcp://127.0.0.1:0"
 # Its pipe, the file for its errors, and its connection to the coordinator.
@@ -71,7 +71,7 @@ async def _coordinate(
         serving = asyncio.create_task(server.serve())
         stack.callback(serving.cancel)
         while True:
-            pause = min(max((time.monotonic() - began) / 20, _EAGER_LOOK), _PATIENT_LOOK)
+            pause = min(max((time.monotonic() - began) / 40, _EAGER_LOOK), _PATIENT_LOOK)
             if (await asyncio.wait([serving], timeout=pause))[0]:
                 serving.result()
             for child in children:

@@ -8,6 +8,8 @@ from contextlib import suppress
 
 # Where daemons share a machine's cores, threads inside each would only fight.
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# Arrow's allocator would start one of its own, after which the process could not fork.
+ONE_THREAD["JE_ARROW_MALLOC_CONF"] = "background_thread:false"
 
 
 def until_signalled(

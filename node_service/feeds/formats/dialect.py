@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 # In order of preference. A space stands for any run of white space.
 DELIMITERS = "\t;,| "
 _EXCEL_HINT = re.compile(r'"?sep=.\s*"?\s*', re.IGNORECASE)
+_SPACING = re.compile(r"[\s_]+")
 _TOTAL = re.compile(r"(grand |sub-?)?totals?:?|sum:?", re.IGNORECASE)
 
 csv.field_size_limit(MAX_LINE_LENGTH)
@@ -33,7 +34,7 @@ class Dialect:
 
 def simplified(name: str) -> str:
     """A column's name without what varies from site to site: case, spacing and Unicode form."""
-    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).casefold())
+    return _SPACING.sub("", unicodedata.normalize("NFKC", name).casefold())
 
 
 def locate(name: str, names: Sequence[str]) -> list[int]:
@@ -96,9 +97,13 @@ def find_dialect(
     """
     keys = {simplified(name) for name in names or wanted}
     hint_lines = int(bool(head and _EXCEL_HINT.fullmatch(head[0])))
+    # All the delimiters that the text lacks split it alike, so the first stands for them.
+    text = "".join(head)
+    lacking = [each for each in DELIMITERS if each not in text and each != " "]
     candidates = (
         _Candidate(dict(_filled_rows(head, delimiter)), delimiter, keys, names, hint_lines)
         for delimiter in DELIMITERS
+        if delimiter not in lacking[1:]
     )
     return max(candidates, key=lambda candidate: candidate.merit).dialect
 
@@ -157,7 +162,13 @@ class _Candidate:
         return len(self._keys.intersection(map(simplified, names))), full
 
     def _header(self, rows: dict[int, list[str]]) -> int:
-        best = max(rows, key=lambda end: self._likeness(rows[end]), default=0)
+        best = 0
+        most = (-1, False)
+        for end, row in rows.items():
+            if (likeness := self._likeness(row)) > most:
+                best, most = end, likeness
+            if most == (len(self._keys), True):  # no later row can be more like it
+                break
         # A title can mention a column too. Then the header is the row that follows it.
         below = next((end for end in rows if end > best), None)
         if not below or all(name[:1].isdigit() for name in self._keys):

@@ -22,6 +22,8 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other}{_SPACES}])\d{{3}}(\1\d{{3}})*([{mark}]\d*)?")
     for mark, other in _OTHER_MARK.items()
 }
+# Most cells are like this, and need no closer look to tell that they are numbers.
+_PLAIN = re.compile(r"-?[0-9]{1,30}(\.[0-9]*)?")
 _NOT_A_NUMBER = (
     "is not a number; if it means none, add it to data.missing, "
     "and if the column is a category, list it in data.categorical"
@@ -144,6 +146,8 @@ class Numbers:
 
 
 def is_number(cell: str) -> bool:
+    if _PLAIN.fullmatch(cell):
+        return True
     return any(map(math.isfinite, _readings(cell).values()))
 
 

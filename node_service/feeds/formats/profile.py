@@ -50,11 +50,11 @@ class Profile:
 
     def is_mostly_text(self) -> bool:
         """By rows and by distinct values, so that a number in it is only one more level."""
+        if Kind.TEXT not in self.kinds:
+            return False
         words = [cell for cell in self.sample if isinstance(cell, str) and not is_number(cell)]
         is_most_rows = len(words) > len(self.sample) / 2
-        return (
-            Kind.TEXT in self.kinds and is_most_rows and len(set(words)) > len(set(self.sample)) / 2
-        )
+        return is_most_rows and len(set(words)) > len(set(self.sample)) / 2
 
     def looks_like(self) -> str | None:
         """What a numeric column seems to be, if not a measurement."""
@@ -130,6 +130,8 @@ def _look_at(profile: Profile, column: RawColumn, rows_before: int, numbers: Num
 def _kind_of(cell: object, numbers: Numbers) -> Kind:
     if cell is None or numbers.is_missing(str(cell)):
         return Kind.EMPTY
+    if type(cell) is float or (type(cell) is str and is_number(cell)):
+        return Kind.NUMBER
     if isinstance(cell, bool) or str(cell).strip().casefold() in TRUTH_VALUES:
         return Kind.TRUTH
     if isinstance(cell, int | float | Decimal | Unreadable) or is_number(str(cell)):
