@@ -64,11 +64,11 @@ class Daemon:
         self._news: asyncio.Future[None] | None = None
         self._logged: set[str] = set()
 
-    async def run(self, owns_loop: bool = True) -> None:
+    async def run(self) -> None:
         """Serve until cancelled, or until something is wrong with the input."""
         self._supervisor = supervisor = Supervisor()
         with ExitStack() as stack:
-            self._open(stack, owns_loop)
+            self._open(stack)
             saved = self._checkpoint_writer.saved if self._checkpoint_writer else None
             if isinstance(self._assignment_source, Assignment):
                 self._assign(self._assignment_source)
@@ -98,7 +98,7 @@ class Daemon:
                     self._log(self._progress())
                 raise
 
-    def _open(self, stack: ExitStack, owns_loop: bool) -> None:
+    def _open(self, stack: ExitStack) -> None:
         site = self._site
         supervisor = self._supervisor
         if site.audit:
@@ -126,7 +126,6 @@ class Daemon:
             self._outputs,
             self._on_beat,
             self._on_news,
-            owns_loop,
             Ledger(secret, state.read_rolls(), state.write_rolls) if state else Ledger(secret),
             state,
             self._audit,

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -26,19 +25,16 @@ from node_service.privacy.ledger import Ledger
 from node_service.resuming import Earlier, resume
 from node_service.transport.connection import TransportContext
 from node_service.transport.heartbeat import HeartbeatThread
-from node_service.transport.lockstep_loop import run_lockstep_loop
 from node_service.transport.peers import PeerSockets
 from protocol import topics
 from protocol.codec import encode
-from protocol.control import IDLE_REPORT_INTERVAL, REPORT_INTERVAL, Assignment, Progress
+from protocol.control import IDLE_REPORT_INTERVAL, Assignment, Progress
 from protocol.errors import InputError, quoted
 from protocol.events import Estimate
 from protocol.transport.addresses import split_address
 
 log = logging.getLogger("onehop")
 
-# Between lockstep loops, the event loop has this many seconds to itself.
-_BREATHER = 0.001
 # Lines that give no row must not keep the event loop for long either.
 _PIECES_AT_ONCE = 8
 
@@ -55,8 +51,6 @@ class RunnerContext:
     on_beat: Callable[[], None]
     # Called when the node stops or starts again, so that its report need not wait.
     on_news: Callable[[], None]
-    # Whether nothing but the daemon runs on the event loop, so that it may be kept waiting.
-    owns_loop: bool
     ledger: Ledger
     state: StateFolder | None = None
     audit: Audit | None = None
@@ -78,8 +72,9 @@ class Runner:
         # One for another job, which came while the data was being loaded.
         self._next_assignment: Assignment | None = None
         self._timer: asyncio.TimerHandle | None = None
+        self._guarded_on_timer = self._supervisor.guarded(self._on_timer)
         self._closed = self._had_stopped = self._loading = self._load_again = False
-        self._lockstep_loop_is_due = self._advance_is_due = False
+        self._advance_is_due = False
         self._reload_warning = ""
         self._new_core(assignment)
         self._load()
@@ -196,26 +191,6 @@ class Runner:
             is_due = self.node.receive(neighbour, envelope, now) or is_due
         if is_due:
             self.advance()
-            if (
-                self.node.fast_path_ready
-                and self._context.owns_loop
-                and not self._lockstep_loop_is_due
-            ):
-                self._lockstep_loop_is_due = True
-                self._loop.call_later(_BREATHER, self._supervisor.guarded(self._run_lockstep_loop))
-
-    def _run_lockstep_loop(self) -> None:
-        """Until a neighbour is late, or the next report is due."""
-        self._lockstep_loop_is_due = False
-        peer_sockets = self._peer_sockets
-        if self._closed or (subscribers := peer_sockets.subscribers()) is None:
-            return
-        seconds = min(REPORT_INTERVAL, self.assignment.job.network.peer_timeout / 8)
-        publisher = peer_sockets.publisher.socket
-        peer_sockets.catch_up(
-            run_lockstep_loop(self.node, self._heartbeat_thread, publisher, subscribers, seconds)
-        )
-        self.advance()
 
     def advance(self) -> None:
         if self._closed:
@@ -240,13 +215,11 @@ class Runner:
         if node.has_stopped != self._had_stopped:
             self._had_stopped = node.has_stopped
             self._context.on_news()
-        # Most deadlines are overtaken by a message. An early timer is cheaper than a new one.
-        if node.deadline < (self._timer.when() if self._timer else math.inf):
+        # A timer that is left to fire early wakes the process, which costs more than a new one.
+        if self._timer is None or self._timer.when() != node.deadline:
             if self._timer:
                 self._timer.cancel()
-            self._timer = self._loop.call_at(
-                node.deadline, self._supervisor.guarded(self._on_timer)
-            )
+            self._timer = self._loop.call_at(node.deadline, self._guarded_on_timer)
 
     def _advance_again(self) -> None:
         self._advance_is_due = False

@@ -112,7 +112,7 @@ def _pooled_warnings(job: Job, learners: dict[str, Learner]) -> list[str]:
     if not batch:
         return []
     root = next(iter(batch.values()))
-    kind = metric_kind(job.run, len(root.parameters))
+    kind = metric_kind(job.run, root)
     moments = {name: learner.moments(kind) for name, learner in batch.items()}
     pooled = reduce(pool_moments, moments.values())
     if not pooled.weight:

@@ -80,7 +80,7 @@ class Node:
         except InputError:
             self._close()
             raise
-        self._task = asyncio.create_task(self._daemon.run(owns_loop=False))
+        self._task = asyncio.create_task(self._daemon.run())
         await asyncio.sleep(0)
         if self._task.done():
             await self.__aexit__()

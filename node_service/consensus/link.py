@@ -40,6 +40,10 @@ _REORDER_WINDOW = 64
 _WINDOW = 2**_REORDER_WINDOW - 1
 # A large message is not repeated before a link of this many bytes a second could carry it.
 _SLOW_BANDWIDTH = 2e6
+# Past this many bytes, not even the longest interval repeats it, nor does a newer update follow it,
+# until the neighbour answers or a link of the second speed could have carried it.
+_LARGE_MESSAGE = 2**20
+_FAIR_BANDWIDTH = 1e7
 
 
 class LinkState(Enum):
@@ -102,6 +106,8 @@ class Link:
         self._repeats = 0
         self._replies_due = 0
         self._idle_grace = 0.0
+        # The round of a large update that is on its way, and until when it is taken to be.
+        self._in_transit = (0, -math.inf)
 
     @property
     def expires_at(self) -> float:
@@ -137,6 +143,8 @@ class Link:
                 event = LinkEvent.RETURNED
             self.state = LinkState.UP
             self.retransmit_now(now)
+        if envelope.update and envelope.ack > self._in_transit[0]:
+            self._end_transit(now)
         if not self._lockstep:
             self._acknowledge(envelope, is_newest, now)
         return envelope.update, event
@@ -192,6 +200,12 @@ class Link:
         if envelope.update and self.newest and envelope.update.round == self.newest.round:
             self._reply(1, now)
 
+    def _end_transit(self, now: float) -> None:
+        if self._in_transit[1] > now:
+            self._in_transit = (0, -math.inf)
+            self._repeat_at = min(self._repeat_at, now + LONGEST_REPEAT_INTERVAL * self._timeout)
+            self.send_at = min(self.send_at, self._repeat_at)
+
     def _reply(self, count: int, now: float) -> None:
         self._replies_due = max(self._replies_due, count)
         self.send_at = min(self.send_at, max(now, self._sent_at + self._ping_interval))
@@ -211,16 +225,22 @@ class Link:
         self._latest = None
         self._previous = None
 
-    def send(self, update: Update, now: float, idle_grace: float) -> bytes:
-        """Encode a new update. For `idle_grace` seconds, silence is no sign that it was lost."""
+    def send(self, update: Update, now: float, idle_grace: float) -> bytes | None:
+        """Encode a new update. For `idle_grace` seconds, silence is no sign that it was lost.
+
+        Returns None if it is held back, to go when a large one has arrived.
+        """
         self._previous = self._latest
         self._latest = update
         self._repeats = 0
         self._idle_grace = idle_grace
+        if now < self._in_transit[1] and not self._lockstep:
+            return None
         return self._send_latest(now)
 
     def retransmit_now(self, now: float) -> None:
         self._repeat_at = self.send_at = now
+        self._in_transit = (0, -math.inf)
         self._repeats = 0
 
     def due_messages(self, now: float) -> list[bytes]:
@@ -278,6 +298,9 @@ class Link:
         self._repeats += 1
         self._note_sent(now)
         self.send_at = self._repeat_at
+        if len(message) > _LARGE_MESSAGE and self._latest:
+            self._repeat_at += len(message) / _FAIR_BANDWIDTH
+            self._in_transit = (self._latest.round, self._repeat_at)
         return message
 
     def _note_sent(self, now: float) -> None:

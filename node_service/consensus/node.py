@@ -2,7 +2,6 @@
 
 A driver hands in what arrives with `receive`, calls `advance`, sends what that returns, and
 calls `advance` again when `receive` says so or `deadline` comes. Times are seconds, not negative.
-While `fast_path_ready` holds, it may for a moment call the cheaper `fast_round` in its place.
 """
 
 import math
@@ -63,10 +62,10 @@ class Node:
         self._epoch = self._round = 0
         # The links of this epoch, and those of them whose neighbours have not finished.
         self._present = self._awaited = self._membership.present()
-        # In lockstep, the neighbours without whose next message no round can be taken.
-        self.missing = set(self._links if self._lockstep else ())
-        # Whether those messages are all that each round waits for.
-        self.fast_path_ready = False
+        # The neighbours whose next message the next round waits for.
+        self._missing = set(self._links if self._lockstep else ())
+        # Before this time, nothing else can make a round due.
+        self._waits_until = -math.inf
         self._spoke_at = self._started_at = now
         self._seconds = 0.0
         self._rounds = self._bytes_sent = 0
@@ -84,6 +83,7 @@ class Node:
         Loading again makes the whole network refit, from where it is.
         """
         earlier = self._engine
+        self._waits_until = -math.inf
         if earlier and earlier.learner.parameters == learner.parameters:
             warm_start = earlier.warm_start()
         if isinstance(learner, Program):
@@ -146,14 +146,6 @@ class Node:
         self._outbox = []
         return envelopes
 
-    def fast_round(self, now: float) -> Outgoing:
-        """Take the round if no message is `missing`, and leave all else to the next `advance`."""
-        if self._engine and self.fast_path_ready and not self.missing:
-            self._take_round(self._engine, now)
-        envelopes = self._outbox
-        self._outbox = []
-        return envelopes
-
     def _read(self, neighbour: str, payload: bytes, now: float) -> bool:
         link = self._links.get(neighbour)
         if link is None:
@@ -170,12 +162,13 @@ class Node:
         elif epoch > self._epoch:
             self._begin_epoch(epoch, self._lockstep, f"{neighbour} is in a later epoch", now)
         if event is LinkEvent.RESTARTED and self._engine:
+            self._waits_until = -math.inf
             self._engine.on_restart(neighbour)
         if update is not None and (update.epoch == self._epoch or not self._lockstep):
             self._scheduler.file(link, update, self._round)
-            if self._round in link.inbox:
-                self.missing.discard(neighbour)
-        return not (self.fast_path_ready and self.missing) or link.send_at <= now
+            if not self._lockstep or self._round in link.inbox:
+                self._missing.discard(neighbour)
+        return not self._missing or now >= self._waits_until or link.send_at <= now
 
     def _report(self, subject: Subject, value: str, cause: str) -> None:
         self._on_change(Change(self.name, subject, value, cause))
@@ -189,10 +182,11 @@ class Node:
         self._present = self._awaited = self._membership.present()
         self._report("neighbours", listed([link.name for link in self._present]) or "none", cause)
         self._report("parent", "none", f"epoch {epoch} has begun")
+        self._waits_until = -math.inf
+        self._missing.clear()
         if self._lockstep:
             self._round = 0
-            self.fast_path_ready = False
-            self.missing = {link.name for link in self._present}
+            self._missing = {link.name for link in self._present}
             for link in self._links.values():
                 link.forget_updates()
         else:
@@ -211,8 +205,8 @@ class Node:
         # In arrival mode a node that has stopped still serves neighbours that restart.
         if engine.verdict and self._lockstep:
             return math.inf
-        if self.missing:
-            return max(chores_at, now)
+        if self._missing and (self._lockstep or now < self._waits_until):
+            return max(chores_at, now) if self._lockstep else self._waits_until
         due_at = engine.due(self._scheduler, self._awaited, self._round, self._spoke_at)
         return -math.inf if due_at <= now else max(min(chores_at, due_at), now)
 
@@ -228,7 +222,7 @@ class Node:
                 self._awaited = [each for each in self._awaited if each is not link]
                 continue
             if self._lockstep and not link.inbox:
-                self.missing.add(link.name)
+                self._missing.add(link.name)
         # What a node that has stopped does for its neighbours is not counted as its work.
         is_working = engine.verdict is None
         if is_working:
@@ -237,9 +231,11 @@ class Node:
             self._round += 1
             self._rounds += is_working
             self._broadcast(engine, now)
-        self.fast_path_ready = self._lockstep and not (
-            self._channel or engine.row_buffer or engine.verdict
-        )
+        self._waits_until = -math.inf
+        if engine.waits_only_for_neighbours:
+            self._missing, self._waits_until = self._scheduler.awaited(
+                self._awaited, self._spoke_at
+            )
 
     def _broadcast(self, engine: Engine, now: float) -> None:
         self._spoke_at = now
@@ -248,9 +244,9 @@ class Node:
             update = engine.build_message(link.name, self._round)
             if self.on_send:
                 self.on_send(link.name, update)
-            message = link.send(update, now, idle_grace)
-            self._outbox.append((link.name, message))
-            self._bytes_sent += len(message)
+            if message := link.send(update, now, idle_grace):
+                self._outbox.append((link.name, message))
+                self._bytes_sent += len(message)
 
     @property
     def members(self) -> Members | None:

@@ -23,6 +23,16 @@ class AsyncScheduler:
             link.inbox = {update.round: update}
             link.newest = update
 
+    def awaited(self, links: Sequence[Link], spoke_at: float) -> tuple[set[str], float]:
+        """Just after a round: whom the next waits for, and when the first of them is overdue."""
+        names = set()
+        patience = math.inf
+        for link in links:
+            if link.missed_rounds < _MOST_MISSED_ROUNDS:
+                names.add(link.name)
+                patience = min(patience, link.reply_timeout)
+        return names, spoke_at + patience
+
     def due(self, links: Sequence[Link], round_: int, spoke_at: float) -> float:
         if links and not any(link.inbox for link in links):
             return math.inf
@@ -70,6 +80,9 @@ class SyncScheduler:
             link.inbox[number] = update
             if link.newest is None or update.round > link.newest.round:
                 link.newest = update
+
+    def awaited(self, links: Sequence[Link], spoke_at: float) -> tuple[set[str], float]:
+        return {link.name for link in links if not link.inbox}, math.inf
 
     def due(self, links: Sequence[Link], round_: int, spoke_at: float) -> float:
         """Asked only once they are all in."""

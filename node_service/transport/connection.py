@@ -155,29 +155,15 @@ class Connection:
     def _deliver(self) -> None:
         frames = self._frames
         self._frames = []
-        self._note_heard()
-        self._receiver(frames)
-
-    def _note_heard(self) -> None:
         self.heard_at = time.monotonic()
         if self._line:
             self._line.heard_on = self._line.handshake.successes
-
-    @property
-    def socket(self) -> Socket | None:
-        return self._line.evented.socket if self._line else None
+        self._receiver(frames)
 
     @property
     def has_answered(self) -> bool:
         """Whether anything has come on the present socket."""
         return self._line is not None and self._line.heard_on is not None
-
-    def catch_up(self, was_heard: bool) -> None:
-        """After the socket has been read directly."""
-        if was_heard:
-            self._note_heard()
-        if self._line:
-            self._line.evented.drain_soon()
 
     def send(self, *frames: bytes) -> bool:
         """Never blocks. Returns whether the message went."""

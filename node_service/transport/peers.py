@@ -10,7 +10,7 @@ from node_service.transport.publisher import Publisher
 from protocol import topics
 from protocol.control import DIAL_ONLY
 from protocol.errors import InputError, counted, quoted
-from protocol.transport.addresses import Socket, check_node_address
+from protocol.transport.addresses import check_node_address
 from protocol.transport.descriptors import reserve_descriptors
 
 # A subscriber, the two ends of its monitor, and a TCP connection each way.
@@ -104,17 +104,6 @@ class PeerSockets:
     def _on_dialled(self, name: str, envelopes: list[bytes]) -> None:
         if name in self.addresses:
             self._on_envelopes(name, envelopes)
-
-    def subscribers(self) -> dict[str, Socket] | None:
-        """To be read directly, if every link has a connection each way. Then call `catch_up`."""
-        if self.address == DIAL_ONLY:
-            return None
-        sockets = {name: each.socket for name, each in self._connections.items() if each.socket}
-        return sockets if len(sockets) == len(self.addresses) else None
-
-    def catch_up(self, heard: set[str]) -> None:
-        for name, connection in self._connections.items():
-            connection.catch_up(name in heard)
 
     def tick(self, now: float, peer_timeout: float) -> None:
         # A neighbour's word on where it listens counts only when the known address fails.

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import zmq
 
-from node_service.transport.sockets import EventedSocket
+from node_service.transport.sockets import EventedSocket, send_frame
 from protocol import topics
 from protocol.errors import InputError
 from protocol.limits import MAX_MESSAGE_BYTES
@@ -74,7 +74,7 @@ class Publisher:
         self.hang_up_on_all()
 
     def publish(self, topic: bytes, payload: bytes) -> None:
-        self.socket.send(topic + payload)
+        send_frame(self.socket, topic + payload)
 
     def drain_soon(self) -> None:
         self._evented.drain_soon()

@@ -17,6 +17,8 @@ _QUEUE_LENGTH = 64
 _FRAMES_PER_WAKE = 256
 _EVENTS = int(zmq.EVENTS)
 _READABLE = int(zmq.POLLIN)
+# Without pyzmq's Python wrappers, which cost as much as the calls do.
+send_frame = zmq.backend.Socket.send
 
 
 class EventedSocket:

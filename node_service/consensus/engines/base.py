@@ -57,6 +57,11 @@ class Engine(ABC):
         """Do what needs no round. Returns when there will be more of that."""
         return math.inf
 
+    @property
+    def waits_only_for_neighbours(self) -> bool:
+        """Whether, just after a round, no row, timer or other work can make the next one due."""
+        return not (self.row_buffer or self.verdict)
+
     @abstractmethod
     def due(self, scheduler: Scheduler, links: list[Link], round_: int, spoke_at: float) -> float:
         """When to take the next round."""

@@ -57,7 +57,7 @@ class Responder:
         self._learner = learner
         self._row_buffer = row_buffer
         self._solver = solver
-        self._metric_kind = metric_kind(context.assignment.job.run, len(learner.parameters))
+        self._metric_kind = metric_kind(context.assignment.job.run, learner)
         # By whether they are in full. A stream's are kept only for their shapes.
         self._moments = {False: learner.moments(self._metric_kind)}
         self._counted: object = None

@@ -39,11 +39,14 @@ class Monitor:
     Attributes:
         test: The stopping test for the present preconditioner. Replace it when the preconditioner
         changes.
+        probes_to_go: How many more the answer seems to need. It is 0 unless the error is falling.
     """
 
     def __init__(self, test: StoppingTest, job: Job) -> None:
         self.test = test
         self._run = run = job.run
+        self.probes_to_go = 0.0 if run.tolerance else math.inf
+        self._distance = 0.0
         is_nonsmooth = test.objective.nonsmooth_margin is not None
         self._patience = Patience(
             _PROBES_BEFORE_GIVING_UP * (_PATIENCE_WITH_KINKS if is_nonsmooth else 1)
@@ -71,6 +74,7 @@ class Monitor:
     def _check_smooth(self, point: Array, evaluation: Evaluation) -> Termination | Handover | None:
         probe = self.test.assess(point, evaluation)
         self._patience.record(probe.distance, evaluation.capped)
+        self._forecast(probe.distance, self._run.tolerance * probe.scale)
         if self._may_help and self._is_extreme(probe.step):
             return Handover.FROM_ORIGIN
         at_rounding_level = (
@@ -90,6 +94,12 @@ class Monitor:
         if verdict and at_rounding_level and self._may_help:
             return Handover.FROM_ESTIMATE
         return verdict
+
+    def _forecast(self, distance: float, wanted: float) -> None:
+        self.probes_to_go = 0.0
+        if 0 < wanted < distance < self._distance / 2:
+            self.probes_to_go = math.log(distance / wanted) / math.log(self._distance / distance)
+        self._distance = distance
 
     def _is_extreme(self, step: NewtonStep) -> bool:
         if step.curvature is None:

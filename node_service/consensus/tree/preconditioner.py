@@ -11,29 +11,36 @@ import numpy as np
 from msgspec.structs import replace
 
 from node_service.categories import all_columns, levels_in
-from node_service.learners.base import MetricKind
+from node_service.learners.base import Learner, MetricKind
 from node_service.learners.categorical import moments_in
 from node_service.learners.numerics.qr_moments import qr_r
+from node_service.learners.statistics.supervised import Supervised
 from protocol.errors import InputError, quoted
 from protocol.job import Run
 from protocol.peer import Array, Moments, Preconditioner, Stats
 
-# Past this many parameters the default metric is diagonal: a full one is 8 p^2 bytes a link.
-_WIDEST_FULL_METRIC = 500
+# A full metric is 8 p^2 bytes a link. Past this many parameters, it is the default only for batch
+# regressions and classifiers: a stream would send it again and again.
+_WIDE = 500
 # The preconditioner follows the curvature when the two differ this many times, and by at most the
 # second.
 _MISMATCH = 3.0
 _LARGEST_CHANGE = 30.0
 
 
-def metric_kind(run: Run, parameters: int) -> MetricKind:
+def metric_kind(run: Run, learner: Learner) -> MetricKind:
     if run.metric != "auto":
         return run.metric
-    if run.method == "newton":
-        return "full"
-    if run.method != "admm":  # as they were published
+    if _is_scalar(run):
         return "scalar"
-    return "full" if parameters <= _WIDEST_FULL_METRIC else "diagonal"
+    is_wide = len(learner.parameters) > _WIDE and not isinstance(learner, Supervised)
+    return "diagonal" if is_wide and run.method == "admm" else "full"
+
+
+def _is_scalar(run: Run) -> bool:
+    """By default the baselines are, as they were published."""
+    is_baseline = run.method not in ("admm", "newton")
+    return run.metric == "scalar" or (run.metric == "auto" and is_baseline)
 
 
 def link_penalty(
@@ -43,7 +50,7 @@ def link_penalty(
     mean_curvature = preconditioner.curvature / members
     if run.penalty is None:
         return penalty_scale * mean_curvature
-    return 2 * run.penalty * (1.0 if metric_kind(run, 0) == "scalar" else mean_curvature)
+    return 2 * run.penalty * (1.0 if _is_scalar(run) else mean_curvature)
 
 
 def rescaled(preconditioner: Preconditioner, hessian: Array) -> Preconditioner | None:

@@ -60,8 +60,8 @@ _MAX_RESCALINGS = 30
 # A stream's news waits for the next count for at most so many rounds, or seconds.
 _ROUNDS_BETWEEN_COUNTS = 50
 _SECONDS_BETWEEN_COUNTS = 0.5
-# With no tolerance, probes are this many rounds apart. A local solve could otherwise fail unheard.
-_ROUNDS_BETWEEN_IDLE_PROBES = 100
+# Probes are at most this many rounds apart. A local solve could otherwise fail unheard.
+_MOST_ROUNDS_BETWEEN_PROBES = 100
 _NO_ROWS = "no node has a usable row: each lacks a value or has no weight"
 
 
@@ -82,10 +82,14 @@ class RootController:
         self._epoch = epoch
         self._run = assignment.job.run
         self._settings = learner_settings(assignment.job)
-        self._metric_kind = metric_kind(self._run, len(learner.parameters))
+        self._metric_kind = metric_kind(self._run, learner)
         self._round = 0
         self._counted_in = 0
         self._configured_in = 0
+        self._probed_in = 0
+        self._judged_in = 0
+        # The latest probe that has been judged, and the round in which the next is due.
+        self._next_probe: tuple[int | None, float] = (None, 0)
         # The config that this root has made and not yet probed, and the decision that it is on.
         self._new_config = 0
         self._followed: int | None = None
@@ -138,8 +142,12 @@ class RootController:
         elif isinstance(total, Sums):
             assert isinstance(latest.request, SummaryRequest)
             self._after_summary(latest.request, total, config)
-        elif isinstance(total, Evaluation) and (is_pressing or not self._can_wait(config)):
-            self._after_evaluation(total, config, iteration)
+        elif isinstance(total, Evaluation):
+            if self._next_probe[0] != latest.number:
+                self._after_evaluation(total, config, iteration)
+            judged, due_in = self._next_probe
+            if judged == latest.number and (is_pressing or round_ >= due_in):
+                self._probe(EvalRequest(iteration.estimate))
 
     def _is_of_this_config(self) -> bool:
         return self._decisions.latest.config_number == self._decisions.config_number
@@ -320,12 +328,21 @@ class RootController:
     def _probe(self, request: Request) -> None:
         self._decisions.decide(request)
         self._followed = self._decisions.latest.number
+        self._probed_in = self._round
 
-    def _can_wait(self, config: SolverConfig) -> bool:
-        """With no tolerance and a fixed preconditioner, a probe only finds the steps used up."""
-        if self._run.tolerance or self._root_iteration or config.preconditioner.follows_curvature:
-            return False
-        return self._round % _ROUNDS_BETWEEN_IDLE_PROBES > 0
+    def _pause_after_probe(self, monitor: Monitor, config: SolverConfig) -> float:
+        """In rounds: half the way to the answer, since a probe costs more than a step."""
+        if config.preconditioner.follows_curvature and not self._may_rescale(config):
+            return 0
+        rounds_to_go = monitor.probes_to_go * max(self._round - self._judged_in, 1)
+        return min(rounds_to_go / 2 - (self._round - self._probed_in), _MOST_ROUNDS_BETWEEN_PROBES)
+
+    def _may_rescale(self, config: SolverConfig) -> bool:
+        """ADMM needs the metric to hold still in the end, so each change must last longer."""
+        least_age = _ROUNDS_BETWEEN_RESCALINGS + 2 * config.rescalings
+        return (
+            self._round - self._configured_in >= least_age and config.rescalings < _MAX_RESCALINGS
+        )
 
     def _after_evaluation(
         self, evaluation: Evaluation, config: SolverConfig, iteration: Iteration
@@ -356,14 +373,14 @@ class RootController:
             config = replace(config, rescalings=config.rescalings + 1)
             self._configure(config, preconditioner, iteration)
         else:
-            self._probe(EvalRequest(iteration.estimate))
+            pause = self._pause_after_probe(self._monitor, config)
+            self._next_probe = (latest.number, self._round + pause)
+        self._judged_in = self._round
 
     def _better_preconditioner(
         self, evaluation: Evaluation, config: SolverConfig, iteration: Iteration
     ) -> Preconditioner | None:
-        # ADMM needs the metric to hold still in the end, so each change must last longer.
-        least_age = _ROUNDS_BETWEEN_RESCALINGS + 2 * config.rescalings
-        if self._round - self._configured_in < least_age or config.rescalings >= _MAX_RESCALINGS:
+        if not self._may_rescale(config):
             return None
         wanted = iteration.objective.wanted_metric(evaluation)
         return None if wanted is None else rescaled(config.preconditioner, wanted)

@@ -23,6 +23,7 @@ _LEAST_SMOOTHING = 1e-30
 class Hinge(Smooth):
     nonsmooth_margin = 2.0
     may_be_flat = True
+    _is_loss_fixed = False
 
     def __init__(
         self,

@@ -86,7 +86,8 @@ class Regression(Supervised):
         return rows.target
 
     def finish(self) -> None:
-        table = np.vstack(self._blocks)
+        table = np.empty((sum(map(len, self._blocks)), self._blocks[0].shape[1]), order="F")
+        np.concatenate(self._blocks, out=table)
         self._blocks = []
         self._features = table[:, :-2]
         self._target = table[:, -2]
@@ -166,18 +167,14 @@ class Regression(Supervised):
 
     def _design(self, preconditioner: Preconditioner) -> tuple[Array, float]:
         """The rows in working coordinates, and their prediction where those are zero."""
-        centred = (
-            self._features - preconditioner.origin[:-1]
-            if len(preconditioner.origin)
-            else self._features
-        )
-        design = (
-            centred @ preconditioner.basis
-            if preconditioner.basis.ndim == 2
-            else centred * preconditioner.basis
-        )
-        if self._intercept:
-            design = np.column_stack([design, np.ones(len(design))])
+        basis = preconditioner.basis
+        origin = preconditioner.origin[:-1] if len(preconditioner.origin) else 0.0
+        width = basis.shape[-1]
+        # By columns, which suits the products that each step makes.
+        design = np.ones((len(self._features), width + self._intercept), order="F")
+        for rows in families.row_blocks(design):
+            centred = self._features[rows] - origin
+            design[rows, :width] = centred @ basis if basis.ndim == 2 else centred * basis
         return design, level_of(preconditioner)
 
     @abstractmethod
@@ -234,7 +231,7 @@ class Regression(Supervised):
             target = 2 * target - 1
         family = families.OF_TARGET_KIND[self.target_kind]
         _, slopes, curvatures = family(self._scores(model, preconditioner), target)
-        hessian = design.T @ (design * (weights * curvatures)[:, None])
+        hessian = families.weighted_gram(design, weights * curvatures)
         return Derivatives(design, (weights * slopes)[:, None], hessian)
 
     @classmethod

@@ -96,6 +96,7 @@ class _ScaledLoss(Smooth):
     """
 
     may_be_flat = True
+    _is_loss_fixed = False
 
     def __init__(
         self,

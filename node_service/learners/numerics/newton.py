@@ -1,8 +1,13 @@
-"""A smooth loss with L2 and L1 penalties, stepped by a warm-started (proximal) Newton method."""
+"""A smooth loss with L2 and L1 penalties, stepped by a warm-started (proximal) Newton method.
+
+A step begins where the last one last evaluated the loss, and keeps the Hessian while that predicts
+well. So near the answer, a step is one pass over the rows.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +23,12 @@ _MAX_HALVINGS = 60
 _ROUNDING = 1e-13
 # Newton's error squares each time, so this gain beside the first leaves next to none.
 _ENOUGH = 1e-6
+# Steps too small to be checked cannot show that a Hessian is out of date, so it has this life.
+_STEPS_ON_ONE_HESSIAN = 20
+# With more parameters than this, a Hessian costs many passes over the rows. It is then kept for as
+# long as each gain is at most this share of the last.
+_WIDE = 100
+_GOOD_PROGRESS_IF_WIDE = 0.2
 # Keeps a matrix solvable where the rows say nothing, beside its largest entry.
 _JITTER = 1e-13
 # L1 leaves directions in which the loss is flat. The metric must not follow it there.
@@ -58,7 +69,22 @@ class ParameterMap:
     slopes: np.ndarray
 
 
+@dataclass
+class _KeptHessian:
+    """That of a step's cost, for this `rho`."""
+
+    matrix: Array
+    rho: float
+    steps: int = 0
+
+    @cached_property
+    def inverse(self) -> Array:
+        return np.linalg.inv(self.matrix)
+
+
 class Smooth(LocalObjective):
+    # False if the loss changes from step to step, so that nothing can be kept.
+    _is_loss_fixed = True
     # An eigenvalue of the Hessian below this share of the largest is rounding error.
     _hessian_precision = 1e-14
 
@@ -80,8 +106,11 @@ class Smooth(LocalObjective):
         self._loss = loss
         self._preconditioner = preconditioner
         self._identity = np.eye(size)
+        self._good_progress = _GOOD_PROGRESS_IF_WIDE if size > _WIDE else _ENOUGH
         slopes = self.matrix[parameter_map.slopes]
         self._ridge = penalty.l2 / members * (slopes.T @ slopes)
+        self._evaluated: tuple[Array, Terms] | None = None
+        self._kept: _KeptHessian | None = None
         self._own_l1 = self._whole_l1 = None
         if penalty.l1:
             rest = self._rescaling[len(slopes) :]
@@ -93,64 +122,91 @@ class Smooth(LocalObjective):
         rescaling = self._rescaling
         pushed = self._ridge @ point
         value, gradient, hessian = self._loss(rescaling @ point)
+
+        def rescaled_hessian() -> Array:
+            if self._preconditioner.rescaling is None:
+                return hessian() + self._ridge
+            return rescaling.T @ hessian() @ rescaling + self._ridge
+
         return Terms(
-            value + float(point @ pushed) / 2,
-            gradient @ rescaling + pushed,
-            lambda: rescaling.T @ hessian() @ rescaling + self._ridge,
+            value + float(point @ pushed) / 2, gradient @ rescaling + pushed, rescaled_hessian
         )
 
     def prox(self, prox_point: Array, rho: float, previous: Array) -> Array:
-        l1 = self._own_l1.value if self._own_l1 else lambda point: 0.0
-
-        def evaluate(point: Array) -> tuple[float, Terms]:
-            terms = self._terms(point)
+        def cost(point: Array, terms: Terms) -> float:
             if not np.isfinite(terms.gradient).all():
-                return math.inf, terms
+                return math.inf
             gap = point - prox_point
-            return terms.value + rho * float(gap @ gap) / 2 + l1(point), terms
+            return terms.value + rho * float(gap @ gap) / 2 + self._l1(point)
 
-        point = previous
-        value, terms = evaluate(point)
-        if not value < math.inf:
+        point, terms = self._evaluated or (previous, self._terms(previous))
+        self._evaluated = None
+        if not (value := cost(point, terms)) < math.inf:
             point = np.zeros(len(point))
-            value, terms = evaluate(point)
+            value = cost(point, terms := self._terms(point))
+        self._age_hessian(rho)
         first_gain = 0.0
+        last_gain = math.inf
         for _ in range(_MAX_ITERATIONS):
             gradient = terms.gradient + rho * (point - prox_point)
-            move = self._own_move(point, gradient, terms.hessian() + rho * self._identity)
-            gain = l1(point) - l1(point + move) - float(gradient @ move)
-            is_last = gain <= max(_ROUNDING * abs(value), _ENOUGH * first_gain)
-            if is_last and self._is_safe(gain, value):
+            enough = max(_ROUNDING * abs(value), _ENOUGH * first_gain)
+            if is_old := self._is_loss_fixed and self._kept is not None:
+                move, gain = self._own_move(point, gradient)
+                is_old = 0 <= gain <= max(enough, self._good_progress * last_gain)
+            if not is_old:
+                hessian = self._jittered(terms.hessian() + rho * self._identity)
+                self._kept = _KeptHessian(hessian, rho)
+                move, gain = self._own_move(point, gradient)
+            if gain <= enough and self._is_safe(gain, value):
                 return np.asarray(point + move)
-            first_gain = first_gain or gain
             length = 1.0
-            for _ in range(_MAX_HALVINGS):
-                new_value, new_terms = evaluate(point + length * move)
+            for _ in range(1 if is_old else _MAX_HALVINGS):
+                new_point = point + length * move
+                new_value = cost(new_point, new_terms := self._terms(new_point))
                 if new_value <= value - 1e-4 * length * gain:
                     break
                 length /= 2
             else:
+                if is_old:
+                    self._kept = None
+                    continue
                 self.capped_loop = "the line search"
                 return point
             if new_value == value:  # the step was lost in rounding, and so would the next be
                 return point
-            point = point + length * move
-            value = new_value
-            terms = new_terms
+            first_gain = first_gain or gain
+            last_gain = gain
+            point, value, terms = new_point, new_value, new_terms
+            self._evaluated = (point, terms) if self._is_loss_fixed else None
         self.capped_loop = "Newton's method"
         return point
+
+    def _age_hessian(self, rho: float) -> None:
+        if kept := self._kept:
+            kept.steps += 1
+            if kept.rho != rho or kept.steps == _STEPS_ON_ONE_HESSIAN:
+                self._kept = None
+
+    def _l1(self, point: Array) -> float:
+        return self._own_l1.value(point) if self._own_l1 else 0.0
 
     @staticmethod
     def _is_safe(gain: float, value: float) -> bool:
         return gain <= math.sqrt(_ROUNDING) * abs(value)
 
-    def _own_move(self, point: Array, gradient: Array, hessian: Array) -> Array:
-        if self._own_l1 is None:
-            return -np.linalg.solve(self._jittered(hessian), gradient)
-        move = self._own_l1.move(point, gradient, self._jittered(hessian))
-        if self._own_l1.was_capped:
-            self.capped_loop = "the active-set method"
-        return move
+    def _own_move(self, point: Array, gradient: Array) -> tuple[Array, float]:
+        """Newton's move by the kept Hessian, and the gain that it promises."""
+        kept = self._kept
+        assert kept is not None
+        if self._own_l1:
+            move = self._own_l1.move(point, gradient, kept.matrix)
+            if self._own_l1.was_capped:
+                self.capped_loop = "the active-set method"
+        elif kept.steps or len(point) > _WIDE:
+            move = -kept.inverse @ gradient
+        else:
+            move = -np.linalg.solve(kept.matrix, gradient)
+        return move, self._l1(point) - self._l1(point + move) - float(gradient @ move)
 
     def _jittered(self, hessian: Array) -> Array:
         return hessian + _JITTER * float(np.abs(hessian).max(initial=0.0)) * self._identity

@@ -16,6 +16,8 @@ from protocol.peer import Array, Moments
 
 # Rows that have faded this far are forgotten, before their squares underflow.
 _NO_WEIGHT = 1e-200
+# A tall block is factored in parts that stay in the processor's cache.
+_CELLS_AT_ONCE = 2**15
 
 
 def column_norms(matrix: Array) -> Array:
@@ -61,7 +63,10 @@ class QRMoments:
         if not self.weight and (rows.weights is None or rows.weights.any()):
             self._shift = np.average(values, axis=0, weights=rows.weights)
         values -= self._shift
-        self._root = qr_r(self._root, whitened(block, rows))
+        block = whitened(block, rows)
+        step = max(_CELLS_AT_ONCE // block.shape[1], 8 * block.shape[1])
+        for start in range(0, len(block), step):
+            self._root = qr_r(self._root, block[start : start + step])
 
     def with_columns(self, places: np.ndarray) -> "QRMoments":
         """Of the features at those places. A place of -1 is a feature that has been zero."""
