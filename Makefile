@@ -26,6 +26,8 @@ lint: .venv/has-lint
 	$(BIN)/lint-imports
 
 bench: .venv/has-test .venv/peers
+	$(BIN)/python -m compileall -q $(PACKAGES)
+	$(if $(JOB),$(BIN)/python benchmarks/commands.py .venv/peers "$(JOB)")
 	$(BIN)/python benchmarks/speed.py .venv/peers
 	$(BIN)/python benchmarks/streams.py
 	$(BIN)/python benchmarks/reading.py
@@ -34,6 +36,8 @@ bench: .venv/has-test .venv/peers
 	$(BIN)/python benchmarks/fault_schedules.py
 	$(BIN)/python benchmarks/decoding.py
 	$(BIN)/python benchmarks/tracking.py
+	$(BIN)/python benchmarks/power_grid.py
+	$(if $(JOB),$(BIN)/python benchmarks/methods.py "$(JOB)" $(wildcard ../shared/jobs/heart-*.toml))
 	$(if $(JOB),$(BIN)/python benchmarks/batch.py "$(JOB)")
 	$(if $(JOB),$(BIN)/python benchmarks/baselines.py "$(JOB)" $(wildcard ../shared/jobs/heart-*.toml))
 	$(if $(ABILENE),$(BIN)/python benchmarks/anomalies.py "$(ABILENE)")
@@ -41,7 +45,7 @@ bench: .venv/has-test .venv/peers
 # The peers bring an MPI, so they get an environment of their own.
 .venv/peers: | $(BIN)/python
 	$(PYTHON) -m venv $@
-	$@/bin/python -m pip install --quiet disropt mpich tvopt || { rm -r $@; exit 1; }
+	$@/bin/python -m pip install --quiet disropt mpich tvopt flwr pandas scikit-learn || { rm -r $@; exit 1; }
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -2,7 +2,7 @@
 
 usage: python benchmarks/batch.py JOB        (Linux: it reads /proc)
 
-The yardstick, timed in the same run, is one process that reads every file and calls NumPy.
+Times are given beside the first case's. `commands.py` sets that one beside its peers.
 """
 
 import os
@@ -54,17 +54,16 @@ class Brake:
 
 
 def main(job):
-    began = time.perf_counter()
     expected = pooled_fit(job)
-    yardstick = time.perf_counter() - began
-    print(f"pooled in one process: {yardstick:.1f} s")
-    print("| case | status | worst error | rounds | seconds | x pooled | MB a node |")
+    yardstick = None
+    print("| case | status | worst error | rounds | seconds | x default | MB a node |")
     for case, settings in CASES.items():
         result, seconds, peak = measure(
             job,
             *(f"--set={each}" for each in settings),
             meddle=Brake().press if "slower" in case else None,
         )
+        yardstick = yardstick or seconds
         nodes = result["nodes"].values()
         error = max(np.linalg.norm(node["estimate"] - expected) for node in nodes)
         print(

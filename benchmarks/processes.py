@@ -33,7 +33,7 @@ def measure(job, *arguments, meddle=None):
                     continue
                 peak = max([peak, *(status_field(pid, "VmHWM") for pid in nodes)])
             with suppress(subprocess.TimeoutExpired):
-                run.wait(0.2)
+                run.wait(0.05)
         seconds = time.perf_counter() - began
         output.seek(0)
         return json.load(output), seconds, peak / 1000

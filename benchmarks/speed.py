@@ -23,7 +23,7 @@ from onehop.jobs.job_file import toml_text
 from onehop.jobs.plan import plan_from_file
 
 SCRIPTS = Path(__file__).parent / "peers"
-ENDLESS = ["--set=run.tolerance=0", "--set=run.max_steps=5000"]
+ENDLESS = ["--set=run.tolerance=0", "--set=run.max_steps=3000"]
 
 
 def make_job(folder, nodes, topology="ring", rows=100, features=10):
@@ -41,7 +41,7 @@ def make_job(folder, nodes, topology="ring", rows=100, features=10):
     design = np.column_stack([pooled[:, :-1], np.ones(len(pooled))])
     np.save(folder / "pooled.npy", np.linalg.lstsq(design, pooled[:, -1])[0])
     job = {"data": {"files": "*.csv", "target": "y"}, "network": {"topology": topology}}
-    (folder / "job.toml").write_text(toml_text(job | {"run": {"mode": "lockstep"}}))
+    (folder / "job.toml").write_text(toml_text(job))
     return folder / "job.toml"
 
 
@@ -76,13 +76,13 @@ def rates(folder, peers):
         keys = ["--keys", job.with_name("keys")]
         subprocess.run([*ONEHOP, "keys", job, *keys], check=True, capture_output=True)
         # In turns, since a shared machine's speed drifts.
-        turns = [(floor(nodes), rate(job), rate(job, *keys)) for _ in range(7)]
-        bare, ours, keyed = map(statistics.median, zip(*turns, strict=True))
+        lockstep = "--set=run.mode=lockstep"
+        turns = [(floor(nodes), rate(job), rate(job, *keys), rate(job, lockstep)) for _ in range(5)]
+        bare, *ours = map(statistics.median, zip(*turns, strict=True))
         theirs = 100 / disropt(peers, job, nodes, 100, 100)[1]
-        print(
-            f"{nodes} processes, rounds/s: floor {bare:.0f}; onehop {ours:.0f}, {ours / bare:.3f} "
-            f"of it; with CURVE {keyed:.0f}; DISROPT {theirs:.1f}, {ours / theirs:.0f} times fewer"
-        )
+        print(f"{nodes} processes, rounds/s: floor {bare:.0f}; DISROPT {theirs:.1f}")
+        for name, each in zip(("default", "with CURVE", "lockstep"), ours, strict=True):
+            print(f"  {name}: {each:.0f}, {each / bare:.3f} of the floor", flush=True)
 
 
 def answer(folder, peers):
@@ -150,12 +150,7 @@ def simulator(folder, peers):
     )
 
 
-def size(folder, peers):
-    result, seconds, peak = measure(job := make_job(folder, 3, rows=3000, features=1999))
-    print(f"2,000 parameters: {outcome(job, result)}, {seconds:.0f} s, {peak:.0f} MB")
-
-
-PARTS = {part.__name__: part for part in (rates, answer, crowd, idle, simulator, size)}
+PARTS = {part.__name__: part for part in (rates, answer, crowd, idle, simulator)}
 
 if __name__ == "__main__":
     if len(sys.argv) < 2:

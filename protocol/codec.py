@@ -71,6 +71,12 @@ def decode(payload: bytes, expected: Any, limit: int = MAX_MESSAGE_BYTES) -> Any
         raise BadMessageError("malformed") from None
 
 
+def prepare_decoders(*kinds: Any) -> None:
+    """Build them now, so that processes forked later need not each do so."""
+    for kind in kinds:
+        _decoder(kind)
+
+
 @cache
 def _decoder(expected: Any) -> Callable[[bytes], Any]:
     pair: Any = tuple[Literal[_version_of(expected)], expected]  # type: ignore[misc]

@@ -3,7 +3,8 @@
 import re
 import sys
 from collections.abc import Mapping
-from typing import Annotated, Literal, TypeVar, get_args, get_origin
+from functools import cache
+from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
 import msgspec
 from msgspec import Meta
@@ -38,9 +39,14 @@ class Section(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
 S = TypeVar("S", bound=Section)
 
 
+@cache
+def _field_types(kind: type[msgspec.Struct]) -> dict[str, Any]:
+    return {field.name: field.type for field in msgspec.structs.fields(kind)}
+
+
 def parse_section(kind: type[S], name: str, table: Mapping[str, object]) -> S:
     """Check the keys and values of the section called `name`."""
-    types = {field.name: field.type for field in msgspec.structs.fields(kind)}
+    types = _field_types(kind)
     for key, value in table.items():
         if key not in types:
             hint = suggestion(key, types) if types else "this learner has no settings"

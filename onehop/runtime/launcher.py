@@ -15,20 +15,22 @@ from pathlib import Path
 from typing import NoReturn
 
 from node_service.config import Site
+from node_service.feeds.formats.delimited import LARGE_FILE_BYTES
 from onehop.runtime.child import ChildConfig, serve
 from onehop.runtime.service import ONE_THREAD
+from protocol.codec import prepare_decoders
 from protocol.errors import ERROR_PREFIX, InputError
+from protocol.peer import Envelope
 
 _GRACE_SECONDS = 1.0
-_LARGE_FILE_BYTES = 2**18
 
 
 @contextmanager
 def launched(sites: Sequence[Site]) -> Iterator[list["Child"]]:
     """One daemon for each site, waiting for its config."""
     children: list[Child] = []
-    if _may_fork() and ONE_THREAD.keys() <= os.environ.keys():
-        _import_for(sites)
+    if _may_fork():
+        _prepare_for(sites)
     try:
         for site in sites:
             try:
@@ -57,10 +59,13 @@ def _may_fork() -> bool:
     return tasks.is_dir() and len(list(tasks.iterdir())) == 1
 
 
-def _import_for(sites: Sequence[Site]) -> None:
-    """Load the compiled parser once for all, if several daemons would each load it."""
+def _prepare_for(sites: Sequence[Site]) -> None:
+    """Do once what each forked daemon would do."""
+    prepare_decoders(Envelope)
     paths = [site.source.path for site in sites if site.source.scheme == "file"]
-    if sum(path.is_file() and path.stat().st_size > _LARGE_FILE_BYTES for path in paths) > 1:
+    large = sum(path.is_file() and path.stat().st_size > LARGE_FILE_BYTES for path in paths)
+    if large > 1 and ONE_THREAD.keys() <= os.environ.keys():
+        importlib.import_module("node_service.feeds.formats.arrow")
         importlib.import_module("pyarrow.csv")
 
 

@@ -28,6 +28,8 @@ HEAD_ROWS = 100
 _HEAD_CHARACTERS = 2**18
 # Loading the compiled parser costs as much as reading about this many characters without it.
 _WORTH_COMPILED_PARSER = 2**17
+# So a file of this size is sure to need it, and takes it from its second block on.
+LARGE_FILE_BYTES = 2 * _WORTH_COMPILED_PARSER
 
 
 def _lines_of(text: str) -> list[str]:
@@ -64,6 +66,7 @@ class DelimitedText(Source):
         self.is_code_page_guessed = self._code_page.is_guessed
 
     def chunks(self, positions: list[int], hints: Callable[[], Hints] | None) -> Iterator[Chunk]:
+        is_large_file = self._path.is_file() and self._path.stat().st_size > LARGE_FILE_BYTES
         is_large = False
         with closing(self._blocks):
             for block in chain([self._first], self._blocks):
@@ -72,6 +75,7 @@ class DelimitedText(Source):
                     self._parse_in_bulk(block, positions, hints()) if hints and is_large else None
                 )
                 chunk = chunk or self._parse_carefully(block, positions)
+                is_large |= is_large_file
                 self.is_code_page_guessed = self._code_page.is_guessed
                 if len(chunk.lines):
                     yield chunk

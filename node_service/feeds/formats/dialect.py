@@ -97,15 +97,18 @@ def find_dialect(
     """
     keys = {simplified(name) for name in names or wanted}
     hint_lines = int(bool(head and _EXCEL_HINT.fullmatch(head[0])))
-    # All the delimiters that the text lacks split it alike, so the first stands for them.
     text = "".join(head)
-    lacking = [each for each in DELIMITERS if each not in text and each != " "]
-    candidates = (
-        _Candidate(dict(_filled_rows(head, delimiter)), delimiter, keys, names, hint_lines)
-        for delimiter in DELIMITERS
-        if delimiter not in lacking[1:]
-    )
-    return max(candidates, key=lambda candidate: candidate.merit).dialect
+    present = [each for each in DELIMITERS if each in text or (each == " " and "\t" in text)]
+
+    def candidate(delimiter: str) -> _Candidate:
+        return _Candidate(dict(_filled_rows(head, delimiter)), delimiter, keys, names, hint_lines)
+
+    tried = {each: candidate(each) for each in present}
+    # Those that the text lacks all give one column, which cannot hold two of the names.
+    if names is not None or all(each.merit[0] < 2 for each in tried.values()):
+        tried |= {each: candidate(each) for each in DELIMITERS if each not in tried}
+    in_order = (tried[each] for each in DELIMITERS if each in tried)
+    return max(in_order, key=lambda each: each.merit).dialect
 
 
 def find_header(

@@ -124,9 +124,10 @@ class Smooth(LocalObjective):
         value, gradient, hessian = self._loss(rescaling @ point)
 
         def rescaled_hessian() -> Array:
-            if self._preconditioner.rescaling is None:
-                return hessian() + self._ridge
-            return rescaling.T @ hessian() @ rescaling + self._ridge
+            matrix = hessian()
+            if self._preconditioner.rescaling is not None:
+                matrix = rescaling.T @ matrix @ rescaling
+            return np.asarray(matrix + self._ridge)
 
         return Terms(
             value + float(point @ pushed) / 2, gradient @ rescaling + pushed, rescaled_hessian
