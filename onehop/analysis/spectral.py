@@ -18,7 +18,11 @@ _LARGEST_EXACT = 300
 # a round.
 _ENVELOPE_BYTES = 95
 # Requests and answers cross the tree this many times, outside the steps that count.
-_CROSSINGS = 5
+_CROSSINGS = 9
+# The moments, the metric, the summary's sums and the verdict each cross a link of the tree with
+# about one matrix, and with so many bytes besides.
+_BODIES = 4
+_BODY_BYTES = 1_000
 
 
 def extremes(graph: "Graph") -> tuple[float, float]:
@@ -79,7 +83,8 @@ def expect(graph: "Graph", run: Run, parameters: int | None) -> dict[str, Any]:
     sent = None
     if parameters:
         each_round = 2 * graph.number_of_edges() * (_ENVELOPE_BYTES + 8 * parameters)
-        sent = round((rounds * each_round + 2 * (len(graph) - 1) * 8 * parameters**2) / len(graph))
+        bodies = _BODIES * (len(graph) - 1) * (_BODY_BYTES + 8 * parameters**2)
+        sent = round((rounds * each_round + bodies) / len(graph))
     return {
         "expected_contraction": _contraction(graph, run),
         "expected_rounds": rounds,

@@ -170,10 +170,15 @@ def test_a_network_with_no_rows_is_refused():
         network(regression([0, 0])).finish()
 
 
-def test_a_wide_problem_falls_back_from_the_full_metric():
+@pytest.mark.parametrize("faults", [{}, {"delay": 0.2}])
+def test_a_wide_problem_keeps_the_full_metric_and_sends_it_once(faults):
     random = np.random.default_rng(0)
-    parts = [(random.normal(size=(1200, 510)), random.normal(size=1200)) for _ in range(2)]
-    result = network(parts).finish()
+    parts = [
+        (random.normal(size=(400, 510)) + 3 * random.normal(size=(400, 1)), random.normal(size=400))
+        for _ in range(3)
+    ]
+    result = network(parts, faults=faults, learner={"standard_errors": "none"}).finish()
     assert result.status == "converged"
     assert worst_distance(result, pooled_fit(parts)) < 1e-6
-    assert max(node.bytes_sent for node in result.nodes.values()) < 8 * 510**2
+    # On each of the tree's two links, moments go up and a metric comes down.
+    assert sum(node.bytes_sent for node in result.nodes.values()) < 6 * 8 * 510**2

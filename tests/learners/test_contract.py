@@ -69,3 +69,25 @@ def test_a_step_is_the_minimiser_of_the_cost_plus_the_pull(name):
     gradient = evaluation.gradient + 50.0 * (point - centre)
     pulled = type(evaluation)(0.0, gradient, hessian=evaluation.hessian + 50.0 * np.eye(size))
     assert np.abs(cost.newton_step(point, pulled, 50.0).direction).max() < 1e-6
+
+
+def test_near_the_answer_a_step_takes_one_pass_over_the_rows_and_no_hessian():
+    section, parts, _ = case("logistic")
+    learner = make_learner(make_job(1, 5, learner=section), *parts[0])
+    cost = learner.objective(learner.preconditioner(learner.moments("full"), "full"), members=1)
+    loss, calls = cost._loss, []
+
+    def counted(point):
+        calls.append("pass")
+        terms = loss(point)
+        return terms._replace(hessian=lambda: calls.append("hessian") or terms.hessian())
+
+    cost._loss = counted
+    centre = np.full(cost.matrix.shape[1], 0.1)
+    point = cost.prox(centre, 50.0, 0 * centre)
+    calls.clear()
+    for step in range(1, 6):
+        point = cost.prox(centre + 1e-4 * step, 50.0, point)
+    assert calls == ["pass"] * 5
+    gradient = cost.evaluate(point).gradient + 50.0 * (point - centre - 5e-4)
+    assert np.abs(gradient).max() < 1e-7

@@ -39,7 +39,7 @@ def job(tmp_path, files):
 
 def test_files_and_a_target_are_enough(files):
     done = onehop("run", *files, "--target", "y")
-    rows = dict(line.split()[:2] for line in done.stdout.splitlines() if line.strip())
+    rows = dict(line.split()[:2] for line in done.stdout.splitlines() if line.split()[1:])
     printed = [float(rows[name]) for name in ("x0", "x1", "x2", "intercept")]
     assert distance(printed, pooled_fit(PARTS)) < 1e-6
     assert "converged: 3 nodes, 60 rows" in done.stdout

@@ -106,7 +106,8 @@ class Smooth(LocalObjective):
         self._loss = loss
         self._preconditioner = preconditioner
         self._identity = np.eye(size)
-        self._good_progress = _GOOD_PROGRESS_IF_WIDE if size > _WIDE else _ENOUGH
+        self._is_wide = size > _WIDE
+        self._good_progress = _GOOD_PROGRESS_IF_WIDE if self._is_wide else _ENOUGH
         slopes = self.matrix[parameter_map.slopes]
         self._ridge = penalty.l2 / members * (slopes.T @ slopes)
         self._evaluated: tuple[Array, Terms] | None = None
@@ -151,7 +152,7 @@ class Smooth(LocalObjective):
         for _ in range(_MAX_ITERATIONS):
             gradient = terms.gradient + rho * (point - prox_point)
             enough = max(_ROUNDING * abs(value), _ENOUGH * first_gain)
-            if is_old := self._is_loss_fixed and self._kept is not None:
+            if is_old := self._may_try_kept_hessian():
                 move, gain = self._own_move(point, gradient)
                 is_old = 0 <= gain <= max(enough, self._good_progress * last_gain)
             if not is_old:
@@ -161,7 +162,7 @@ class Smooth(LocalObjective):
             if gain <= enough and self._is_safe(gain, value):
                 return np.asarray(point + move)
             length = 1.0
-            for _ in range(1 if is_old else _MAX_HALVINGS):
+            for _ in range(_MAX_HALVINGS)[: 1 if is_old else None]:
                 new_point = point + length * move
                 new_value = cost(new_point, new_terms := self._terms(new_point))
                 if new_value <= value - 1e-4 * length * gain:
@@ -188,6 +189,11 @@ class Smooth(LocalObjective):
             if kept.rho != rho or kept.steps == _STEPS_ON_ONE_HESSIAN:
                 self._kept = None
 
+    def _may_try_kept_hessian(self) -> bool:
+        """A step that has needed a new one goes on by Newton's method proper, if that is cheap."""
+        kept = self._kept
+        return bool(self._is_loss_fixed and kept and (kept.steps or self._is_wide))
+
     def _l1(self, point: Array) -> float:
         return self._own_l1.value(point) if self._own_l1 else 0.0
 
@@ -203,7 +209,7 @@ class Smooth(LocalObjective):
             move = self._own_l1.move(point, gradient, kept.matrix)
             if self._own_l1.was_capped:
                 self.capped_loop = "the active-set method"
-        elif kept.steps or len(point) > _WIDE:
+        elif kept.steps or self._is_wide:
             move = -kept.inverse @ gradient
         else:
             move = -np.linalg.solve(kept.matrix, gradient)
