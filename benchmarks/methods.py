@@ -16,7 +16,7 @@ import numpy as np
 from processes import ONEHOP
 
 from onehop.jobs.plan import plan_from_file
-from onehop.runtime.simulator import simulate
+from onehop.runtime.simulator import LOOK_INTERVAL, simulate
 
 BAD_NETWORK = ["faults.loss=0.2", "faults.delay=0.05"]
 
@@ -24,18 +24,23 @@ BAD_NETWORK = ["faults.loss=0.2", "faults.delay=0.05"]
 def compare_methods(job):
     for method in ("admm", "newton"):
 
-        def run(*settings, method=method):
-            return simulate(plan_from_file(job, [f"run.method={method}", *settings]))
+        def run(*settings, method=method, watch=None):
+            return simulate(plan_from_file(job, [f"run.method={method}", *settings]), watch)
 
         nodes = run("run.mode=lockstep").nodes.values()
         sent = np.mean([node.bytes_sent for node in nodes]) / 1000
         print(f"{job.stem}, {method}: {max(node.rounds for node in nodes)} rounds, {sent:.0f} kB")
         for restarts in ([], ["faults.restart_every=0.4"]):
-            results = [run(*BAD_NETWORK, *restarts, f"run.seed={seed}") for seed in range(3)]
-            assert all(each.status == "converged" for each in results)
-            steps = [max(node.rounds for node in each.nodes.values()) for each in results]
-            seconds = [each.seconds for each in results]
-            print(f"  bad links {restarts}: {np.median(seconds):.1f} s, {np.median(steps)} rounds")
+            seconds = [to_verdict(run, *restarts, f"run.seed={seed}") for seed in range(5)]
+            print(f"  bad links {restarts}: {np.median(seconds):.1f} simulated seconds")
+
+
+def to_verdict(run, *settings):
+    """By the simulator's clock, since a node's own begins again at each restart."""
+    looks = []
+    result = run(*BAD_NETWORK, *settings, watch=lambda result: looks.append(result.status))
+    assert result.status == "converged"
+    return len(looks) * LOOK_INTERVAL
 
 
 def ratio(job, plain, other, turns=5):

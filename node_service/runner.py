@@ -205,6 +205,7 @@ class Runner:
             self._peer_sockets.send(
                 self._heartbeat_thread.while_busy(node.advance, now := time.monotonic())
             )
+            node.allow_for_work(now, time.monotonic())
             if feed or self._outputs or self._peer_sockets.publisher.watchers:
                 self._emit_events()
             if node.deadline > now:

@@ -30,6 +30,9 @@ from protocol.peer import Members, Update
 
 # Each with its recipient.
 Outgoing = list[tuple[str, bytes]]
+# Beyond the round trip, a neighbour gets this many of a node's own rounds, up to so many seconds.
+_ROUNDS_ALLOWED = 4
+_LONGEST_ALLOWANCE = 0.5
 
 
 class Node:
@@ -145,6 +148,16 @@ class Node:
         envelopes = self._outbox
         self._outbox = []
         return envelopes
+
+    def allow_for_work(self, began: float, now: float) -> None:
+        """The `advance` at `began` has taken until now, and a neighbour's round may take as long.
+
+        A round without that neighbour would do less, for the same cost.
+        """
+        if self._spoke_at == began and self._waits_until > -math.inf:
+            allowance = min(_ROUNDS_ALLOWED * (now - began), _LONGEST_ALLOWANCE)
+            self._spoke_at += allowance
+            self._waits_until += allowance
 
     def _read(self, neighbour: str, payload: bytes, now: float) -> bool:
         link = self._links.get(neighbour)

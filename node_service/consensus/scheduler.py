@@ -59,7 +59,7 @@ class AsyncScheduler:
         awaited = (
             link for link in links if not link.inbox and link.missed_rounds < _MOST_MISSED_ROUNDS
         )
-        return spoke_at + max((link.reply_timeout for link in awaited), default=0.0)
+        return spoke_at + max((link.reply_timeout for link in awaited), default=-math.inf)
 
     def take(self, link: Link, round_: int) -> Update | None:
         if not link.inbox:

@@ -34,7 +34,8 @@ def main() -> None:
     if command in _SERVICES:
         # It asks a node to read its data again, and until the node is up there is none to read.
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    else:  # a service prefers many short pauses
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     from onehop.cli.commands import onehop
     from onehop.runtime.service import ONE_THREAD
 

@@ -31,7 +31,7 @@ from protocol.result import Result, network_result, node_result
 # Virtual seconds for a message to cross a link, and for a node to be free again after it acts.
 LATENCY = 0.0005
 PACE = 0.0001
-_LOOK_INTERVAL = 0.05
+LOOK_INTERVAL = 0.05
 
 
 class _SimulatedNodeIO(NamedTuple):
@@ -155,7 +155,7 @@ class Simulator:
         monitor = RunMonitor(self.job, self.now)
         began = time.monotonic()
         while True:
-            self.run_for(_LOOK_INTERVAL)
+            self.run_for(LOOK_INTERVAL)
             result = self.result()
             if watch:
                 watch(result)
