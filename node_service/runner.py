@@ -1,6 +1,5 @@
 """One job at one node: the core on the real clock, with its feed and its outputs."""
 
-import asyncio
 import logging
 import time
 from collections.abc import Callable
@@ -23,6 +22,7 @@ from node_service.outputs.sinks import Outputs
 from node_service.privacy.audit import Audit
 from node_service.privacy.ledger import Ledger
 from node_service.resuming import Earlier, resume
+from node_service.supervisor import Timer
 from node_service.transport.connection import TransportContext
 from node_service.transport.heartbeat import HeartbeatThread
 from node_service.transport.peers import PeerSockets
@@ -71,8 +71,7 @@ class Runner:
         self._earlier = Earlier(saved)
         # One for another job, which came while the data was being loaded.
         self._next_assignment: Assignment | None = None
-        self._timer: asyncio.TimerHandle | None = None
-        self._guarded_on_timer = self._supervisor.guarded(self._on_timer)
+        self._timer = Timer(self._supervisor, self.advance)
         self._closed = self._had_stopped = self._loading = self._load_again = False
         self._advance_is_due = False
         self._reload_warning = ""
@@ -196,16 +195,18 @@ class Runner:
         if self._closed:
             return
         node = self.node
-        feed = self.feed
-        row_buffer = self._loaded.row_buffer if self._loaded else None
+        feed = row_buffer = None
+        if self._loaded:
+            _, _, feed, row_buffer = self._loaded
         # A neighbour's next message is often in already, and then needs no turn of the loop.
         for _ in range(2):
             if feed and row_buffer:
                 self._refill(feed, row_buffer)
-            self._peer_sockets.send(
-                self._heartbeat_thread.while_busy(node.advance, now := time.monotonic())
-            )
-            node.allow_for_work(now, time.monotonic())
+            now = time.monotonic()
+            envelopes = self._heartbeat_thread.while_busy(node.advance, now)
+            self._peer_sockets.send(envelopes)
+            done = time.monotonic()
+            node.allow_for_work(now, done)
             if feed or self._outputs or self._peer_sockets.publisher.watchers:
                 self._emit_events()
             if node.deadline > now:
@@ -216,11 +217,7 @@ class Runner:
         if node.has_stopped != self._had_stopped:
             self._had_stopped = node.has_stopped
             self._context.on_news()
-        # A timer that is left to fire early wakes the process, which costs more than a new one.
-        if self._timer is None or self._timer.when() != node.deadline:
-            if self._timer:
-                self._timer.cancel()
-            self._timer = self._loop.call_at(node.deadline, self._guarded_on_timer)
+        self._timer.set(node.deadline, done)
 
     def _advance_again(self) -> None:
         self._advance_is_due = False
@@ -238,10 +235,6 @@ class Runner:
             row_buffer.put(feed.take())
             if feed.has_ended:
                 row_buffer.put(None)
-
-    def _on_timer(self) -> None:
-        self._timer = None
-        self.advance()
 
     def _beat(self) -> None:
         self._peer_sockets.send(self.node.heartbeats(time.monotonic()))

@@ -1,6 +1,7 @@
 """Callbacks on the event loop whose exceptions end the daemon. The loop would only log them."""
 
 import asyncio
+import math
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -46,3 +47,28 @@ class Supervisor:
                 self.fail(error)
 
         threading.Thread(target=run, daemon=True).start()
+
+
+class Timer:
+    """Calls back once, at the latest deadline that it was given, on the monotonic clock."""
+
+    def __init__(self, supervisor: Supervisor, callback: Callable[[], None]) -> None:
+        self._loop = supervisor.loop
+        self._callback = supervisor.guarded(callback)
+        self._handle: asyncio.Handle | None = None
+        self._deadline = math.inf
+
+    def set(self, deadline: float, now: float) -> None:
+        # One that is left to fire early wakes the process, which costs more than a new one.
+        if deadline == self._deadline:
+            return
+        if self._handle:
+            self._handle.cancel()
+        self._deadline = deadline
+        # uvloop rounds to whole milliseconds, and would spin through the last half of one.
+        self._handle = self._loop.call_later(math.ceil(1000 * (deadline - now)) / 1000, self._fire)
+
+    def _fire(self) -> None:
+        self._handle = None
+        self._deadline = math.inf
+        self._callback()

@@ -1,7 +1,5 @@
 """The topics on a node's publisher. A frame is its topic, then the encoded message.
 
-from functools import lru_cache
-
 Subscriptions match by prefix, so each topic ends in a zero byte, which no name holds.
 """
 
@@ -25,7 +23,6 @@ _PART = b">"
 
 
 @lru_cache(maxsize=MAX_NODES)
-@lru_cache(maxsize=4096)
 def mailbox(recipient: str) -> bytes:
     return b"to " + recipient.encode() + b"\0"
 

@@ -19,7 +19,7 @@ import itertools
 import math
 from dataclasses import dataclass
 from enum import Enum
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from protocol.codec import decode, encode
 from protocol.errors import BadMessageError, DropReason
@@ -38,12 +38,11 @@ _LAST_REPEATS = 10
 _IDLE_GRACE_ON_A_SOUND_LINK = 0.05
 _REORDER_WINDOW = 64
 _WINDOW = 2**_REORDER_WINDOW - 1
-# A large message is not repeated before a link of this many bytes a second could carry it.
-_SLOW_BANDWIDTH = 2e6
+# A message is not repeated before a link of this many bytes a second could carry it.
+_BANDWIDTH = 5e6
 # Past this many bytes, not even the longest interval repeats it, nor does a newer update follow it,
-# until the neighbour answers or a link of the second speed could have carried it.
+# until the neighbour answers or that time is up.
 _LARGE_MESSAGE = 2**20
-_FAIR_BANDWIDTH = 1e7
 
 
 class LinkState(Enum):
@@ -62,6 +61,13 @@ class Identity:
     job: int
     name: str
     incarnation: int
+
+
+class _Transit(NamedTuple):
+    """A large update that is on its way, and until when it is taken to be."""
+
+    round: int
+    until: float
 
 
 class Link:
@@ -89,6 +95,8 @@ class Link:
         self._timeout = timeout
         self._lockstep = lockstep
         self._ping_interval = max(_PING_INTERVAL * timeout, _MIN_REPLY_TIMEOUT)
+        self._longest_pause = LONGEST_REPEAT_INTERVAL * timeout
+        self._silence_before_pings = SILENCE_BEFORE_PINGS * timeout
         self._incarnation = 0
         self._addressee = 0
         self._sequence_in = 0
@@ -106,8 +114,7 @@ class Link:
         self._repeats = 0
         self._replies_due = 0
         self._idle_grace = 0.0
-        # The round of a large update that is on its way, and until when it is taken to be.
-        self._in_transit = (0, -math.inf)
+        self._in_transit: _Transit | None = None
 
     @property
     def expires_at(self) -> float:
@@ -143,7 +150,7 @@ class Link:
                 event = LinkEvent.RETURNED
             self.state = LinkState.UP
             self.retransmit_now(now)
-        if envelope.update and envelope.ack > self._in_transit[0]:
+        if self._in_transit and envelope.update and envelope.ack > self._in_transit.round:
             self._end_transit(now)
         if not self._lockstep:
             self._acknowledge(envelope, is_newest, now)
@@ -171,7 +178,8 @@ class Link:
         """Returns whether no later message has come."""
         behind = self._sequence_in - sequence
         if behind < 0:
-            self._arrived = (self._arrived << min(-behind, _REORDER_WINDOW) | 1) & _WINDOW
+            earlier = self._arrived << -behind if -behind < _REORDER_WINDOW else 0
+            self._arrived = (earlier | 1) & _WINDOW
             self._sequence_in = sequence
             return True
         if behind >= _REORDER_WINDOW or self._arrived >> behind & 1:
@@ -180,16 +188,18 @@ class Link:
         return False
 
     def _measure_round_trip(self, sample: float) -> None:
-        sample = min(max(sample, 0.0), self._timeout)
-        gain = 0.125
-        if not self._round_trip:
-            gain = 1.0
-        elif (
-            sample < self._round_trip / 8
-        ):  # a pause at either end makes a few samples far too long
-            gain = 0.5
-        self._round_trip += gain * (sample - self._round_trip)
-        self.reply_timeout = max(1.5 * self._round_trip, _MIN_REPLY_TIMEOUT)
+        if not 0.0 <= sample <= self._timeout:
+            sample = min(max(sample, 0.0), self._timeout)
+        mean = self._round_trip
+        if not mean:
+            mean = sample
+        elif sample < mean / 8:  # a pause at either end makes a few samples far too long
+            mean += (sample - mean) / 2
+        else:
+            mean += (sample - mean) / 8
+        self._round_trip = mean
+        patience = 1.5 * mean
+        self.reply_timeout = patience if patience > _MIN_REPLY_TIMEOUT else _MIN_REPLY_TIMEOUT
 
     def _acknowledge(self, envelope: Envelope, is_newest: bool, now: float) -> None:
         """Most acknowledgements ride on the next update. Only a repeat gets one of its own."""
@@ -201,10 +211,9 @@ class Link:
             self._reply(1, now)
 
     def _end_transit(self, now: float) -> None:
-        if self._in_transit[1] > now:
-            self._in_transit = (0, -math.inf)
-            self._repeat_at = min(self._repeat_at, now + LONGEST_REPEAT_INTERVAL * self._timeout)
-            self.send_at = min(self.send_at, self._repeat_at)
+        self._in_transit = None
+        self._repeat_at = min(self._repeat_at, now + self._longest_pause)
+        self.send_at = min(self.send_at, self._repeat_at)
 
     def _reply(self, count: int, now: float) -> None:
         self._replies_due = max(self._replies_due, count)
@@ -234,13 +243,13 @@ class Link:
         self._latest = update
         self._repeats = 0
         self._idle_grace = idle_grace
-        if now < self._in_transit[1] and not self._lockstep:
+        if self._in_transit and now < self._in_transit.until and not self._lockstep:
             return None
         return self._send_latest(now)
 
     def retransmit_now(self, now: float) -> None:
         self._repeat_at = self.send_at = now
-        self._in_transit = (0, -math.inf)
+        self._in_transit = None
         self._repeats = 0
 
     def due_messages(self, now: float) -> list[bytes]:
@@ -283,7 +292,7 @@ class Link:
         usual = self._sent_at + _HEARTBEAT_INTERVAL * self._timeout
         if self.state is LinkState.LOST:
             return usual
-        return min(usual, max(soonest, self._heard_at + SILENCE_BEFORE_PINGS * self._timeout))
+        return min(usual, max(soonest, self._heard_at + self._silence_before_pings))
 
     def _send_latest(self, now: float) -> bytes:
         message = self.encode(self._latest if self._addressee else None, now)
@@ -293,14 +302,16 @@ class Link:
         pause += 2 * self.reply_timeout
         if self._repeats:
             pause *= _BACKOFF ** min(self._repeats, 100)
-        pause += len(message) / _SLOW_BANDWIDTH
-        self._repeat_at = now + min(pause, LONGEST_REPEAT_INTERVAL * self._timeout)
+        transit = len(message) / _BANDWIDTH
+        pause += transit
+        if pause > self._longest_pause:
+            pause = self._longest_pause
+        self.send_at = self._repeat_at = now + pause
         self._repeats += 1
         self._note_sent(now)
-        self.send_at = self._repeat_at
         if len(message) > _LARGE_MESSAGE and self._latest:
-            self._repeat_at += len(message) / _FAIR_BANDWIDTH
-            self._in_transit = (self._latest.round, self._repeat_at)
+            self._repeat_at += transit
+            self._in_transit = _Transit(self._latest.round, self._repeat_at)
         return message
 
     def _note_sent(self, now: float) -> None:
@@ -312,6 +323,7 @@ class Link:
         """Safe from another thread: it only reads, and draws a number."""
         me = self._me
         newest = self.newest
+        echo = now + self._clock_offset
         envelope = Envelope(
             me.job,
             me.name,
@@ -319,9 +331,9 @@ class Link:
             self._addressee,
             next(self._sequence_out),
             now,
-            max(now + self._clock_offset, 0.0),
+            echo if echo > 0.0 else 0.0,
             newest.round + 1 if newest else 0,
-            now >= self._heard_at + SILENCE_BEFORE_PINGS * self._timeout,
+            now >= self._heard_at + self._silence_before_pings,
             update,
         )
         return encode(envelope)

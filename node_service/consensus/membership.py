@@ -27,11 +27,12 @@ class Membership:
         self, me: Identity, neighbours: Iterable[str], timeout: float, lockstep: bool, now: float
     ) -> None:
         self.links: dict[str, Link] = {}
+        # When `tick` is next due.
+        self.deadline = now
         self._me = me
         self._timeout = timeout
         self._lockstep = lockstep
         self._awake_at = now
-        self._all_heard_until = now
         self.set_neighbours(neighbours, now)
 
     def set_neighbours(self, neighbours: Iterable[str], now: float) -> bool:
@@ -47,11 +48,6 @@ class Membership:
             )
         return True
 
-    @property
-    def deadline(self) -> float:
-        """When `tick` is next due."""
-        return min(self._all_heard_until, self._awake_at + _LONGEST_GAP / 2 * self._timeout)
-
     def tick(self, now: float) -> list[str]:
         """Drop the silent neighbours. Returns their names."""
         gap = now - self._awake_at
@@ -59,13 +55,13 @@ class Membership:
         if gap > _LONGEST_GAP * self._timeout:
             for link in self.links.values():
                 link.extend_deadline(gap, now)
-        elif now < self._all_heard_until:
+        elif now < self.deadline:
             return []
         silent = [link for link in self.present() if link.expires_at <= now]
         for link in silent:
             link.drop()
-        expiries = (link.expires_at for link in self.present())
-        self._all_heard_until = min(expiries, default=now + self._timeout / 2)
+        expiries = [link.expires_at for link in self.present()]
+        self.deadline = min([*expiries, now + _LONGEST_GAP / 2 * self._timeout])
         return [link.name for link in silent]
 
     def present(self) -> list[Link]:

@@ -30,9 +30,6 @@ from protocol.peer import Members, Update
 
 # Each with its recipient.
 Outgoing = list[tuple[str, bytes]]
-# Beyond the round trip, a neighbour gets this many of a node's own rounds, up to so many seconds.
-_ROUNDS_ALLOWED = 4
-_LONGEST_ALLOWANCE = 0.5
 
 
 class Node:
@@ -65,10 +62,7 @@ class Node:
         self._epoch = self._round = 0
         # The links of this epoch, and those of them whose neighbours have not finished.
         self._present = self._awaited = self._membership.present()
-        # The neighbours whose next message the next round waits for.
-        self._missing = set(self._links if self._lockstep else ())
-        # Before this time, nothing else can make a round due.
-        self._waits_until = -math.inf
+        self._scheduler.begin_epoch(self._present)
         self._spoke_at = self._started_at = now
         self._seconds = 0.0
         self._rounds = self._bytes_sent = 0
@@ -86,7 +80,6 @@ class Node:
         Loading again makes the whole network refit, from where it is.
         """
         earlier = self._engine
-        self._waits_until = -math.inf
         if earlier and earlier.learner.parameters == learner.parameters:
             warm_start = earlier.warm_start()
         if isinstance(learner, Program):
@@ -130,13 +123,15 @@ class Node:
             self._read(neighbour, payload, came_at)
         if silent := self._membership.tick(now):
             self._raise_epoch(f"{listed(silent)} fell silent", now)
-        deadline = min(deadline, self._membership.deadline)
+        if self._membership.deadline < deadline:
+            deadline = self._membership.deadline
         if engine := self._engine:
             due_at = self._next_work(engine, now)
             if due_at == -math.inf:
                 self._take_round(engine, now)
                 due_at = self._next_work(engine, now)
-            deadline = min(deadline, due_at)
+            if due_at < deadline:
+                deadline = due_at
         for link in self._links.values():
             if link.send_at <= now:
                 for envelope in link.due_messages(now):
@@ -150,14 +145,9 @@ class Node:
         return envelopes
 
     def allow_for_work(self, began: float, now: float) -> None:
-        """The `advance` at `began` has taken until now, and a neighbour's round may take as long.
-
-        A round without that neighbour would do less, for the same cost.
-        """
-        if self._spoke_at == began and self._waits_until > -math.inf:
-            allowance = min(_ROUNDS_ALLOWED * (now - began), _LONGEST_ALLOWANCE)
-            self._spoke_at += allowance
-            self._waits_until += allowance
+        """The `advance` at `began` has taken until now."""
+        if self._spoke_at == began:
+            self._scheduler.allow_for_work(now - began)
 
     def _read(self, neighbour: str, payload: bytes, now: float) -> bool:
         link = self._links.get(neighbour)
@@ -169,19 +159,24 @@ class Node:
             self._dropped[error.reason] += 1
             link.last_error = error.reason
             return False
-        epoch = max(self._epoch, update.epoch if update else 0)
+        scheduler = self._scheduler
+        if event or (update and update.epoch > self._epoch):
+            self._on_link_change(neighbour, event, update.epoch if update else 0, now)
+        if update and (update.epoch == self._epoch or not self._lockstep):
+            scheduler.file(link, update, self._round)
+        return not scheduler.missing or now >= scheduler.waits_until or link.send_at <= now
+
+    def _on_link_change(
+        self, neighbour: str, event: LinkEvent | None, their_epoch: int, now: float
+    ) -> None:
+        epoch = max(self._epoch, their_epoch)
         if event is LinkEvent.RETURNED or (event and self._lockstep):
             self._begin_epoch(epoch + 1, True, f"{neighbour} has {event.value}", now)
         elif epoch > self._epoch:
             self._begin_epoch(epoch, self._lockstep, f"{neighbour} is in a later epoch", now)
         if event is LinkEvent.RESTARTED and self._engine:
-            self._waits_until = -math.inf
+            self._scheduler.waits_until = -math.inf
             self._engine.on_restart(neighbour)
-        if update is not None and (update.epoch == self._epoch or not self._lockstep):
-            self._scheduler.file(link, update, self._round)
-            if not self._lockstep or self._round in link.inbox:
-                self._missing.discard(neighbour)
-        return not self._missing or now >= self._waits_until or link.send_at <= now
 
     def _report(self, subject: Subject, value: str, cause: str) -> None:
         self._on_change(Change(self.name, subject, value, cause))
@@ -195,15 +190,13 @@ class Node:
         self._present = self._awaited = self._membership.present()
         self._report("neighbours", listed([link.name for link in self._present]) or "none", cause)
         self._report("parent", "none", f"epoch {epoch} has begun")
-        self._waits_until = -math.inf
-        self._missing.clear()
         if self._lockstep:
             self._round = 0
-            self._missing = {link.name for link in self._present}
             for link in self._links.values():
                 link.forget_updates()
         else:
             self._round += 1
+        self._scheduler.begin_epoch(self._present)
         self._open_epoch(are_members_in_doubt, now)
 
     def _open_epoch(self, are_members_in_doubt: bool, now: float) -> None:
@@ -214,14 +207,16 @@ class Node:
 
     def _next_work(self, engine: Engine, now: float) -> float:
         """When there is next something to do. Minus infinity means a round, now."""
-        chores_at = engine.prepare(now) if engine.row_buffer else math.inf
+        chores_at = max(engine.prepare(now), now) if engine.row_buffer else math.inf
         # In arrival mode a node that has stopped still serves neighbours that restart.
         if engine.verdict and self._lockstep:
             return math.inf
-        if self._missing and (self._lockstep or now < self._waits_until):
-            return max(chores_at, now) if self._lockstep else self._waits_until
-        due_at = engine.due(self._scheduler, self._awaited, self._round, self._spoke_at)
-        return -math.inf if due_at <= now else max(min(chores_at, due_at), now)
+        due_at = self._scheduler.next_round_at(now)
+        if due_at is None:
+            due_at = engine.due(self._scheduler, self._awaited, self._round, self._spoke_at)
+        if due_at <= now:
+            return -math.inf
+        return chores_at if chores_at < due_at else due_at
 
     def _take_round(self, engine: Engine, now: float) -> None:
         for link in self._awaited:
@@ -233,9 +228,6 @@ class Node:
                 link.newest = None  # so that a sound repeat of this round is news
             elif update.final:
                 self._awaited = [each for each in self._awaited if each is not link]
-                continue
-            if self._lockstep and not link.inbox:
-                self._missing.add(link.name)
         # What a node that has stopped does for its neighbours is not counted as its work.
         is_working = engine.verdict is None
         if is_working:
@@ -244,15 +236,11 @@ class Node:
             self._round += 1
             self._rounds += is_working
             self._broadcast(engine, now)
-        self._waits_until = -math.inf
-        if engine.waits_only_for_neighbours:
-            self._missing, self._waits_until = self._scheduler.awaited(
-                self._awaited, self._spoke_at
-            )
+        self._scheduler.after_round(self._awaited, self._spoke_at, engine.waits_only_for_neighbours)
 
     def _broadcast(self, engine: Engine, now: float) -> None:
         self._spoke_at = now
-        idle_grace = engine.idle_grace(self._scheduler)
+        idle_grace = engine.idle_grace(self._scheduler) if engine.row_buffer else 0.0
         for link in self._present:
             update = engine.build_message(link.name, self._round)
             if self.on_send:

@@ -79,10 +79,6 @@ class LocalObjective(ABC):
         """The evaluation for a probe that may ask for more than the plain cost."""
         return self.evaluate(probe.point)
 
-    def linear_prox(self, rho: float) -> tuple[Array, Array] | None:
-        """The step as `slope @ prox_point + shift`, if it is that to full precision."""
-        return None
-
     def hessian(self, point: Array) -> Array:
         """From a unit's change in each coordinate, where the evaluation does not carry it."""
         at = self.evaluate(point)

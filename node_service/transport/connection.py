@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import zmq
 
 from node_service.supervisor import Supervisor
-from node_service.transport.sockets import EventedSocket
+from node_service.transport.sockets import DO_NOT_WAIT, EventedSocket
 from protocol.errors import InputError
 from protocol.limits import MAX_MESSAGE_BYTES
 from protocol.topics import SUBSCRIBE
@@ -150,7 +150,7 @@ class Connection:
         evented.drain_soon()
 
     def _read(self, socket: Socket) -> None:
-        self._frames.append(socket.recv())
+        self._frames.append(socket.recv(DO_NOT_WAIT))
 
     def _deliver(self) -> None:
         frames = self._frames

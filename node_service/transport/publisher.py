@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import zmq
 
-from node_service.transport.sockets import EventedSocket, send_frame
+from node_service.transport.sockets import DO_NOT_WAIT, EventedSocket, send_frame
 from protocol import topics
 from protocol.errors import InputError
 from protocol.limits import MAX_MESSAGE_BYTES
@@ -92,7 +92,7 @@ class Publisher:
         self._evented.drain()
 
     def _read(self, socket: Socket) -> None:
-        frame = socket.recv(copy=False)
+        frame = socket.recv(DO_NOT_WAIT, copy=False)
         content = frame.bytes
         if content.startswith((topics.SUBSCRIBE, topics.CANCEL)):
             self._forget_parts()

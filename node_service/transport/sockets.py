@@ -17,12 +17,13 @@ _QUEUE_LENGTH = 64
 _FRAMES_PER_WAKE = 256
 _EVENTS = int(zmq.EVENTS)
 _READABLE = int(zmq.POLLIN)
+DO_NOT_WAIT = int(zmq.DONTWAIT)
 # Without pyzmq's Python wrappers, which cost as much as the calls do.
 send_frame = zmq.backend.Socket.send
 
 
 class EventedSocket:
-    """Calls `read` for each message that arrives, and then `done`."""
+    """Calls `read`, which must not wait, for each message that arrives, and then `done`."""
 
     def __init__(
         self,
@@ -59,17 +60,21 @@ class EventedSocket:
     def drain(self) -> None:
         self._is_due = False
         socket = self.socket
-        count = 0
         if socket.closed:
             return
-        while socket.get(_EVENTS) & _READABLE:  # type: ignore[operator]
+        # A wake-up nearly always means a message, and to ask first costs as much as to read.
+        try:
             self._read(socket)
-            count = count + 1
+        except zmq.Again:
+            return
+        count = 1
+        while socket.get(_EVENTS) & _READABLE:  # type: ignore[operator]
             if count == _FRAMES_PER_WAKE:
                 self.drain_soon()
                 break
-        if count:
-            self._done()
+            self._read(socket)
+            count += 1
+        self._done()
 
     def close(self) -> None:
         self._loop.remove_reader(self._descriptor)

@@ -6,6 +6,8 @@ import signal
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 
+import uvloop
+
 # Where daemons share a machine's cores, threads inside each would only fight.
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # Arrow's allocator would start one of its own, after which the process could not fork.
@@ -27,4 +29,4 @@ def until_signalled(
 
     # All that was imported lives for ever, so the collector need not pause to look through it.
     gc.freeze()
-    asyncio.run(serve())
+    uvloop.run(serve())

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from node_service.learners.numerics.quadratic import Quadratic
+from node_service.consensus.admm.iteration import Iteration
+from node_service.consensus.engines import solver
 from tests.support.cli import run_json, write_job, write_parts
 from tests.support.simulation import distance, network, regression, with_ones
 
@@ -83,14 +84,17 @@ def test_lockstep_gives_the_same_bits_whatever_the_network_does():
 
 
 @pytest.mark.parametrize("sections", [{"run": {"mode": "lockstep"}}, {"faults": {"loss": 0.3}}])
-def test_the_round_as_one_matrix_is_the_ordinary_round(monkeypatch, sections):
+@pytest.mark.parametrize("features", [3, 40])
+@pytest.mark.parametrize("kind", ["least-squares", "huber"])
+def test_the_stacked_round_is_the_plain_round(monkeypatch, sections, features, kind):
     def estimates():
         run = sections.get("run", {}) | {"tolerance": 0, "max_steps": 8}
-        simulator = network(regression([20, 30, 10, 25]), **sections | {"run": run})
+        parts = regression([120, 130, 110, 125], features)
+        simulator = network(parts, **sections | {"run": run, "learner": {"kind": kind}})
         return [node.estimate for node in simulator.finish().nodes.values()]
 
-    monkeypatch.setattr(Quadratic, "prox", None)
-    folded = estimates()
+    monkeypatch.setattr(Iteration, "step", None)
+    stacked = estimates()
     monkeypatch.undo()
-    monkeypatch.setattr(Quadratic, "linear_prox", lambda *_: None)
-    np.testing.assert_allclose(folded, estimates(), rtol=1e-11)
+    monkeypatch.setattr(solver, "StackedIteration", Iteration)
+    np.testing.assert_allclose(stacked, estimates(), rtol=1e-8)

@@ -119,18 +119,18 @@ def test_sighup_takes_new_data_and_keeps_the_old_if_the_new_is_bad(hosts):
 
 SLOW_SOLVER = """
 import sys, time
-from node_service.consensus.admm.affine import AffineIteration
+from node_service.consensus.admm.stacked import StackedIteration
 from onehop.cli import main
 
-quick = AffineIteration.step
+quick = StackedIteration.step
 
 def step(*arguments):
-    AffineIteration.step, until = quick, time.monotonic() + 4
+    StackedIteration.step, until = quick, time.monotonic() + 4
     while time.monotonic() < until:
         pass
     return quick(*arguments)
 
-AffineIteration.step = step
+StackedIteration.step = step
 main()
 """
 

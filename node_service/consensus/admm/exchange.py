@@ -83,9 +83,9 @@ class AdmmExchange:
             self._steps_to_hold -= 1
             if not self._steps_to_hold:
                 self._unheard.clear()
-        self._outgoing = {
-            name: iteration.edge_message(name) for name in neighbours if name not in self._unheard
-        }
+        self._outgoing = iteration.edge_messages()
+        for name in self._unheard:
+            self._outgoing.pop(name, None)
         # With one link there is no other neighbour to ask for it.
         is_due = len(neighbours) > 1 and self.steps % _STEPS_BETWEEN_BACKUPS == 0
         self._own_backup = iteration.prox_point() if is_due else None
@@ -96,10 +96,8 @@ class AdmmExchange:
         if edge_message is None:
             return None
         backup = self._backups.get(neighbour) if is_asked else self._own_backup
-        return AdmmState(
-            iteration.config.number,
-            self.steps,
-            quantized(edge_message, self._quantize),
-            None if backup is None else quantized(backup, self._quantize),
-            is_asked and backup is not None,
-        )
+        if self._quantize:
+            edge_message = quantized(edge_message, self._quantize)
+            backup = None if backup is None else quantized(backup, self._quantize)
+        is_returned = is_asked and backup is not None
+        return AdmmState(iteration.config.number, self.steps, edge_message, backup, is_returned)

@@ -43,14 +43,19 @@ class Iteration:
         self.config = config
         self.estimate: Array = np.zeros(objective.matrix.shape[1])
         self.edge_message_shape = self.estimate.shape
-        self._edge_states = EdgeStates((name, self.estimate) for name in neighbours)
+        self._edge_states = EdgeStates()
         self._edge_states_at_step: Mapping[str, Array] = {}
         self._relaxation = relaxation
+        self._link(neighbours)
 
     def relink(self, neighbours: Iterable[str]) -> None:
+        self._link(neighbours)
+
+    def _link(self, neighbours: Iterable[str]) -> None:
         self._edge_states = EdgeStates(
             (name, self._edge_states.get(name, self.estimate)) for name in neighbours
         )
+        self._rho = self.config.penalty * (len(self._edge_states) or _SOLITARY_PULL)
 
     def warm_start(self) -> WarmStart:
         model = self.objective.model
@@ -113,11 +118,12 @@ class Iteration:
         )
 
     def step(self) -> None:
-        self.estimate = self.objective.prox(self.prox_point(), self._rho(), self.estimate)
+        self.estimate = self.objective.prox(self.prox_point(), self._rho, self.estimate)
         self._edge_states_at_step = self._edge_states.copy()
 
-    def _rho(self) -> float:
-        return self.config.penalty * (len(self._edge_states) or _SOLITARY_PULL)
+    def edge_messages(self) -> dict[str, Array]:
+        """What to send on each link, after a step."""
+        return {name: self._edge_message(name) for name in self._edge_states}
 
-    def edge_message(self, neighbour: str) -> Array:
+    def _edge_message(self, neighbour: str) -> Array:
         return self._edge_states.edge_message(neighbour, self.estimate)

@@ -111,7 +111,7 @@ class OptimizerEngine(Engine):
     @property
     def waits_only_for_neighbours(self) -> bool:
         is_steady = self._lockstep or (self._has_stepped and not self._has_tree_work)
-        return is_steady and super().waits_only_for_neighbours
+        return is_steady and not (self.row_buffer or self.verdict)
 
     def due(self, scheduler: Scheduler, links: list[Link], round_: int, spoke_at: float) -> float:
         is_stepping = self.phase is Phase.STEPPING
@@ -195,7 +195,7 @@ class OptimizerEngine(Engine):
             self._recover_if_ready(now)
         # Rows come after the tree's business, so that a count has only rows already stepped on.
         has_news = False
-        if self._has_tree_work or self.row_buffer or self.overlay.tree.parent is None:
+        if self._has_tree_work or self.row_buffer or self._may_decide(round_):
             has_news = self._solver.ignoring_overflow.run(self._serve_tree, round_, now)
             if self._is_newton:
                 self._follow_newton()
@@ -208,6 +208,11 @@ class OptimizerEngine(Engine):
         if can_step:
             self._step()
         return True
+
+    def _may_decide(self, round_: int) -> bool:
+        if self.overlay.tree.parent is not None:
+            return False
+        return self._solver.step_limit_reached or not self._root.is_resting(round_)
 
     def _is_busy(self, is_stepping: bool, can_step: bool) -> bool:
         """Whether a round with no row and no news would be more than an echo."""

@@ -5,9 +5,9 @@ from contextvars import Context
 
 import numpy as np
 
-from node_service.consensus.admm.affine import AffineIteration
 from node_service.consensus.admm.exchange import AdmmExchange
 from node_service.consensus.admm.iteration import Iteration, WarmStart
+from node_service.consensus.admm.stacked import StackedIteration
 from node_service.consensus.engines.base import EngineContext
 from node_service.consensus.engines.validation import SHAPE_ERRORS
 from node_service.learners.base import Minimiser
@@ -72,7 +72,7 @@ class LocalSolver:
         warm_start = self.warm_start()
         iteration: Iteration
         if self._run.method in ("admm", "newton"):
-            kind = Iteration if isinstance(self._learner, StreamLearner) else AffineIteration
+            kind = Iteration if isinstance(self._learner, StreamLearner) else StackedIteration
             iteration = kind(objective, config, neighbours, self._run.relaxation)
         else:
             from node_service.consensus.admm.baselines import baseline
@@ -91,12 +91,15 @@ class LocalSolver:
         self.exchange.reset()
 
     def step(self, neighbours: list[str]) -> None:
+        self.ignoring_overflow.run(self._step, neighbours)
+
+    def _step(self, neighbours: list[str]) -> None:
         assert self.iteration is not None
         try:
-            self.ignoring_overflow.run(self.iteration.step)
+            self.iteration.step()
         except (InputError, np.linalg.LinAlgError) as error:
             self.fail(error)
-        self.ignoring_overflow.run(self.exchange.after_step, self.iteration, neighbours)
+        self.exchange.after_step(self.iteration, neighbours)
 
     def fail(self, error: Exception) -> None:
         self.problem = f"at node {quoted(self._context.name)}, the local solve failed: {error}"

@@ -42,6 +42,8 @@ class Overlay:
         self._incoming = {name: self._incoming.get(name) for name in neighbours}
         self.tree = SpanningTree(self._name, self._incoming, self._report)
         self._restarted &= self._incoming.keys()
+        # What each neighbour has said in this epoch, since it last started.
+        self._current: dict[str, TreeState] = {}
         self._told: dict[str, object] = {}
         self._from_children: dict[str, Subtotal] = {}
         self._subtotal: Subtotal | None = None
@@ -57,12 +59,13 @@ class Overlay:
         """It has forgotten everything. Its place and its subtotal still stand."""
         self._incoming[neighbour] = None
         self._restarted.add(neighbour)
+        self._current.pop(neighbour, None)
         self._told.pop(neighbour, None)
 
     def is_news(self, neighbour: str, state: TreeState) -> bool:
         if state.config or state.decision or state.subtotal:
             return True
-        return state != self._incoming[neighbour] or not self.tree.is_up_to_date(neighbour, state)
+        return state != self._current.get(neighbour)
 
     def on_message(self, neighbour: str, state: TreeState, is_of_this_epoch: bool) -> None:
         """Take in all but the config and the decision, which the engine must check first."""
@@ -70,7 +73,9 @@ class Overlay:
         self.decisions.count_needed = max(self.decisions.count_needed, state.count_needed)
         self._incoming[neighbour] = state
         if not is_of_this_epoch:
+            self._current.pop(neighbour, None)
             return
+        self._current[neighbour] = state
         self.tree.on_message(neighbour, state)
         if state.subtotal and state.subtotal.decision_number == self.decisions.latest.number:
             self._from_children[neighbour] = state.subtotal

@@ -18,16 +18,15 @@ from node_service.consensus.admm.iteration import Iteration
 from node_service.consensus.stopping.criterion import StoppingTest
 from node_service.consensus.stopping.monitor import Handover, Monitor
 from node_service.consensus.stopping.newton_search import NewtonSearch
+from node_service.consensus.stopping.pacing import ProbePacing
+from node_service.consensus.tree.configs import ConfigMaker
 from node_service.consensus.tree.cross_validation import (
     CrossValidation,
     Validating,
     is_validating,
-    path_for,
-    preconditioner_on,
     with_choice,
 )
 from node_service.consensus.tree.decisions import Decisions
-from node_service.consensus.tree.preconditioner import link_penalty, metric_kind, rescaled
 from node_service.learners import learner_settings
 from node_service.learners.base import Minimiser
 from node_service.learners.objective import RootIteration
@@ -43,7 +42,6 @@ from protocol.peer import (
     FoldResponse,
     Members,
     PenaltyPath,
-    Preconditioner,
     Request,
     Response,
     SearchState,
@@ -55,13 +53,9 @@ from protocol.peer import (
     Termination,
 )
 
-_ROUNDS_BETWEEN_RESCALINGS = 8
-_MAX_RESCALINGS = 30
 # A stream's news waits for the next count for at most so many rounds, or seconds.
 _ROUNDS_BETWEEN_COUNTS = 50
 _SECONDS_BETWEEN_COUNTS = 0.5
-# Probes are at most this many rounds apart. A local solve could otherwise fail unheard.
-_MOST_ROUNDS_BETWEEN_PROBES = 100
 _NO_ROWS = "no node has a usable row: each lacks a value or has no weight"
 
 
@@ -81,23 +75,21 @@ class RootController:
         self._learner = learner
         self._epoch = epoch
         self._run = assignment.job.run
-        self._settings = learner_settings(assignment.job)
-        self._metric_kind = metric_kind(self._run, learner)
+        self._configs = ConfigMaker(decisions, assignment, learner, epoch)
+        self._pacing = ProbePacing()
         self._round = 0
         self._counted_in = 0
-        self._configured_in = 0
-        self._probed_in = 0
-        self._judged_in = 0
-        # The latest probe that has been judged, and the round in which the next is due.
-        self._next_probe: tuple[int | None, float] = (None, 0)
-        # The config that this root has made and not yet probed, and the decision that it is on.
-        self._new_config = 0
+        # The decision that this root is on.
         self._followed: int | None = None
         self._monitor: Monitor | None = None
         self._handover = Handover.FROM_ESTIMATE
         self._root_iteration: RootIteration | None = None
         self._newton: NewtonSearch | None = None
         self._validating: Validating | None = None
+
+    def is_resting(self, round_: int) -> bool:
+        """Whether it only waits for the round of its next probe."""
+        return round_ < self._pacing.due_in and self._pacing.judged == self._decisions.latest.number
 
     def decide(
         self,
@@ -121,7 +113,7 @@ class RootController:
         latest = decisions.latest
         config = decisions.config
         is_counting = isinstance(latest.request, StatsRequest)
-        if config and iteration and config.closing and self._new_config == config.number:
+        if config and iteration and config.closing and self._configs.unprobed == config.number:
             self._first_probe(config, iteration)
         elif is_counting and not (config and config.members.counted_by == latest.number):
             self._count(total, iteration, now)
@@ -133,7 +125,7 @@ class RootController:
         elif not (config and iteration and decisions.is_current(config.members)):
             self._request_count()
         elif is_counting:
-            self._new_config = config.number
+            self._configs.unprobed = config.number
             self._first_probe(config, iteration)
         elif not self._is_of_this_config():
             self._request_count()
@@ -143,10 +135,10 @@ class RootController:
             assert isinstance(latest.request, SummaryRequest)
             self._after_summary(latest.request, total, config)
         elif isinstance(total, Evaluation):
-            if self._next_probe[0] != latest.number:
+            pacing = self._pacing
+            if pacing.judged != latest.number:
                 self._after_evaluation(total, config, iteration)
-            judged, due_in = self._next_probe
-            if judged == latest.number and (is_pressing or round_ >= due_in):
+            if pacing.judged == latest.number and (is_pressing or round_ >= pacing.due_in):
                 self._probe(EvalRequest(iteration.estimate))
 
     def _is_of_this_config(self) -> bool:
@@ -191,7 +183,7 @@ class RootController:
             self._fail(stats.problem, members)
         elif stats.moments.weight:
             try:
-                self._configure_for(stats, members, is_live, iteration)
+                self._issue(self._configs.for_count(stats, members, is_live), iteration)
             except InputError as error:
                 self._fail(str(error), members)
             if is_live and not stats.open:
@@ -201,56 +193,8 @@ class RootController:
         else:
             self._fail(_NO_ROWS, members)
 
-    def _configure_for(
-        self, stats: Stats, members: Members, is_live: bool, iteration: Iteration | None
-    ) -> None:
-        request = self._decisions.latest.request
-        assert isinstance(request, StatsRequest)
-        kind = "full" if request.full else self._metric_kind
-        earlier = self._decisions.config
-        rescalings = 0
-        path = path_for(self._settings, stats.moments, members, earlier)
-        if is_live:
-            preconditioner = self._learner.live_preconditioner(stats.moments, kind)
-        elif earlier and not request.full and _is_still_good(earlier, members):
-            preconditioner = earlier.preconditioner
-            rescalings = earlier.rescalings
-        else:
-            preconditioner = preconditioner_on(path, self._learner, stats.moments, kind)
-        config = SolverConfig(
-            0,
-            members,
-            preconditioner,
-            1.0,
-            height=stats.height,
-            closing=not is_live,
-            stepping=is_live or (self._steps_admm(path) and not request.full),
-            rescalings=rescalings,
-            path=path,
-        )
-        self._configure(config, preconditioner, iteration)
-
-    def _steps_admm(self, path: PenaltyPath | None) -> bool:
-        return self._run.method != "newton" and not is_validating(path)
-
-    def _configure(
-        self, config: SolverConfig, preconditioner: Preconditioner, iteration: Iteration | None
-    ) -> None:
-        """Issue a config like this one, but with that preconditioner."""
-        count = len(config.members.ids)
-        self._configured_in = self._round
-        # Nodes that step must all switch in one round. Others switch as the config reaches them.
-        start = self._round + max(config.height, 1) if config.stepping else 0
-        self._new_config = self._decisions.next_number()
-        self._decisions.config = replace(
-            config,
-            number=self._new_config,
-            preconditioner=preconditioner,
-            penalty=link_penalty(self._run, preconditioner, count, self._assignment.penalty_scale),
-            epoch=self._epoch,
-            start=start,
-            model=iteration.objective.model(iteration.estimate) if iteration else None,
-        )
+    def _issue(self, draft: SolverConfig, iteration: Iteration | None) -> None:
+        self._configs.issue(draft, iteration, self._round)
 
     def _fail(self, reason: str, members: Members) -> None:
         """Rows that came while this was decided do not put it out of date."""
@@ -262,7 +206,7 @@ class RootController:
         is_lockstep = self._run.mode == "lockstep" and config.epoch == self._epoch
         if is_lockstep and config.stepping and self._round < config.start + config.height:
             return
-        self._new_config = 0
+        self._configs.unprobed = 0
         if is_validating(config.path):
             self._validate(None, config, iteration)
         else:
@@ -287,15 +231,10 @@ class RootController:
             self._fail(str(error), config.members)
 
     def _follow_path(self, path: PenaltyPath, config: SolverConfig, iteration: Iteration) -> None:
-        """Issue the config for the next value of the penalty, or for the one that is chosen."""
-        kind = "full" if config.preconditioner.basis.ndim == 2 else self._metric_kind
         try:
-            preconditioner = preconditioner_on(path, self._learner, path.moments, kind)
+            self._issue(self._configs.for_path(config, path), iteration)
         except InputError as error:
             self._fail(str(error), config.members)
-            return
-        config = replace(config, stepping=self._steps_admm(path), path=path)
-        self._configure(config, preconditioner, iteration)
 
     def _begin(
         self, config: SolverConfig, iteration: Iteration, pending: EvalRequest | None
@@ -328,21 +267,7 @@ class RootController:
     def _probe(self, request: Request) -> None:
         self._decisions.decide(request)
         self._followed = self._decisions.latest.number
-        self._probed_in = self._round
-
-    def _pause_after_probe(self, monitor: Monitor, config: SolverConfig) -> float:
-        """In rounds: half the way to the answer, since a probe costs more than a step."""
-        if config.preconditioner.follows_curvature and not self._may_rescale(config):
-            return 0
-        rounds_to_go = monitor.probes_to_go * max(self._round - self._judged_in, 1)
-        return min(rounds_to_go / 2 - (self._round - self._probed_in), _MOST_ROUNDS_BETWEEN_PROBES)
-
-    def _may_rescale(self, config: SolverConfig) -> bool:
-        """ADMM needs the metric to hold still in the end, so each change must last longer."""
-        least_age = _ROUNDS_BETWEEN_RESCALINGS + 2 * config.rescalings
-        return (
-            self._round - self._configured_in >= least_age and config.rescalings < _MAX_RESCALINGS
-        )
+        self._pacing.on_probe(self._round)
 
     def _after_evaluation(
         self, evaluation: Evaluation, config: SolverConfig, iteration: Iteration
@@ -369,27 +294,26 @@ class RootController:
             self._conclude(outcome, config)
         elif outcome:
             self._hand_over(outcome, config, iteration)
-        elif preconditioner := self._better_preconditioner(evaluation, config, iteration):
-            config = replace(config, rescalings=config.rescalings + 1)
-            self._configure(config, preconditioner, iteration)
         else:
-            pause = self._pause_after_probe(self._monitor, config)
-            self._next_probe = (latest.number, self._round + pause)
-        self._judged_in = self._round
+            self._go_on(self._monitor, evaluation, config, iteration)
+        self._pacing.on_judgement(self._round)
 
-    def _better_preconditioner(
-        self, evaluation: Evaluation, config: SolverConfig, iteration: Iteration
-    ) -> Preconditioner | None:
-        if not self._may_rescale(config):
-            return None
-        wanted = iteration.objective.wanted_metric(evaluation)
-        return None if wanted is None else rescaled(config.preconditioner, wanted)
+    def _go_on(
+        self, monitor: Monitor, evaluation: Evaluation, config: SolverConfig, iteration: Iteration
+    ) -> None:
+        may_rescale = self._configs.may_rescale(config, self._round)
+        if may_rescale and (draft := self._configs.for_curvature(config, evaluation, iteration)):
+            self._issue(draft, iteration)
+            return
+        # The curvature is looked at as soon as the preconditioner may follow it.
+        is_watching = config.preconditioner.follows_curvature and not may_rescale
+        probes_to_go = 0.0 if is_watching else monitor.probes_to_go
+        self._pacing.pause(self._decisions.latest.number, probes_to_go, self._round)
 
     def _hand_over(self, handover: Handover, config: SolverConfig, iteration: Iteration) -> None:
         self._handover = handover
-        if self._metric_kind == "full":
-            preconditioner = replace(config.preconditioner, rescaling=None)
-            self._configure(replace(config, stepping=False), preconditioner, iteration)
+        if self._configs.metric_kind == "full":
+            self._issue(self._configs.for_newton_steps(config), iteration)
         else:
             self._request_count(full=True)
 
@@ -400,7 +324,7 @@ class RootController:
                 "so the nodes finished with the full metric"
             )
             verdict = replace(verdict, warnings=(warning, *verdict.warnings))
-        verdict = with_choice(verdict, self._settings, config.path)
+        verdict = with_choice(verdict, learner_settings(self._assignment.job), config.path)
         if summariser(self._learner, config.preconditioner) is None:
             self._decisions.decide(verdict, config.members)
         elif verdict.model is None:  # each node keeps its own estimate
@@ -419,8 +343,3 @@ class RootController:
             self._decisions.decide(outcome, config.members)
         else:
             self._probe(outcome)
-
-
-def _is_still_good(config: SolverConfig, members: Members) -> bool:
-    """Whether its preconditioner was made for these very members and data."""
-    return config.closing and config.stepping and config.members.ids == members.ids

@@ -38,14 +38,6 @@ class SpanningTree:
             self.parent = neighbour
             self._report("parent", neighbour, f"it offers depth {self.depth} under {self.root}")
 
-    def is_up_to_date(self, neighbour: str, state: TreeState) -> bool:
-        seen = self._seen[neighbour]
-        return (
-            seen is not None
-            and (seen.root, seen.depth) == (state.root, state.depth)
-            and seen.is_child == state.is_child
-        )
-
     @property
     def phase(self) -> TreePhase:
         if all(state and state.root == self.root for state in self._seen.values()):

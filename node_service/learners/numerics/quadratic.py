@@ -7,8 +7,6 @@ from protocol.peer import Array, Evaluation, Preconditioner
 
 # Curvature this far above the rho would drown it, if the two were added.
 _STIFFEST = 1e12
-# Up to this far above the rho, it costs no digits to take the step as a plain matrix.
-_GENTLE = 100
 
 
 def least_curvature(hessian: Array) -> float:
@@ -45,10 +43,10 @@ class Quadratic(LocalObjective):
     def prox(self, prox_point: Array, rho: float, previous: Array) -> Array:
         # As a correction to the prox_point, so that rounding in the solve cannot move the optimum.
         design = self._design
-        misfit = self._target - self._design.dot(prox_point)
+        misfit = self._target - design.dot(prox_point)
         if rho == self._rho:
             if self._gain is None:
-                self._gain = self._gain_for(rho)
+                self._gain = np.linalg.solve(design.T @ design + rho * self._identity, design.T)
             return prox_point + self._gain.dot(misfit)  # type: ignore[no-any-return]
         if np.abs(design).max(initial=0.0) > (_STIFFEST * rho) ** 0.5:
             stacked = np.vstack([design, rho**0.5 * self._identity])
@@ -61,16 +59,6 @@ class Quadratic(LocalObjective):
         return prox_point + np.linalg.solve(
             design.T @ design + rho * self._identity, misfit @ design
         )
-
-    def linear_prox(self, rho: float) -> tuple[Array, Array] | None:
-        if np.linalg.norm(self._design) ** 2 > _GENTLE * rho:
-            return None
-        gain = self._gain_for(rho)
-        return self._identity - gain @ self._design, gain @ self._target
-
-    def _gain_for(self, rho: float) -> Array:
-        design = self._design
-        return np.linalg.solve(design.T @ design + rho * self._identity, design.T)
 
     def evaluate(self, point: Array) -> Evaluation:
         design = self._design
