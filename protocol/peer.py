@@ -21,8 +21,11 @@ Name = Annotated[str, Meta(max_length=MAX_NAME_LENGTH)]
 Outcome = Literal["converged", "unconverged", "failed"]
 
 
-class Message(msgspec.Struct, frozen=True, array_like=True):
-    """Travels as a list of its fields, in order. One with a `tag` has its class name first."""
+class Message(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """Travels as a list of its fields, in order. One with a `tag` has its class name first.
+
+    No message refers back to itself, so the garbage collector need not follow them.
+    """
 
 
 class Column(Message, frozen=True):

@@ -1,10 +1,12 @@
-"""The same iteration with all the links' vectors in one array.
+"""The same iteration with all of a node's vectors as the rows of one matrix.
 
 On a few numbers NumPy's time goes on the calls. The plain form makes six for each link, and this
-makes five in all. The two differ only by rounding.
+makes two products in all, whatever the cost and its size. The two forms differ only by rounding.
 """
 
 from collections.abc import Iterable
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,38 +15,29 @@ from node_service.learners.edge_state import EdgeStates
 from node_service.learners.objective import LocalObjective
 from protocol.peer import Array, SolverConfig
 
+# The products grow as the square of the degree, so a hub is better off with the plain form.
+_MOST_LINKS = 32
 
-class StackedEdges:
-    """Each link has a row in each array.
 
-    Attributes:
-        heard: For each link, where to put its message. Until one comes, it holds the edge state,
-            since to hear that changes nothing.
-        states: The edge states, as of the last `relax`.
-    """
+class _Weights(NamedTuple):
+    """Of the rows, which are: messages heard, edge states, messages to send, and the estimate."""
 
-    def __init__(self, edge_states: EdgeStates, relaxation: float) -> None:
-        self.states = np.array(list(edge_states.values()))
-        self._both = np.array([self.states, self.states])
-        self.heard = dict(zip(edge_states, self._both[1], strict=True))
-        self._flat_states = self.states.reshape(-1)
-        self._flat_both = self._both.reshape(2, -1)
-        self._relaxation = relaxation
-        self._blend = np.array([1 - relaxation, relaxation])
-        self._shares = np.full(len(edge_states), 1 / len(edge_states))
+    prox_point: Array
+    next_rows: Array
 
-    def relax(self) -> Array:
-        """Move each edge state towards its message. Returns their mean."""
-        self._blend.dot(self._flat_both, self._flat_states)
-        self._both[...] = self.states
-        return self._shares.dot(self.states)  # type: ignore[no-any-return]
 
-    def unstacked(self) -> EdgeStates:
-        """With the messages since the last `relax`. It changes nothing here, not even a bit."""
-        edge_states = EdgeStates(zip(self.heard, self.states, strict=True))
-        for name, edge_message in self.heard.items():
-            edge_states.on_message(name, edge_message, self._relaxation)
-        return edge_states
+@lru_cache(maxsize=_MOST_LINKS)
+def _weights(degree: int, relaxation: float) -> _Weights:
+    """Found by putting unit vectors through the plain form."""
+    unit = np.eye(3 * degree + 1)
+    edge_states = EdgeStates((str(at), unit[degree + at]) for at in range(degree))
+    for at, name in enumerate(edge_states):
+        edge_states.on_message(name, unit[at], relaxation)
+    estimate = unit[-1]
+    messages = [edge_states.edge_message(name, estimate) for name in edge_states]
+    # To hear an edge state's own value changes nothing, so that stands for hearing nothing.
+    next_rows = np.array([*edge_states.values(), *edge_states.values(), *messages, estimate])
+    return _Weights(edge_states.prox_point(estimate), next_rows)
 
 
 class StackedIteration(Iteration):
@@ -58,37 +51,47 @@ class StackedIteration(Iteration):
         relaxation: float,
     ) -> None:
         super().__init__(objective, config, neighbours, relaxation)
-        # While there is a stack, it holds the edge states.
-        self._stack: StackedEdges | None = None
+        # From the first step under these links, the edge states are in the rows.
+        self._rows: Array | None = None
+        self._heard_rows: dict[str, int] = {}
+        self._message_rows: dict[str, int] = {}
         self._prox_point = self.estimate
 
     def on_message(self, neighbour: str, edge_message: Array) -> None:
-        if stack := self._stack:
-            stack.heard[neighbour][...] = edge_message
-        else:
+        if self._rows is None:
             super().on_message(neighbour, edge_message)
+        else:
+            self._rows[self._heard_rows[neighbour]] = edge_message
 
     def step(self) -> None:
-        if self._stack is None:
-            if not self._edge_states:
-                super().step()
-                return
-            self._stack = StackedEdges(self._edge_states, self._relaxation)
-        self._prox_point = self._stack.relax()
-        self.estimate = self.objective.prox(self._prox_point, self._rho, self.estimate)
+        rows = self._stacked() if self._rows is None else self._rows
+        if rows is None:
+            super().step()
+            return
+        self._prox_point = self._weights.prox_point.dot(rows)
+        self.estimate = rows[-1] = self.objective.prox(self._prox_point, self._rho, self.estimate)
+        self._rows = self._weights.next_rows.dot(rows)
 
-    def edge_messages(self) -> dict[str, Array]:
-        if self._stack is None:
-            return super().edge_messages()
-        messages = (self.estimate + self.estimate) - self._stack.states
-        return {name: messages[at] for at, name in enumerate(self._edge_states)}
+    def _stacked(self) -> Array | None:
+        degree = len(self._edge_states)
+        if not 0 < degree <= _MOST_LINKS:
+            return None
+        self._weights = _weights(degree, self._relaxation)
+        self._heard_rows = {name: at for at, name in enumerate(self._edge_states)}
+        self._message_rows = {name: 2 * degree + at for name, at in self._heard_rows.items()}
+        return np.array([*self._edge_states.values()] * 3 + [self.estimate])
+
+    def _edge_message(self, neighbour: str) -> Array:
+        if self._rows is None:
+            return super()._edge_message(neighbour)
+        return self._rows[self._message_rows[neighbour]]  # type: ignore[no-any-return]
 
     def prox_point(self) -> Array:
-        return self._prox_point if self._stack else super().prox_point()
+        return super().prox_point() if self._rows is None else self._prox_point
 
     def relink(self, neighbours: Iterable[str]) -> None:
         self._read_edge_states()
-        self._stack = None
+        self._rows = None
         super().relink(neighbours)
 
     def warm_start(self) -> WarmStart:
@@ -96,5 +99,10 @@ class StackedIteration(Iteration):
         return super().warm_start()
 
     def _read_edge_states(self) -> None:
-        if self._stack:
-            self._edge_states = self._stack.unstacked()
+        """With the messages heard since the last step. The rows stay as they are, to the bit."""
+        if self._rows is None:
+            return
+        degree = len(self._heard_rows)
+        for name, at in self._heard_rows.items():
+            self._edge_states[name] = self._rows[degree + at]
+            self._edge_states.on_message(name, self._rows[at], self._relaxation)
