@@ -40,6 +40,7 @@ log = logging.getLogger("onehop")
 
 _FLUSH_SECONDS = 0.5
 _REPORTS_A_SECOND = 120
+_FIRST_PAUSE = 0.005
 
 
 class Daemon:
@@ -55,6 +56,7 @@ class Daemon:
         self._assignment_source = assignment_source
         self._listening = listening
         self._incarnation = time.time_ns()
+        self._began = time.monotonic()
         self._keyring = Keyring(site.keys, site.name) if site.keys else None
         self._runner: Runner | None = None
         self._coordinator_client: CoordinatorClient | None = None
@@ -215,10 +217,12 @@ class Daemon:
         if self._audit:
             self._audit.tick()
         self._log(progress)
+        if runner is None:  # a report is lost until the connection is made, which is mostly soon
+            return min(max(now - self._began, _FIRST_PAUSE), EAGER_REPORT_INTERVAL)
         if progress.status not in ("waiting", "running"):
             return IDLE_REPORT_INTERVAL
         # A large network's nodes report less often, to spare the coordinator.
-        crowd = runner.assignment.nodes / _REPORTS_A_SECOND if runner else 0.0
+        crowd = runner.assignment.nodes / _REPORTS_A_SECOND
         usual = REPORT_INTERVAL if progress.status == "running" else EAGER_REPORT_INTERVAL
         return min(max(usual, crowd), IDLE_REPORT_INTERVAL)
 
@@ -274,7 +278,8 @@ class Daemon:
                 self._audit.note("watchers", "status")
             self._peer_sockets.publisher.publish(topics.STATUS, encode(self.result()))
         elif topic.startswith(topics.ANNOUNCEMENT):
-            self._peer_sockets.note_announcement(topic)
+            if self._peer_sockets.note_announcement(topic):
+                self._on_news()
         elif runner and topic == topics.ESTIMATE:
             runner.greet_watcher()
         elif runner:

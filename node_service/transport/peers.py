@@ -74,16 +74,18 @@ class PeerSockets:
                     self._transport, name, address, receiver, subscriptions
                 )
 
-    def note_announcement(self, topic: bytes) -> None:
+    def note_announcement(self, topic: bytes) -> bool:
+        """Returns whether it is a neighbour's first address, which `tick` will dial."""
         name, address = topics.read_announcement(topic)
         try:
             check_node_address(address)
         except InputError:
-            return
+            return False
         if name in self.addresses and self.addresses[name] != address:
             self._announced[name] = address
         else:
             self._announced.pop(name, None)
+        return self.addresses.get(name) == ""
 
     def send(self, envelopes: list[tuple[str, bytes]]) -> None:
         if self.address == DIAL_ONLY:

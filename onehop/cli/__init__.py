@@ -13,7 +13,7 @@ from protocol.errors import BAD_INPUT, ERROR_PREFIX, InputError
 
 _SERVICES = ("coordinator", "join", "node")
 # Python's 700 makes imports a tenth slower, and they leave nothing to collect.
-_OBJECTS_BETWEEN_COLLECTIONS = 20_000
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
 def __getattr__(name: str) -> Any:
@@ -34,8 +34,7 @@ def main() -> None:
     if command in _SERVICES:
         # It asks a node to read its data again, and until the node is up there is none to read.
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
-    else:  # a service prefers many short pauses
-        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     from onehop.cli.commands import onehop
     from onehop.runtime.service import ONE_THREAD
 

@@ -15,6 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 from coordinator.dashboard.history import disagreement
+from onehop.cli.remarks import printable
 from onehop.summary import Grid, estimate_grid, fit_grid, metrics_grid, ratio_grid, remarks
 from protocol.errors import counted, listed
 from protocol.events import Estimate
@@ -43,7 +44,7 @@ _COLOURS = {"converged": "green", "running": "cyan", "waiting": "cyan"}
 
 
 def _text(words: str, style: str = "") -> Text:
-    return Text("".join(each if each.isprintable() else "?" for each in words), style)
+    return Text(printable(words), style)
 
 
 def _figure(value: object) -> str:
@@ -204,22 +205,6 @@ def show_fields(fields: Mapping[str, Sequence["Field"]]) -> None:
         latest = "" if same[-1].latest is None else str(same[-1].latest)[:40]
         table.add_row(*map(_text, (name, same[-1].holds, count, latest, senders)))
     Console(highlight=False, width=_WIDEST_LINE).print(table)
-
-
-def show_remarks(result: Result) -> None:
-    """Warnings, and why the run fell short, on standard error."""
-    console = Console(stderr=True, highlight=False, soft_wrap=True)
-    for warning in result.warnings:
-        console.print(_text(f"onehop: warning: {warning}", "yellow"))
-    if overflow := sum(node.overflow for node in result.nodes.values()):
-        console.print(
-            _text(
-                f"onehop: warning: {counted(overflow, 'row')} came too fast and were dropped",
-                "yellow",
-            )
-        )
-    if result.reason:
-        console.print(_text(f"onehop: {result.status}: {result.reason}", "red"))
 
 
 def _table(label: str, *figures: str) -> Table:

@@ -6,7 +6,7 @@ import sys
 import tempfile
 from collections import deque
 from collections.abc import Callable, Sequence
-from contextlib import redirect_stdout
+from contextlib import AbstractContextManager, nullcontext, redirect_stdout
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -264,15 +264,27 @@ def _execute(
     note: Callable[["Result"], None] = lambda result: None,
     http: "Http | None" = None,
 ) -> "Result":
-    from onehop.cli.display import live_progress
-    from onehop.runtime import local, simulator
-
     def watch(result: "Result") -> None:
         note(result)
         show(result)
 
-    with live_progress() as show:
-        return simulator.simulate(plan, watch) if simulate else local.run_daemons(plan, watch, http)
+    with _progress() as show:
+        if simulate:
+            from onehop.runtime import simulator
+
+            return simulator.simulate(plan, watch)
+        from onehop.runtime import local
+
+        return local.run_daemons(plan, watch, http)
+
+
+def _progress() -> AbstractContextManager[Callable[["Result"], None]]:
+    """Rich is a tenth of a start-up, so it is imported only for something to show."""
+    if not sys.stderr.isatty():
+        return nullcontext(lambda result: None)
+    from onehop.cli.display import live_progress
+
+    return live_progress()
 
 
 def _conclude(
@@ -284,8 +296,7 @@ def _conclude(
 ) -> None:
     from msgspec.structs import replace
 
-    from onehop.cli.display import show_remarks, show_result
-    from onehop.report import write_page
+    from onehop.cli.remarks import show_remarks
     from onehop.results import save_result, to_json
 
     result = showing.result
@@ -294,6 +305,8 @@ def _conclude(
     if as_json:
         click.echo(to_json(result))
     else:
+        from onehop.cli.display import show_result
+
         show_result(result, showing.beside)
     if showing.remark:
         click.echo(showing.remark, err=as_json)
@@ -301,6 +314,8 @@ def _conclude(
     if out is not None:
         click.echo(f"Saved {save_result(result, out)}", err=True)
     if out is not None and with_report:
+        from onehop.report import write_page
+
         try:
             click.echo(f"Saved {write_page(result, out / 'report.html')}", err=True)
         except InputError as error:

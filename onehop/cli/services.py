@@ -180,7 +180,8 @@ def status(
     if as_json:
         click.echo(to_json(result))
     else:
-        from onehop.cli.display import show_remarks, show_result
+        from onehop.cli.display import show_result
+        from onehop.cli.remarks import show_remarks
 
         show_result(result)
         show_remarks(result)

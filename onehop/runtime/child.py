@@ -34,10 +34,14 @@ class ChildConfig(msgspec.Struct, frozen=True):
 
     @staticmethod
     def from_line(line: bytes) -> "ChildConfig":
-        def path(kind: type, text: str) -> Path:
-            return Path(os.fsdecode(bytes.fromhex(text)))
+        return _CONFIG_DECODER.decode(line)
 
-        return msgspec.json.decode(line, type=ChildConfig, dec_hook=path)
+
+def _path_from(kind: type, text: str) -> Path:
+    return Path(os.fsdecode(bytes.fromhex(text)))
+
+
+_CONFIG_DECODER = msgspec.json.Decoder(ChildConfig, dec_hook=_path_from)
 
 
 def _die_with_parent(pipe: BinaryIO) -> None:

@@ -19,6 +19,7 @@ from node_service.feeds.formats.delimited import LARGE_FILE_BYTES
 from onehop.runtime.child import ChildConfig, serve
 from onehop.runtime.service import ONE_THREAD
 from protocol.codec import prepare_decoders
+from protocol.control import ToNode
 from protocol.errors import ERROR_PREFIX, InputError
 from protocol.peer import Envelope
 
@@ -61,7 +62,7 @@ def _may_fork() -> bool:
 
 def _prepare_for(sites: Sequence[Site]) -> None:
     """Do once what each forked daemon would do."""
-    prepare_decoders(Envelope)
+    prepare_decoders(Envelope, ToNode)
     paths = [site.source.path for site in sites if site.source.scheme == "file"]
     large = sum(path.is_file() and path.stat().st_size > LARGE_FILE_BYTES for path in paths)
     if large > 1 and ONE_THREAD.keys() <= os.environ.keys():

@@ -12,6 +12,8 @@ import uvloop
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # Arrow's allocator would start one of its own, after which the process could not fork.
 ONE_THREAD["JE_ARROW_MALLOC_CONF"] = "background_thread:false"
+# A service prefers many short pauses to a few long ones.
+_OBJECTS_BETWEEN_COLLECTIONS = 2_000
 
 
 def until_signalled(
@@ -29,4 +31,6 @@ def until_signalled(
 
     # All that was imported lives for ever, so the collector need not pause to look through it.
     gc.freeze()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    # With asyncio's own loop, a node makes about a tenth fewer rounds a second.
     uvloop.run(serve())

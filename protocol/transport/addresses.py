@@ -15,6 +15,7 @@ from protocol.limits import MAX_NODES
 Socket = zmq.Socket[bytes]
 
 _ADDRESS = re.compile(r"tcp://(\[[0-9a-fA-F:.]+\]|[A-Za-z0-9][A-Za-z0-9._-]*|\*):(\d{1,5}|\*)")
+_NUMERIC_HOST = re.compile(r"[\d.]+|\*|.*:.*")
 _PROBE_SECONDS = 1.0
 
 
@@ -109,7 +110,7 @@ def is_ipv6(address: str) -> bool:
 
 
 def is_numeric(address: str) -> bool:
-    return bool(re.fullmatch(r"[\d.]+|\*|.*:.*", split_address(address)[0]))
+    return bool(_NUMERIC_HOST.fullmatch(split_address(address)[0]))
 
 
 def join_address(host: str, port: int) -> str:

@@ -1,6 +1,7 @@
 """What Arrow reads: Parquet files, and blocks of delimited text that hold no surprises."""
 
 import json
+import math
 import re
 from collections.abc import Callable, Iterator
 from itertools import compress
@@ -134,6 +135,7 @@ class Parquet(Source):
         self._parts = _parts_of(path) if path.is_dir() else [path]
         with self._open(self._parts[0]) as file:
             self._schema = file.schema_arrow
+            self._fractions = _fractions_in(file.metadata)
         index = _pandas_index(self._schema)
         self.names = tuple(name for name in self._schema.names if name not in index)
         # A named index can be asked for, but is no feature by default.
@@ -155,6 +157,9 @@ class Parquet(Source):
         unusable = (pa.types.is_nested, pa.types.is_binary, pa.types.is_large_binary)
         return not any(test(kind) for test in (*unusable, pa.types.is_fixed_size_binary))
 
+    def known_fraction(self, position: int) -> float | None:
+        return self._fractions.get(self.names[position])
+
     def chunks(self, positions: list[int], hints: Callable[[], Hints] | None) -> Iterator[Chunk]:
         names = [self.names[at] for at in positions]
         stored = [name for name in dict.fromkeys(names) if name in self._schema.names]
@@ -174,6 +179,19 @@ class Parquet(Source):
                     ]
                     yield Chunk(columns, range(row, row + count))
                     row += count
+
+
+def _fractions_in(metadata: Any) -> dict[str, float]:
+    """From the first row group's extremes. To read one value would unpack pages of thousands."""
+    fractions = {}
+    for at in range(metadata.num_columns if metadata.num_row_groups else 0):
+        column = metadata.row_group(0).column(at)
+        statistics = column.statistics
+        if column.physical_type in ("FLOAT", "DOUBLE") and statistics and statistics.has_min_max:
+            for value in (statistics.min, statistics.max):
+                if math.isfinite(value) and value % 1:
+                    fractions[column.path_in_schema] = value
+    return fractions
 
 
 def _typed_column(array: Any) -> RawColumn:

@@ -26,10 +26,8 @@ from protocol.job import Data
 
 HEAD_ROWS = 100
 _HEAD_CHARACTERS = 2**18
-# Loading the compiled parser costs as much as reading about this many characters without it.
-_WORTH_COMPILED_PARSER = 2**17
-# So a file of this size is sure to need it, and takes it from its second block on.
-LARGE_FILE_BYTES = 2 * _WORTH_COMPILED_PARSER
+# Past this much text, the compiled parser saves more than it costs to load.
+LARGE_FILE_BYTES = 2**18
 
 
 def _lines_of(text: str) -> list[str]:
@@ -66,16 +64,18 @@ class DelimitedText(Source):
         self.is_code_page_guessed = self._code_page.is_guessed
 
     def chunks(self, positions: list[int], hints: Callable[[], Hints] | None) -> Iterator[Chunk]:
-        is_large_file = self._path.is_file() and self._path.stat().st_size > LARGE_FILE_BYTES
-        is_large = False
+        # The size of a pipe or of compressed text shows only as it is read.
+        stored = self._path.stat().st_size if self._path.is_file() else 0
+        read = 0
         with closing(self._blocks):
             for block in chain([self._first], self._blocks):
-                is_large |= len(block) >= _WORTH_COMPILED_PARSER
+                # The first block settles the decimal mark, so it is always parsed carefully.
+                is_bulk = read and max(stored, read + len(block)) > LARGE_FILE_BYTES
+                read += len(block)
                 chunk = (
-                    self._parse_in_bulk(block, positions, hints()) if hints and is_large else None
+                    self._parse_in_bulk(block, positions, hints()) if hints and is_bulk else None
                 )
                 chunk = chunk or self._parse_carefully(block, positions)
-                is_large |= is_large_file
                 self.is_code_page_guessed = self._code_page.is_guessed
                 if len(chunk.lines):
                     yield chunk

@@ -54,6 +54,7 @@ class Numbers:
         self._missing_values = [
             value for each in data.missing for value in _readings(str(each)).values()
         ]
+        self.has_markers = bool(self._missing_values)
         self._mark = None if data.decimal == "auto" else str(data.decimal)
         self._settled = self._mark is not None
 
@@ -68,16 +69,17 @@ class Numbers:
     def is_missing_label(self, cell: str) -> bool:
         if self.is_missing(cell):
             return True
-        return bool(self._missing_values) and any(
+        return self.has_markers and any(
             each in self._missing_values for each in _readings(cell).values()
         )
 
     def learn_mark(self, columns: Iterable[list[Any]]) -> None:
         """From any of these columns, so that one can settle what another leaves open."""
-        if self._mark is None:
-            texts = (cell for column in columns for cell in column if isinstance(cell, str))
-            marked = [cell for cell in texts if "." in cell or "," in cell]
-            self._learn_mark(marked, default=None)
+        for column in columns:
+            if self._mark is not None:
+                return
+            texts = (cell for cell in column if isinstance(cell, str))
+            self._learn_mark([cell for cell in texts if "." in cell or "," in cell], default=None)
 
     def parse(self, cells: list[str]) -> Array:
         joined = "".join(cells)
@@ -114,7 +116,7 @@ class Numbers:
         return values if is_sound else None
 
     def blank_markers(self, values: Array) -> None:
-        if self._missing_values:
+        if self.has_markers:
             values[np.isin(values, self._missing_values)] = np.nan
 
     def _learn_mark(self, cells: list[str], default: str | None) -> None:
@@ -143,6 +145,14 @@ class Numbers:
                 raise _error(cells, index, f"does not fit: {whose} the decimal mark {mark!r}")
             values[index] = readings[mark]
         return values
+
+
+def are_plain(cells: Iterable[Any]) -> bool:
+    """Whether each is text that is a number at a glance."""
+    try:
+        return all(map(_PLAIN.fullmatch, cells))
+    except TypeError:
+        return False
 
 
 def is_number(cell: str) -> bool:

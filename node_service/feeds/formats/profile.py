@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from node_service.feeds.formats.columns import TRUTH_VALUES, Coded, RawColumn, Unreadable
-from node_service.feeds.formats.numbers import Numbers, is_number
+from node_service.feeds.formats.numbers import Numbers, are_plain, is_number
 from node_service.feeds.formats.table import Table
 
 # A column with text and no number in this many rows is a column of text.
@@ -39,7 +39,7 @@ class Profile:
     # Whether it only labels the rows, as a data frame's index does.
     is_index: bool = False
     kinds: set[Kind] = field(default_factory=set)
-    # Its first values that are not missing.
+    # Its first values that are not missing, or one that shows it to be a measurement.
     sample: list[Any] = field(default_factory=list)
 
     @property
@@ -90,9 +90,13 @@ def profile_of(table: Table, names: Sequence[str] | None = None) -> list[Profile
         }
     else:
         profiles = {table.position(name): Profile(name) for name in names}
-    positions = [at for at in profiles if source.is_readable(at)]
-    for at in profiles.keys() - positions:
-        profiles[at].kinds.add(Kind.OTHER)
+    for at, profile in profiles.items():
+        if not source.is_readable(at):
+            profile.kinds.add(Kind.OTHER)
+        elif fraction := source.known_fraction(at):
+            profile.kinds.add(Kind.NUMBER)
+            profile.sample.append(fraction)
+    positions = [at for at, profile in profiles.items() if not profile.kinds]
     numbers = Numbers(table.data)
     rows = 0
     with closing(table.chunks(positions)) as chunks:
@@ -112,6 +116,10 @@ def profile_of(table: Table, names: Sequence[str] | None = None) -> list[Profile
 def _look_at(profile: Profile, column: RawColumn, rows_before: int, numbers: Numbers) -> None:
     if Kind.NUMBER in profile.kinds:
         return
+    if not profile.kinds and (plain := _plain_numbers(column, numbers)):
+        profile.kinds.add(Kind.NUMBER)
+        profile.sample += plain[:_ROWS_TO_TELL_TEXT]
+        return
     if isinstance(column, Coded):
         column = [column.cells[place] for place in column.places.tolist()]
     elif isinstance(column, np.ndarray):
@@ -127,11 +135,20 @@ def _look_at(profile: Profile, column: RawColumn, rows_before: int, numbers: Num
             profile.sample.append(cell)
 
 
+def _plain_numbers(column: RawColumn, numbers: Numbers) -> list[Any]:
+    """Its values, if they are all numbers and none needs a closer look."""
+    if numbers.has_markers or isinstance(column, Coded):
+        return []
+    if isinstance(column, np.ndarray):
+        return list(column[~np.isnan(column)].tolist())
+    missing = set(numbers.missing_words)
+    cells = [cell for cell in column if cell not in missing]
+    return cells if are_plain(cells) else []
+
+
 def _kind_of(cell: object, numbers: Numbers) -> Kind:
     if cell is None or numbers.is_missing(str(cell)):
         return Kind.EMPTY
-    if type(cell) is float or (type(cell) is str and is_number(cell)):
-        return Kind.NUMBER
     if isinstance(cell, bool) or str(cell).strip().casefold() in TRUTH_VALUES:
         return Kind.TRUTH
     if isinstance(cell, int | float | Decimal | Unreadable) or is_number(str(cell)):

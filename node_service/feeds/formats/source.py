@@ -45,3 +45,7 @@ class Source(ABC):
     def is_readable(self, position: int) -> bool:
         """False for a column that can hold no number, label or time, such as one of images."""
         return True
+
+    def known_fraction(self, position: int) -> float | None:
+        """A value of that column that is no whole number, if one is known without reading it."""
+        return None

@@ -21,7 +21,9 @@ UTF_8 = "utf-8-sig", "surrogateescape"
 _STRAY = re.compile("[\udc80-\udcff]+")
 # The first block is small, since it is parsed carefully and is often all that is wanted.
 _FIRST_BLOCK = 2**14
+# Blocks double up to this size, or until one has so many lines. A larger one would leave the cache.
 _BLOCK = 2**20
+_LINES_IN_A_BLOCK = 3_000
 _GZIP = b"\x1f\x8b"
 _XZ = b"\xfd7zXZ\0"
 _BZIP2 = re.compile(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)")
@@ -143,8 +145,10 @@ def read_blocks(
                 if at >= 0:
                     line = lines_before + block.count("\n", 0, at) + 1
                     raise InputError(f"{path}, line {line}: {fault}")
-            lines_before += _count_lines(block)
-            size = min(2 * size, _BLOCK)
+            lines = _count_lines(block)
+            lines_before += lines
+            if lines < _LINES_IN_A_BLOCK:
+                size = min(2 * size, _BLOCK)
             yield code_page.recode(block)
 
 

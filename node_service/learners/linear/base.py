@@ -200,7 +200,10 @@ class Regression(Supervised):
         coefficients = self._coefficients(model, preconditioner)
         slopes, level = about_origin(coefficients, self.width, preconditioner)
         origin = preconditioner.origin[:-1] if len(preconditioner.origin) else 0.0
-        return np.asarray((self._features - origin) @ slopes + level)
+        scores = np.empty((len(self._features), *slopes.shape[1:]))
+        for rows in families.row_blocks(self._features):
+            scores[rows] = (self._features[rows] - origin) @ slopes
+        return scores + level
 
     def fit_sums(self, model: Array, preconditioner: Preconditioner) -> FitSums:
         level = level_of(preconditioner)
