@@ -10,7 +10,7 @@ from node_service.feeds.formats.text import read_text
 from protocol.errors import InputError
 from protocol.limits import MAX_RESULT_BYTES
 from protocol.result import FORMAT, Result
-from protocol.storage import Versioned, write_atomically
+from protocol.storage import check_format, write_atomically
 
 FILE_NAME = "result.json"
 
@@ -48,11 +48,7 @@ def load_result(path: Path) -> Result:
     path = path / FILE_NAME if path.is_dir() else path
     text = read_text(path, MAX_RESULT_BYTES)
     try:
-        version = msgspec.json.decode(text, type=Versioned).format
-        if version != FORMAT:
-            raise InputError(
-                f"{path} is in result format {version}, and this onehop reads {FORMAT}"
-            )
+        check_format(text, FORMAT, path, "result")
         return msgspec.json.decode(text, type=Result)
     except (msgspec.MsgspecError, RecursionError) as error:
         raise InputError(f"{path} is not a onehop result: {error}") from None

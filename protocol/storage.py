@@ -7,11 +7,22 @@ from urllib.parse import quote
 
 import msgspec
 
+from protocol.errors import InputError
+
 
 class Versioned(msgspec.Struct):
     """All that every format of a stored file has in common, so it can be read first."""
 
     format: int
+
+
+def check_format(content: str | bytes, readable: int, origin: object, what: str) -> None:
+    """Refuse JSON of another version. `origin` and `what` name the file and its kind."""
+    version = msgspec.json.decode(content, type=Versioned).format
+    if version != readable:
+        raise InputError(
+            f"{origin} is in {what} format {version}, and this onehop reads {readable}"
+        )
 
 
 def write_atomically(

@@ -12,7 +12,7 @@ import msgspec
 from node_service.checkpoint.format import Checkpoint
 from node_service.privacy.ledger import Roll
 from protocol.errors import InputError, quoted
-from protocol.storage import Versioned, write_atomically
+from protocol.storage import Versioned, check_format, write_atomically
 
 FORMAT = 1
 _ROLLS = "masked-sums.json"
@@ -141,11 +141,7 @@ def _seal(checkpoint: Checkpoint) -> bytes:
 def _unseal(path: Path) -> Checkpoint | None:
     try:
         content = path.read_bytes()
-        version = msgspec.json.decode(content, type=Versioned).format
-        if version != FORMAT:
-            raise InputError(
-                f"{path} is in checkpoint format {version}; this onehop reads {FORMAT}"
-            )
+        check_format(content, FORMAT, path, "checkpoint")
         sealed = msgspec.json.decode(content, type=_Sealed)
         if hashlib.sha256(bytes(sealed.checkpoint)).hexdigest() != sealed.sha256:
             return None

@@ -69,7 +69,7 @@ def check_codings(codings: Sequence[Coding], positive: Collection[str] | None) -
         return "the sites code the target differently: " + ", but ".join(sites)
 
     # Where no site has three classes, sites with different pairs more likely spell one pair.
-    is_binary = all(len(each.labels) <= 2 for each in codings)
+    is_binary = all(len(each.labels) <= 2 for each in codings) and not _are_split_classes(codings)
     warnings = []
     for first, second in itertools.combinations(sorted(codings, key=lambda each: each.site), 2):
         kinds = {first.kind, second.kind}
@@ -84,6 +84,12 @@ def check_codings(codings: Sequence[Coding], positive: Collection[str] | None) -
         if are_two_pairs or _are_numbers(first.labels) != _are_numbers(second.labels):
             warnings.append(described(first, second))
     return warnings[:_WARNINGS_SHOWN]
+
+
+def _are_split_classes(codings: Sequence[Coding]) -> bool:
+    """Whether three or more sites each have numbers that none of the others has."""
+    labels = [key_of(label) for each in codings for label in each.labels]
+    return len(codings) > 2 and _are_numbers(labels) and len(set(labels)) == len(labels)
 
 
 def best_labels(classes: Sequence[str], scores: Array) -> list[str | None]:

@@ -6,6 +6,7 @@ peer from one that has vanished or moved. A new socket mends all of these.
 
 import time
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 
 import zmq
@@ -132,16 +133,16 @@ class Connection:
         keyring = self._transport.keyring
         kind = zmq.XSUB if self._topics else zmq.DEALER
         evented = EventedSocket(context, kind, MAX_MESSAGE_BYTES, self._read, self._deliver)
-        try:
+        with ExitStack() as on_failure:
+            on_failure.callback(evented.close)
             handshake = Handshake(evented.socket, keyed=keyring is not None)
-        except zmq.ZMQError:
-            evented.close()
-            raise
-        dial_securely(evented.socket, keyring, self._peer)
-        # A report that cannot go now is better dropped than queued.
-        evented.socket.immediate = not self._topics
-        self._subscribe(evented)
-        addresses.connect(evented.socket, numeric)
+            on_failure.callback(handshake.close)
+            dial_securely(evented.socket, keyring, self._peer)
+            # A report that cannot go now is better dropped than queued.
+            evented.socket.immediate = not self._topics
+            self._subscribe(evented)
+            addresses.connect(evented.socket, numeric)
+            on_failure.pop_all()
         return _Line(evented, handshake, numeric)
 
     def _subscribe(self, evented: EventedSocket) -> None:

@@ -153,6 +153,7 @@ class PeerSockets:
 
     def close(self) -> None:
         self.listen_to({})
+        self.publisher.close()
 
 
 def reserve_for_neighbours(name: str, addresses: Mapping[str, str]) -> None:

@@ -91,6 +91,9 @@ class Publisher:
                 self.listen(self.address)
         self._evented.drain()
 
+    def close(self) -> None:
+        self._evented.close()
+
     def _read(self, socket: Socket) -> None:
         frame = socket.recv(DO_NOT_WAIT, copy=False)
         content = frame.bytes

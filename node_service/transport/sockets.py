@@ -77,5 +77,6 @@ class EventedSocket:
         self._done()
 
     def close(self) -> None:
+        """Before the context ends: libuv aborts if it is to watch a descriptor that is closed."""
         self._loop.remove_reader(self._descriptor)
         self.socket.close()

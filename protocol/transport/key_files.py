@@ -21,7 +21,7 @@ from zmq.utils import z85
 
 from protocol.certificates import Certificate, CurveKey, Grant, HexKey
 from protocol.errors import InputError
-from protocol.storage import Versioned, path_safe, write_atomically
+from protocol.storage import Versioned, check_format, path_safe, write_atomically
 
 FORMAT = 1
 
@@ -94,11 +94,7 @@ def decode_stored(content: bytes, kind: type[StoredT], origin: object, what: str
     """`origin` and `what` name the file and its kind in a complaint."""
     content = content.removeprefix(b"\xef\xbb\xbf")
     try:
-        version = msgspec.json.decode(content, type=Versioned).format
-        if version != FORMAT:
-            raise InputError(
-                f"{origin} is in {what} format {version}, and this onehop reads {FORMAT}"
-            )
+        check_format(content, FORMAT, origin, what)
         return msgspec.json.decode(content, type=kind)
     except _UNREADABLE:
         raise InputError(f"{origin} is not a onehop {what}, or has been altered") from None
