@@ -40,13 +40,19 @@ def pooled_fit(job):
 class Brake:
     """Lets a process run for 1 ms in every 100, from when it has read its file."""
 
-    def __init__(self):
+    def __init__(self, job):
+        self._files = {site.source.path.resolve() for site in plan_from_file(job).sites}
         self._most_threads = 0
 
-    def press(self, pid):
+    def _has_read(self, pid):
+        """The thread that reads has ended. Arrow's threads end too, but with the file open."""
         threads = status_field(pid, "Threads")
         self._most_threads = max(self._most_threads, threads)
-        if threads < self._most_threads:  # the thread that reads the file has ended
+        opened = {each.readlink() for each in Path(f"/proc/{pid}/fd").iterdir()}
+        return threads < self._most_threads and not opened & self._files
+
+    def press(self, pid):
+        if self._has_read(pid):
             os.kill(pid, signal.SIGSTOP)
             time.sleep(0.099)
             os.kill(pid, signal.SIGCONT)
@@ -61,7 +67,7 @@ def main(job):
         result, seconds, peak = measure(
             job,
             *(f"--set={each}" for each in settings),
-            meddle=Brake().press if "slower" in case else None,
+            meddle=Brake(job).press if "slower" in case else None,
         )
         yardstick = yardstick or seconds
         nodes = result["nodes"].values()
