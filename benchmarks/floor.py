@@ -29,7 +29,7 @@ def _relay(place, rounds, ports, barrier, seconds):
     barrier.wait()
 
 
-def floor(count, rounds=3000):
+def floor(count, rounds=20_000):
     shared = multiprocessing.Array("i", count), multiprocessing.Barrier(count, timeout=120)
     seconds = multiprocessing.Array("d", count)
     processes = [

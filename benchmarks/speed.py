@@ -23,7 +23,7 @@ from onehop.jobs.job_file import toml_text
 from onehop.jobs.plan import plan_from_file
 
 SCRIPTS = Path(__file__).parent / "peers"
-ENDLESS = ["--set=run.tolerance=0", "--set=run.max_steps=3000"]
+ENDLESS = ["--set=run.tolerance=0", "--set=run.max_steps=10000"]
 
 
 def make_job(folder, nodes, topology="ring", rows=100, features=10):
@@ -58,7 +58,9 @@ def rounds_of(result):
 
 
 def rate(job, *arguments):
-    result = measure(job, *ENDLESS, *arguments)[0]
+    """Set-up is included, which the floor leaves out. It is about a hundredth of the time."""
+    command = [*ONEHOP, "run", job, "--json", *ENDLESS, *arguments]
+    result = json.loads(subprocess.run(command, capture_output=True).stdout)
     return rounds_of(result) / result["seconds"]
 
 

@@ -205,8 +205,7 @@ class Runner:
             now = time.monotonic()
             envelopes = self._heartbeat_thread.while_busy(node.advance, now)
             self._peer_sockets.send(envelopes)
-            done = time.monotonic()
-            node.allow_for_work(now, done)
+            node.allow_for_work(now, time.monotonic())
             if feed or self._outputs or self._peer_sockets.publisher.watchers:
                 self._emit_events()
             if node.deadline > now:
@@ -217,7 +216,7 @@ class Runner:
         if node.has_stopped != self._had_stopped:
             self._had_stopped = node.has_stopped
             self._context.on_news()
-        self._timer.set(node.deadline, done)
+        self._timer.set(node.deadline)
 
     def _advance_again(self) -> None:
         self._advance_is_due = False

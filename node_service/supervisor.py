@@ -3,6 +3,7 @@
 import asyncio
 import math
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -50,25 +51,34 @@ class Supervisor:
 
 
 class Timer:
-    """Calls back once, at the latest deadline that it was given, on the monotonic clock."""
+    """Calls back once, at the deadline that it was last given, on the monotonic clock.
+
+    Each round moves the deadline later. The loop's timer is left as it is, and set again if it
+    fires early.
+    """
 
     def __init__(self, supervisor: Supervisor, callback: Callable[[], None]) -> None:
         self._loop = supervisor.loop
         self._callback = supervisor.guarded(callback)
         self._handle: asyncio.Handle | None = None
         self._deadline = math.inf
+        self._fires_at = math.inf
 
-    def set(self, deadline: float, now: float) -> None:
-        # One that is left to fire early wakes the process, which costs more than a new one.
-        if deadline == self._deadline:
+    def set(self, deadline: float) -> None:
+        self._deadline = deadline
+        if deadline >= self._fires_at:
             return
         if self._handle:
             self._handle.cancel()
-        self._deadline = deadline
+        self._fires_at = deadline
         # uvloop rounds to whole milliseconds, and would spin through the last half of one.
-        self._handle = self._loop.call_later(math.ceil(1000 * (deadline - now)) / 1000, self._fire)
+        delay = math.ceil(1000 * (deadline - time.monotonic())) / 1000
+        self._handle = self._loop.call_later(delay, self._fire)
 
     def _fire(self) -> None:
         self._handle = None
-        self._deadline = math.inf
-        self._callback()
+        self._fires_at = math.inf
+        if time.monotonic() < self._deadline:
+            self.set(self._deadline)
+        else:
+            self._callback()

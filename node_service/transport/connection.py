@@ -47,6 +47,8 @@ class _Line:
 class Connection:
     """A subscriber if it is given `topics`, and otherwise a dealer.
 
+    Messages come on the first topic, which is cut off before the `receiver` gets them.
+
     Attributes:
         heard_at: When the latest message came, or else when this was made.
     """
@@ -64,6 +66,7 @@ class Connection:
         self._transport = transport
         self._peer = peer
         self._topics = topics
+        self._topic_length = len(topics[0]) if topics else 0
         self._receiver = transport.supervisor.guarded(receiver)
         self._frames: list[bytes] = []
         self._line: _Line | None = None
@@ -151,7 +154,7 @@ class Connection:
         evented.drain_soon()
 
     def _read(self, socket: Socket) -> None:
-        self._frames.append(socket.recv(DO_NOT_WAIT))
+        self._frames.append(socket.recv(DO_NOT_WAIT)[self._topic_length :])
 
     def _deliver(self) -> None:
         frames = self._frames

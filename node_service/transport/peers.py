@@ -69,7 +69,7 @@ class PeerSockets:
         subscriptions = (self._mailbox, topics.announcement(self._name, self.address))
         for name, address in self.addresses.items():
             if address not in ("", DIAL_ONLY) and name not in self._connections:
-                receiver = partial(self._deliver, name)
+                receiver = partial(self._on_envelopes, name)
                 self._connections[name] = Connection(
                     self._transport, name, address, receiver, subscriptions
                 )
@@ -147,9 +147,6 @@ class PeerSockets:
         if state == SILENT:
             return f"it is dial-only and does not call: it is down, or cannot reach {self.address}"
         return state
-
-    def _deliver(self, name: str, frames: list[bytes]) -> None:
-        self._on_envelopes(name, [frame[len(self._mailbox) :] for frame in frames])
 
     def close(self) -> None:
         self.listen_to({})
