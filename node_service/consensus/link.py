@@ -21,6 +21,7 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Literal, NamedTuple
 
+from node_service.consensus.sequence import SequenceWindow
 from protocol.codec import decode, encode
 from protocol.errors import BadMessageError, DropReason
 from protocol.peer import Envelope, Update
@@ -36,8 +37,6 @@ _MIN_REPLY_TIMEOUT = 0.002
 _BACKOFF = 1.3
 _LAST_REPEATS = 10
 _IDLE_GRACE_ON_A_SOUND_LINK = 0.05
-_REORDER_WINDOW = 64
-_WINDOW = 2**_REORDER_WINDOW - 1
 # A message is not repeated before a link of this many bytes a second could carry it.
 _BANDWIDTH = 5e6
 # Past this many bytes, not even the longest interval repeats it, nor does a newer update follow it,
@@ -63,6 +62,17 @@ class Identity:
     incarnation: int
 
 
+class _Intervals:
+    """In seconds."""
+
+    def __init__(self, timeout: float) -> None:
+        self.timeout = timeout
+        self.heartbeat = _HEARTBEAT_INTERVAL * timeout
+        self.ping = max(_PING_INTERVAL * timeout, _MIN_REPLY_TIMEOUT)
+        self.silence_before_pings = SILENCE_BEFORE_PINGS * timeout
+        self.longest_repeat = LONGEST_REPEAT_INTERVAL * timeout
+
+
 class _Transit(NamedTuple):
     """A large update that is on its way, and until when it is taken to be."""
 
@@ -83,6 +93,7 @@ class Link:
     """
 
     def __init__(self, me: Identity, name: str, timeout: float, lockstep: bool, now: float) -> None:
+        # From 30 attributes on, CPython 3.11 takes a slower way to each of them.
         self.name = name
         self.state = LinkState.CONNECTING
         self.inbox: dict[int, Update] = {}
@@ -92,17 +103,12 @@ class Link:
         self.missed_rounds = 0
         self.last_error: DropReason | Literal["greeting"] | None = None
         self._me = me
-        self._timeout = timeout
+        self._intervals = _Intervals(timeout)
         self._lockstep = lockstep
-        self._ping_interval = max(_PING_INTERVAL * timeout, _MIN_REPLY_TIMEOUT)
-        self._longest_pause = LONGEST_REPEAT_INTERVAL * timeout
-        self._silence_before_pings = SILENCE_BEFORE_PINGS * timeout
         self._incarnation = 0
         self._addressee = 0
-        self._sequence_in = 0
+        self._window = SequenceWindow(1)
         self._sequence_out = itertools.count(1)
-        # Bit k says that the message k before `_sequence_in` has come.
-        self._arrived = 0
         self._heard_at = now
         self._sent_at = -math.inf
         self._clock_offset = -math.inf
@@ -118,7 +124,7 @@ class Link:
 
     @property
     def expires_at(self) -> float:
-        return self._heard_at + self._timeout
+        return self._heard_at + self._intervals.timeout
 
     def decode(self, payload: bytes, now: float) -> tuple[Update | None, LinkEvent | None]:
         """Check a message. Returns its update, and what it shows to have happened."""
@@ -130,7 +136,7 @@ class Link:
         event = None
         if envelope.incarnation != self._incarnation:
             event = self._on_new_incarnation(envelope)
-        is_newest = self._admit(envelope.sequence)
+        is_newest = self._window.admit(envelope.sequence)
         self._clock_offset = envelope.clock - now
         if not self._addressee:
             self._addressee = envelope.incarnation
@@ -165,8 +171,7 @@ class Link:
         self._incarnation = envelope.incarnation
         self._addressee = 0
         self._ack = 0
-        self._sequence_in = envelope.sequence - 1
-        self._arrived = 0
+        self._window = SequenceWindow(envelope.sequence)
         self.inbox.clear()
         self.newest = None
         if not has_restarted:
@@ -174,22 +179,9 @@ class Link:
         self.state = LinkState.CONNECTING
         return LinkEvent.RESTARTED
 
-    def _admit(self, sequence: int) -> bool:
-        """Returns whether no later message has come."""
-        behind = self._sequence_in - sequence
-        if behind < 0:
-            earlier = self._arrived << -behind if -behind < _REORDER_WINDOW else 0
-            self._arrived = (earlier | 1) & _WINDOW
-            self._sequence_in = sequence
-            return True
-        if behind >= _REORDER_WINDOW or self._arrived >> behind & 1:
-            raise BadMessageError("stale")
-        self._arrived |= 1 << behind
-        return False
-
     def _measure_round_trip(self, sample: float) -> None:
-        if not 0.0 <= sample <= self._timeout:
-            sample = min(max(sample, 0.0), self._timeout)
+        if not 0.0 <= sample <= self._intervals.timeout:
+            sample = min(max(sample, 0.0), self._intervals.timeout)
         mean = self._round_trip
         if not mean:
             mean = sample
@@ -212,12 +204,12 @@ class Link:
 
     def _end_transit(self, now: float) -> None:
         self._in_transit = None
-        self._repeat_at = min(self._repeat_at, now + self._longest_pause)
+        self._repeat_at = min(self._repeat_at, now + self._intervals.longest_repeat)
         self.send_at = min(self.send_at, self._repeat_at)
 
     def _reply(self, count: int, now: float) -> None:
         self._replies_due = max(self._replies_due, count)
-        self.send_at = min(self.send_at, max(now, self._sent_at + self._ping_interval))
+        self.send_at = min(self.send_at, max(now, self._sent_at + self._intervals.ping))
 
     def extend_deadline(self, seconds: float, now: float) -> None:
         """This node was not listening for so long, which is not the neighbour's silence."""
@@ -286,26 +278,24 @@ class Link:
         return newest is None or (newest.round <= self._previous.round and not newest.final)
 
     def _heartbeat_at(self) -> float:
-        soonest = self._sent_at + self._ping_interval
+        soonest = self._sent_at + self._intervals.ping
         if self._replies_due:
             return soonest
-        usual = self._sent_at + _HEARTBEAT_INTERVAL * self._timeout
+        usual = self._sent_at + self._intervals.heartbeat
         if self.state is LinkState.LOST:
             return usual
-        return min(usual, max(soonest, self._heard_at + self._silence_before_pings))
+        return min(usual, max(soonest, self._heard_at + self._intervals.silence_before_pings))
 
     def _send_latest(self, now: float) -> bytes:
         message = self.encode(self._latest if self._addressee else None, now)
-        # A gap among the neighbour's recent messages shows that this link loses them.
-        is_lossy = self._arrived & (self._arrived + 1)
-        pause = self._idle_grace if is_lossy else _IDLE_GRACE_ON_A_SOUND_LINK
+        pause = self._idle_grace if self._window.has_gap else _IDLE_GRACE_ON_A_SOUND_LINK
         pause += 2 * self.reply_timeout
         if self._repeats:
             pause *= _BACKOFF ** min(self._repeats, 100)
         transit = len(message) / _BANDWIDTH
         pause += transit
-        if pause > self._longest_pause:
-            pause = self._longest_pause
+        if pause > self._intervals.longest_repeat:
+            pause = self._intervals.longest_repeat
         self.send_at = self._repeat_at = now + pause
         self._repeats += 1
         self._note_sent(now)
@@ -333,7 +323,7 @@ class Link:
             now,
             echo if echo > 0.0 else 0.0,
             newest.round + 1 if newest else 0,
-            now >= self._heard_at + self._silence_before_pings,
+            now >= self._heard_at + self._intervals.silence_before_pings,
             update,
         )
         return encode(envelope)

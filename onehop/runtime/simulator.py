@@ -100,15 +100,18 @@ class Simulator:
         self._run_until(end)
 
     def _run_until(self, end: float) -> None:
-        while self._events and self._events[0][0] <= end:
-            self.now, _, name, envelope = heapq.heappop(self._events)
+        events = self._events
+        while events and events[0][0] <= end:
+            now, _, name, envelope = heapq.heappop(events)
+            self.now = now
             node = self.nodes.get(name)
             if node is None:
                 continue
             if envelope is not None:
-                if node.receive(*envelope, self.now):
-                    self.wake(name, self.now)
-            elif self.now == self._wake_at[name]:
+                sender, payload = envelope
+                if node.receive(sender, payload, now):
+                    self.wake(name, now)
+            elif now == self._wake_at[name]:
                 self._advance(node)
         self.now = end
 
@@ -127,7 +130,7 @@ class Simulator:
                 self.transmit(name, recipient, payload, done + LATENCY)
         if listener:
             listener(emitter.events(self.now))
-        else:
+        elif row_buffer:
             emitter.discard()
         self.wake(name, node.deadline)
 
@@ -135,7 +138,8 @@ class Simulator:
         heapq.heappush(self._events, (arrival, next(self._count), recipient, (sender, payload)))
 
     def wake(self, name: str, at: float) -> None:
-        at = max(at, self._free_at[name])
+        if at < self._free_at[name]:
+            at = self._free_at[name]
         if at < self._wake_at[name]:
             self._wake_at[name] = at
             heapq.heappush(self._events, (at, next(self._count), name, None))
