@@ -170,14 +170,16 @@ def test_a_network_with_no_rows_is_refused():
         network(regression([0, 0])).finish()
 
 
-@pytest.mark.parametrize("faults", [{}, {"delay": 0.2}])
-def test_a_wide_problem_keeps_the_full_metric_and_sends_it_once(faults):
+@pytest.mark.parametrize(
+    "sections", [{}, {"faults": {"delay": 0.2}}, {"run": {"mode": "lockstep"}}]
+)
+def test_a_wide_problem_keeps_the_full_metric_and_sends_it_once(sections):
     random = np.random.default_rng(0)
     parts = [
         (random.normal(size=(400, 510)) + 3 * random.normal(size=(400, 1)), random.normal(size=400))
         for _ in range(3)
     ]
-    result = network(parts, faults=faults, learner={"standard_errors": "none"}).finish()
+    result = network(parts, learner={"standard_errors": "none"}, **sections).finish()
     assert result.status == "converged"
     assert worst_distance(result, pooled_fit(parts)) < 1e-6
     # On each of the tree's two links, moments go up and a metric comes down.

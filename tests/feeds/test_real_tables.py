@@ -7,6 +7,9 @@ import pandas as pd
 import pytest
 
 import onehop
+from node_service.feeds.formats.profile import Kind, profile_of
+from node_service.feeds.formats.table import Table
+from protocol.job import Data
 from tests.support.cli import ROOT, refusal, run_json, write_job
 from tests.support.cli import onehop as command
 
@@ -113,6 +116,33 @@ def test_sites_with_different_pairs_of_labels_get_a_warning(first, second):
     }
     with pytest.warns(UserWarning, match="code the target differently: node 'b' has"):
         onehop.fit(sites, "y", learner="logistic", simulate=True)
+
+
+def test_classes_that_are_split_over_the_sites_get_no_such_warning():
+    random = np.random.default_rng(0)
+    sites = [
+        pd.DataFrame({"x": random.normal(size=30), "y": [first, first + 1] * 15})
+        for first in (0, 2, 4)
+    ]
+    model = onehop.fit(sites, "y", learner="logistic", simulate=True)
+    assert model.status == "converged"
+    assert not [each for each in model.warnings if "code the target" in each]
+
+
+@pytest.mark.parametrize("has_statistics", [True, False])
+def test_parquet_statistics_choose_the_features_that_the_rows_would(tmp_path, has_statistics):
+    table = line_of_points().assign(
+        serial=np.arange(30.0), unused=np.nan, late=[np.nan] * 20 + [0.5, 1.0] * 5
+    )
+    table.to_parquet(tmp_path / "a.parquet", write_statistics=has_statistics, row_group_size=10)
+    profiles = profile_of(Table(tmp_path / "a.parquet", Data(), []))
+    assert {each.name: (each.kind, each.looks_like()) for each in profiles} == {
+        "x": (Kind.NUMBER, None),
+        "y": (Kind.NUMBER, None),
+        "serial": (Kind.NUMBER, "a record number"),
+        "unused": (Kind.EMPTY, None),
+        "late": (Kind.NUMBER, None),
+    }
 
 
 def line_of_points(count=30):

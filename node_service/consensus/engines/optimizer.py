@@ -331,8 +331,10 @@ class OptimizerEngine(Engine):
         admm = None
         if iteration and (self._has_stepped or is_asked):
             admm = self._solver.exchange.message(neighbour, iteration, is_asked)
-        is_final = self._lockstep and self.verdict is not None
-        return Update(self._epoch, round_, self.overlay.outgoing[neighbour], admm, final=is_final)
+        if not self._lockstep:
+            return Update(self._epoch, round_, self.overlay.outgoing[neighbour], admm)
+        tree_state = self.overlay.outgoing_in_lockstep(neighbour)
+        return Update(self._epoch, round_, tree_state, admm, final=self.verdict is not None)
 
     def warm_start(self) -> WarmStart | None:
         return self._solver.warm_start()

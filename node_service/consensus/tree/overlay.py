@@ -7,6 +7,8 @@ only if its boundary is zero, which shows that it counts every connected node ex
 
 from collections.abc import Callable, Iterable
 
+from msgspec.structs import replace
+
 from node_service.consensus.changes import Report
 from node_service.consensus.tree.decisions import DIGEST_RANGE, Decisions, digest
 from node_service.consensus.tree.spanning_tree import SpanningTree, TreePhase
@@ -45,6 +47,7 @@ class Overlay:
         # What each neighbour has said in this epoch, since it last started.
         self._current: dict[str, TreeState] = {}
         self._told: dict[str, object] = {}
+        self._last_sent: dict[str, TreeState] = {}
         self._from_children: dict[str, Subtotal] = {}
         self._subtotal: Subtotal | None = None
         self._subtotal_inputs: object = None
@@ -136,6 +139,17 @@ class Overlay:
             has_news |= summary != self._told.get(neighbour)
             self._told[neighbour] = summary
         return has_news
+
+    def outgoing_in_lockstep(self, neighbour: str) -> TreeState:
+        """No round is lost there, so a large body need not be repeated while its receipt comes."""
+        state = self.outgoing[neighbour]
+        last = self._last_sent.get(neighbour)
+        if last and last.config and last.config is state.config:
+            state = replace(state, config=None)
+        if last and last.subtotal and last.subtotal is state.subtotal:
+            state = replace(state, subtotal=None)
+        self._last_sent[neighbour] = state
+        return state
 
     def _state_for(self, neighbour: str) -> TreeState:
         tree = self.tree

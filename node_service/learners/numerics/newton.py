@@ -209,7 +209,7 @@ class Smooth(LocalObjective):
             move = self._own_l1.move(point, gradient, kept.matrix)
             if self._own_l1.was_capped:
                 self.capped_loop = "the active-set method"
-        elif kept.steps or self._is_wide:
+        elif self._may_try_kept_hessian():
             move = -kept.inverse @ gradient
         else:
             move = -np.linalg.solve(kept.matrix, gradient)
