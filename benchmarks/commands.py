@@ -44,7 +44,7 @@ def theirs(peers, script, job):
     return lambda: json.loads(subprocess.check_output(command, stderr=subprocess.DEVNULL))
 
 
-def in_turns(title, contenders, turns=5):
+def in_turns(title, contenders, turns=7):
     """Prints median times. A first turn warms the caches, and checks that the answers agree."""
     first, *others = (run() for run in contenders.values())
     apart = max(distance(each, first) for each in others)
@@ -58,7 +58,10 @@ def in_turns(title, contenders, turns=5):
     own = medians.pop("onehop")
     print(f"{title}: onehop {own:.2f} s; the answers are {apart:.0e} apart")
     for name, each in medians.items():
-        print(f"  {name} {each:.2f} s; onehop takes {own / each:.2f} times that", flush=True)
+        if name.startswith("onehop"):
+            print(f"  {name} {each:.2f} s, which is {each / own:.2f} times that", flush=True)
+        else:
+            print(f"  {name} {each:.2f} s; onehop takes {own / each:.2f} times that", flush=True)
 
 
 def correlated(rows, columns):
@@ -100,7 +103,7 @@ def logistic(folder, peers, job):
             "pandas and scikit-learn": theirs(peers, "on_pandas.py", text),
             "onehop on Parquet": partial(ours, parquet),
         }
-        in_turns(f"logistic regression, {rows:,} rows", contenders, turns=3)
+        in_turns(f"logistic regression, {rows:,} rows", contenders)
 
 
 def report(title, job, model):

@@ -171,7 +171,8 @@ class Regression(Supervised):
         origin = preconditioner.origin[:-1] if len(preconditioner.origin) else 0.0
         width = basis.shape[-1]
         # By columns, which suits the products that each step makes.
-        design = np.ones((len(self._features), width + self._intercept), order="F")
+        design = np.empty((len(self._features), width + self._intercept), order="F")
+        design[:, width:] = 1.0
         for rows in families.row_blocks(design):
             centred = self._features[rows] - origin
             design[rows, :width] = centred @ basis if basis.ndim == 2 else centred * basis

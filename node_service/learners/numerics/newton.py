@@ -23,6 +23,8 @@ _MAX_HALVINGS = 60
 _ROUNDING = 1e-13
 # Newton's error squares each time, so this gain beside the first leaves next to none.
 _ENOUGH = 1e-6
+# Where the loss is fixed, the next step goes on from this one, so it may leave more.
+_ENOUGH_IF_FIXED = 1e-3
 # Steps too small to be checked cannot show that a Hessian is out of date, so it has this life.
 _STEPS_ON_ONE_HESSIAN = 20
 # With more parameters than this, a Hessian costs many passes over the rows. It is then kept for as
@@ -107,7 +109,8 @@ class Smooth(LocalObjective):
         self._preconditioner = preconditioner
         self._identity = np.eye(size)
         self._is_wide = size > _WIDE
-        self._good_progress = _GOOD_PROGRESS_IF_WIDE if self._is_wide else _ENOUGH
+        self._enough = _ENOUGH_IF_FIXED if self._is_loss_fixed else _ENOUGH
+        self._good_progress = _GOOD_PROGRESS_IF_WIDE if self._is_wide else self._enough
         slopes = self.matrix[parameter_map.slopes]
         self._ridge = penalty.l2 / members * (slopes.T @ slopes)
         self._evaluated: tuple[Array, Terms] | None = None
@@ -151,7 +154,7 @@ class Smooth(LocalObjective):
         last_gain = math.inf
         for _ in range(_MAX_ITERATIONS):
             gradient = terms.gradient + rho * (point - prox_point)
-            enough = max(_ROUNDING * abs(value), _ENOUGH * first_gain)
+            enough = max(_ROUNDING * abs(value), self._enough * first_gain)
             if is_old := self._may_try_kept_hessian():
                 move, gain = self._own_move(point, gradient)
                 is_old = 0 <= gain <= max(enough, self._good_progress * last_gain)
