@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 from functools import partial
+from itertools import cycle, islice, permutations
 from pathlib import Path
 
 import numpy as np
@@ -44,15 +45,16 @@ def theirs(peers, script, job):
     return lambda: json.loads(subprocess.check_output(command, stderr=subprocess.DEVNULL))
 
 
-def in_turns(title, contenders, turns=7):
+def in_turns(title, contenders, turns=6):
     """Prints median times. A first turn warms the caches, and checks that the answers agree."""
     first, *others = (run() for run in contenders.values())
     apart = max(distance(each, first) for each in others)
     seconds = {name: [] for name in contenders}
-    for _ in range(turns):
-        for name, run in contenders.items():
+    # In every order, since a command gains from the memory that the one before has just freed.
+    for order in islice(cycle(permutations(contenders)), turns):
+        for name in order:
             began = time.perf_counter()
-            run()
+            contenders[name]()
             seconds[name].append(time.perf_counter() - began)
     medians = {name: statistics.median(each) for name, each in seconds.items()}
     own = medians.pop("onehop")
