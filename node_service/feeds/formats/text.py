@@ -21,8 +21,9 @@ UTF_8 = "utf-8-sig", "surrogateescape"
 _STRAY = re.compile("[\udc80-\udcff]+")
 # The first block is small, since it is parsed carefully and is often all that is wanted.
 _FIRST_BLOCK = 2**14
-# Blocks double up to this size, or until one has so many lines. A larger one would leave the cache.
-_BLOCK = 2**20
+# Blocks double up to a size that stays in the cache, and beyond it only while they have few lines.
+_USUAL_BLOCK = 2**18
+_LARGEST_BLOCK = 2**20
 _LINES_IN_A_BLOCK = 3_000
 _GZIP = b"\x1f\x8b"
 _XZ = b"\xfd7zXZ\0"
@@ -147,8 +148,8 @@ def read_blocks(
                     raise InputError(f"{path}, line {line}: {fault}")
             lines = _count_lines(block)
             lines_before += lines
-            if lines < _LINES_IN_A_BLOCK:
-                size = min(2 * size, _BLOCK)
+            if size < _USUAL_BLOCK or lines < _LINES_IN_A_BLOCK:
+                size = min(2 * size, _LARGEST_BLOCK)
             yield code_page.recode(block)
 
 
