@@ -57,14 +57,14 @@ class Baseline(Iteration):
         ):
             self._multiplier = earlier._multiplier
 
-    def _edge_message(self, neighbour: str) -> Array:
+    def edge_message(self, neighbour: str) -> Array:
         return self.estimate
 
     def step(self) -> None:
         own = self.estimate
         self._edge_states_at_step = self._edge_states.copy()
         self._steps += 1
-        said = self._edge_message("")[: len(own)]
+        said = self.edge_message("")[: len(own)]
         apart = len(self._edge_states) * (said - self._edge_states.prox_point(said))
         moved = self._move(own, apart)
         if not np.abs(moved).max(initial=0.0) < MAX_MAGNITUDE:
@@ -107,7 +107,7 @@ class LinearisedAdmm(Baseline):
 class DualAveraging(Baseline):
     """The nodes mix their sums of all gradients so far. The step falls as the root of the count."""
 
-    def _edge_message(self, neighbour: str) -> Array:
+    def edge_message(self, neighbour: str) -> Array:
         return self._multiplier
 
     def _move(self, own: Array, apart: Array) -> Array:
@@ -141,7 +141,7 @@ class IncrementalGradient(Baseline):
             self._is_here = bool(is_for_us)
             self._passed_to = None
 
-    def _edge_message(self, neighbour: str) -> Array:
+    def edge_message(self, neighbour: str) -> Array:
         return np.append(self.estimate, [*self._tour, neighbour == self._passed_to])
 
     def _move(self, own: Array, apart: Array) -> Array:
@@ -213,7 +213,7 @@ class Averaging(Iteration):
     def on_message(self, neighbour: str, edge_message: Array) -> None:
         self._heard[neighbour] = edge_message
 
-    def _edge_message(self, neighbour: str) -> Array:
+    def edge_message(self, neighbour: str) -> Array:
         return self._sums
 
     def step(self) -> None:

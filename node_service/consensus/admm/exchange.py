@@ -83,9 +83,9 @@ class AdmmExchange:
             self._steps_to_hold -= 1
             if not self._steps_to_hold:
                 self._unheard.clear()
-        self._outgoing = iteration.edge_messages()
-        for name in self._unheard:
-            self._outgoing.pop(name, None)
+        self._outgoing = {
+            name: iteration.edge_message(name) for name in neighbours if name not in self._unheard
+        }
         # With one link there is no other neighbour to ask for it.
         is_due = len(neighbours) > 1 and self.steps % _STEPS_BETWEEN_BACKUPS == 0
         self._own_backup = iteration.prox_point() if is_due else None

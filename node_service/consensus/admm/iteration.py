@@ -121,9 +121,5 @@ class Iteration:
         self.estimate = self.objective.prox(self.prox_point(), self._rho, self.estimate)
         self._edge_states_at_step = self._edge_states.copy()
 
-    def edge_messages(self) -> dict[str, Array]:
-        """What to send on each link, after a step."""
-        return {name: self._edge_message(name) for name in self._edge_states}
-
-    def _edge_message(self, neighbour: str) -> Array:
+    def edge_message(self, neighbour: str) -> Array:
         return self._edge_states.edge_message(neighbour, self.estimate)

@@ -81,9 +81,9 @@ class StackedIteration(Iteration):
         self._message_rows = {name: 2 * degree + at for name, at in self._heard_rows.items()}
         return np.array([*self._edge_states.values()] * 3 + [self.estimate])
 
-    def _edge_message(self, neighbour: str) -> Array:
+    def edge_message(self, neighbour: str) -> Array:
         if self._rows is None:
-            return super()._edge_message(neighbour)
+            return super().edge_message(neighbour)
         return self._rows[self._message_rows[neighbour]]  # type: ignore[no-any-return]
 
     def prox_point(self) -> Array:

@@ -111,7 +111,7 @@ class OptimizerEngine(Engine):
     @property
     def waits_only_for_neighbours(self) -> bool:
         is_steady = self._lockstep or (self._has_stepped and not self._has_tree_work)
-        return is_steady and not (self.row_buffer or self.verdict)
+        return is_steady and super().waits_only_for_neighbours
 
     def due(self, scheduler: Scheduler, links: list[Link], round_: int, spoke_at: float) -> float:
         is_stepping = self.phase is Phase.STEPPING
