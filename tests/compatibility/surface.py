@@ -1,4 +1,4 @@
-"""The public surface, as a set of lines. `released/surface.txt` is what it gave at the release."""
+"""The public surface, as a set of lines. Each `surface.txt` is what it gave at a release."""
 
 import inspect
 
@@ -7,6 +7,7 @@ import msgspec
 
 import onehop
 from node_service.learners import LEARNERS, learner_type
+from node_service.privacy.policy import Policy
 from onehop.cli import onehop as command_group
 from protocol import control, events, topics
 from protocol.job import Job
@@ -63,11 +64,13 @@ def _job():
     for kind in LEARNERS:
         yield f"job learner.kind may be {kind!r}"
         yield from _keys(kind, learner_type(kind).Settings)
+    yield from _keys("policy", Policy)
 
 
 def _fields():
     structs = [Result, NodeResult, control.Curve, events.Sample, events.Estimate, events.Smoothed]
     structs += [control.StatusRequest, control.Report, control.Progress, control.Assignment]
+    structs += [control.Inquiry, control.Briefing, control.Refusal, control.Acknowledgement]
     for struct in structs:
         name = struct.__struct_config__.tag or struct.__name__
         yield f"message {name}"

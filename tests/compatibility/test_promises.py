@@ -37,7 +37,9 @@ CORRECTED_DEFAULTS = {"job cartography.method = 'lasso'", "job power-grid.relaxa
 
 def test_the_public_surface_has_lost_nothing():
     released = set((RELEASED / "surface.txt").read_text().splitlines())
-    assert sorted(released - CORRECTED_DEFAULTS - public_surface()) == []
+    released -= CORRECTED_DEFAULTS
+    released |= set((RELEASED / "3d94a4d" / "surface.txt").read_text().splitlines())
+    assert sorted(released - public_surface()) == []
 
 
 @pytest.mark.parametrize("kind", PREDICTIONS)

@@ -17,7 +17,9 @@ from tests.support.simulation import make_job, make_learner, network, worst_dist
 
 # Their unknowns are not a function of any row.
 PREDICTS_NOTHING = {"anomalies", "lmmse", "particle", "power-grid"}
-RELEASED_DETAILS = json.loads((ROOT / "tests/compatibility/released/details.json").read_text())
+RELEASED_DETAILS = [
+    json.loads(path.read_text()) for path in (ROOT / "tests/compatibility").rglob("details.json")
+]
 
 
 @pytest.mark.parametrize("kind", LEARNERS)
@@ -25,7 +27,8 @@ def test_a_lossy_simulated_network_agrees_with_a_reference(tmp_path, kind):
     sections, check = CONTRACTS[kind](tmp_path)
     result = simulate(plan_from_file(write_job(tmp_path, faults={"loss": 0.2}, **sections)))
     assert (result.learner, result.status) == (kind, "converged")
-    assert set(RELEASED_DETAILS.get(kind, ())) <= set(result.details)
+    for released in RELEASED_DETAILS:
+        assert set(released.get(kind, ())) <= set(result.details)
     check(
         to_builtins(result),
         [] if kind in PREDICTS_NOTHING else prediction_table(result, tmp_path / "a.csv")[0],
