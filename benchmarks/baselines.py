@@ -14,9 +14,9 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
-from node_service.config import columns_of
-from node_service.feeds.formats.table import Table
-from node_service.loading import load
+from node_service.data.tables.table import Table
+from node_service.service.loading import load
+from node_service.service.site import columns_of
 from onehop.analysis.conditioning import PooledCosts
 from onehop.jobs.job_file import read_document, toml_text
 from onehop.jobs.plan import plan_from_file

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 from processes import measure, status_field
 
-from node_service.feeds.formats.table import Table
+from node_service.data.tables.table import Table
 from onehop.jobs.plan import plan_from_file
 
 CASES = {

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from processes import measure
 
-from node_service.feeds.formats.columns import Roles
-from node_service.feeds.formats.table import Table
+from node_service.data.tables.columns import Roles
+from node_service.data.tables.table import Table
 from protocol.job import Data
 
 ROWS = 500_000

@@ -22,9 +22,9 @@ from processes import status_field
 sys.path.append(str(Path(__file__).parents[1]))
 
 from onehop.runtime.client import ask_status
-from protocol import topics
 from protocol.codec import decode
 from protocol.events import Estimate
+from protocol.transport import topics
 from tests.support.cli import free_ports
 from tests.support.live import connect
 

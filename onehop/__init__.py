@@ -8,20 +8,20 @@ from protocol.errors import InputError
 if TYPE_CHECKING:
     from node_service.learners.custom import Loss
     from node_service.learners.tracking.state_models import StateModel
-    from onehop.embedded import Node
-    from onehop.fit_api import fit
-    from onehop.model import Model, load
+    from onehop.api.fit import fit
+    from onehop.api.model import Model, load
+    from onehop.api.node import Node
 
 __all__ = ["InputError", "Loss", "Model", "Node", "StateModel", "fit", "load"]
 
 # Every daemon imports this package, so these are imported only when asked for.
 _HOMES = {
     "Loss": "node_service.learners.custom",
-    "Model": "onehop.model",
-    "Node": "onehop.embedded",
+    "Model": "onehop.api.model",
+    "Node": "onehop.api.node",
     "StateModel": "node_service.learners.tracking.state_models",
-    "fit": "onehop.fit_api",
-    "load": "onehop.model",
+    "fit": "onehop.api.fit",
+    "load": "onehop.api.model",
 }
 
 

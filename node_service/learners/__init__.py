@@ -2,9 +2,9 @@
 
 from importlib import import_module
 
-from node_service.learners.base import Learner, Minimiser
-from node_service.learners.program import Program
-from node_service.learners.stream import StreamLearner
+from node_service.solve.learner import Learner, Minimiser
+from node_service.solve.programs.program import Program
+from node_service.solve.stream import StreamLearner
 from protocol.errors import InputError, quoted, suggestion
 from protocol.job import Job, Run
 from protocol.settings import parse_section

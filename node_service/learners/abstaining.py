@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from node_service.learners.base import MetricKind, Minimiser, Rows
-from node_service.learners.objective import LocalObjective
-from node_service.learners.program import Communicator, Program, Steps
+from node_service.solve.learner import MetricKind, Minimiser, Rows
+from node_service.solve.objective import LocalObjective
+from node_service.solve.programs.program import Communicator, Program, Steps
 from protocol.peer import Moments, Preconditioner, Termination
 
 

@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 from msgspec.structs import replace
 
-from node_service.categories import (
+from node_service.data.design.categories import (
     all_columns,
     column_name,
     distinct,
@@ -23,9 +23,9 @@ from node_service.categories import (
     select_columns,
     without_references,
 )
-from node_service.learners.base import MetricKind, Minimiser, ModelOutput, Rows
-from node_service.learners.labels import lookalikes
-from node_service.learners.objective import LocalObjective
+from node_service.data.design.labels import lookalikes
+from node_service.solve.learner import MetricKind, Minimiser, ModelOutput, Rows
+from node_service.solve.objective import LocalObjective
 from protocol.errors import quoted
 from protocol.job import Data
 from protocol.peer import Array, Column, Moments, Preconditioner

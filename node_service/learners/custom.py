@@ -7,13 +7,13 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from node_service.learners.base import Learner, MetricKind, Predictor
 from node_service.learners.linear.base import Regression
 from node_service.learners.linear.prediction import linear_predictor
 from node_service.learners.numerics.newton import Loss as LossFunction
 from node_service.learners.numerics.newton import Penalty, Smooth, Terms
 from node_service.learners.numerics.whitening import model_map
-from node_service.learners.objective import LocalObjective
+from node_service.solve.learner import Learner, MetricKind, Predictor
+from node_service.solve.objective import LocalObjective
 from protocol.errors import InputError, quoted
 from protocol.job import Data
 from protocol.peer import Array, Evaluation, Moments, Preconditioner

@@ -7,8 +7,8 @@ from collections.abc import Iterable
 from importlib.metadata import entry_points
 from pathlib import Path
 
-from node_service.learners.base import Learner
 from node_service.learners.custom import Loss, as_learner
+from node_service.solve.learner import Learner
 from protocol.errors import InputError
 
 GROUP = "onehop.learners"

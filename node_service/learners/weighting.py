@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from node_service.learners.base import Learner
+from node_service.solve.learner import Learner
 from protocol.errors import InputError, quoted
 from protocol.job import Data
 from protocol.limits import MAX_MAGNITUDE

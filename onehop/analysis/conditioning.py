@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from msgspec.structs import replace
 
-from node_service.consensus.tree.preconditioner import pool_moments
 from node_service.learners import is_stream, learner_type
-from node_service.learners.base import MetricKind, Minimiser
-from node_service.learners.objective import LocalObjective
-from node_service.loading import load
+from node_service.service.loading import load
+from node_service.solve.learner import MetricKind, Minimiser
+from node_service.solve.metric import pool_moments
+from node_service.solve.objective import LocalObjective
 from onehop.analysis.spectral import extremes
 from onehop.jobs.plan import Plan
 from protocol.errors import InputError, quoted

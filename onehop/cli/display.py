@@ -16,13 +16,13 @@ from rich.text import Text
 
 from coordinator.dashboard.history import disagreement
 from onehop.cli.remarks import printable
-from onehop.summary import Grid, estimate_grid, fit_grid, metrics_grid, ratio_grid, remarks
+from onehop.results.summary import Grid, estimate_grid, fit_grid, metrics_grid, ratio_grid, remarks
 from protocol.errors import counted, listed
 from protocol.events import Estimate
 from protocol.result import NodeResult, Result
 
 if TYPE_CHECKING:
-    from node_service.feeds.survey import Field
+    from node_service.data.feeds.survey import Field
 
 _WATCH_INTERVAL = 0.1
 _LONGEST_TABLE = 100

@@ -6,8 +6,8 @@ from typing import Any
 
 import click
 
-from node_service.config import Site
-from node_service.feeds.address import Address
+from node_service.data.feeds.address import Address
+from node_service.service.site import Site
 from onehop.cli import options
 from onehop.deployment.install import Service
 from onehop.jobs.job_file import toml_text

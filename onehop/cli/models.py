@@ -22,9 +22,9 @@ def predict(
     result_path: Path, file: Path, probabilities: bool, interval: bool, as_json: bool
 ) -> None:
     """Print a prediction for each row of FILE, or NA where the row lacks a feature."""
-    from onehop.prediction import prediction_table, predictor_of
-    from onehop.results import load_result
-    from onehop.uncertainty import interval_outputs, probability_outputs
+    from onehop.results.files import load_result
+    from onehop.results.prediction import prediction_table, predictor_of
+    from onehop.results.uncertainty import interval_outputs, probability_outputs
 
     result = load_result(result_path)
     predictor = predictor_of(result)
@@ -67,8 +67,8 @@ def _cell(value: object) -> object:
 def score(result_path: Path, file: Path, as_json: bool) -> None:
     """Say how well a model fits the rows of FILE, which must hold the target too."""
     from onehop.cli.display import show_score
-    from onehop.results import load_result
-    from onehop.scoring import metrics_on, observed_in
+    from onehop.results.files import load_result
+    from onehop.results.scoring import metrics_on, observed_in
 
     result = load_result(result_path)
     metrics = metrics_on(result, observed_in(result, file))
@@ -90,7 +90,7 @@ def score(result_path: Path, file: Path, as_json: bool) -> None:
 def report(result_path: Path, out: Path | None, png: bool, data: Path | None) -> None:
     """Draw a result: its learning curves, and the picture that suits its learner."""
     from onehop.report import with_points, write_page, write_pictures
-    from onehop.results import load_result
+    from onehop.results.files import load_result
 
     result = load_result(result_path)
     result = with_points(result, data) if data else result

@@ -38,12 +38,12 @@ def peek(
     insecure: bool,
 ) -> None:
     """Show the fields that a feed sends, and print a job's lines for them."""
-    from node_service.feeds.address import parse_address
-    from node_service.feeds.opening import Access
-    from node_service.feeds.survey import Survey
+    from node_service.data.feeds.address import parse_address
+    from node_service.data.feeds.opening import Access
+    from node_service.data.feeds.survey import Survey
     from onehop.cli.display import show_fields
+    from onehop.inspection.peeking import draft, listen
     from onehop.jobs.job_file import toml_text
-    from onehop.peeking import draft, listen
     from onehop.runtime.exposure import check_feed_exposure
     from protocol.transport.keys import Keyring
 

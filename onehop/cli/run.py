@@ -149,7 +149,7 @@ def init(
     out: Path,
 ) -> None:
     """Write a commented job for some files."""
-    from node_service.features import likely_categories
+    from node_service.service.features import likely_categories
     from onehop.jobs.plan import plan_from_document
     from onehop.jobs.template import job_text
 
@@ -252,7 +252,7 @@ def _document(paths: Sequence[Path], settings: Sequence[str]) -> dict[str, Any]:
 
 
 def _prepare(out: Path | None) -> None:
-    from onehop.results import prepare_folder
+    from onehop.results.files import prepare_folder
 
     if out is not None:
         prepare_folder(out)
@@ -297,7 +297,7 @@ def _conclude(
     from msgspec.structs import replace
 
     from onehop.cli.remarks import show_remarks
-    from onehop.results import save_result, to_json
+    from onehop.results.files import save_result, to_json
 
     result = showing.result
     extras = {"cases": showing.cases, "truth": showing.truth}

@@ -13,7 +13,7 @@ from onehop.runtime.service import until_signalled
 from protocol.errors import InputError, counted, quoted
 
 if TYPE_CHECKING:
-    from node_service.feeds.address import Address
+    from node_service.data.feeds.address import Address
     from onehop.runtime.node_setup import NodeOptions
     from protocol.transport.keys import Keyring
 
@@ -88,7 +88,7 @@ def coordinator(
 @options.install
 def node(install: bool, **values: Any) -> None:
     """Run one node beside its data, until signalled. SIGHUP makes it read its file again."""
-    from node_service.daemon import Daemon
+    from node_service.service.daemon import Daemon
     from onehop.runtime.node_setup import node_setup
 
     setup = node_setup(*node_options(values))
@@ -104,7 +104,7 @@ def node(install: bool, **values: Any) -> None:
 
 def node_options(values: Mapping[str, Any]) -> tuple["NodeOptions", list["Address"]]:
     """From the values of `node`'s flags, the node's options and where its data comes from."""
-    from node_service.feeds.address import Address, parse_address
+    from node_service.data.feeds.address import Address, parse_address
     from onehop.runtime.node_setup import NodeOptions
 
     others: dict[str, Any] = {"job": None, **values}
@@ -173,7 +173,7 @@ def status(
     url: str, as_json: bool, out: Path | None, timeout: float, keys: Path | None, node: str | None
 ) -> None:
     """Ask a coordinator, or a node at its --bind address, how the job stands."""
-    from onehop.results import save_result, to_json
+    from onehop.results.files import save_result, to_json
     from onehop.runtime.client import ask_status
 
     result = ask_status(url, timeout, _visitor(keys, node, timeout), node)

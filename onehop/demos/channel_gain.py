@@ -3,8 +3,8 @@
 import numpy as np
 
 from node_service.learners.numerics.geometry import distances
+from onehop.api.model import Model
 from onehop.demos.context import DemoContext, Showing
-from onehop.model import Model
 
 _RADIOS = 20
 _HELD_OUT = 200

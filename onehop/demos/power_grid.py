@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from node_service.side_files.matpower import read_case
+from node_service.data.side_files.matpower import read_case
 from onehop.demos.context import DemoContext, Showing
 from onehop.jobs.job_file import Document
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from onehop.api.model import Model
 from onehop.demos.context import DemoContext, Showing
 from onehop.jobs.job_file import Document
-from onehop.model import Model
 from protocol.peer import Array
 
 _NODES = 30

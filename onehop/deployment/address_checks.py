@@ -6,8 +6,8 @@ import select
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
-from node_service.consensus.membership import UP
-from node_service.transport.listening import Listening
+from node_service.network.membership import UP
+from node_service.service.transport.listening import Listening
 from onehop.deployment.findings import Finding, failed, failed_by, ok, skipped
 from onehop.deployment.probes import Cause, Fault, is_own, probe_node, probe_port, stand_in
 from protocol.errors import InputError, listed, quoted

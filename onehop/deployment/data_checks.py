@@ -4,12 +4,12 @@ import dataclasses
 import os
 from collections.abc import Iterator
 
-from node_service.config import Site, check_source, columns_of, is_table
-from node_service.features import choose_features
-from node_service.feeds.address import Address
-from node_service.feeds.formats.table import Table
+from node_service.data.feeds.address import Address
+from node_service.data.tables.table import Table
 from node_service.learners import is_stream
-from node_service.loading import load
+from node_service.service.features import choose_features
+from node_service.service.loading import load
+from node_service.service.site import Site, check_source, columns_of, is_table
 from onehop.deployment.findings import Finding, failed, failed_by, ok, skipped
 from onehop.deployment.probes import probe_port
 from protocol.errors import InputError, counted

@@ -9,8 +9,8 @@ from functools import partial
 
 import zmq
 
-from node_service.consensus.membership import CONNECTING, UP
-from node_service.feeds.address import Address
+from node_service.data.feeds.address import Address
+from node_service.network.membership import CONNECTING, UP
 from onehop.deployment import data_checks
 from onehop.deployment.address_checks import AddressChecks
 from onehop.deployment.findings import Finding, failed, failed_by, ok, skipped

@@ -8,8 +8,8 @@ from xml.etree.ElementTree import ParseError
 import networkx as nx
 
 from coordinator.topology import check_edges
-from node_service.feeds.formats.dialect import DELIMITERS, split_line
-from node_service.feeds.formats.text import read_text
+from node_service.data.tables.dialect import DELIMITERS, split_line
+from node_service.data.tables.text import read_text
 from protocol.errors import InputError, quoted
 
 Edges = tuple[tuple[str, str], ...]

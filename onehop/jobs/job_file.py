@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from node_service.feeds.formats.text import read_text
+from node_service.data.tables.text import read_text
 from protocol.errors import InputError, quoted
 from protocol.limits import MAX_JOB_BYTES
 

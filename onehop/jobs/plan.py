@@ -10,10 +10,10 @@ import msgspec
 from msgspec.structs import replace
 
 from coordinator.topology import SHAPES, Topology, build_topology, check_hides_sites
-from node_service.config import Site, check_source
-from node_service.features import choose_features
-from node_service.feeds.address import Address
+from node_service.data.feeds.address import Address
 from node_service.learners import learner_settings
+from node_service.service.features import choose_features
+from node_service.service.site import Site, check_source
 from onehop.jobs.job_file import Document, override, read_document
 from onehop.jobs.sites import check_outputs, find_sources, outputs_of, site_of
 from protocol.errors import InputError, quoted, suggestion

@@ -12,10 +12,10 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from node_service.feeds.formats.table import Table
-from onehop.prediction import levels_of, reading_details
-from onehop.results import save_file
-from onehop.summary import estimate_grid, fit_grid, ratio_grid, remarks
+from node_service.data.tables.table import Table
+from onehop.results.files import save_file
+from onehop.results.prediction import levels_of, reading_details
+from onehop.results.summary import estimate_grid, fit_grid, ratio_grid, remarks
 from protocol.errors import InputError
 from protocol.result import Result
 

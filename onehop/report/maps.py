@@ -9,7 +9,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, NullFormatter
 
-from onehop.prediction import predictor_of
+from onehop.results.prediction import predictor_of
 from protocol.peer import Array
 from protocol.result import Result
 

@@ -13,9 +13,9 @@ from typing import BinaryIO
 
 import msgspec
 
-from node_service.config import Site
-from node_service.daemon import Daemon
-from node_service.transport.listening import Listening
+from node_service.service.daemon import Daemon
+from node_service.service.site import Site
+from node_service.service.transport.listening import Listening
 from onehop.runtime.logs import log_to_stderr
 from onehop.runtime.service import until_signalled
 from protocol.control import DIAL_ONLY

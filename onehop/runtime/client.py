@@ -8,14 +8,13 @@ from typing import Any
 import msgspec
 import zmq
 
-from protocol import topics
 from protocol.codec import decode, encode
 from protocol.control import Briefing, Inquiry, StatusRequest
 from protocol.errors import BadMessageError, InputError, quoted
 from protocol.events import Estimate
 from protocol.limits import MAX_CONTROL_BYTES
 from protocol.result import Result
-from protocol.transport import addresses
+from protocol.transport import addresses, topics
 from protocol.transport.addresses import Socket
 from protocol.transport.curve import Credentials
 from protocol.transport.keys import COORDINATOR, Keyring

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from node_service.feeds.address import Address
+from node_service.data.feeds.address import Address
 from protocol.errors import InputError
 from protocol.transport.addresses import is_loopback
 

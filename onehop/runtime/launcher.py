@@ -14,8 +14,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NoReturn
 
-from node_service.config import Site
-from node_service.feeds.formats.delimited import LARGE_FILE_BYTES
+from node_service.data.tables.delimited import LARGE_FILE_BYTES
+from node_service.service.site import Site
 from onehop.runtime.child import ChildConfig, serve
 from onehop.runtime.service import ONE_THREAD
 from protocol.codec import prepare_decoders
@@ -66,7 +66,7 @@ def _prepare_for(sites: Sequence[Site]) -> None:
     paths = [site.source.path for site in sites if site.source.scheme == "file"]
     large = sum(path.is_file() and path.stat().st_size > LARGE_FILE_BYTES for path in paths)
     if large > 1 and ONE_THREAD.keys() <= os.environ.keys():
-        importlib.import_module("node_service.feeds.formats.arrow")
+        importlib.import_module("node_service.data.tables.arrow")
         importlib.import_module("pyarrow.csv")
 
 

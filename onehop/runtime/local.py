@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from coordinator.registry import Registry
 from coordinator.server import listening
-from node_service.transport.peers import reserve_for_neighbours
+from node_service.service.transport.peers import reserve_for_neighbours
 from onehop.jobs.plan import Plan
 from onehop.runtime.child import ChildConfig
 from onehop.runtime.launcher import Child, launched

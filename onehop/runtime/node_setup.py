@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from node_service.config import Site
-from node_service.daemon import Daemon
-from node_service.feeds.address import Address
-from node_service.transport.listening import Listening
+from node_service.data.feeds.address import Address
+from node_service.service.daemon import Daemon
+from node_service.service.site import Site
+from node_service.service.transport.listening import Listening
 from onehop.jobs.policy_file import read_policy
 from onehop.jobs.sites import check_outputs, feeds_of, outputs_of, site_of
 from onehop.runtime.exposure import check_exposure, check_feed_exposure

@@ -11,15 +11,16 @@ from functools import partial
 from typing import NamedTuple
 
 from coordinator.topology import Topology
-from node_service.config import Site
-from node_service.consensus import Node, RowBuffer
-from node_service.consensus.changes import Change, log_change
-from node_service.feeds.address import Address
-from node_service.learners.base import Learner
-from node_service.loading import load
-from node_service.outputs.events import EventEmitter
-from node_service.outputs.sinks import Outputs
-from node_service.ticks import Ticks
+from node_service.data.feeds.address import Address
+from node_service.data.ticks import Ticks
+from node_service.network.changes import Change, log_change
+from node_service.network.peer import Node
+from node_service.service.loading import load
+from node_service.service.outputs.events import EventEmitter
+from node_service.service.outputs.sinks import Outputs
+from node_service.service.site import Site
+from node_service.solve.learner import Learner
+from node_service.solve.row_buffer import RowBuffer
 from onehop.jobs.plan import Plan
 from onehop.runtime.restarts import RestartSchedule
 from onehop.runtime.termination import RunMonitor, timed_out

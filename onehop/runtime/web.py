@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from coordinator.registry import Registry
-from node_service.feeds.formats.text import read_text
+from node_service.data.tables.text import read_text
 from protocol.errors import InputError, quoted
 from protocol.transport.addresses import is_loopback, join_address, split_address
 

@@ -7,7 +7,7 @@ import pytest
 
 from onehop.jobs.plan import plan_from_file
 from onehop.report import write_page
-from onehop.results import load_result
+from onehop.results.files import load_result
 from onehop.runtime.simulator import simulate
 from tests.oracles.contracts import CONTRACTS
 from tests.support.cli import ROOT, onehop, refusal, write_job, write_parts

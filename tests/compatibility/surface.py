@@ -8,10 +8,11 @@ import msgspec
 import onehop
 from node_service.learners import LEARNERS, learner_type
 from node_service.privacy.policy import Policy
-from onehop.cli import onehop as command_group
-from protocol import control, events, topics
+from onehop.cli.commands import onehop as command_group
+from protocol import control, events
 from protocol.job import Job
 from protocol.result import NodeResult, Result
+from protocol.transport import topics
 
 
 def _api():

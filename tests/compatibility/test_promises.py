@@ -9,7 +9,7 @@ import msgspec
 import pytest
 import zmq
 
-from node_service.checkpoint.store import StateFolder
+from node_service.service.checkpoint.store import StateFolder
 from onehop import load
 from protocol.transport.keys import Keyring
 from tests.compatibility.surface import public_surface

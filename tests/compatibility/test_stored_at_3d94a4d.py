@@ -7,7 +7,7 @@ import subprocess
 import msgspec
 import pytest
 
-from node_service.checkpoint.store import StateFolder
+from node_service.service.checkpoint.store import StateFolder
 from onehop import load
 from onehop.jobs.policy_file import read_policy
 from protocol.transport.keys import Keyring

@@ -10,11 +10,11 @@ from msgspec.structs import replace
 from sklearn import linear_model
 
 import onehop
-from node_service.consensus.stopping.criterion import StoppingTest
 from node_service.learners.numerics import newton
 from node_service.learners.numerics.l1 import minimise_with_l1
 from node_service.learners.numerics.mean import MeanObjective
-from node_service.learners.patience import Patience
+from node_service.solve.stopping.criterion import StoppingTest
+from node_service.solve.stopping.patience import Patience
 from protocol.peer import Preconditioner
 from tests.oracles.awkward_costs import judge, judge_convex, simulate
 from tests.oracles.convex import case

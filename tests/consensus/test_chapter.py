@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from node_service.consensus.admm.iteration import Iteration
-from node_service.consensus.engines import solver
+from node_service.solve.admm.iteration import Iteration
+from node_service.solve.engines import solver
 from tests.support.cli import run_json, write_job, write_parts
 from tests.support.simulation import distance, network, regression, with_ones
 

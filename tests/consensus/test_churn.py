@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from sklearn import cluster, datasets, mixture
 
-from node_service.loading import load
+from node_service.service.loading import load
 from onehop.jobs.plan import plan_from_file
 from onehop.runtime.simulator import Simulator, simulate
 from tests.oracles.convex import case

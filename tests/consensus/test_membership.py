@@ -2,8 +2,8 @@
 
 import pytest
 
-from node_service.consensus.link import Identity, LinkState
-from node_service.consensus.membership import Membership
+from node_service.network.link import Identity, LinkState
+from node_service.network.membership import Membership
 from tests.support.simulation import exact_fit, make_learner, network, regression, worst_distance
 
 PARTS = regression([20, 5, 30, 12, 8])

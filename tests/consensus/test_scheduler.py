@@ -4,9 +4,9 @@ import math
 
 import pytest
 
-from node_service.consensus.link import Identity, Link
-from node_service.consensus.scheduler import AsyncScheduler
-from node_service.consensus.sequence import SequenceWindow
+from node_service.network.link import Identity, Link
+from node_service.network.scheduler import AsyncScheduler
+from node_service.network.sequence import SequenceWindow
 from protocol.errors import BadMessageError
 from protocol.peer import TreeState, Update
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import onehop
-from node_service.feeds.formats.table import Table
+from node_service.data.tables.table import Table
 from protocol.job import Data
 from tests.support.cli import SHARED, needs_real_data, run_json, write_job
 from tests.support.simulation import distance, pooled_fit, regression

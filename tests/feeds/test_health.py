@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from node_service.feeds.health import Pace, Repeats
+from node_service.data.feeds.health import Pace, Repeats
 from tests.support.cli import free_ports, onehop, refusal, write_job
 from tests.support.live import LiveNode, connect, lines
 

@@ -6,13 +6,13 @@ import random
 import numpy as np
 import pytest
 
-from node_service.feeds.payloads.assembly import Assembler, Schema
-from node_service.feeds.payloads.detection import parts_of_message
-from node_service.feeds.payloads.join import Arrival
-from node_service.feeds.payloads.reader import PayloadReader
-from node_service.feeds.sources.base import Lines
-from node_service.feeds.sources.zeromq import topic_length
-from node_service.feeds.survey import Survey
+from node_service.data.feeds.payloads.assembly import Assembler, Schema
+from node_service.data.feeds.payloads.detection import parts_of_message
+from node_service.data.feeds.payloads.join import Arrival
+from node_service.data.feeds.payloads.reader import PayloadReader
+from node_service.data.feeds.sources.base import Lines
+from node_service.data.feeds.sources.zeromq import topic_length
+from node_service.data.feeds.survey import Survey
 from protocol.job import Data
 from protocol.limits import MAX_FIELDS, MAX_NESTING
 from tests.support.cli import ROOT, run_json, write_job

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import onehop
-from node_service.feeds.formats.profile import Kind, profile_of
-from node_service.feeds.formats.table import Table
+from node_service.data.tables.profile import Kind, profile_of
+from node_service.data.tables.table import Table
 from protocol.job import Data
 from tests.support.cli import ROOT, refusal, run_json, write_job
 from tests.support.cli import onehop as command

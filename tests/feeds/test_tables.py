@@ -3,8 +3,8 @@ import gzip
 import numpy as np
 import pytest
 
-from node_service.feeds.formats.profile import profile_of
-from node_service.feeds.formats.table import Table
+from node_service.data.tables.profile import profile_of
+from node_service.data.tables.table import Table
 from protocol.errors import InputError
 from protocol.job import Data
 from protocol.limits import MAX_LINE_LENGTH

@@ -3,8 +3,8 @@
 import pandas as pd
 import pytest
 
-from node_service.feeds.formats.columns import Roles
-from node_service.feeds.formats.table import Table
+from node_service.data.tables.columns import Roles
+from node_service.data.tables.table import Table
 from protocol.errors import InputError
 from protocol.job import Data
 from tests.support.cli import ROOT, run_json

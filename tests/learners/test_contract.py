@@ -8,7 +8,7 @@ from msgspec import to_builtins
 
 from node_service.learners import LEARNERS
 from onehop.jobs.plan import plan_from_file
-from onehop.prediction import prediction_table
+from onehop.results.prediction import prediction_table
 from onehop.runtime.simulator import simulate
 from tests.oracles.contracts import CONTRACTS
 from tests.oracles.convex import CASES, case

@@ -8,7 +8,7 @@ from sklearn import datasets, linear_model, svm
 
 from node_service.learners.classification.kernel import wave_features
 from node_service.learners.numerics.newton import Smooth
-from onehop.model import Model
+from onehop.api.model import Model
 from protocol.errors import InputError
 from tests.oracles.convex import (
     NEWTON,

@@ -5,8 +5,8 @@ import json
 import numpy as np
 import pytest
 
-from node_service.config import new_learner
-from node_service.consensus import RowBuffer
+from node_service.service.site import new_learner
+from node_service.solve.row_buffer import RowBuffer
 from tests.support.cli import ROOT, events_in, run_json
 from tests.support.simulation import make_job
 from tests.support.streams import Streams, ticks, weighted_fit

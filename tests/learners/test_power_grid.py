@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pypower.api import case14, case30, case118, ext2int, makeYbus
 
-from node_service.side_files.matpower import read_case
+from node_service.data.side_files.matpower import read_case
 from protocol.errors import InputError
 from tests.oracles.grids import (
     AREAS_OF_14,

@@ -11,7 +11,7 @@ from sklearn import cluster, mixture
 
 from coordinator.topology import build_topology
 from node_service.learners import learner_settings, learner_type
-from node_service.learners.base import Rows
+from node_service.solve.learner import Rows
 from onehop.runtime.simulator import Simulator
 from tests.support.awkward import awkward_problem, family_of
 from tests.support.simulation import make_job

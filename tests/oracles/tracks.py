@@ -6,9 +6,9 @@ from filterpy.common import Q_continuous_white_noise
 from pykalman import KalmanFilter
 
 from coordinator.topology import build_topology
-from node_service.config import new_learner
-from node_service.consensus import RowBuffer
-from node_service.ticks import Ticks
+from node_service.data.ticks import Ticks
+from node_service.service.site import new_learner
+from node_service.solve.row_buffer import RowBuffer
 from onehop.runtime.simulator import Simulator
 from protocol.events import Estimate
 from protocol.job import parse_job

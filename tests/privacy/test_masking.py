@@ -12,7 +12,7 @@ import statsmodels.formula.api as smf
 from scipy.stats import chisquare
 
 import onehop
-from node_service.consensus.masked.masks import WORD_BYTES, fixed_point
+from node_service.network.masked.masks import WORD_BYTES, fixed_point
 from protocol.codec import decode
 from protocol.errors import InputError
 from protocol.graph import cut_node

@@ -5,8 +5,8 @@ import json
 import numpy as np
 import pytest
 
-from node_service.config import new_learner
 from node_service.privacy.policy import Policy, RefusalError
+from node_service.service.site import new_learner
 from tests.support.cli import eventually, finished, refusal
 from tests.support.live import LiveNode, lines
 from tests.support.privacy import MASKED, Recorded, patients

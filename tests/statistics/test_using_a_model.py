@@ -12,10 +12,10 @@ import statsmodels.api as sm
 from msgspec.structs import replace
 from sklearn import linear_model, metrics
 
+from onehop.api.model import Model, load
 from onehop.cli.display import show_result
-from onehop.model import Model, load
 from onehop.report import write_page
-from onehop.results import load_result
+from onehop.results.files import load_result
 from protocol.errors import InputError
 from protocol.result import NodeResult, Result
 from tests.oracles.convex import NEWTON

@@ -10,7 +10,7 @@ import numpy as np
 from sklearn.linear_model import LogisticRegression
 
 from coordinator.topology import Topology, build_topology
-from node_service.consensus.tree.decisions import digest
+from node_service.network.decisions import digest
 from onehop.runtime.simulator import Simulator
 from tests.support.simulation import (
     distance,

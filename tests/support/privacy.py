@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from node_service.loading import load
 from node_service.privacy.ledger import Ledger
+from node_service.service.loading import load
 from onehop.jobs.plan import plan_from_file
 from onehop.runtime.simulator import Simulator
 from protocol.codec import decode

@@ -7,7 +7,7 @@ import numpy as np
 
 from coordinator.topology import build_topology
 from node_service.learners import learner_settings, learner_type
-from node_service.learners.base import Rows
+from node_service.solve.learner import Rows
 from onehop.runtime.simulator import Simulator
 from protocol.job import parse_job
 

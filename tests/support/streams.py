@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 
 from coordinator.topology import build_topology
-from node_service.config import new_learner
-from node_service.consensus import RowBuffer
-from node_service.ticks import Ticks
+from node_service.data.ticks import Ticks
+from node_service.service.site import new_learner
+from node_service.solve.row_buffer import RowBuffer
 from onehop.runtime.simulator import Simulator
 from protocol.events import Estimate, Sample
 from tests.support.simulation import make_job, with_ones

@@ -13,12 +13,12 @@ import zmq
 import onehop as api
 from coordinator.registry import Registry
 from coordinator.topology import SHAPES, build_topology
-from node_service.transport.publisher import Publisher
-from protocol import topics
+from node_service.service.transport.publisher import Publisher
 from protocol.codec import encode
 from protocol.control import DIAL_ONLY, Assignment, Progress, Refusal, Report
 from protocol.job import parse_job
 from protocol.peer import Envelope
+from protocol.transport import topics
 from protocol.transport.curve import dial_securely, guarded_context
 from protocol.transport.keys import Keyring
 from tests.support.cli import (

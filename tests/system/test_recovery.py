@@ -119,7 +119,7 @@ def test_sighup_takes_new_data_and_keeps_the_old_if_the_new_is_bad(hosts):
 
 SLOW_SOLVER = """
 import sys, time
-from node_service.consensus.admm.stacked import StackedIteration
+from node_service.solve.admm.stacked import StackedIteration
 from onehop.cli import main
 
 quick = StackedIteration.step

@@ -8,11 +8,11 @@ from contextlib import contextmanager
 import pytest
 import zmq
 
-from protocol import topics
 from protocol.codec import decode, encode
 from protocol.control import Progress, Report, ToNode
 from protocol.errors import InputError
 from protocol.limits import MAX_MESSAGE_BYTES
+from protocol.transport import topics
 from protocol.transport.curve import dial_securely, guarded_context, serve_securely
 from protocol.transport.keys import COORDINATOR, Keyring, make_key, revoke_key
 from tests.support.cli import eventually, finished, free_addresses, onehop, refusal, run_json

@@ -6,7 +6,7 @@ import time
 import pytest
 import uvloop
 
-from node_service.supervisor import Supervisor, Timer
+from node_service.service.supervisor import Supervisor, Timer
 
 
 @pytest.mark.parametrize("run", [asyncio.run, uvloop.run])

@@ -7,17 +7,17 @@ import msgspec
 import numpy as np
 from msgspec import Meta
 
+from node_service.data.ticks import Ticks
 from node_service.learners.adaptive.holding import HeldRows
 from node_service.learners.adaptive.lags import Lags, lag_names, spectrum
 from node_service.learners.adaptive.screen import Screen
-from node_service.learners.base import MetricKind, ModelOutput, Predictor, Rows
 from node_service.learners.linear.least_squares import LeastSquares
 from node_service.learners.linear.prediction import apply_linear
 from node_service.learners.numerics.qr_moments import column_norms
 from node_service.learners.numerics.whitening import linear_preconditioner
-from node_service.learners.stream import Forecasts, StreamLearner
 from node_service.privacy.policy import Policy, RefusalError
-from node_service.ticks import Ticks
+from node_service.solve.learner import MetricKind, ModelOutput, Predictor, Rows
+from node_service.solve.stream import Forecasts, StreamLearner
 from protocol.errors import InputError, quoted, suggestion
 from protocol.job import Data
 from protocol.limits import MAX_MAGNITUDE, MAX_PARAMETERS

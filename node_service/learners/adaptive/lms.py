@@ -17,10 +17,10 @@ import numpy as np
 from msgspec.structs import replace
 
 from node_service.learners.adaptive.base import AdaptiveFilter
-from node_service.learners.base import MetricKind, Rows
 from node_service.learners.numerics.mean import FinalAverage
 from node_service.learners.numerics.whitening import model_map
-from node_service.learners.objective import LocalObjective
+from node_service.solve.learner import MetricKind, Rows
+from node_service.solve.objective import LocalObjective
 from protocol.errors import InputError
 from protocol.job import Data
 from protocol.limits import MAX_MAGNITUDE

@@ -14,9 +14,9 @@ from weakref import WeakKeyDictionary
 from msgspec import Meta
 
 from node_service.learners.adaptive.base import AdaptiveFilter
-from node_service.learners.base import MetricKind, Rows
 from node_service.learners.numerics.quadratic import Quadratic
-from node_service.learners.objective import LocalObjective
+from node_service.solve.learner import MetricKind, Rows
+from node_service.solve.objective import LocalObjective
 from protocol.errors import InputError
 from protocol.job import Data
 from protocol.peer import Moments, Preconditioner

@@ -28,7 +28,7 @@ from node_service.learners.anomalies.normal_traffic import (
     fit_normal_traffic,
 )
 from node_service.learners.anomalies.series import local_mean, noise_of, with_gaps_bridged
-from node_service.learners.program import Communicator, Steps
+from node_service.solve.programs.program import Communicator, Steps
 from protocol.peer import Array
 
 FEWEST_SLOTS = 12

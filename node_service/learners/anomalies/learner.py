@@ -26,10 +26,10 @@ from node_service.learners.anomalies.low_rank import Certificate, Decomposition,
 from node_service.learners.anomalies.normal_traffic import MOST_FACTORS
 from node_service.learners.anomalies.series import noise_of, with_gaps_bridged
 from node_service.learners.anomalies.slots import Slots, Stamps, align
-from node_service.learners.base import Learner, ModelOutput, Rows, out_of_steps
-from node_service.learners.patience import Patience
-from node_service.learners.program import Communicator, Program, Steps
-from node_service.learners.snapshots import Snapshots
+from node_service.solve.learner import Learner, ModelOutput, Rows, out_of_steps
+from node_service.solve.programs.program import Communicator, Program, Steps
+from node_service.solve.programs.snapshots import Snapshots
+from node_service.solve.stopping.patience import Patience
 from protocol.errors import InputError, quoted
 from protocol.job import Data
 from protocol.limits import MAX_LINKS, MAX_MESSAGE_BYTES, MAX_TIMES

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from node_service.learners.anomalies.subspace import leading
-from node_service.learners.edge_state import EdgeStates
-from node_service.learners.program import Communicator, Steps
-from node_service.learners.snapshots import restored_edge_states, share
+from node_service.solve.admm.link_form import EdgeStates
+from node_service.solve.programs.program import Communicator, Steps
+from node_service.solve.programs.snapshots import restored_edge_states, share
 from protocol.peer import Array
 
 # The metric, in units of the graph's penalty. These did best on a backbone's real traffic.

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from node_service.learners.anomalies.subspace import leading
-from node_service.learners.program import Communicator, Steps
+from node_service.solve.programs.program import Communicator, Steps
 from protocol.peer import Array
 
 _FEWEST_FACTORS = 3

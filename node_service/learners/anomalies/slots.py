@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from node_service.learners.program import Communicator, Steps
-from node_service.learners.snapshots import share
+from node_service.solve.programs.program import Communicator, Steps
+from node_service.solve.programs.snapshots import share
 from protocol.errors import InputError, quoted
 from protocol.limits import MAX_TIMES
 from protocol.peer import Array

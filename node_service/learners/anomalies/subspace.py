@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from node_service.learners.numerics.qr_moments import qr_r
-from node_service.learners.program import Communicator, Steps
+from node_service.solve.programs.program import Communicator, Steps
 from protocol.peer import Array
 
 _POWER_PASSES = 4

@@ -9,7 +9,7 @@ Total least squares lets the gains be G + E, at the cost |E|^2 / (2 * uncertaint
 import numpy as np
 
 from node_service.learners.numerics.l1 import minimise_with_l1
-from node_service.learners.program import Communicator
+from node_service.solve.programs.program import Communicator
 from protocol.peer import Array
 
 # Neighbouring candidates can be all but collinear. This share of the curvature keeps a solve sound.

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from node_service.learners.base import out_of_steps
 from node_service.learners.cartography.band_fit import Band
-from node_service.learners.edge_state import EdgeStates
-from node_service.learners.patience import Patience
-from node_service.learners.program import Communicator, Steps
-from node_service.learners.snapshots import Snapshots, restored_edge_states, share
+from node_service.solve.admm.link_form import EdgeStates
+from node_service.solve.learner import out_of_steps
+from node_service.solve.programs.program import Communicator, Steps
+from node_service.solve.programs.snapshots import Snapshots, restored_edge_states, share
+from node_service.solve.stopping.patience import Patience
 from protocol.peer import Array, Termination
 
 _ROUNDS_BETWEEN_LOOKS = 10

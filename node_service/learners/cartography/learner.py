@@ -20,7 +20,6 @@ import numpy as np
 from msgspec import Meta
 from msgspec.structs import replace
 
-from node_service.learners.base import Learner, ModelOutput, Predictor, Rows
 from node_service.learners.cartography import units
 from node_service.learners.cartography.band_fit import Band
 from node_service.learners.cartography.bases import PathLoss, ThinPlate, basis_from, lattice
@@ -33,7 +32,8 @@ from node_service.learners.cartography.findings import (
 from node_service.learners.cartography.fitting import CAPPED, Fitting
 from node_service.learners.cartography.projection import Projection, corners_of, projection_for
 from node_service.learners.numerics.geometry import distances, places_from
-from node_service.learners.program import Communicator, Program, Steps
+from node_service.solve.learner import Learner, ModelOutput, Predictor, Rows
+from node_service.solve.programs.program import Communicator, Program, Steps
 from protocol.errors import InputError, quoted
 from protocol.job import Data
 from protocol.peer import Array, Termination

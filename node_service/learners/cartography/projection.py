@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from node_service.learners.program import Communicator, Steps
+from node_service.solve.programs.program import Communicator, Steps
 from protocol.errors import InputError
 from protocol.limits import MAX_MAGNITUDE
 from protocol.peer import Array

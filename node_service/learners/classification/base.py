@@ -8,12 +8,18 @@ import numpy as np
 from msgspec import Meta
 from msgspec.structs import replace
 
-from node_service.categories import canonical, distinct, in_order, key_of
-from node_service.learners.base import MetricKind, ModelOutput, Predictor, Rows
-from node_service.learners.labels import best_labels, check_codings, class_of, coding_of, lookalikes
+from node_service.data.design.categories import canonical, distinct, in_order, key_of
+from node_service.data.design.labels import (
+    best_labels,
+    check_codings,
+    class_of,
+    coding_of,
+    lookalikes,
+)
 from node_service.learners.linear.base import Regression
 from node_service.learners.linear.prediction import linear_predictor
 from node_service.learners.statistics.settings import Candidates, Tuning
+from node_service.solve.learner import MetricKind, ModelOutput, Predictor, Rows
 from protocol.errors import InputError, RowError, quoted
 from protocol.job import Data
 from protocol.limits import MAX_CLASSES

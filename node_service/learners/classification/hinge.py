@@ -10,7 +10,7 @@ barrier, whose weight bounds the duality gap.
 import numpy as np
 
 from node_service.learners.numerics.newton import ParameterMap, Penalty, Smooth, Terms
-from node_service.learners.objective import Barrier
+from node_service.solve.objective import Barrier
 from protocol.peer import Array, EvalRequest, Evaluation, Preconditioner
 
 # The width, in margins, over which the smooth loss bends.

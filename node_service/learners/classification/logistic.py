@@ -13,12 +13,12 @@ from functools import partial
 
 import numpy as np
 
-from node_service.learners.base import MetricKind, Predictor
 from node_service.learners.classification.base import Classifier
 from node_service.learners.linear import families
 from node_service.learners.linear.prediction import apply_linear
 from node_service.learners.numerics.newton import Loss, ParameterMap, Penalty
 from node_service.learners.statistics.supervised import Derivatives
+from node_service.solve.learner import MetricKind, Predictor
 from protocol.errors import InputError
 from protocol.job import Data
 from protocol.limits import MAX_PARAMETERS

@@ -16,13 +16,13 @@ import numpy as np
 from msgspec import Meta
 from msgspec.structs import replace
 
-from node_service.learners.base import MetricKind, ModelOutput, Predictor
 from node_service.learners.classification.base import Classifier
 from node_service.learners.classification.hinge import Hinge
 from node_service.learners.classification.kernel import draw_waves, wave_features
 from node_service.learners.linear.prediction import apply_linear
 from node_service.learners.numerics.newton import ParameterMap, Penalty
-from node_service.learners.objective import LocalObjective
+from node_service.solve.learner import MetricKind, ModelOutput, Predictor
+from node_service.solve.objective import LocalObjective
 from protocol.errors import InputError
 from protocol.job import Data
 from protocol.limits import MAX_MAGNITUDE

@@ -14,7 +14,6 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from msgspec import Meta
 
-from node_service.learners.base import Learner, MetricKind, Minimiser, ModelOutput, Rows
 from node_service.learners.clustering.lloyd import Lloyd, Start
 from node_service.learners.clustering.objective import ClusterObjective
 from node_service.learners.clustering.search import (
@@ -24,7 +23,8 @@ from node_service.learners.clustering.search import (
     draw_centres,
 )
 from node_service.learners.numerics.qr_moments import QRMoments, column_norms
-from node_service.learners.objective import LocalObjective, RootIteration
+from node_service.solve.learner import Learner, MetricKind, Minimiser, ModelOutput, Rows
+from node_service.solve.objective import LocalObjective, RootIteration
 from protocol.errors import InputError
 from protocol.job import Data, Run
 from protocol.limits import MAX_MESSAGE_BYTES

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from node_service.learners.base import Predictor
+from node_service.data.design.labels import best_labels
 from node_service.learners.clustering.base import ClusterCounts, Clustering
 from node_service.learners.clustering.lloyd import CENTRE, FEWEST_ROWS, Start
-from node_service.learners.labels import best_labels
+from node_service.solve.learner import Predictor
 from protocol.errors import listed
 from protocol.job import Data
 from protocol.peer import Array, Preconditioner

@@ -14,7 +14,7 @@ from typing import Annotated, Any
 import numpy as np
 from msgspec import Meta
 
-from node_service.learners.base import Predictor
+from node_service.data.design.labels import best_labels
 from node_service.learners.clustering.base import ClusterCounts, Clustering
 from node_service.learners.clustering.lloyd import (
     CENTRE,
@@ -24,7 +24,7 @@ from node_service.learners.clustering.lloyd import (
     squared_distances,
     start_at,
 )
-from node_service.learners.labels import best_labels
+from node_service.solve.learner import Predictor
 from protocol.job import Data
 from protocol.peer import Array, Preconditioner
 from protocol.result import Result

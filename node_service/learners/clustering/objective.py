@@ -15,8 +15,8 @@ import numpy as np
 
 from node_service.learners.clustering.lloyd import LOSS, SIZE
 from node_service.learners.clustering.search import Method, Stage, split_by_start
-from node_service.learners.objective import LocalObjective, RootIteration
 from node_service.privacy.policy import Policy
+from node_service.solve.objective import LocalObjective, RootIteration
 from protocol.errors import InputError
 from protocol.job import Run
 from protocol.peer import Array, EvalRequest, Evaluation, SearchState

@@ -14,7 +14,6 @@ from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from node_service.learners.base import out_of_steps
 from node_service.learners.clustering.lloyd import (
     CENTRE,
     UTILITY,
@@ -25,8 +24,9 @@ from node_service.learners.clustering.lloyd import (
     squared_distances,
     start_at,
 )
-from node_service.learners.objective import NOT_FINITE
-from node_service.learners.patience import Patience
+from node_service.solve.learner import out_of_steps
+from node_service.solve.objective import NOT_FINITE
+from node_service.solve.stopping.patience import Patience
 from protocol.job import Run
 from protocol.limits import MAX_MESSAGE_BYTES
 from protocol.peer import Array, EvalRequest, Evaluation, SearchState

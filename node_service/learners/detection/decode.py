@@ -15,10 +15,10 @@ from typing import Annotated
 import numpy as np
 from msgspec import Meta
 
-from node_service.learners.base import Learner, ModelOutput, Predictor, Rows, require_target
 from node_service.learners.detection.codes import Codebook, ConvolutionalCode
 from node_service.learners.detection.symbols import DIGITS, SymbolCode
 from node_service.learners.linear.averaging import Averaging
+from node_service.solve.learner import Learner, ModelOutput, Predictor, Rows, require_target
 from protocol.errors import InputError
 from protocol.job import Data
 from protocol.limits import MAX_PARAMETERS

@@ -11,11 +11,11 @@ from typing import Literal
 
 import numpy as np
 
-from node_service.learners.base import ModelOutput, Predictor, Rows, require_target
 from node_service.learners.detection.sphere_decoder import sphere_search
 from node_service.learners.linear.averaging import Averaging
 from node_service.learners.linear.prediction import apply_linear
 from node_service.learners.weighting import Weighting
+from node_service.solve.learner import ModelOutput, Predictor, Rows, require_target
 from protocol.errors import InputError
 from protocol.job import Data
 from protocol.limits import MAX_MAGNITUDE

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from node_service.learners.base import ModelOutput
+from node_service.solve.learner import ModelOutput
 from protocol.peer import Array
 
 DIGITS = "0123456789abcdefghijklmnopqrstuvwxyz"

@@ -8,9 +8,9 @@ Source: the chapter, section 3.1.1, for the scalar case.
 
 import numpy as np
 
-from node_service.learners.base import Predictor, Rows
 from node_service.learners.linear.averaging import Averaging
 from node_service.learners.weighting import Weighting
+from node_service.solve.learner import Predictor, Rows
 from protocol.errors import InputError
 from protocol.job import Data
 from protocol.peer import Array

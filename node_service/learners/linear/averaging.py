@@ -9,10 +9,10 @@ from abc import abstractmethod
 
 import numpy as np
 
-from node_service.learners.base import MetricKind, Minimiser
 from node_service.learners.numerics.mean import MeanObjective
 from node_service.learners.numerics.qr_moments import column_norms
-from node_service.learners.objective import LocalObjective
+from node_service.solve.learner import MetricKind, Minimiser
+from node_service.solve.objective import LocalObjective
 from protocol.peer import Array, Moments, Preconditioner
 
 

@@ -8,8 +8,7 @@ from typing import Self
 import numpy as np
 from msgspec.structs import replace
 
-from node_service.categories import select_columns
-from node_service.learners.base import MetricKind, Predictor, Rows, require_target
+from node_service.data.design.categories import select_columns
 from node_service.learners.linear import families
 from node_service.learners.linear.prediction import (
     about_origin,
@@ -20,11 +19,12 @@ from node_service.learners.linear.prediction import (
 from node_service.learners.numerics.newton import Loss, Smooth
 from node_service.learners.numerics.qr_moments import QRMoments
 from node_service.learners.numerics.whitening import linear_preconditioner
-from node_service.learners.objective import LocalObjective
 from node_service.learners.statistics.auc import Ranking, log_odds, ranking_of
 from node_service.learners.statistics.metrics import FitSums, row_sums
 from node_service.learners.statistics.supervised import Derivatives, Supervised
 from node_service.learners.weighting import Weighting
+from node_service.solve.learner import MetricKind, Predictor, Rows, require_target
+from node_service.solve.objective import LocalObjective
 from protocol.errors import InputError, RowError
 from protocol.job import Data
 from protocol.peer import Array, Moments, Preconditioner

@@ -10,8 +10,7 @@ from typing import Self
 import numpy as np
 from msgspec.structs import replace
 
-from node_service.categories import select_columns
-from node_service.learners.base import MetricKind, Rows
+from node_service.data.design.categories import select_columns
 from node_service.learners.linear.least_squares import LeastSquares
 from node_service.learners.linear.prediction import about_origin, level_of
 from node_service.learners.numerics.qr_moments import QRMoments, whitened
@@ -19,6 +18,7 @@ from node_service.learners.numerics.quadratic_path import FoldedRegression
 from node_service.learners.statistics.metrics import FitSums, residual_sums
 from node_service.learners.statistics.settings import Reporting
 from node_service.learners.statistics.supervised import Derivatives, Supervised
+from node_service.solve.learner import MetricKind, Rows
 from protocol.job import Data
 from protocol.peer import Array, Moments, Preconditioner
 

@@ -12,12 +12,12 @@ elastic net", 2005.
 
 from msgspec.structs import replace
 
-from node_service.learners.base import MetricKind
 from node_service.learners.linear.batch_least_squares import BatchLeastSquares
 from node_service.learners.numerics.newton import Penalty, Smooth, Terms
 from node_service.learners.numerics.whitening import linear_preconditioner
-from node_service.learners.objective import LocalObjective
 from node_service.learners.statistics.settings import Alpha, Tuning
+from node_service.solve.learner import MetricKind
+from node_service.solve.objective import LocalObjective
 from protocol.job import Data
 from protocol.peer import Array, Moments, Preconditioner
 from protocol.settings import Share

@@ -15,11 +15,11 @@ import numpy as np
 from msgspec import Meta
 from msgspec.structs import replace
 
-from node_service.learners.base import MetricKind, ModelOutput, Rows
 from node_service.learners.linear.base import Regression, target_moments
 from node_service.learners.numerics.newton import ParameterMap, Penalty, Smooth, Terms
-from node_service.learners.objective import Barrier, LocalObjective
 from node_service.learners.statistics.settings import Alpha, Tuning
+from node_service.solve.learner import MetricKind, ModelOutput, Rows
+from node_service.solve.objective import Barrier, LocalObjective
 from protocol.job import Data
 from protocol.peer import Array, EvalRequest, Evaluation, Moments, Preconditioner
 

@@ -14,13 +14,13 @@ from typing import Self
 
 import numpy as np
 
-from node_service.learners.base import MetricKind, Minimiser, Predictor, Rows, require_target
 from node_service.learners.linear.prediction import linear_predictor, parameter_names
 from node_service.learners.numerics.qr_moments import QRMoments
 from node_service.learners.numerics.quadratic import Quadratic
 from node_service.learners.numerics.whitening import linear_preconditioner, model_map
-from node_service.learners.objective import LocalObjective
 from node_service.learners.weighting import Weighting
+from node_service.solve.learner import MetricKind, Minimiser, Predictor, Rows, require_target
+from node_service.solve.objective import LocalObjective
 from protocol.errors import InputError
 from protocol.job import Data
 from protocol.peer import Array, Moments, Preconditioner

@@ -15,12 +15,12 @@ from typing import Literal
 
 import numpy as np
 
-from node_service.learners.base import Predictor, Rows, TargetKind
 from node_service.learners.linear import families
 from node_service.learners.linear.base import Regression
 from node_service.learners.linear.prediction import linear_predictor
 from node_service.learners.numerics.newton import Loss, Penalty
 from node_service.learners.statistics.settings import Reporting
+from node_service.solve.learner import Predictor, Rows, TargetKind
 from protocol.errors import InputError, RowError
 from protocol.job import Data
 from protocol.peer import Array, Preconditioner

@@ -14,8 +14,11 @@ Source: the chapter, section 3.1.
 import numpy as np
 from msgspec.structs import replace
 
-from node_service.categories import canonical
-from node_service.learners.base import (
+from node_service.data.design.categories import canonical
+from node_service.learners.numerics.qr_moments import QRMoments, column_norms
+from node_service.learners.numerics.quadratic import Quadratic
+from node_service.learners.numerics.whitening import linear_preconditioner, model_map
+from node_service.solve.learner import (
     Learner,
     MetricKind,
     Minimiser,
@@ -23,10 +26,7 @@ from node_service.learners.base import (
     Rows,
     require_target,
 )
-from node_service.learners.numerics.qr_moments import QRMoments, column_norms
-from node_service.learners.numerics.quadratic import Quadratic
-from node_service.learners.numerics.whitening import linear_preconditioner, model_map
-from node_service.learners.objective import LocalObjective, NewtonStep
+from node_service.solve.objective import LocalObjective, NewtonStep
 from protocol.errors import InputError, RowError, quoted
 from protocol.job import Data
 from protocol.peer import Array, Evaluation, Moments, Preconditioner

@@ -10,12 +10,12 @@ import math
 
 import numpy as np
 
-from node_service.learners.base import Predictor, Rows
 from node_service.learners.linear import families
 from node_service.learners.linear.base import Regression
 from node_service.learners.linear.prediction import linear_predictor
 from node_service.learners.numerics.newton import Loss, Penalty
 from node_service.learners.statistics.settings import Alpha, Tuning
+from node_service.solve.learner import Predictor, Rows
 from protocol.errors import InputError, RowError
 from protocol.peer import Array, Preconditioner
 from protocol.result import Result

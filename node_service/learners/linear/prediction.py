@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from node_service.learners.base import Predictor, TargetKind
+from node_service.solve.learner import Predictor, TargetKind
 from protocol.job import Data
 from protocol.peer import Array, Preconditioner
 from protocol.result import Result

@@ -1,6 +1,6 @@
 """The cost weight / 2 * |u - home|^2. Summed over nodes, its minimiser is a mean."""
 
-from node_service.learners.objective import NOT_FINITE, LocalObjective, RootIteration
+from node_service.solve.objective import NOT_FINITE, LocalObjective, RootIteration
 from protocol.job import Run
 from protocol.peer import Array, EvalRequest, Evaluation, SearchState, Termination
 

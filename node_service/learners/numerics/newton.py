@@ -14,7 +14,7 @@ import numpy as np
 
 from node_service.learners.numerics.l1 import L1Penalty
 from node_service.learners.numerics.quadratic import least_curvature
-from node_service.learners.objective import Curvature, LocalObjective, NewtonStep
+from node_service.solve.objective import Curvature, LocalObjective, NewtonStep
 from protocol.peer import Array, Evaluation, Preconditioner
 
 _MAX_ITERATIONS = 50

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from node_service.categories import select_columns
-from node_service.learners.base import MetricKind, Rows
+from node_service.data.design.categories import select_columns
+from node_service.solve.learner import MetricKind, Rows
 from protocol.peer import Array, Moments
 
 # Rows that have faded this far are forgotten, before their squares underflow.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from node_service.learners.objective import LocalObjective, NewtonStep
+from node_service.solve.objective import LocalObjective, NewtonStep
 from protocol.peer import Array, Evaluation, Preconditioner
 
 # Curvature this far above the rho would drown it, if the two were added.

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from node_service.learners.base import MetricKind
 from node_service.learners.numerics.qr_moments import column_norms
+from node_service.solve.learner import MetricKind
 from protocol.errors import listed, quoted
 from protocol.limits import MAX_MAGNITUDE
 from protocol.peer import Array, Moments, Preconditioner

@@ -18,7 +18,7 @@ from scipy.special import chdtri
 
 from node_service.learners.power_grid.gauss_newton import Fit, Unknowns, refine
 from node_service.learners.power_grid.model import Meters
-from node_service.learners.program import Communicator, Steps
+from node_service.solve.programs.program import Communicator, Steps
 from protocol.peer import Array
 
 # The chance that each of the two tests finds fault with sound meters.

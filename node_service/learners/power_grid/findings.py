@@ -7,7 +7,7 @@ import numpy as np
 
 from node_service.learners.power_grid.bad_data import Screened, are_critical, passes_chi_square
 from node_service.learners.power_grid.model import Meters
-from node_service.learners.program import Communicator, Steps
+from node_service.solve.programs.program import Communicator, Steps
 from protocol.errors import listed
 
 _MOST_NAMED = 10

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from node_service.learners.numerics.qr_moments import column_norms, qr_r
-from node_service.learners.patience import Patience
 from node_service.learners.power_grid.model import Meters
-from node_service.learners.program import Communicator, Steps
+from node_service.solve.programs.program import Communicator, Steps
+from node_service.solve.stopping.patience import Patience
 from protocol.peer import Array
 
 # A direction this much weaker than the meters' own rows is not seen by them.

@@ -14,14 +14,14 @@ from typing import Annotated, Any
 import numpy as np
 from msgspec import Meta
 
-from node_service.learners.base import Learner, ModelOutput, Rows, out_of_steps
 from node_service.learners.power_grid.bad_data import screen
 from node_service.learners.power_grid.findings import MeterRow, gather, warnings_of
 from node_service.learners.power_grid.gauss_newton import Unknowns, unobservable
 from node_service.learners.power_grid.model import KINDS, Grid, Meters
 from node_service.learners.power_grid.sdp import Relaxed, Snapshot, relax
-from node_service.learners.program import Communicator, Program, Round, Steps
-from node_service.learners.snapshots import Snapshots
+from node_service.solve.learner import Learner, ModelOutput, Rows, out_of_steps
+from node_service.solve.programs.program import Communicator, Program, Round, Steps
+from node_service.solve.programs.snapshots import Snapshots
 from protocol.errors import InputError, RowError, listed, quoted, suggestion
 from protocol.job import Data
 from protocol.limits import MAX_AREA_BUSES, MAX_METERS

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from node_service.learners.edge_state import EdgeStates
 from node_service.learners.power_grid.model import Meters
-from node_service.learners.program import Communicator, Steps
-from node_service.learners.snapshots import Snapshots, restored_edge_states
+from node_service.solve.admm.link_form import EdgeStates
+from node_service.solve.programs.program import Communicator, Steps
+from node_service.solve.programs.snapshots import Snapshots, restored_edge_states
 from protocol.peer import Array
 
 _ROUNDS_BETWEEN_LOOKS = 50

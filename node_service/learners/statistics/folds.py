@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from node_service.categories import key_of
-from node_service.learners.base import Rows
+from node_service.data.design.categories import key_of
 from node_service.learners.statistics.metrics import FitSums, r_squared
 from node_service.learners.statistics.settings import DEFAULT_FOLDS, Scoring, Tuning
+from node_service.solve.learner import Rows
 from protocol.errors import InputError
 from protocol.peer import Moments, PenaltyPath
 

@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from node_service.learners.base import TargetKind
+from node_service.solve.learner import TargetKind
 from protocol.peer import Array
 
 FitSums: TypeAlias = dict[str, float]

@@ -9,10 +9,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from node_service.learners.base import Minimiser, ModelOutput, TargetKind
 from node_service.learners.statistics.auc import exact_auc
 from node_service.learners.statistics.metrics import metrics_of
 from node_service.learners.statistics.summary import summariser
+from node_service.solve.learner import Minimiser, ModelOutput, TargetKind
 from protocol.errors import quoted
 from protocol.peer import Preconditioner, Termination
 

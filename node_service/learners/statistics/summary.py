@@ -4,7 +4,6 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from node_service.learners.base import Minimiser
 from node_service.learners.statistics import auc
 from node_service.learners.statistics.inference import (
     inference_details,
@@ -14,6 +13,7 @@ from node_service.learners.statistics.inference import (
 )
 from node_service.learners.statistics.metrics import finite, log_likelihood, metrics_of
 from node_service.learners.statistics.supervised import Supervised
+from node_service.solve.learner import Minimiser
 from protocol.peer import Array, Preconditioner, SummaryRequest, Sums, Termination
 
 _NOT_FINITE = "a sum over the rows is not finite at this model"

@@ -7,13 +7,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from node_service.learners.base import Minimiser, TargetKind
 from node_service.learners.numerics.newton import ParameterMap, Penalty
 from node_service.learners.numerics.whitening import model_map
 from node_service.learners.statistics.auc import Ranking
 from node_service.learners.statistics.folds import RowFolds
 from node_service.learners.statistics.metrics import FitSums
 from node_service.learners.statistics.settings import Reporting, Tuning
+from node_service.solve.learner import Minimiser, TargetKind
 from protocol.job import Data
 from protocol.peer import Array, Preconditioner
 

@@ -9,20 +9,20 @@ from typing import Annotated, Any
 import numpy as np
 from msgspec import Meta
 
-from node_service.learners.base import Learner, Rows, out_of_steps
-from node_service.learners.program import Communicator, Program, Steps
-from node_service.learners.stream import Snapshot, StreamLearner
+from node_service.data.ticks import Ticks
+from node_service.data.time_form import TimeForm
 from node_service.learners.tracking.clock import NEVER
 from node_service.learners.tracking.innovations import InnovationTest, Tally
 from node_service.learners.tracking.tick_buffer import Tick, TickBuffer
 from node_service.learners.tracking.tick_sync import aligned
-from node_service.ticks import Ticks
+from node_service.solve.learner import Learner, Rows, out_of_steps
+from node_service.solve.programs.program import Communicator, Program, Steps
+from node_service.solve.stream import Snapshot, StreamLearner
 from protocol.errors import InputError, quoted
 from protocol.job import Data
 from protocol.peer import Array, Termination
 from protocol.result import NO_VALUE
 from protocol.settings import Scale
-from protocol.time_form import TimeForm
 
 # A result shows this many ticks of the state's first few entries.
 _TRACK_LENGTH = 100

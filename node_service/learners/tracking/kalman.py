@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 
-from node_service.learners.base import ModelOutput, Predictor, require_target
 from node_service.learners.linear.prediction import linear_predictor
 from node_service.learners.numerics.matrix_settings import (
     covariance,
@@ -28,6 +27,7 @@ from node_service.learners.tracking.gaussian import Gaussian, Transition
 from node_service.learners.tracking.innovations import Measurements
 from node_service.learners.tracking.linear_filter import LinearTracker
 from node_service.learners.tracking.tick_buffer import Tick
+from node_service.solve.learner import ModelOutput, Predictor, require_target
 from protocol.errors import InputError, quoted
 from protocol.job import Data
 from protocol.limits import MAX_STATE

@@ -17,16 +17,16 @@ from typing import Annotated, Any
 import numpy as np
 from msgspec import Meta
 
-from node_service.learners.base import ModelOutput, Predictor, require_target
 from node_service.learners.numerics.geometry import distances, places_from, spread_out
 from node_service.learners.numerics.matrix_settings import vector
-from node_service.learners.program import Communicator, Steps
-from node_service.learners.stream import Snapshot
 from node_service.learners.tracking.gaussian import Gaussian, Transition
 from node_service.learners.tracking.innovations import Measurements
 from node_service.learners.tracking.linear_filter import LinearTracker
 from node_service.learners.tracking.tick_buffer import Tick
 from node_service.learners.tracking.window import WindowEntry
+from node_service.solve.learner import ModelOutput, Predictor, require_target
+from node_service.solve.programs.program import Communicator, Steps
+from node_service.solve.stream import Snapshot
 from protocol.errors import InputError
 from protocol.job import Data
 from protocol.peer import Array

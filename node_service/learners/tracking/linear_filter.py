@@ -14,8 +14,6 @@ from msgspec import Meta
 
 from node_service.learners.numerics.matrix_settings import square_root
 from node_service.learners.numerics.qr_moments import column_norms
-from node_service.learners.program import Communicator, Steps
-from node_service.learners.stream import Forecasts, Snapshot
 from node_service.learners.tracking.base import Tracker
 from node_service.learners.tracking.gaussian import Gaussian, Transition
 from node_service.learners.tracking.innovations import Measurements, Screening, resolution
@@ -23,6 +21,8 @@ from node_service.learners.tracking.pooling import pool
 from node_service.learners.tracking.tick_buffer import Tick
 from node_service.learners.tracking.tick_sync import FreeRunning
 from node_service.learners.tracking.window import WindowEntry, average, smoothed
+from node_service.solve.programs.program import Communicator, Steps
+from node_service.solve.stream import Forecasts, Snapshot
 from protocol.errors import InputError, quoted
 from protocol.job import Data
 from protocol.limits import MAX_MAGNITUDE, MAX_MESSAGE_BYTES

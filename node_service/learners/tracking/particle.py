@@ -13,16 +13,16 @@ from typing import Annotated, Any
 import numpy as np
 from msgspec import Meta
 
-from node_service.learners.base import ModelOutput
 from node_service.learners.numerics.matrix_settings import covariance_root, vector
-from node_service.learners.program import Communicator, Steps
-from node_service.learners.stream import Snapshot
 from node_service.learners.tracking.base import Tracker
 from node_service.learners.tracking.gaussian import Gaussian
 from node_service.learners.tracking.linearisation import drawn, gaussian_of, linearised
 from node_service.learners.tracking.pooling import pool
 from node_service.learners.tracking.state_models import RangeAndBearing, StateModel
 from node_service.learners.tracking.tick_buffer import Tick
+from node_service.solve.learner import ModelOutput
+from node_service.solve.programs.program import Communicator, Steps
+from node_service.solve.stream import Snapshot
 from protocol.errors import InputError, quoted
 from protocol.job import Data
 from protocol.limits import MAX_MAGNITUDE

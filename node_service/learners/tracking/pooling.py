@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from node_service.learners.numerics.qr_moments import column_norms, qr_r
-from node_service.learners.program import Communicator, Steps
 from node_service.learners.tracking.gaussian import Gaussian
 from node_service.learners.tracking.innovations import Measurements, resolution
+from node_service.solve.programs.program import Communicator, Steps
 from protocol.peer import Array
 
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from node_service.data.ticks import Ticks
 from node_service.learners.tracking.clock import NEVER, Clock, FeedStatus, Row, Testimony
-from node_service.ticks import Ticks
 from protocol.peer import Array
 
 _ROOM = 1024

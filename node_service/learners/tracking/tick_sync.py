@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from node_service.learners.program import Communicator, Round, Steps
 from node_service.learners.tracking.clock import NEVER, Testimony
 from node_service.learners.tracking.tick_buffer import Tick, TickBuffer
+from node_service.solve.programs.program import Communicator, Round, Steps
 from protocol.peer import Array
 
 # An offer is so many numbers, of which the least at any node counts, and then times.

@@ -10,10 +10,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from node_service.learners.edge_state import EdgeStates
 from node_service.learners.numerics.matrix_settings import square_root
-from node_service.learners.program import Communicator, Steps
 from node_service.learners.tracking.gaussian import Gaussian, Transition
+from node_service.solve.admm.link_form import EdgeStates
+from node_service.solve.programs.program import Communicator, Steps
 from protocol.peer import Array
 
 

@@ -8,8 +8,8 @@ import pytest
 from filterpy.common import Q_continuous_white_noise
 from filterpy.kalman import KalmanFilter
 
-from node_service.config import new_learner
 from node_service.learners import learner_settings
+from node_service.service.site import new_learner
 from protocol.errors import InputError
 from protocol.events import Smoothed
 from protocol.job import parse_job

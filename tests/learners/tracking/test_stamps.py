@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from node_service.config import new_learner
-from node_service.feeds.formats.times import Times
+from node_service.data.tables.times import Times
+from node_service.service.site import new_learner
 from onehop.jobs.plan import plan_from_file
 from onehop.report import write_page
 from onehop.runtime.simulator import simulate

@@ -1,0 +1,198 @@
+"""A node's feeds, whatever they come from, as one sequence of ticks.
+
+Each source receives on a thread of its own. Its lines are read on the event loop, so that a
+checkpoint sees the sources, the held values and the learner at one moment.
+"""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+import numpy as np
+
+from node_service.data.design.categories import FixedCoding
+from node_service.data.feeds.address import Address
+from node_service.data.feeds.channel import Channel
+from node_service.data.feeds.health import FeedHealth, Health
+from node_service.data.feeds.opening import Access, by_source, open_source, saved_for
+from node_service.data.feeds.payloads.assembly import Assembler, Schema
+from node_service.data.feeds.payloads.join import Arrival
+from node_service.data.feeds.saved import SavedFeed, SavedSource
+from node_service.data.feeds.sources.base import Lines, Piece, Source
+from node_service.data.feeds.sources.file import Replay
+from node_service.data.ticks import Position, Ticks
+from protocol.errors import InputError
+
+
+class Feed:
+    """A daemon calls `start` and then `take`. A replay may be iterated instead.
+
+    Attributes:
+        channels: By the name under which a checkpoint knows each.
+        taken: A count that rises whenever there is something new for a checkpoint.
+    """
+
+    def __init__(
+        self,
+        addresses: Sequence[Address],
+        schema: Schema,
+        access: Access,
+        saved: SavedFeed | None = None,
+        still_open: Mapping[str, Channel] = {},
+    ) -> None:
+        """`still_open` are the channels that an earlier job has handed over."""
+        self.replay = addresses[0].scheme == "file"
+        self.rate = (addresses[0].rate or schema.data.rate) if self.replay else None
+        self.taken = 0
+        saved = saved or SavedFeed({})
+        self._assembler = Assembler(schema)
+        self._coding = FixedCoding(schema.data, schema.roles.fixed_levels)
+        self._health = FeedHealth(self._assembler, saved, time.time())
+        self._time_form = saved.time_form
+        # Read before a restart, or while finding the place in a replay, and not yet learnt.
+        self._unlearnt = _waiting_in(saved)
+        self.channels: dict[str, Channel] = {}
+        groups = by_source(addresses)
+        for name, group in groups.items():
+            if name in still_open:
+                self.channels[name] = still_open[name].for_job(self._assembler)
+                continue
+            earlier = saved_for(name, list(groups), saved.sources) or SavedSource()
+            source = open_source(group, earlier, access, self._assembler)
+            headers = earlier.headers if source.keeps_headers else {}
+            self.channels[name] = Channel(source, self._assembler, headers)
+        # Held values name their feed by its number, which another list of feeds would change.
+        if self._assembler.joiner and list(saved.sources) == list(groups):
+            self._assembler.joiner.restore(saved.senders)
+
+    @property
+    def _sources(self) -> list[Source]:
+        return [channel.source for channel in self.channels.values()]
+
+    @property
+    def overflow(self) -> int:
+        """Rows dropped because they came faster than they could be learnt."""
+        return sum(source.overflow for source in self._sources)
+
+    @property
+    def has_more(self) -> bool:
+        """Whether `take` has something to give now."""
+        return bool(self._unlearnt) or any(each.inbox.next_at < math.inf for each in self._sources)
+
+    @property
+    def has_ended(self) -> bool:
+        return not self._unlearnt and all(source.has_ended for source in self._sources)
+
+    def __iter__(self) -> Iterator[Ticks]:
+        (source,) = self._sources
+        assert isinstance(source, Replay)
+        for piece in source.pieces():
+            if len(ticks := self._ticks(0, piece, 0.0)):
+                yield ticks
+        source.has_ended = True
+
+    def resume_at(self, position: Position) -> None:
+        """Pass over the rows of a replay that a checkpoint has learnt."""
+        reached = Position()
+        for ticks in self if position.records else ():
+            count = position.records - ticks.start
+            reached = reached.after(ticks.part(0, count))
+            if reached.records == position.records:
+                self._unlearnt = ticks.part(count, len(ticks))
+                break
+        if reached != position:
+            raise InputError(
+                f"{self._sources[0].address} does not begin with the {position.records:,} rows "
+                "that the checkpoint has learnt: restore the file, or use a new --state folder"
+            )
+
+    def start(self, wake: Callable[[], None]) -> None:
+        """`wake` is called, from another thread, when `has_more` has become true."""
+        for source in self._sources:
+            source.start(wake)
+
+    def take(self) -> Ticks:
+        """The rows of what came first, which may be none. Only while `has_more`."""
+        self.taken += 1
+        if ticks := self._unlearnt:
+            self._unlearnt = None
+            return ticks
+        sources = self._sources
+        queue = sorted((source.inbox.next_at, number) for number, source in enumerate(sources))
+        at, number = queue[0]
+        piece = sources[number].take(until=min(queue[1][0], at + 1) if queue[1:] else at + 1)
+        return self._ticks(number, piece, at)
+
+    def _ticks(self, number: int, piece: Piece, at: float) -> Ticks:
+        if isinstance(piece, Lines):
+            channel = list(self.channels.values())[number]
+            # A replay must give the same rows each time, however long it takes.
+            ticks = channel.read(piece, Arrival(number, 0 if self.replay else at, piece.is_backlog))
+            if piece.lines:
+                self._health.note_lines(channel, piece.topics, at)
+        else:
+            ticks = piece
+        self._health.note_rows(ticks, at)
+        self._time_form = ticks.time_form or self._time_form
+        if self._coding.levels:
+            return dataclasses.replace(ticks, values=self._coding.expand(ticks.values))
+        return ticks
+
+    def health(self) -> Health:
+        if self.replay:
+            return self._health.of_a_replay(self.has_ended)
+        # What waits to be read has come, so it is no silence.
+        now = min(time.time(), *(source.inbox.next_at for source in self._sources))
+        return self._health.at(now, self._sources)
+
+    def warnings(self) -> list[str]:
+        of_sources = [warning for source in self._sources for warning in source.warnings()]
+        return [*of_sources, *self._assembler.warnings, *self.health().warnings]
+
+    def save(self, waiting: Sequence[Ticks]) -> SavedFeed | None:
+        """`waiting` has been taken and not learnt. A replay has only its position to save."""
+        if self.replay:
+            return None
+        joiner = self._assembler.joiner
+        return SavedFeed(
+            {name: channel.save() for name, channel in self.channels.items()},
+            joiner.save() if joiner else [],
+            [row for ticks in (*waiting, self._unlearnt) if ticks for row in _as_lists(ticks)],
+            self._time_form,
+            self._health.pace.last_at,
+            list(self._health.pace.waits),
+        )
+
+    def receipts(self) -> list[Callable[[], None]]:
+        """To be called once a checkpoint with this moment's `save` is on disk."""
+        return [receipt for source in self._sources if (receipt := source.receipt())]
+
+    @property
+    def awaits_checkpoint(self) -> bool:
+        return any(source.awaits_checkpoint for source in self._sources)
+
+    def hand_over(self) -> dict[str, Channel]:
+        """For the next job: the channels that would lose rows if they were opened again."""
+        for source in self._sources:
+            if source.can_reopen:
+                source.close()
+        return {name: each for name, each in self.channels.items() if not each.source.can_reopen}
+
+    def close(self) -> None:
+        for source in self._sources:
+            source.close()
+
+
+def _as_lists(ticks: Ticks) -> Iterator[list[float | None]]:
+    for row, is_broken in zip(ticks.values.tolist(), ticks.broken, strict=True):
+        yield [] if is_broken else [None if math.isnan(value) else value for value in row]
+
+
+def _waiting_in(saved: SavedFeed) -> Ticks | None:
+    width = max(map(len, saved.waiting), default=0)
+    if not width:
+        return None
+    values = np.array([row or [None] * width for row in saved.waiting], float)
+    broken = np.array([not row for row in saved.waiting])
+    return Ticks(values, broken, time_form=saved.time_form)

@@ -1,0 +1,146 @@
+"""The step from records to rows, which all of a node's feeds share."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+from node_service.data.feeds.payloads.binding import Binder, Binding
+from node_service.data.feeds.payloads.join import Arrival, Found, Joiner
+from node_service.data.feeds.payloads.layouts import headers_in
+from node_service.data.feeds.payloads.names import full_name
+from node_service.data.feeds.payloads.record import FieldPath, Origin, Record
+from node_service.data.tables.columns import Roles
+from node_service.data.tables.numbers import is_number
+from protocol.errors import listed, quoted
+from protocol.job import Data
+from protocol.limits import MAX_ORIGINS
+
+log = logging.getLogger("onehop")
+
+# A value for each of the job's columns, or none at all for a line that is no row.
+Cells: TypeAlias = list[Any]
+
+_MOST_WARNINGS = 12
+_MOST_SHAPES = 100
+_MOST_NAMES_SHOWN = 30
+
+
+@dataclass(frozen=True)
+class Schema:
+    """What a job wants of a node's feeds."""
+
+    data: Data
+    columns: Sequence[str]
+    roles: Roles = field(default_factory=Roles)
+    # Whether a row of empty cells is a tick with no data.
+    keeps_empty_rows: bool = False
+    has_several_feeds: bool = False
+
+
+class Assembler:
+    """It also remembers what has come since the last usable row, to say why there is no other.
+
+    Attributes:
+        joiner: None if the job has no target. Each record is then a row, with gaps if need be.
+        used_topics: Those whose records have held a column.
+        warnings: In the order in which they first came. They hold names, and never values.
+    """
+
+    def __init__(self, schema: Schema, is_quiet: bool = False) -> None:
+        """One that `is_quiet` logs nothing, since its lines are only being looked at."""
+        self.schema = schema
+        self._is_quiet = is_quiet
+        self.used_topics: set[Origin] = set()
+        columns = schema.columns
+        target = columns.index(schema.data.target) if schema.data.target in columns else None
+        self._target = target
+        self._binder = Binder(columns, target, self.warn)
+        self.joiner = None if target is None else Joiner(schema.data, columns, target, self.warn)
+        self.warnings: dict[str, None] = {}
+        self._complaints = 0
+        # What has come since the last usable row.
+        self._shapes: dict[int, Binding] = {}
+        self._header: tuple[str, ...] = ()
+        self._cause = ""
+
+    def rows(self, records: list[Record], topic: Origin, arrival: Arrival) -> list[Cells]:
+        """The rows that one payload completes. One that has none of the columns is no row."""
+        parts: list[tuple[Found, Origin, float | None]] = []
+        for record in records:
+            binding = self._binder.bind(topic + record.origin, record.paths)
+            if len(self._shapes) < _MOST_SHAPES:
+                self._shapes[id(binding)] = binding
+            for places in binding.places:
+                values = record.values
+                found = {column: values[at] for column, at in enumerate(places) if at is not None}
+                parts.append((found, binding.origin, record.time))
+        if records and not parts:
+            self.complain("it has none of the job's columns")
+            return [[]]
+        if len(self.used_topics) < MAX_ORIGINS:
+            self.used_topics.add(topic)
+        if len(parts) > 1 and all(time is not None for _, _, time in parts):
+            # The features of one moment must be in before its target makes the row.
+            parts.sort(key=lambda part: (part[2], self._target in part[0]))
+        rows: list[Found] = []
+        for found, origin, time in parts:
+            rows += self.joiner.rows(found, origin, arrival, time) if self.joiner else [found]
+        numbers = range(len(self.schema.columns))
+        return [list(map(row.get, numbers)) for row in rows]
+
+    def names_a_column(self, origin: Origin, paths: tuple[FieldPath, ...]) -> bool:
+        return bool(self._binder.bind(origin, paths).places)
+
+    def warn(self, warning: str) -> None:
+        if len(self.warnings) < _MOST_WARNINGS:
+            self.warnings[warning] = None
+
+    def complain(self, cause: str, detail: str = "") -> None:
+        """Ever more rarely in the log, so that junk cannot fill it. Only the log has `detail`."""
+        self._cause = cause
+        self._complaints += 1
+        if self._complaints.bit_count() == 1 and not self._is_quiet:
+            reason = f"{cause}: {detail}" if detail else cause
+            log.warning("skipped a line of the feed (%d so far): %s", self._complaints, reason)
+
+    def note_line(self, line: str) -> None:
+        """A line that could not be placed. It may be a header with other names."""
+        names = max((header.names for header in headers_in(line)), key=len)
+        if len(names) > 1 and not any(map(is_number, names)):
+            self._header = names
+
+    def note_usable_row(self) -> None:
+        self._shapes = {}
+        self._header = ()
+        self._cause = ""
+
+    def why_no_row(self) -> str:
+        """Empty if nothing is known, as when only a header has come."""
+        shapes = list(self._shapes.values())
+        seen = [full_name(each.origin, path) for each in shapes for path in each.paths]
+        seen = list(dict.fromkeys([*seen, *self._header]))
+        found = {
+            column
+            for each in shapes
+            for places in each.places
+            for column, at in enumerate(places)
+            if at is not None
+        }
+        lacking = [
+            quoted(name)
+            for column, name in enumerate(self.schema.columns)
+            if column not in found and name not in self._header
+        ]
+        cause = f"the last line was skipped because {self._cause}" if self._cause else ""
+        if seen and lacking:
+            cause = f"no field is {listed(lacking)}"
+        if not seen:
+            return cause
+        names = listed(list(map(_name, seen)), _MOST_NAMES_SHOWN)
+        return f"{cause or 'each row lacks a value'}; the fields seen are {names}"
+
+
+def _name(name: str) -> str:
+    """A long name keeps its end, which tells it from its neighbours."""
+    return quoted(name if len(name) <= 60 else "..." + name[-57:])

@@ -1,0 +1,192 @@
+"""Makes rows of records that each hold only some of the columns.
+
+A record with the target makes a row. Each column that it lacks takes the latest value from the
+nearest origin that has one: the origin that shares most words with the target's.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeAlias
+
+from node_service.data.feeds.payloads.names import full_name, words_of
+from node_service.data.feeds.payloads.record import EARLIEST_DATE, Origin
+from node_service.data.feeds.saved import Reading, SavedSender
+from protocol.errors import listed, quoted
+from protocol.job import Data
+from protocol.limits import MAX_ORIGIN_LENGTH, MAX_ORIGINS
+
+DEFAULT_MAX_AGE = 900.0
+_MOST_UNUSED = 100
+
+# The values of a record, by the number of their column.
+Found: TypeAlias = dict[int, Any]
+
+
+class Arrival(NamedTuple):
+    """Which of a node's feeds gave a line, and when."""
+
+    feed: int = 0
+    at: float = 0.0
+    # Whether it was written before the node came to it, at some time up to `at`.
+    is_backlog: bool = False
+
+
+@dataclass(eq=False)
+class _Sender:
+    """One origin on one feed."""
+
+    feed: int
+    origin: Origin
+    latest: dict[int, Reading] = field(default_factory=dict)
+    # The columns that it has sent in one record with the target.
+    together: set[int] = field(default_factory=set)
+    # Its records since one was last used, which are gaps if it proves to send whole rows.
+    unused: list[Found] = field(default_factory=list)
+    # For each column that its rows lacked, the sender that last gave it.
+    suppliers: dict[int, "_Sender"] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.words = {self.feed, *words_of(*self.origin)}
+
+    def nearness(self, other: "_Sender") -> int:
+        return len(self.words & other.words)
+
+    def __str__(self) -> str:
+        return quoted(full_name(self.origin, ())) if self.origin else f"feed {self.feed + 1}"
+
+
+class Joiner:
+    def __init__(
+        self, data: Data, columns: Sequence[str], target: int, warn: Callable[[str], None]
+    ) -> None:
+        self._columns = columns
+        self._target = target
+        self._warn = warn
+        self._max_age = data.max_age or DEFAULT_MAX_AGE
+        # Otherwise, a value that is left out of a sender's usual row is missing.
+        self._fills_any_gap = bool(data.max_age)
+        self._senders: dict[tuple[int, Origin], _Sender] = {}
+        self._nearest: dict[tuple[_Sender, int], list[_Sender]] = {}
+        self._holds_values = False
+
+    def rows(
+        self, found: Found, origin: Origin, arrival: Arrival, time: float | None
+    ) -> list[Found]:
+        """The rows that this record completes: usually one with the target, and none without."""
+        sender = self._sender(arrival.feed, origin)
+        has_target = self._target in found
+        rows: list[Found] = []
+        if has_target and not sender.together.issuperset(found):
+            sender.together.update(found)
+            self._nearest.clear()
+        if self._fills_any_gap or not (has_target or sender.together.issuperset(found)):
+            self._hold(sender, found, arrival, time)
+            if not has_target:
+                return rows
+        elif sender.unused and has_target:
+            rows = [each for each in sender.unused if sender.together.issuperset(each)]
+            sender.unused = []
+        if has_target and self._holds_values:
+            self._complete(found, sender, arrival, time)
+        return [*rows, found]
+
+    def _sender(self, feed: int, origin: Origin) -> _Sender:
+        sender = self._senders.get((feed, origin))
+        if sender is None:
+            if len(self._senders) == MAX_ORIGINS:
+                self._forget(next(iter(self._senders)))
+            sender = self._senders[feed, origin] = _Sender(feed, origin)
+        return sender
+
+    def _forget(self, key: tuple[int, Origin]) -> None:
+        if self._senders.pop(key).latest:
+            self._warn(f"past the limit of {MAX_ORIGINS:,} topics and devices, some are forgotten")
+        self._nearest.clear()
+
+    def _hold(self, sender: _Sender, found: Found, arrival: Arrival, time: float | None) -> None:
+        own_time = time if time and time >= EARLIEST_DATE else None
+        for column, cell in found.items():
+            if column == self._target:
+                continue
+            if column not in sender.latest:
+                self._nearest.clear()
+            is_too_long = isinstance(cell, str) and len(cell) > MAX_ORIGIN_LENGTH
+            sender.latest[column] = Reading(None if is_too_long else cell, arrival.at, own_time)
+            self._holds_values = True
+        if not self._fills_any_gap and len(sender.unused) < _MOST_UNUSED:
+            sender.unused.append(found)
+
+    def _complete(self, row: Found, sender: _Sender, arrival: Arrival, time: float | None) -> None:
+        for column, name in enumerate(self._columns):
+            if column in row:
+                self._note_rivals(sender, column)
+                continue
+            if column in sender.together and not self._fills_any_gap:
+                continue
+            nearest = self._nearest_to(sender, column)
+            fresh = [each for each in nearest if self._is_fresh(each, column, arrival, time)]
+            if len(fresh) > 1:
+                self._complain(column, fresh, "so rows that need it are skipped")
+            elif fresh:
+                (supplier,) = fresh
+                row[column] = supplier.latest[column].cell
+                supplier.unused = []
+                earlier = sender.suppliers.get(column, supplier)
+                sender.suppliers[column] = supplier
+                if earlier is not supplier:
+                    self._complain(column, [earlier, supplier], "and rows have taken it from both")
+            elif nearest:
+                self._warn(
+                    f"rows are skipped when the latest {quoted(name)} is not known to be within "
+                    f"data.max_age = {self._max_age:g} s of the target"
+                )
+
+    def _note_rivals(self, sender: _Sender, column: int) -> None:
+        """A plug may give its own `temperature`, where the room's was meant."""
+        if column == self._target or (sender, column) in self._nearest:
+            return
+        others = [each for each in self._nearest_to(sender, column) if not each.together]
+        if others and self._columns[column].casefold() != "time":
+            self._complain(column, [sender, *others], "and the first is used")
+
+    def _nearest_to(self, sender: _Sender, column: int) -> list[_Sender]:
+        if (sender, column) not in self._nearest:
+            senders = self._senders.values()
+            holders = [each for each in senders if column in each.latest]
+            most = max(map(sender.nearness, holders), default=0)
+            targets = [each for each in senders if each.together]
+            # A value that is nearer to another target belongs to that device.
+            self._nearest[sender, column] = [
+                holder
+                for holder in holders
+                if sender.nearness(holder) == most
+                and all(target.nearness(holder) <= most for target in targets)
+            ]
+        return self._nearest[sender, column]
+
+    def _is_fresh(self, holder: _Sender, column: int, arrival: Arrival, time: float | None) -> bool:
+        reading = holder.latest[column]
+        if arrival.is_backlog and holder.feed != arrival.feed:
+            return False
+        if reading.time and time and time >= EARLIEST_DATE:
+            return abs(time - reading.time) <= self._max_age
+        return arrival.at - reading.at <= self._max_age
+
+    def _complain(self, column: int, senders: list[_Sender], outcome: str) -> None:
+        self._warn(
+            f"{quoted(self._columns[column])} comes from {listed(list(map(str, senders)), 4)}, "
+            f"{outcome}: to choose one, put a level of its topic before the column's name"
+        )
+
+    def save(self) -> list[SavedSender]:
+        return [
+            SavedSender(each.feed, each.origin, dict(each.latest), sorted(each.together))
+            for each in self._senders.values()
+        ]
+
+    def restore(self, saved: Sequence[SavedSender]) -> None:
+        for each in saved:
+            sender = self._sender(each.feed, each.origin)
+            sender.latest = dict(each.latest)
+            sender.together = set(each.together)
+            self._holds_values = self._holds_values or bool(each.latest)

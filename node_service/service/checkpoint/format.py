@@ -1,0 +1,75 @@
+"""What a node needs in order to carry on after a restart. This is a stored format."""
+
+import time
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from node_service.data.feeds.saved import SavedFeed
+from node_service.data.ticks import Position
+from node_service.solve.admm.iteration import WarmStart
+from node_service.solve.learner import Learner
+from node_service.solve.row_buffer import RowBuffer
+from node_service.solve.stream import StreamLearner
+from protocol.control import Assignment
+from protocol.errors import InputError
+
+
+class Checkpoint(msgspec.Struct, frozen=True, kw_only=True, rename={"edge_states": "anchors"}):
+    name: str
+    assignment: Assignment
+    # The port that it listened on, where its neighbours will look for it.
+    port: int
+    saved_at: float = 0.0
+    parameters: tuple[str, ...] = ()
+    # The estimate and the link state, in the model's own units.
+    model: list[float] | None = None
+    edge_states: dict[str, list[float]] = {}
+    # For a stream, what it has learnt and from which rows. A batch node reads its file again.
+    learner: dict[str, Any] | None = None
+    # How far into a replay, or what is known of live feeds.
+    position: Position = Position()
+    feed: SavedFeed | None = None
+
+    def with_work(
+        self,
+        learner: Learner,
+        warm_start: WarmStart | None,
+        row_buffer: RowBuffer | None,
+        feed: SavedFeed | None,
+    ) -> "Checkpoint":
+        """All is taken at one moment, so no row can be lost or counted twice."""
+        if warm_start and not all(
+            np.isfinite(each).all() for each in (warm_start.model, *warm_start.edge_states.values())
+        ):
+            warm_start = None
+        return msgspec.structs.replace(
+            self,
+            saved_at=time.time(),
+            parameters=learner.parameters,
+            model=warm_start.model.tolist() if warm_start else None,
+            edge_states={name: each.tolist() for name, each in warm_start.edge_states.items()}
+            if warm_start
+            else {},
+            learner=row_buffer.learner.save() if row_buffer else None,
+            position=row_buffer.position if row_buffer else Position(),
+            feed=feed,
+        )
+
+    def warm_start_for(self, learner: Learner) -> WarmStart | None:
+        if self.model is None or self.parameters != learner.parameters:
+            return None
+        edge_states = {name: np.array(each) for name, each in self.edge_states.items()}
+        return WarmStart(np.array(self.model), edge_states)
+
+    def restore(self, learner: StreamLearner) -> None:
+        if self.learner is None:
+            return
+        if self.parameters != learner.parameters:
+            raise InputError(
+                "the checkpoint has other features than the data: use a new --state folder"
+            )
+        learner.restore(self.learner)
+        learner.restore_held(self.learner)
+        learner.elapse(max(time.time() - self.saved_at, 0.0))

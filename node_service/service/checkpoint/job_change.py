@@ -1,0 +1,69 @@
+"""What a checkpoint is still good for, once the job's `[learner]` or `[data]` has changed."""
+
+from typing import NamedTuple
+
+from msgspec.structs import asdict, replace
+
+from node_service.data.feeds.saved import SavedFeed, SavedSource
+from node_service.learners import learner_settings, learner_type
+from node_service.service.checkpoint.format import Checkpoint
+from node_service.solve.stream import StreamLearner
+from protocol.errors import listed
+from protocol.job import Job
+
+# These change neither the meaning of a row nor the rows that a file has given so far.
+_ADJUSTABLE_DATA = {"data.silent_after", "data.range"}
+# These change only how later lines are read, which matters if the earlier ones are read again.
+_ADJUSTABLE_IF_LIVE = {"data.max_age", "data.format", "data.missing", "data.not_missing"}
+
+
+class Carried(NamedTuple):
+    checkpoint: Checkpoint
+    # The keys that differ, for a message.
+    changed: str = ""
+    is_afresh: bool = False
+
+
+def carry_over(saved: Checkpoint, job: Job, is_live: bool) -> Carried:
+    changed = _changed_keys(saved.assignment.job, job)
+    if not changed:
+        return Carried(saved)
+    adjustable = set()
+    if issubclass(learner := learner_type(job.kind), StreamLearner):
+        adjustable = {f"learner.{key}" for key in learner.adjustable} | _ADJUSTABLE_DATA
+        adjustable |= _ADJUSTABLE_IF_LIVE if is_live else set()
+    if adjustable.issuperset(changed):
+        return Carried(saved, listed(changed))
+    feed = SavedFeed(_lasting_parts(saved.feed)) if saved.feed else None
+    blank = Checkpoint(name=saved.name, assignment=saved.assignment, port=saved.port, feed=feed)
+    return Carried(blank, listed(changed), is_afresh=True)
+
+
+def _changed_keys(old: Job, new: Job) -> list[str]:
+    """A default that is written out is no change."""
+    if old.learns_as(new):
+        return []
+    if old.kind != new.kind:
+        return ["learner.kind"]
+    before = _values(old)
+    return [key for key, value in _values(new).items() if before[key] != value]
+
+
+def _values(job: Job) -> dict[str, object]:
+    sections = {"learner": learner_settings(job), "data": replace(job.for_nodes().data, rate=None)}
+    return {
+        f"{name}.{key}": value
+        for name, section in sections.items()
+        for key, value in asdict(section).items()
+    }
+
+
+def _lasting_parts(feed: SavedFeed) -> dict[str, SavedSource]:
+    """Headers and MQTT sessions. A file is read from its start, and retained values are news."""
+    return {
+        name: SavedSource(
+            source.headers, session=source.session and replace(source.session, topics=[])
+        )
+        for name, source in feed.sources.items()
+        if source.place is None
+    }

@@ -1,0 +1,174 @@
+"""Which columns a job uses, and which of them are categories, where the job leaves that open."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from node_service.data.design.categories import key_of
+from node_service.data.feeds.address import Address
+from node_service.data.tables.dialect import simplified
+from node_service.data.tables.profile import Kind, Profile, profile_of
+from node_service.data.tables.table import Table
+from node_service.learners import is_stream, learner_settings, learner_type
+from node_service.service.site import columns_with_label, is_table
+from node_service.solve.learner import Minimiser
+from protocol.errors import InputError, listed, quoted
+from protocol.job import Job, check_features
+
+_MOST_LEVELS_SUGGESTED = 30
+
+
+class Choice(NamedTuple):
+    job: Job
+    warnings: tuple[str, ...] = ()
+    # Whether some feature has no value in these files, and so may be a category elsewhere.
+    has_empty_feature: bool = False
+
+
+def choose_features(job: Job, sources: Sequence[Address], *, sort: bool = False) -> Choice:
+    """Fill in the job's features and categories. Nodes that choose for themselves must `sort`."""
+    features = job.data.features
+    if features is None:
+        features = learner_settings(job).default_features()
+    has_own_columns = learner_type(job.kind).has_own_columns
+    if features is None and has_own_columns and not sort:
+        return Choice(job)
+    tables = [source for source in sources if is_table(source, job.data)]
+    warnings: list[str] = []
+    kinds: dict[str, set[Kind]] = {}
+    if features is None:
+        features, warnings = _default_features(job, tables, has_own_columns)
+        if sort and not has_own_columns:
+            features = tuple(sorted(features))
+    elif features:
+        kinds = _kinds_of(job, features, tables)
+    check_features(job.data, features)
+    data = replace(job.data, features=features)
+    texts = [
+        name for name, found in kinds.items() if Kind.TEXT in found and Kind.NUMBER not in found
+    ]
+    if texts := [name for name in texts if name not in data.categories]:
+        data = replace(data, categorical=(*(data.categorical or ()), *texts))
+    job = replace(job, data=data)
+    learner_settings(job)
+    _check_categories(job)
+    return Choice(job, tuple(warnings), {Kind.EMPTY} in kinds.values())
+
+
+def takes_categories(job: Job) -> bool:
+    """Whether the learner can find the levels for itself."""
+    learner = learner_type(job.kind)
+    return issubclass(learner, Minimiser) and learner.takes_categories and not is_stream(job)
+
+
+def likely_categories(job: Job, sources: Sequence[Address]) -> list[str]:
+    """The unused columns of text in which a few values recur, unlike names or remarks."""
+    if not takes_categories(job):
+        return []
+    samples: dict[str, list[str]] = {}
+    for source in sources:
+        for profile in _unused_columns(job, source):
+            if profile.kind is Kind.TEXT and not profile.is_index:
+                samples.setdefault(profile.name, []).extend(map(key_of, map(str, profile.sample)))
+    return [
+        name
+        for name, sample in samples.items()
+        if 1 < len(set(sample)) <= min(_MOST_LEVELS_SUGGESTED, len(sample) / 2)
+    ]
+
+
+def _check_categories(job: Job) -> None:
+    data = job.data
+    unlisted = [name for name in data.categories if name not in (data.levels or {})]
+    if unlisted and not takes_categories(job):
+        raise InputError(
+            f"the feature {quoted(unlisted[0])} is a category, and {quoted(job.kind)} cannot find "
+            "its levels for itself: list them in data.levels"
+        )
+
+
+def _unused_columns(job: Job, source: Address) -> list[Profile]:
+    """The profiles of the columns to which the job gives no role."""
+    taken = columns_with_label(job)
+    table = Table(source.path, job.data, taken)
+    table.source.refuses_a_total = False
+    used = {table.names[table.position(name)] for name in taken}
+    return [profile for profile in profile_of(table) if profile.name not in used]
+
+
+def _kinds_of(job: Job, features: Sequence[str], tables: Sequence[Address]) -> dict[str, set[Kind]]:
+    kinds: dict[str, set[Kind]] = {}
+    for source in tables:
+        table = Table(source.path, job.data, [*features, *columns_with_label(job)])
+        table.source.refuses_a_total = False
+        try:
+            profiles = profile_of(table, features)
+        except InputError:  # whoever reads the rows will say so, or skip the line
+            continue
+        for profile in profiles:
+            kind = Kind.TEXT if profile.is_mostly_text() else profile.kind
+            kinds.setdefault(profile.name, set()).add(kind)
+    return kinds
+
+
+def _default_features(
+    job: Job, tables: Sequence[Address], empty_too: bool
+) -> tuple[tuple[str, ...], list[str]]:
+    """The columns with no other role that hold numbers or truth values in any file, in file order.
+
+    Returns them with warnings about those left out, and about those that seem no measurements.
+    """
+    if not tables:
+        raise InputError(
+            "list data.features: they cannot be found from a live feed, a pipe or JSON"
+        )
+    # Spelling may differ from file to file. Within one file, `T` and `t` are two columns.
+    columns: dict[str, list[Profile]] = {}
+    for source in tables:
+        known = {simplified(name): name for name in columns}
+        for profile in _unused_columns(job, source):
+            name = profile.name
+            name = name if name in columns else known.get(simplified(name), name)
+            columns.setdefault(name, []).append(profile)
+
+    features = []
+    left_out: dict[str, list[str]] = {}
+    warnings = []
+    for name, profiles in columns.items():
+        kind = _kind_overall(profiles)
+        is_usable = kind in (Kind.NUMBER, Kind.TRUTH) or (empty_too and kind is Kind.EMPTY)
+        if name in job.data.categories:
+            features.append(name)
+        elif profiles[0].is_index:
+            left_out.setdefault("it is an index: to use it, list it in data.features", []).append(
+                name
+            )
+        elif not is_usable:
+            left_out.setdefault(_WHY_LEFT_OUT[kind], []).append(name)
+        else:
+            features.append(name)
+            likenesses = {each.looks_like() for each in profiles if each.kind is Kind.NUMBER}
+            if len(likenesses) == 1 and (likeness := likenesses.pop()):
+                warnings.append(
+                    f"the feature {quoted(name)} looks like {likeness}: "
+                    "to leave it out, list the others in data.features"
+                )
+    if not features and (job.data.target is None or not job.data.intercept):
+        raise InputError(f"{tables[0].path} has no numeric column to use as a feature")
+    for why, names in left_out.items():
+        quotes = listed([quoted(name) for name in names], most=200)
+        warnings.append(f"left out of the default features: {quotes}; {why}")
+    return tuple(features), warnings
+
+
+_WHY_LEFT_OUT = {
+    Kind.TEXT: "text is used as a category if it is listed in data.features",
+    Kind.TIME: "dates and times can be a learner.time, or be listed in data.categorical",
+    Kind.EMPTY: "there is no value in it",
+    Kind.OTHER: "it holds neither numbers nor labels",
+}
+
+
+def _kind_overall(profiles: Sequence[Profile]) -> Kind:
+    return Profile("", kinds={profile.kind for profile in profiles}).kind

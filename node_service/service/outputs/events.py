@@ -1,0 +1,111 @@
+"""Turns what a node has just done into events."""
+
+from msgspec import UNSET
+
+from node_service.network.peer import Node
+from node_service.solve.row_buffer import RowBuffer
+from node_service.solve.stream import Forecasts, Snapshot
+from protocol.events import Estimate, Event, Sample, Smoothed
+
+# With no new sample, a moving estimate is told this many seconds apart.
+_BETWEEN_SAMPLES = 0.1
+
+
+class EventEmitter:
+    def __init__(self, node: Node, row_buffer: RowBuffer | None, interval: float) -> None:
+        """Estimates are at least `interval` seconds apart, but for a change of status."""
+        self._node = node
+        self._row_buffer = row_buffer
+        self._interval = interval
+        self._told: Estimate | None = None
+
+    def discard(self) -> None:
+        """Nobody is listening."""
+        if self._row_buffer:
+            self._row_buffer.learner.news.clear()
+
+    @property
+    def _row(self) -> int:
+        return self._row_buffer.learner.last_row if self._row_buffer else 0
+
+    def events(self, time: float, samples: bool = True) -> list[Event]:
+        events: list[Event] = []
+        for each in self._row_buffer.learner.news if self._row_buffer else ():
+            if isinstance(each, Forecasts):
+                events += self._samples(each, time) if samples else ()
+            elif each.smoothed or not self._interval:
+                events.append(self._snapshot(each, time))
+        self.discard()
+        if estimate := self._estimate_if_due(time):
+            events.append(estimate)
+        return events
+
+    def _samples(self, said: Forecasts, time: float) -> list[Sample]:
+        guesses = [None] * len(said.rows) if said.prediction is None else said.prediction.tolist()
+        innovations = (
+            [UNSET] * len(said.rows) if said.innovations is None else said.innovations.tolist()
+        )
+        samples = []
+        for row, target, guess, innovation in zip(
+            said.rows, said.target.tolist(), guesses, innovations, strict=True
+        ):
+            residual = None if guess is None else target - guess
+            samples.append(
+                Sample(
+                    self._node.name, time, row, target, guess, residual, said.set_aside, innovation
+                )
+            )
+        return samples
+
+    def _snapshot(self, state: Snapshot, time: float) -> Estimate:
+        assert self._row_buffer is not None
+        learner = self._row_buffer.learner
+        event = (Smoothed if state.smoothed else Estimate)(
+            self._node.name,
+            time,
+            "running",
+            state.row,
+            learner.recent_error,
+            learner.state_names or learner.parameters,
+            state.estimate.tolist(),
+            learner.stamp(state.at),
+            None if state.covariance is None else state.covariance.tolist(),
+        )
+        self._told = self._told if state.smoothed else event
+        return event
+
+    def _estimate_if_due(self, time: float) -> Estimate | None:
+        told = self._told
+        if told and told.status == self._node.status:
+            if told.at is not None and not self._interval:  # each tick tells its own
+                return None
+            pause = max(self._interval, _BETWEEN_SAMPLES * (told.row == self._row))
+            if 0 <= time - told.time < pause:
+                return None
+        latest = self.estimate(time)
+        if latest is None or (
+            told
+            and (told.status, told.row, told.estimate)
+            == (latest.status, latest.row, latest.estimate)
+        ):
+            return None
+        self._told = latest
+        return latest
+
+    def estimate(self, time: float) -> Estimate | None:
+        node = self._node
+        shown = node.model_output()
+        if shown is None:
+            return None
+        error = self._row_buffer.learner.recent_error if self._row_buffer else None
+        return Estimate(
+            node.name,
+            time,
+            node.status,
+            self._row,
+            error,
+            shown.parameters,
+            shown.estimate.tolist(),
+            shown.details.get("at"),
+            shown.details.get("covariance"),
+        )

@@ -1,0 +1,383 @@
+"""The engine of a node with a cost: it steps ADMM, and serves the root's requests in between.
+
+    WAITING --a config, from the root--> STEPPING
+    WAITING --a config, from a network that was under way--> RECOVERING
+    RECOVERING --each neighbour has spoken, or a short wait ends--> STEPPING
+    STEPPING <--a config that pauses ADMM, or one that does not--> PAUSED
+    any --a verdict on this node's data--> STOPPED
+    STOPPED --the members or their data change--> STEPPING
+
+A step needs only a config. It never waits for the tree, or for any node beyond the neighbours.
+"""
+
+import math
+from enum import Enum
+from functools import partial
+
+import numpy as np
+
+from node_service.learners.statistics.site_fit import with_site_fit
+from node_service.network.link import Link
+from node_service.network.scheduler import Scheduler
+from node_service.solve.admm.iteration import WarmStart
+from node_service.solve.engines.base import Engine, EngineContext
+from node_service.solve.engines.follower import Follower
+from node_service.solve.engines.learning_curve import distance_curve
+from node_service.solve.engines.responder import Responder
+from node_service.solve.engines.root import RootController
+from node_service.solve.engines.solver import LocalSolver
+from node_service.solve.engines.validation import admm_state_fits
+from node_service.solve.history import ThinnedHistory, curve_of
+from node_service.solve.learner import Minimiser, ModelOutput
+from node_service.solve.row_buffer import RowBuffer
+from protocol.control import Curve
+from protocol.errors import quoted
+from protocol.peer import AdmmState, Array, EvalRequest, TreeState, Update
+
+# A recovering node waits for a silent neighbour for this many reply timeouts, and for this share
+# of the peer timeout, which leaves it time to connect.
+_RECOVERY_REPLY_TIMEOUTS = 2
+_RECOVERY_SHARE = 1 / 20
+
+
+class Phase(Enum):
+    WAITING = "waiting"
+    RECOVERING = "recovering"
+    STEPPING = "stepping"
+    PAUSED = "paused"
+    STOPPED = "stopped"
+
+
+class OptimizerEngine(Engine):
+    learner: Minimiser
+
+    def __init__(
+        self,
+        context: EngineContext,
+        learner: Minimiser,
+        row_buffer: RowBuffer | None,
+        warm_start: WarmStart | None,
+    ) -> None:
+        """`warm_start` is where an earlier life of this node had got to."""
+        super().__init__(context, row_buffer)
+        self.learner = learner
+        run = context.assignment.job.run
+        self._lockstep = run.mode == "lockstep"
+        self._solver = solver = LocalSolver(context, learner, warm_start)
+        self._responder = Responder(context, learner, row_buffer, solver)
+        self._follower = Follower(context, learner, self.overlay.decisions, solver, self._responder)
+        # Baselines keep other state, which their messages do not give back.
+        self._may_recover = run.method == "admm"
+        self._is_newton = run.method == "newton"
+        self._heard: set[str] = set()
+        self._reply_timeout = 0.0
+        self._is_closing = False
+        self._has_stepped = False
+        # The number of the config under which it last stepped.
+        self._stepped_under = 0
+        self._has_tree_work = True
+        self._models: ThinnedHistory[Array] = ThinnedHistory()
+        self._curve: Curve | None = None
+        self._final_output: ModelOutput | None = None
+
+    @property
+    def phase(self) -> Phase:
+        iteration = self._solver.iteration
+        if iteration and self.overlay.is_recovering:
+            return Phase.RECOVERING
+        if self.verdict:
+            return Phase.STOPPED
+        if iteration is None:
+            return Phase.WAITING
+        return Phase.STEPPING if iteration.config.stepping else Phase.PAUSED
+
+    def begin_epoch(self, epoch: int, neighbours: list[str], are_members_in_doubt: bool) -> None:
+        super().begin_epoch(epoch, neighbours, are_members_in_doubt)
+        decisions = self.overlay.decisions
+        if are_members_in_doubt:
+            decisions.ask_for_count(decisions.latest.number)
+        self._root = RootController(decisions, self.context.assignment, self.learner, epoch)
+        if self._solver.iteration:
+            self._solver.iteration.relink(neighbours)
+        self._has_stepped = False
+        self._has_tree_work = True
+        self._follow_verdict()
+        self.overlay.refresh()
+
+    def on_restart(self, neighbour: str) -> None:
+        super().on_restart(neighbour)
+        self._has_tree_work = True
+
+    @property
+    def waits_only_for_neighbours(self) -> bool:
+        is_steady = self._lockstep or (self._has_stepped and not self._has_tree_work)
+        return is_steady and super().waits_only_for_neighbours
+
+    def due(self, scheduler: Scheduler, links: list[Link], round_: int, spoke_at: float) -> float:
+        is_stepping = self.phase is Phase.STEPPING
+        if self._solver.iteration is None:
+            self._reply_timeout = max((link.reply_timeout for link in links), default=0.0)
+        is_streaming = self.row_buffer is not None and not (self._is_closing or self.verdict)
+        if self._lockstep:
+            if self.row_buffer and is_streaming and not self._solver.step_limit_reached:
+                row_at = self._row_at()
+                return scheduler.due_while_streaming(
+                    links, round_, spoke_at, self.row_buffer, row_at
+                )
+            return -math.inf
+        has_message = any(link.inbox for link in links)
+        if self._has_tree_work or (has_message and not is_stepping):
+            return -math.inf
+        timer_at = min(self._root.wake_at, self._solver.exchange.recover_by)
+        if self.row_buffer and is_streaming:
+            row_at = self._row_at()
+            due_at = scheduler.due_while_streaming(links, round_, spoke_at, self.row_buffer, row_at)
+            if due_at == math.inf and self._follower.ask_for_count_if_needed():
+                self._has_tree_work = True  # the feed has ended, or its last rows are uncounted
+                return -math.inf
+            return min(due_at, timer_at)
+        if is_stepping:
+            return min(scheduler.due(links, round_, spoke_at), timer_at)
+        return timer_at
+
+    def _row_at(self) -> float:
+        if self.row_buffer is None or self._solver.step_limit_reached:
+            return math.inf
+        if self.phase is Phase.RECOVERING and not self._lockstep:
+            return math.inf
+        return self.row_buffer.ready_at(hold_back=not (self._solver.iteration or self._lockstep))
+
+    def idle_grace(self, scheduler: Scheduler) -> float:
+        if self.row_buffer is None or self._is_closing:
+            return 0.0
+        return scheduler.idle_grace(self.row_buffer)
+
+    def on_message(self, neighbour: str, update: Update) -> bool:
+        state = update.tree_state
+        is_news = self.overlay.is_news(neighbour, state)
+        if is_news and not self._on_tree_state(neighbour, state, update.epoch == self._epoch):
+            return False
+        return update.admm is None or self._on_admm_state(neighbour, update.admm)
+
+    def _on_tree_state(self, neighbour: str, state: TreeState, is_of_this_epoch: bool) -> bool:
+        follower = self._follower
+        self._has_tree_work = True
+        if neighbour not in self._heard:
+            self._heard.add(neighbour)
+            # The first config needs every node's word, so this network was under way without it.
+            if state.config_number and self._solver.iteration is None and self._may_recover:
+                self.overlay.is_recovering = True
+        if state.config and not follower.on_config(state.config):
+            return False
+        follower.adopt_if_due(self._neighbours, self._epoch, 0 if self._lockstep else None)
+        if state.decision and not follower.on_decision(state.decision):
+            return False
+        if state.subtotal and not follower.subtotal_fits(state.subtotal):
+            return False
+        self.overlay.on_message(neighbour, state, is_of_this_epoch)
+        return True
+
+    def _on_admm_state(self, neighbour: str, state: AdmmState) -> bool:
+        # An edge message means something only in the coordinates in which it was made.
+        iteration = self._solver.iteration_under(state.config_number)
+        if iteration is None:
+            return True
+        if not admm_state_fits(state, iteration):
+            return False
+        if self.overlay.is_recovering:
+            self._solver.exchange.on_message_while_recovering(neighbour, state)
+        elif not self.verdict:
+            self._solver.exchange.on_message(neighbour, state, iteration)
+        return True
+
+    def run_round(self, round_: int, now: float) -> bool:
+        if self.overlay.is_recovering:
+            self._recover_if_ready(now)
+        # Rows come after the tree's business, so that a count has only rows already stepped on.
+        has_news = False
+        if self._has_tree_work or self.row_buffer or self._may_decide(round_):
+            has_news = self._solver.ignoring_overflow.run(self._serve_tree, round_, now)
+            if self._is_newton:
+                self._follow_newton()
+        took_rows = self.row_buffer is not None and self._take_rows(self.row_buffer, now)
+        is_stepping = self.phase is Phase.STEPPING
+        can_step = is_stepping and not self._solver.step_limit_reached
+        if not (self._lockstep or has_news or took_rows or self._is_busy(is_stepping, can_step)):
+            return False
+        self._has_stepped = can_step
+        if can_step:
+            self._step()
+        return True
+
+    def _may_decide(self, round_: int) -> bool:
+        if self.overlay.tree.parent is not None:
+            return False
+        return self._solver.step_limit_reached or not self._root.is_resting(round_)
+
+    def _is_busy(self, is_stepping: bool, can_step: bool) -> bool:
+        """Whether a round with no row and no news would be more than an echo."""
+        if self.row_buffer is None or self._is_closing:
+            return is_stepping
+        iteration = self._solver.iteration
+        if not (can_step and iteration):
+            return False
+        # A new config may let in a direction that the last one left out.
+        return iteration.config.number != self._stepped_under or not iteration.is_quiet()
+
+    def _recover_if_ready(self, now: float) -> None:
+        exchange = self._solver.exchange
+        iteration = self._solver.iteration
+        if iteration is None:
+            return
+        if exchange.recover_by == math.inf:
+            wait = _RECOVERY_SHARE * self.context.assignment.job.network.peer_timeout
+            exchange.recover_by = now + wait + _RECOVERY_REPLY_TIMEOUTS * self._reply_timeout
+        restarted = list(filter(self.overlay.needs_state, self._neighbours))
+        if now >= exchange.recover_by or exchange.can_recover(self._neighbours, restarted):
+            exchange.recover(iteration, self._neighbours)
+            self.overlay.is_recovering = False
+            self._has_tree_work = True
+
+    def _serve_tree(self, round_: int, now: float) -> bool:
+        """Follow, answer and, at the root, decide. Returns whether a neighbour must be told."""
+        overlay = self.overlay
+        decisions = overlay.decisions
+        lockstep_round = round_ if self._lockstep else None
+        is_adopted = self._follower.adopt_if_due(self._neighbours, self._epoch, lockstep_round)
+        self._follower.ask_for_count_if_needed()
+        self._has_tree_work = not is_adopted
+        if is_adopted:
+            if decisions.latest.members is None:
+                overlay.respond(partial(self._responder.respond, decisions.latest))
+            # A probe is of the root's estimate, which it must have recovered first.
+            if overlay.is_root and self.phase is not Phase.RECOVERING:
+                self._decide(round_, now)
+            else:
+                self._root.wake_at = math.inf
+        self._follow_verdict()
+        return overlay.refresh()
+
+    def _follow_newton(self) -> None:
+        """With no ADMM, the root's steps and its estimate are every node's."""
+        latest = self.overlay.decisions.latest
+        iteration = self._solver.iteration_under(latest.config_number)
+        if not (iteration and isinstance(latest.request, EvalRequest)):
+            return
+        search = latest.request.search
+        if search and iteration.objective.accepts(latest.request):
+            iteration.estimate = search.point
+            self.steps = max(self.steps, search.steps)
+            self._note_model()
+
+    def _decide(self, round_: int, now: float) -> None:
+        decisions = self.overlay.decisions
+        solver = self._solver
+        before = decisions.latest.number, decisions.config_number
+        iteration = solver.iteration_under(decisions.config_number)
+        self._root.decide(self.overlay.total(), iteration, solver.step_limit_reached, round_, now)
+        if before != (decisions.latest.number, decisions.config_number):
+            self._has_tree_work = self._lockstep or not self._neighbours or self._is_new_config()
+
+    def _is_new_config(self) -> bool:
+        return self._solver.iteration_under(self.overlay.decisions.config_number) is None
+
+    def _follow_verdict(self) -> None:
+        decisions = self.overlay.decisions
+        verdict = self._follower.verdict()
+        self._is_closing = self._follower.is_closing()
+        self.members = decisions.config.members if decisions.config else None
+        if verdict:
+            self.members = decisions.latest.members
+        if verdict is self.verdict:
+            return
+        if verdict:
+            self.context.report(
+                "verdict", verdict.outcome, verdict.reason or "the root verified it"
+            )
+        else:
+            self.context.report("verdict", "none", "the members or their data have changed")
+            self._solver.exchange.steps = 0
+            self._solver.problem = ""
+            self._models = ThinnedHistory()
+        self.verdict = verdict
+        self._curve = None
+        self._final_output = None
+
+    def _take_rows(self, row_buffer: RowBuffer, now: float) -> bool:
+        if self._is_closing or self.verdict:
+            return False
+        row_buffer.age(now)
+        if self._row_at() > now:
+            return False
+        row_buffer.take(now, self._model(), one_row=self._lockstep and row_buffer.replay)
+        return True
+
+    def _step(self) -> None:
+        self._solver.step(self._neighbours)
+        assert self._solver.iteration is not None
+        self._stepped_under = self._solver.iteration.config.number
+        self.steps += 1
+        self._note_model()
+
+    def _note_model(self) -> None:
+        if self.steps >= self._models.due_at and self.row_buffer is None:
+            model = self._solver.model()
+            assert model is not None
+            self._models.note(self.steps, model)
+
+    def build_message(self, neighbour: str, round_: int) -> Update:
+        iteration = self._solver.iteration
+        is_asked = self.overlay.needs_state(neighbour)
+        admm = None
+        if iteration and (self._has_stepped or is_asked):
+            admm = self._solver.exchange.message(neighbour, iteration, is_asked)
+        if not self._lockstep:
+            return Update(self._epoch, round_, self.overlay.outgoing[neighbour], admm)
+        tree_state = self.overlay.outgoing_in_lockstep(neighbour)
+        return Update(self._epoch, round_, tree_state, admm, final=self.verdict is not None)
+
+    def warm_start(self) -> WarmStart | None:
+        return self._solver.warm_start()
+
+    def _model(self) -> Array | None:
+        """The model that was verified is the answer, so every node ends with the very same one."""
+        if self.verdict and self.verdict.model is not None:
+            return self.verdict.model
+        return self._solver.model()
+
+    def model_output(self) -> ModelOutput | None:
+        iteration = self._solver.iteration
+        model = self._model()
+        if iteration is None or model is None or not np.isfinite(model).all():
+            return None
+        preconditioner = iteration.config.preconditioner
+        if not (self.verdict and "metrics" in self.verdict.details):
+            return self.learner.present(model, preconditioner)
+        if self._final_output is None:
+            self._final_output = with_site_fit(
+                self.context.name, self.learner, preconditioner, self.verdict
+            )
+        return self._final_output
+
+    def curve(self) -> Curve | None:
+        iteration = self._solver.iteration
+        if self._curve is None and self.verdict and iteration:
+            final = self._model()
+            assert final is not None
+            preconditioner = iteration.config.preconditioner
+            self._curve = distance_curve(
+                self._models, final, self.learner, preconditioner
+            ) or curve_of(
+                self._responder.losses, "update", "its rows' least loss under any start so far"
+            )
+        return self._curve
+
+    def warnings(self) -> tuple[str, ...]:
+        config = self.overlay.decisions.config
+        warnings = config.preconditioner.warnings if config and self._is_closing else ()
+        if self._responder.has_shown_a_row and not self.learner.policy:
+            warnings += (
+                f"the rows of node {quoted(self.context.name)} come so slowly that its neighbours "
+                "can work them out from its messages: a --policy would hold them back",
+            )
+        return warnings

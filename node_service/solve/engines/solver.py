@@ -1,0 +1,113 @@
+"""A node's own solve: its ADMM under the latest solver config that it can use."""
+
+from contextlib import suppress
+from contextvars import Context
+
+import numpy as np
+
+from node_service.solve.admm.exchange import AdmmExchange
+from node_service.solve.admm.iteration import Iteration, WarmStart
+from node_service.solve.admm.stacked import StackedIteration
+from node_service.solve.engines.base import EngineContext
+from node_service.solve.engines.validation import SHAPE_ERRORS
+from node_service.solve.learner import Minimiser
+from node_service.solve.objective import LocalObjective
+from node_service.solve.stream import StreamLearner
+from protocol.errors import InputError, quoted
+from protocol.peer import Array, SolverConfig
+
+
+class LocalSolver:
+    """Moves the iteration from one config to the next, and steps it.
+
+    Attributes:
+        iteration: None until there has been a config.
+        problem: Why the local solve has failed. The next response carries it to the root.
+    """
+
+    def __init__(
+        self, context: EngineContext, learner: Minimiser, warm_start: WarmStart | None
+    ) -> None:
+        self.iteration: Iteration | None = None
+        self.exchange = AdmmExchange(context.name, context.assignment.job)
+        self.problem = ""
+        # A cost may overflow far from its optimum. An evaluation that does is marked as such.
+        self.ignoring_overflow = Context()
+        self.ignoring_overflow.run(np.seterr, all="ignore")
+        self._context = context
+        self._learner = learner
+        self._inherited = warm_start
+        self._run = context.assignment.job.run
+
+    @property
+    def step_limit_reached(self) -> bool:
+        return self._run.max_steps is not None and self.exchange.steps >= self._run.max_steps
+
+    def iteration_under(self, config_number: int) -> Iteration | None:
+        iteration = self.iteration
+        return iteration if iteration and iteration.config.number == config_number else None
+
+    def objective_for(self, config: SolverConfig) -> LocalObjective | None:
+        """None if the config does not fit this node's data, as when it lacks one of its classes."""
+        preconditioner = config.preconditioner
+        learner = self._learner.under(preconditioner)
+        width = learner.width
+        if not (
+            preconditioner.basis.shape[:1] == preconditioner.spread.shape == (width,)
+            and preconditioner.basis.shape[-1] <= width
+            and preconditioner.origin.shape in ((0,), (width + 1,))
+        ):
+            return None
+        # Only the learner knows what else its preconditioner must hold, so it is tried.
+        with suppress(*SHAPE_ERRORS), np.errstate(all="ignore"):
+            objective = learner.objective(preconditioner, len(config.members.ids))
+            if objective.matrix.shape[:1] == objective.offset.shape:
+                return objective
+        return None
+
+    def adopt(
+        self, config: SolverConfig, objective: LocalObjective, neighbours: list[str], is_last: bool
+    ) -> None:
+        """Carry the state over to this config. `is_last` says that no more rows will come."""
+        warm_start = self.warm_start()
+        iteration: Iteration
+        if self._run.method in ("admm", "newton"):
+            kind = Iteration if isinstance(self._learner, StreamLearner) else StackedIteration
+            iteration = kind(objective, config, neighbours, self._run.relaxation)
+        else:
+            from node_service.solve.admm.baselines import baseline
+
+            context = self._context
+            iteration = baseline(objective, config, neighbours, context.assignment, context.name)
+        if self.iteration:
+            iteration.follow(self.iteration)
+        if warm_start:
+            iteration.resume(warm_start)
+        elif config.model is not None:
+            iteration.resume(WarmStart(config.model, {}))
+        if is_last:
+            iteration.objective = objective.settled(iteration.estimate)
+        self.iteration = iteration
+        self.exchange.reset()
+
+    def step(self, neighbours: list[str]) -> None:
+        self.ignoring_overflow.run(self._step, neighbours)
+
+    def _step(self, neighbours: list[str]) -> None:
+        assert self.iteration is not None
+        try:
+            self.iteration.step()
+        except (InputError, np.linalg.LinAlgError) as error:
+            self.fail(error)
+        self.exchange.after_step(self.iteration, neighbours)
+
+    def fail(self, error: Exception) -> None:
+        self.problem = f"at node {quoted(self._context.name)}, the local solve failed: {error}"
+
+    def model(self) -> Array | None:
+        if self.iteration is None:
+            return None
+        return self.ignoring_overflow.run(self.iteration.objective.model, self.iteration.estimate)
+
+    def warm_start(self) -> WarmStart | None:
+        return self.iteration.warm_start() if self.iteration else self._inherited

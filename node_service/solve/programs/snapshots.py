@@ -1,0 +1,83 @@
+"""How a program goes on from where it was, when it is started again in a new epoch.
+
+Each node keeps its own state at points that all pass together. A node that has restarted has none,
+and rebuilds its own from what the others share.
+"""
+
+from collections.abc import Mapping
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from node_service.solve.admm.link_form import EdgeStates
+from node_service.solve.programs.program import Communicator, Round, Steps
+from protocol.peer import Array
+
+T = TypeVar("T")
+# While a node is away the others work on a problem of their own. Both are remembered.
+_PROBLEMS_KEPT = 2
+
+
+class Recalled(NamedTuple, Generic[T]):
+    # Whether any node has a state to go on from, and this node's own if it has one.
+    exists: bool
+    own: T | None
+
+
+class Snapshots(Generic[T]):
+    def __init__(self) -> None:
+        # For each set of members and data: the latest two states, by the steps taken until then.
+        self._by_problem: dict[int, dict[int, T]] = {}
+
+    def keep(self, state: T, comm: Communicator) -> None:
+        """All nodes must call this in the same round. `state` must not be changed afterwards."""
+        kept = self._by_problem.pop(comm.members_digest, {})
+        earlier = {steps: each for steps, each in kept.items() if steps < comm.steps}
+        self._by_problem[comm.members_digest] = dict(list(earlier.items())[-1:]) | {
+            comm.steps: state
+        }
+        if len(self._by_problem) > _PROBLEMS_KEPT:
+            del self._by_problem[next(iter(self._by_problem))]
+
+    def recall(self, comm: Communicator) -> Steps[Recalled[T]]:
+        """The latest state that every node with a memory has. It sets `comm.steps` to match."""
+        if not comm.has_history:
+            return Recalled(False, None)
+        kept = self._by_problem.get(comm.members_digest, {})
+        latest = max(kept, default=-1)
+        # An epoch can end when only some nodes have passed a point, so one may be a state behind.
+        (newest,) = yield from comm.allreduce_max(np.array([float(latest)]))
+        if newest < 0:
+            return Recalled(False, None)
+        (before,) = yield from comm.allreduce_max(np.array([float(min(kept, default=-1))]))
+        is_behind = latest == before != newest
+        (is_any_behind,) = yield from comm.allreduce_max(np.array([float(is_behind)]))
+        comm.steps = comm.resumed_steps = int(before if is_any_behind else newest)
+        return Recalled(True, kept.get(comm.steps))
+
+
+def share(own: Array | None, comm: Communicator) -> Steps[Array]:
+    """An array that the nodes with a memory all hold alike, for those without."""
+    offer = np.zeros(0) if own is None else own.ravel()
+    return (yield from comm.allreduce(offer, lambda first, second: max(first, second, key=len)))
+
+
+def restored_edge_states(
+    own: EdgeStates | None, estimates: Mapping[str, Array], comm: Communicator
+) -> Steps[EdgeStates]:
+    """At the fixed point an edge state equals the neighbour's message, so that gives it back.
+
+    `estimates` has this node's estimate on each link.
+    """
+    own = own or EdgeStates()
+    outgoing = {
+        name: own.edge_message(name, estimates[name]).ravel() for name in estimates if name in own
+    }
+    received = yield Round(outgoing)
+    restored = EdgeStates(estimates)
+    for name, estimate in estimates.items():
+        if name in own:
+            restored[name] = own[name]
+        elif name in received:
+            restored[name] = received[name].reshape(estimate.shape)
+    return restored

@@ -1,0 +1,121 @@
+"""What a learner must add to learn from a feed."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from node_service.data.ticks import Ticks
+from node_service.privacy.policy import Policy
+from node_service.solve.history import ThinnedHistory
+from node_service.solve.learner import Learner
+from protocol.limits import MAX_MAGNITUDE
+from protocol.peer import Array
+
+_ERROR_MEMORY = 0.99
+
+
+@dataclass(frozen=True)
+class Forecasts:
+    """What the model said of some samples before it learnt from them."""
+
+    # Each sample's row in the feed, from 1. Rows with gaps are numbered too.
+    rows: list[int]
+    target: Array
+    # None until the network has a model.
+    prediction: Array | None
+    # Whether these samples held a wild reading, and so were not learnt.
+    set_aside: bool = False
+    # For a tracker: each error over the standard deviation that the filter expected of it.
+    innovations: Array | None = None
+
+
+class Snapshot(NamedTuple):
+    """A tracker's state at one tick."""
+
+    row: int
+    at: float
+    estimate: Array
+    covariance: Array | None
+    smoothed: bool = False
+
+
+class StreamLearner(Learner):
+    # The most rows that one round takes in, when they have queued up.
+    rows_per_round: int
+    # The settings that a job may change without taking the meaning from what `save` gives.
+    adjustable: frozenset[str] = frozenset()
+    # The number of the last row taken in.
+    last_row = 0
+    # The rows that held a wild reading. They count as neither `rows` nor `skipped`.
+    set_aside = 0
+    # Why this learner cannot go on, if it cannot.
+    problem = ""
+    # The mean squared error of the latest hundred or so forecasts.
+    recent_error: float | None = None
+
+    # What a snapshot's entries are called, if not the `parameters`.
+    state_names: tuple[str, ...] = ()
+    # Whether it holds as many rows as it will, until it has used some.
+    is_full = False
+
+    _errors_seen = 0.0
+
+    @cached_property
+    def news(self) -> list[Forecasts | Snapshot]:
+        """What it has to tell the node's outputs. The driver empties this."""
+        return []
+
+    @cached_property
+    def errors(self) -> ThinnedHistory[float]:
+        """How `recent_error` has gone."""
+        return ThinnedHistory()
+
+    def _tell(self, forecasts: Forecasts) -> None:
+        self.news.append(forecasts)
+        if forecasts.prediction is not None and len(forecasts.rows) and not forecasts.set_aside:
+            self._note_errors(forecasts.target - forecasts.prediction, forecasts.rows[-1])
+
+    def _note_errors(self, errors: Array, row: int) -> None:
+        count = len(errors)
+        errors = np.minimum(np.abs(errors), MAX_MAGNITUDE)
+        self._errors_seen = self._errors_seen * _ERROR_MEMORY**count + count
+        share = count / self._errors_seen
+        latest = float(errors @ errors) / count
+        self.recent_error = (1 - share) * (self.recent_error or 0.0) + share * latest
+        self.errors.note(row, self.recent_error)
+
+    @abstractmethod
+    def observe(self, ticks: Ticks, model: Array | None) -> None:
+        """Forecast with `model`, then take the rows into every cost made so far."""
+
+    def expect(self, now: float, replay: bool, more: bool) -> None:
+        """Told before each round: the time, the kind of feed, and whether more rows may come."""
+
+    @abstractmethod
+    def save(self) -> dict[str, Any]:
+        """All that cannot be read again, as plain lists and numbers. This is a stored format."""
+
+    @abstractmethod
+    def restore(self, saved: dict[str, Any]) -> None: ...
+
+    def restore_held(self, saved: dict[str, Any]) -> None:
+        """After `restore`: the rows that a policy was holding back."""
+
+    def obey(self, policy: Policy) -> None:
+        """Before any row. Raises `RefusalError` if it cannot."""
+        if max(policy.min_new_rows, policy.min_rows, policy.min_group_rows) > 1:
+            raise policy.refusal("min_new_rows", "a tracker needs all three least counts to be 1")
+
+    def stamp(self, at: float) -> float | str:
+        """A snapshot's time, as this node's feed would write it."""
+        return at
+
+    def row_warnings(self) -> tuple[str, ...]:
+        """What the user should know of the rows so far."""
+        return ()
+
+    def elapse(self, seconds: float) -> None:
+        """Time has passed, with or without rows."""

@@ -1,0 +1,132 @@
+"""What a job's files hold, and where its sites disagree, with no fit."""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from node_service.data.design.categories import key_of, levels_in
+from node_service.data.tables.dialect import locate
+from node_service.data.tables.profile import profile_of
+from node_service.data.tables.table import Table
+from node_service.data.ticks import EMPTY_ROW, NOT_A_ROW
+from node_service.learners.adaptive.base import AdaptiveFilter
+from node_service.service.loading import Loaded, load
+from node_service.service.site import Site, columns_with_label, is_table
+from node_service.solve.learner import Learner, Minimiser
+from node_service.solve.metric import metric_kind, pool_moments
+from node_service.solve.stream import StreamLearner
+from onehop.jobs.plan import Plan
+from protocol.errors import InputError, listed, quoted
+from protocol.job import Job
+from protocol.peer import Moments
+from protocol.result import NodeResult, gap_warnings
+
+
+def check(plan: Plan) -> dict[str, Any]:
+    """For each site its `columns` and its rows; and for all, the `warnings` and `problems`."""
+    sites: dict[str, dict[str, Any]] = {}
+    learners: dict[str, Learner] = {}
+    problems = []
+    for site in plan.sites:
+        findings: dict[str, Any] = {"source": str(site.source)}
+        sites[site.name] = findings
+        if site.source.scheme != "file":
+            continue
+        try:
+            findings |= {"columns": _columns(plan.job, site)}
+            learners[site.name] = learner = _read(load(plan.unmasked().job, site))
+        except InputError as error:
+            problems.append(str(error))
+            continue
+        findings |= {"rows": learner.rows, "skipped": learner.skipped}
+        findings |= {"skipped_by": learner.skipped_by_cause()}
+    warnings = [warning for each in learners.values() for warning in each.data_warnings]
+    counts = [
+        NodeResult(
+            status="waiting", rows=each.rows, skipped=each.skipped, skipped_by=each.skipped_by
+        )
+        for each in learners.values()
+    ]
+    warnings += gap_warnings(counts, warnings) + _differences_in_kind(sites)
+    try:
+        warnings += _pooled_warnings(plan.job, learners)
+    except InputError as error:
+        problems.append(str(error))
+    return {"sites": sites, "warnings": list(dict.fromkeys(warnings)), "problems": problems}
+
+
+def _columns(job: Job, site: Site) -> dict[str, dict[str, str]]:
+    """What each column holds, and what it is used as."""
+    if not is_table(site.source, job.data):
+        return {}
+    data = job.data
+    uses = dict.fromkeys(columns_with_label(job), "a setting's column")
+    uses |= dict.fromkeys(data.features or (), "feature")
+    uses |= dict.fromkeys(data.categories, "category")
+    if data.target:
+        uses[data.target] = "target"
+    table = Table(site.source.path, data, list(uses))
+    used = {table.names[at]: use for name, use in uses.items() for at in locate(name, table.names)}
+    return {
+        each.name: {"holds": each.kind.value, "use": used.get(each.name, "not used")}
+        for each in profile_of(table)
+    }
+
+
+def _read(loaded: Loaded) -> Learner:
+    """A replay is only counted, as a stream would count it but for lags and late rows."""
+    learner = loaded.learner
+    for ticks in loaded.feed or ():
+        gaps = np.isnan(ticks.values)
+        is_gap = gaps.all(axis=1) if learner.keeps_gaps else gaps.any(axis=1)
+        learner.rows += int((~is_gap).sum())
+        learner.skipped += int(is_gap.sum()) + ticks.empty_rows
+        learner.skipped_by.update({NOT_A_ROW: int(ticks.broken.sum()), EMPTY_ROW: ticks.empty_rows})
+        if isinstance(learner, AdaptiveFilter):
+            learner.count_gaps(ticks)
+    return learner
+
+
+def _differences_in_kind(sites: dict[str, dict[str, Any]]) -> list[str]:
+    kinds: dict[str, dict[str, str]] = {}
+    for name, findings in sites.items():
+        for column, found in findings.get("columns", {}).items():
+            if found["use"] != "not used":
+                kinds.setdefault(column, {}).setdefault(found["holds"], name)
+    return [
+        f"{quoted(column)} holds "
+        + ", but ".join(f"{kind} at node {quoted(name)}" for kind, name in found.items())
+        for column, found in kinds.items()
+        if len(found) > 1
+    ]
+
+
+def _pooled_warnings(job: Job, learners: dict[str, Learner]) -> list[str]:
+    """What the root would say on seeing the pooled moments."""
+    batch = {
+        name: learner
+        for name, learner in learners.items()
+        if isinstance(learner, Minimiser) and not isinstance(learner, StreamLearner)
+    }
+    if not batch:
+        return []
+    root = next(iter(batch.values()))
+    kind = metric_kind(job.run, root)
+    moments = {name: learner.moments(kind) for name, learner in batch.items()}
+    pooled = reduce(pool_moments, moments.values())
+    if not pooled.weight:
+        raise InputError("no node has a usable row")
+    return [*root.preconditioner(pooled, kind).warnings, *_lacking_levels(moments, pooled)]
+
+
+def _lacking_levels(moments: dict[str, Moments], pooled: Moments) -> list[str]:
+    notes = []
+    for name, own in moments.items():
+        for feature, levels in levels_in(pooled.columns).items():
+            held = set(map(key_of, levels_in(own.columns).get(feature, ())))
+            if lacking := [quoted(level) for level in levels if key_of(level) not in held]:
+                notes.append(
+                    f"node {quoted(name)} has no row whose {quoted(feature)} is {listed(lacking)}"
+                )
+    return notes
