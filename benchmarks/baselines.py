@@ -15,8 +15,8 @@ import numpy as np
 from msgspec.structs import replace
 
 from node_service.data.tables.table import Table
+from node_service.learners.jobs import design_of
 from node_service.service.loading import load
-from node_service.service.site import columns_of
 from onehop.analysis.conditioning import PooledCosts
 from onehop.jobs.job_file import read_document, toml_text
 from onehop.jobs.plan import plan_from_file
@@ -28,7 +28,7 @@ GOAL, TRIAL_ROUNDS, MOST_ROUNDS = 1e-6, 200, 3000
 def standardised(job, folder):
     plan, document = plan_from_file(job), read_document(job)
     data = plan.job.data
-    columns = list(dict.fromkeys([*columns_of(plan.job), data.target]))
+    columns = list(dict.fromkeys([*design_of(plan.job).inputs, data.target]))
     tables = [
         np.vstack([each.values for each in Table(site.source.path, data, columns).blocks(columns)])
         for site in plan.sites

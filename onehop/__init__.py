@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from protocol.errors import InputError
 
 if TYPE_CHECKING:
-    from node_service.learners.custom import Loss
+    from node_service.learners.glm.families.own import Loss
     from node_service.learners.tracking.state_models import StateModel
     from onehop.api.fit import fit
     from onehop.api.model import Model, load
@@ -16,7 +16,7 @@ __all__ = ["InputError", "Loss", "Model", "Node", "StateModel", "fit", "load"]
 
 # Every daemon imports this package, so these are imported only when asked for.
 _HOMES = {
-    "Loss": "node_service.learners.custom",
+    "Loss": "node_service.learners.glm.families.own",
     "Model": "onehop.api.model",
     "Node": "onehop.api.node",
     "StateModel": "node_service.learners.tracking.state_models",

@@ -17,12 +17,15 @@ from protocol.peer import Array, Envelope
 from protocol.quantization import Quantized, dequantize
 
 # Neighbours have a version of their own, so that `status` and `watch` outlive a change to it.
-PEER_VERSION = 3
+PEER_VERSION = 4
 CONTROL_VERSION = 1
 
+# msgpack extension codes.
 _VECTOR = 1
 _MATRIX = 2
-_QUANTIZED = 3  # msgpack extension codes
+_QUANTIZED = 3
+# An array of more dimensions: their number, and then its shape.
+_TENSOR = 4
 _SHAPE = struct.Struct("<II")
 _FLOAT = np.dtype("<f8")
 _MAX_ITEMS = 2**16
@@ -35,7 +38,9 @@ def _pack_array(array: Array | Quantized | np.generic) -> object:
     values = (array if array.dtype is _FLOAT else array.astype(_FLOAT)).tobytes()
     if array.ndim == 1:
         return Ext(_VECTOR, values)
-    return Ext(_MATRIX, _SHAPE.pack(*array.shape) + values)
+    if array.ndim == 2:
+        return Ext(_MATRIX, _SHAPE.pack(*array.shape) + values)
+    return Ext(_TENSOR, struct.pack(f"<Q{array.ndim}Q", array.ndim, *array.shape) + values)
 
 
 _encode = Encoder(enc_hook=_pack_array).encode
@@ -45,7 +50,7 @@ def _version_of(kind: Any) -> int:
     return PEER_VERSION if kind is Envelope else CONTROL_VERSION
 
 
-def encode(message: msgspec.Struct) -> bytes:
+def encode(message: object) -> bytes:
     return _encode((_version_of(type(message)), message))
 
 
@@ -91,6 +96,11 @@ def _unpack_array(code: int, data: bytes | memoryview) -> Array:
     elif code == _MATRIX:
         flat = np.frombuffer(bytes(data), _FLOAT, offset=_SHAPE.size)
         array = flat.reshape(_SHAPE.unpack_from(data))
+    elif code == _TENSOR:
+        (ndim,) = struct.unpack_from("<Q", data)
+        shape = struct.unpack_from(f"<{ndim}Q", data, 8)
+        flat = np.frombuffer(bytes(data), _FLOAT, offset=8 + 8 * ndim)
+        array = flat.reshape(shape)
     elif code == _QUANTIZED:
         flat = array = dequantize(bytes(data))
     else:

@@ -6,6 +6,7 @@ import msgspec
 
 from protocol.certificates import Certificate, Revocation
 from protocol.job import Job
+from protocol.notices import Notice
 from protocol.peer import Array, Count, Name
 from protocol.settings import NonNegative, Positive
 
@@ -42,6 +43,8 @@ class Progress(Control, frozen=True):
 
     status: Status = "waiting"
     reason: str = ""
+    notices: tuple[Notice, ...] = ()
+    # Their texts, which is all that a node or a coordinator of an earlier release has.
     warnings: tuple[str, ...] = ()
     parameters: tuple[str, ...] = ()
     estimate: Array | None = None

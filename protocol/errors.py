@@ -35,6 +35,12 @@ class BadMessageError(Exception):
         self.reason = reason
 
 
+def require_shape(is_as_expected: object) -> None:
+    """For what has come from a peer. A failed assertion, by contrast, is a bug of our own."""
+    if not is_as_expected:
+        raise BadMessageError("shape")
+
+
 def without_password(address: str) -> str:
     """Whatever characters the password has, and however mistaken the rest of the address is."""
     return _CREDENTIALS.sub(r"\1...@", address, count=1)

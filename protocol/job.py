@@ -160,6 +160,25 @@ class Privacy(Section, frozen=True):
 MASKING_NEEDS_KEYS = "privacy.masked needs --keys, or anyone on the network could read the masks"
 
 
+# The keys and sections that cannot change the answer. Neighbours must agree on all the others.
+OUTSIDE_THE_FINGERPRINT = (
+    # Where the rows are, how fast they come, and when a feed is called silent.
+    "data.files",
+    "data.feeds",
+    "data.rate",
+    "data.silent_after",
+    # Which links there are, and what becomes of the messages on them.
+    "network",
+    "run.seed",
+    "faults.loss",
+    "faults.delay",
+    "faults.restart_every",
+    # How long a command waits, and where lines are written.
+    "run.timeout",
+    "output",
+)
+
+
 class Job(msgspec.Struct, frozen=True):
     # `kind`, then settings that the learner of that kind checks.
     learner: dict[str, Any]
@@ -194,24 +213,24 @@ class Job(msgspec.Struct, frozen=True):
         return essence(self) == essence(other)
 
     def fingerprint(self) -> int:
-        """A digest of the settings on which neighbours must agree for the answer to be right."""
-        data = self.data
-        run = self.run
-        shared = (
-            self.learner,
-            data.target,
-            data.intercept,
-            data.positive,
-            data.levels or None,
-            data.reference or None,
-            run.mode,
-            run.metric,
-            run.tolerance,
-            run.method,
-            self.privacy.masked,
-        )
-        digest = hashlib.sha256(msgspec.json.encode(shared, order="sorted")).digest()
-        return int.from_bytes(digest[:7], "little")
+        """A digest of the keys on which neighbours must agree for the answer to be right.
+
+        A key at its default is left out, so that a new key does not change it for an old job.
+        """
+        defaults = msgspec.to_builtins(Job({}))
+        shared = {
+            f"{section}.{key}": value
+            for section, table in msgspec.to_builtins(self).items()
+            for key, value in table.items()
+            if value != defaults[section].get(key)
+            and {section, f"{section}.{key}"}.isdisjoint(OUTSIDE_THE_FINGERPRINT)
+        }
+        return digest_of_settings(shared)
+
+
+def digest_of_settings(settings: object) -> int:
+    digest = hashlib.sha256(msgspec.json.encode(settings, order="sorted")).digest()
+    return int.from_bytes(digest[:7], "little")
 
 
 def parse_job(document: Mapping[str, object]) -> Job:

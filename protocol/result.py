@@ -8,6 +8,7 @@ import msgspec
 
 from protocol.control import Curve, FeedState, Progress, Status
 from protocol.job import Data, Job
+from protocol.notices import Notice, combined
 
 FORMAT = 1
 # How the cause of a skipped row begins, when that is a gap in one column.
@@ -46,6 +47,7 @@ class Result(msgspec.Struct, frozen=True, kw_only=True):
     status: Status
     # Why the status is not `converged`.
     reason: str = ""
+    # The texts of the `notices`.
     warnings: list[str] = []
     learner: str = "least-squares"
     # The rest of the job's `[learner]` section.
@@ -57,6 +59,7 @@ class Result(msgspec.Struct, frozen=True, kw_only=True):
     # The job's `[data]` section, so that new files are read as the old ones were.
     data: Data = msgspec.field(default_factory=Data)
     nodes: dict[str, NodeResult] = {}
+    notices: list[Notice] = []
 
 
 def node_result(
@@ -87,29 +90,37 @@ def node_result(
     )
 
 
-def gap_warnings(nodes: Collection[NodeResult], already_said: Sequence[str]) -> list[str]:
-    """Names each cause, such as a column's gaps, that costs many of all the nodes' rows."""
+def gap_notices(nodes: Collection[NodeResult], said: Collection[Notice]) -> list[Notice]:
+    """Names each cause, such as a column's gaps, that costs many of all the nodes' rows.
+
+    The cause is the notice's key. One that a node has `said` something of is left to that node.
+    """
     total = sum(node.rows + node.skipped for node in nodes)
     costs: Counter[str] = Counter()
     for node in nodes:
         costs.update(node.skipped_by)
     advice = ": if it is a feature, leaving it out of data.features may keep them"
     return [
-        f"{count:,} of {total:,} rows are skipped for having {cause}"
-        + (advice if cause.startswith(NO_VALUE) else "")
+        Notice(
+            cause,
+            f"{count:,} of {total:,} rows are skipped for having {cause}"
+            + (advice if cause.startswith(NO_VALUE) else ""),
+        )
         for cause, count in costs.items()
         if cause.startswith((NO_VALUE, UNREADABLE))
         and count >= _COSTLY_SHARE * total
-        and not any(cause in warning for warning in already_said)
+        and cause not in {notice.key for notice in said}
     ]
 
 
 def result_from(job: Job, speaker: Progress, nodes: Mapping[str, NodeResult]) -> Result:
     """The result as the node that made `speaker` sees it."""
+    notices = combined([*speaker.notices, *gap_notices(nodes.values(), speaker.notices)])
     return Result(
         status=speaker.status,
         reason=speaker.reason,
-        warnings=[*speaker.warnings, *gap_warnings(nodes.values(), speaker.warnings)],
+        warnings=[notice.text for notice in notices],
+        notices=notices,
         learner=job.kind,
         settings={key: value for key, value in job.learner.items() if key != "kind"},
         details=speaker.details,
@@ -147,6 +158,10 @@ def network_result(
     else:
         status = speaker.status
     reason = "" if status in ("waiting", "running") else speaker.reason
-    warnings = tuple(dict.fromkeys(warning for each in present for warning in each.warnings))
-    speaker = msgspec.structs.replace(speaker, status=status, reason=reason, warnings=warnings)
+    notices = tuple(
+        notice
+        for each in present
+        for notice in each.notices or (Notice(text, text) for text in each.warnings)
+    )
+    speaker = msgspec.structs.replace(speaker, status=status, reason=reason, notices=notices)
     return result_from(job, speaker, nodes)

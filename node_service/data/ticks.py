@@ -9,10 +9,6 @@ import numpy as np
 from node_service.data.time_form import TimeForm
 from protocol.peer import Array
 
-# Causes of a skipped row.
-EMPTY_ROW = "an empty row"
-NOT_A_ROW = "a line that is no row"
-
 
 @dataclass(frozen=True)
 class Ticks:

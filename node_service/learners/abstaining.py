@@ -1,39 +1,26 @@
 """Stand-ins for the learner of a site that refuses a job. They have no data, and pass on why."""
 
-import numpy as np
-
-from node_service.solve.learner import MetricKind, Minimiser, Rows
-from node_service.solve.objective import LocalObjective
-from node_service.solve.programs.program import Communicator, Program, Steps
-from protocol.peer import Moments, Preconditioner, Termination
+from node_service.network.communicator import Communicator, Steps
+from node_service.network.totals import Totals
+from node_service.solve.learner import LocalFit, MetricKind, Minimiser, Program
+from node_service.solve.messages import Agreement, PenaltyPath, Verdict
+from protocol.errors import InputError
 
 
 class AbstainingMinimiser(Minimiser):
-    parameters = ()
-    width = 0
+    def moments(self, metric: MetricKind, needs: Totals | None = None) -> Totals:
+        return {}
 
-    def add(self, rows: Rows) -> None:
-        raise ValueError(self.refusal)
+    def agree(self, totals: Totals, metric: MetricKind, path: PenaltyPath | None) -> Agreement:
+        raise InputError(self.refusal)
 
-    def moments(self, metric_kind: MetricKind) -> Moments:
-        return Moments(0.0, np.zeros(0), np.zeros(0))
-
-    def preconditioner(self, pooled: Moments, metric_kind: MetricKind) -> Preconditioner:
-        raise ValueError(self.refusal)
-
-    def objective(self, preconditioner: Preconditioner, members: int) -> LocalObjective:
-        raise ValueError(self.refusal)
+    def local_fit(self, agreement: Agreement, members: int) -> LocalFit:
+        raise InputError(self.refusal)
 
 
 class AbstainingProgram(Program):
-    parameters = ()
-    figure = ""
-
-    def add(self, rows: Rows) -> None:
-        raise ValueError(self.refusal)
-
-    def run(self, comm: Communicator) -> Steps[Termination]:
-        raise ValueError(self.refusal)
+    def run(self, comm: Communicator) -> Steps[Verdict]:
+        raise InputError(self.refusal)
 
     def model_output(self) -> None:
         return None

@@ -7,8 +7,8 @@ from collections.abc import Iterable
 from importlib.metadata import entry_points
 from pathlib import Path
 
-from node_service.learners.custom import Loss, as_learner
-from node_service.solve.learner import Learner
+from node_service.learners.glm.families.own import Loss, spec_of_loss
+from node_service.learners.spec import Spec
 from protocol.errors import InputError
 
 GROUP = "onehop.learners"
@@ -38,7 +38,7 @@ def own_kinds() -> list[str]:
     return [*Loss.defined, *entry_points(group=GROUP).names]
 
 
-def own_learner(kind: str) -> type[Learner] | None:
+def own_spec(kind: str) -> Spec | None:
     if kind not in Loss.defined:
         load_plugins(each.module for each in entry_points(group=GROUP, name=kind))
-    return as_learner(Loss.defined[kind]) if kind in Loss.defined else None
+    return spec_of_loss(Loss.defined[kind]) if kind in Loss.defined else None

@@ -2,15 +2,13 @@
 
 from typing import Any
 
-from node_service.solve.learner import Learner
+from node_service.learners.spec import LearnerSettings
 from protocol.errors import InputError, quoted
 from protocol.job import Data
-from protocol.limits import MAX_MAGNITUDE
-from protocol.peer import Array
 from protocol.settings import Positive
 
 
-class Weighting(Learner.Settings, frozen=True):
+class Weighting(LearnerSettings, frozen=True):
     # A column of weights, as scikit-learn's `sample_weight`.
     weight: str | None = None
     # A column of noise variances: the weight is one over it.
@@ -22,13 +20,13 @@ class Weighting(Learner.Settings, frozen=True):
     def column(self) -> str | None:
         return self.weight or self.variance
 
-    @property
-    def least(self) -> float:
-        """The smallest value that the column may hold."""
-        return 0.0 if self.weight else 1 / MAX_MAGNITUDE
+    def weight_column(self) -> tuple[str | None, bool]:
+        return self.column, not self.weight
 
-    def weights_from(self, column: Array) -> Array:
-        return column if self.weight else 1 / column
+    def noise(self, node: str) -> float | str | None:
+        if self.covariance and node not in self.covariance:
+            raise InputError(f"learner.covariance has no entry for the node {quoted(node)}")
+        return (self.covariance or {}).get(node)
 
     def per_node(self) -> dict[str, dict[str, Any]]:
         return {"covariance": self.covariance} if self.covariance else {}

@@ -4,8 +4,11 @@ So they outlive any restart, the root's too: a node gets them back from its neig
 """
 
 import hashlib
+from typing import Annotated
 
-from protocol.peer import Decision, Members, Request, SolverConfig, StatsRequest
+from msgspec import Meta
+
+from protocol.peer import Broadcast, Count, Message
 
 # The low bits of a number tell apart two roots, or two starts of one, that count alike.
 _AUTHOR_BITS = 30
@@ -17,8 +20,18 @@ def digest(*parts: object) -> int:
     return int.from_bytes(hashed.digest()) % DIGEST_RANGE
 
 
+class Members(Message, frozen=True):
+    """The nodes, and the data, that a solver config or a verdict belongs to."""
+
+    # The number of the decision that asked who is there.
+    counted_by: Count
+    ids: Annotated[tuple[Count, ...], Meta(min_length=1)]
+    # How many nodes the job has.
+    expected: Count
+
+
 class Decisions:
-    """Holds the latest solver config and the latest decision.
+    """Holds the latest solver config and the latest decision. Number 0 stands for none.
 
     Attributes:
         count_needed: Members counted by a decision with a lower number are out of date. Any node
@@ -26,22 +39,13 @@ class Decisions:
     """
 
     def __init__(self, name: str, incarnation: int) -> None:
-        self.config: SolverConfig | None = None
-        # Every node begins with the same request, so the first needs no root.
-        self.latest = Decision(0, StatsRequest())
+        self.config = self.latest = Broadcast(0, b"")
         self.count_needed = 0
         self._author = digest(name, incarnation) % (1 << _AUTHOR_BITS)
 
-    @property
-    def config_number(self) -> int:
-        return self.config.number if self.config else 0
-
     def next_number(self) -> int:
-        highest = max(self.latest.number, self.config_number, self.count_needed)
+        highest = max(self.latest.number, self.config.number, self.count_needed)
         return ((highest >> _AUTHOR_BITS) + 1) << _AUTHOR_BITS | self._author
-
-    def decide(self, request: Request, members: Members | None = None) -> None:
-        self.latest = Decision(self.next_number(), request, self.config_number, members)
 
     def ask_for_count(self, after: int) -> None:
         """Declare out of date the members counted by the decision `after`, or any before it."""

@@ -5,14 +5,29 @@ A node makes its subtotal again whenever its children, or theirs, change. The ro
 only if its boundary is zero, which shows that it counts every connected node exactly once.
 """
 
+from collections import Counter
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from node_service.network.changes import Report
 from node_service.network.decisions import DIGEST_RANGE, Decisions, digest
 from node_service.network.spanning_tree import SpanningTree, TreePhase
-from protocol.peer import Response, Subtotal, TreeState
+from node_service.network.totals import Totals, decoded, finite, merged
+from protocol.codec import encode
+from protocol.errors import BadMessageError, InputError, quoted
+from protocol.peer import Subtotal, TreeState
+
+
+class Answer(NamedTuple):
+    """That of one node, or of several, to the root's latest decision. See `Subtotal`."""
+
+    kind: str
+    totals: Totals
+    members: tuple[int, ...] = ()
+    problem: str = ""
+    height: int = 0
 
 
 def _identify(subtotal: Subtotal | None) -> int:
@@ -30,12 +45,14 @@ class Overlay:
         is_recovering: Whether to ask the neighbours for this node's ADMM state.
     """
 
-    def __init__(self, name: str, incarnation: int, report: Report) -> None:
+    def __init__(self, name: str, incarnation: int, report: Report, dropped: Counter[str]) -> None:
+        """`dropped` counts what the neighbours send that cannot be used, by the reason."""
         self.decisions = Decisions(name, incarnation)
         self.outgoing: dict[str, TreeState] = {}
         self.is_recovering = False
         self._name = name
         self._report = report
+        self._dropped = dropped
         self._incoming: dict[str, TreeState | None] = {}
         self._restarted: set[str] = set()
         self.begin_epoch([])
@@ -49,6 +66,10 @@ class Overlay:
         self._told: dict[str, object] = {}
         self._last_sent: dict[str, TreeState] = {}
         self._from_children: dict[str, Subtotal] = {}
+        # How many of each child's subtotals were refused. It is told each new count, and resends.
+        self._refused: Counter[str] = Counter()
+        # The sum over this node and its children, and that as a message, but for its totals.
+        self._answer = Answer("", {})
         self._subtotal: Subtotal | None = None
         self._subtotal_inputs: object = None
         self._boundary = sum(map(self._signed_link, self._incoming)) % DIGEST_RANGE
@@ -92,49 +113,70 @@ class Overlay:
     def is_root(self) -> bool:
         return self.tree.parent is None and self.tree.phase is TreePhase.SETTLED
 
-    def respond(self, pool: Callable[[list[Response]], Response | None]) -> None:
+    def respond(self, own_answer: Callable[[], Answer | None]) -> None:
         """Renew this node's subtotal, if all its children have answered and something is new.
 
-        `pool` adds this node's own response to theirs. It gives None if it cannot answer.
+        `own_answer` gives None if this node cannot answer.
         """
         if self.tree.phase is not TreePhase.SETTLED:
             return
         number = self.decisions.latest.number
-        children = []
+        children = {}
         for name in self.tree.children():
             subtotal = self._from_children.get(name)
             if subtotal is None or subtotal.decision_number != number:
                 return
-            children.append(subtotal)
-        inputs = (number, [child.boundary for child in children])
-        if inputs == self._subtotal_inputs:
+            children[name] = subtotal
+        boundaries = [child.boundary for child in children.values()]
+        if (number, boundaries) == self._subtotal_inputs or (answer := own_answer()) is None:
             return
-        response = pool([child.response for child in children])
-        if response is not None:
-            boundary = (self._boundary + sum(child.boundary for child in children)) % DIGEST_RANGE
-            self._subtotal = Subtotal(number, boundary, response)
-            self._subtotal_inputs = inputs
+        answer = answer._replace(totals=finite(answer.totals))
+        for name, child in children.items():
+            try:
+                answer = self._with_child(answer, child)
+            except BadMessageError as error:
+                self._dropped[error.reason] += 1
+                del self._from_children[name]
+                self._refused[name] += 1
+                return
+        boundary = (self._boundary + sum(boundaries)) % DIGEST_RANGE
+        self._answer = answer
+        self._subtotal = Subtotal(
+            number, boundary, answer.kind, b"", answer.members, answer.problem, answer.height
+        )
+        self._subtotal_inputs = number, boundaries
+
+    def _with_child(self, answer: Answer, child: Subtotal) -> Answer:
+        totals: Totals = {}
+        if not (problem := answer.problem or child.problem):
+            try:
+                totals = merged(answer.totals, decoded(child.totals))
+            except InputError as error:
+                problem = f"node {quoted(self._name)} and a neighbour {error}"
+        height = max(answer.height, child.height + 1)
+        return Answer(answer.kind, totals, answer.members + child.members, problem, height)
 
     def _current_subtotal(self) -> Subtotal | None:
         subtotal = self._subtotal
         is_current = subtotal and subtotal.decision_number == self.decisions.latest.number
         return subtotal if is_current else None
 
-    def total(self) -> Response | None:
-        """At the root: the whole network's response to the latest decision, once it has come."""
+    def total(self) -> Answer | None:
+        """At the root: the whole network's answer to the latest decision, once it has come."""
         subtotal = self._current_subtotal()
-        return subtotal.response if subtotal and not subtotal.boundary else None
+        return self._answer if subtotal and not subtotal.boundary else None
 
     def refresh(self) -> bool:
         """Bring `outgoing` up to date. Returns whether any neighbour has something new to hear."""
         has_news = False
-        for neighbour in self._incoming:
+        for neighbour, theirs in self._incoming.items():
             state = self.outgoing[neighbour] = self._state_for(neighbour)
             summary = (
                 (state.root, state.depth, state.is_child),
                 (state.config_number, state.decision_number, state.count_needed),
                 (state.subtotal_held, state.is_recovering, self.needs_state(neighbour)),
                 (state.config is None, state.decision is None, _identify(state.subtotal)),
+                theirs.subtotal_held if theirs and state.subtotal else 0,
             )
             has_news |= summary != self._told.get(neighbour)
             self._told[neighbour] = summary
@@ -160,21 +202,23 @@ class Overlay:
         config = decision = subtotal = None
         # Bodies may be large, so they keep to the tree unless a neighbour has lost them.
         if is_parent or tree.is_child(neighbour) or self.needs_state(neighbour):
-            if theirs.config_number < decisions.config_number:
+            if theirs.config_number < decisions.config.number:
                 config = decisions.config
             if theirs.decision_number < decisions.latest.number:
                 decision = decisions.latest
         own = self._current_subtotal()
         if is_parent and config is None and theirs.subtotal_held != _identify(own):
-            subtotal = own
+            if own and not own.totals:  # the root never needs them as bytes
+                self._subtotal = replace(own, totals=encode(self._answer.totals))
+            subtotal = self._current_subtotal()
         return TreeState(
             tree.root,
             tree.depth,
             is_parent,
-            decisions.config_number,
+            decisions.config.number,
             decisions.latest.number,
             decisions.count_needed,
-            _identify(self._from_children.get(neighbour)),
+            _identify(self._from_children.get(neighbour)) or self._refused[neighbour],
             self.is_recovering,
             config,
             decision,

@@ -1,4 +1,4 @@
-"""One node, with no sockets and no clock. The daemon and the simulator both drive this.
+"""One node's links and rounds, with no sockets and no clock. An engine says what they carry.
 
 A driver hands in what arrives with `receive`, calls `advance`, sends what that returns, and
 calls `advance` again when `receive` says so or `deadline` comes. Times are seconds, not negative.
@@ -7,58 +7,54 @@ calls `advance` again when `receive` says so or `deadline` comes. Times are seco
 import math
 from collections import Counter
 from collections.abc import Callable
+from typing import Generic, TypeVar
 
-from msgspec.structs import replace
-
-from node_service.learners import is_lockstep
 from node_service.network.changes import Change, Subject
+from node_service.network.engine import Engine, EngineContext
 from node_service.network.fault_injection import Channel
 from node_service.network.link import Identity, LinkEvent
 from node_service.network.membership import Membership
 from node_service.network.scheduler import AsyncScheduler, SyncScheduler
-from node_service.solve.admm.iteration import WarmStart
-from node_service.solve.engines.base import Engine, EngineContext
-from node_service.solve.engines.optimizer import OptimizerEngine
-from node_service.solve.engines.program import ProgramEngine
-from node_service.solve.engines.progress import progress_of, status_of
-from node_service.solve.learner import Learner, Minimiser, ModelOutput
-from node_service.solve.programs.program import Program
-from node_service.solve.row_buffer import RowBuffer
-from protocol.control import Assignment, Progress, Status
+from protocol.control import Assignment, Progress
 from protocol.errors import BadMessageError, listed
-from protocol.peer import Members, Update
+from protocol.peer import Update
 
 # Each with its recipient.
 Outgoing = list[tuple[str, bytes]]
 
 
-class Node:
+E = TypeVar("E", bound=Engine)
+
+
+class Peer(Generic[E]):
     def __init__(
         self,
-        name: str,
+        me: Identity,
         assignment: Assignment,
-        incarnation: int,
+        lockstep: bool,
         now: float,
-        on_change: Callable[[Change], None] = lambda change: None,
+        on_change: Callable[[Change], None],
     ) -> None:
         """`on_change` is told each change of neighbours, parent, members, config or verdict."""
         job = assignment.job
-        self.name = name
+        self.name = me.name
         self.deadline = now
         # It is shown each update before that is sent, with its recipient.
         self.on_send: Callable[[str, Update], None] | None = None
         self._on_change = on_change
-        self._context = EngineContext(name, incarnation, assignment, self._report)
-        self._lockstep = is_lockstep(job)
-        me = Identity(job.fingerprint(), name, incarnation)
+        self._dropped: Counter[str] = Counter()
+        self._context = EngineContext(
+            me.name, me.incarnation, assignment, self._report, self._dropped
+        )
+        self._lockstep = lockstep
         timeout = job.network.peer_timeout
         self._membership = Membership(me, assignment.neighbours, timeout, self._lockstep, now)
         self._links = self._membership.links
         self._scheduler = SyncScheduler() if self._lockstep else AsyncScheduler()
         is_faulty = job.faults.loss or job.faults.delay
-        self._channel = Channel(job.faults, job.run.seed, name) if is_faulty else None
+        self._channel = Channel(job.faults, job.run.seed, me.name) if is_faulty else None
         self._outbox: Outgoing = []
-        self._engine: Engine | None = None
+        self._engine: E | None = None
         self._epoch = self._round = 0
         # The links of this epoch, and those of them whose neighbours have not finished.
         self._present = self._awaited = self._membership.present()
@@ -66,29 +62,12 @@ class Node:
         self._spoke_at = self._started_at = now
         self._seconds = 0.0
         self._rounds = self._bytes_sent = 0
-        self._dropped: Counter[str] = Counter()
 
-    def load(
-        self,
-        learner: Learner,
-        now: float,
-        row_buffer: RowBuffer | None = None,
-        warm_start: WarmStart | None = None,
-    ) -> None:
-        """Start on this data; until then the node only greets, and its neighbours wait.
-
-        Loading again makes the whole network refit, from where it is.
-        """
+    def _start(self, engine: E, now: float) -> None:
+        """Until this is first called the node only greets, and its neighbours wait."""
         earlier = self._engine
-        if earlier and earlier.learner.parameters == learner.parameters:
-            warm_start = earlier.warm_start()
-        if isinstance(learner, Program):
-            self._engine = ProgramEngine(self._context, learner, row_buffer)
-        else:
-            assert isinstance(learner, Minimiser)
-            self._engine = OptimizerEngine(self._context, learner, row_buffer, warm_start)
+        self._engine = engine
         if earlier:
-            self._engine.steps = earlier.steps
             self._raise_epoch("it has read its data again", now)
         else:
             self._open_epoch(False, now)
@@ -207,9 +186,9 @@ class Node:
 
     def _next_work(self, engine: Engine, now: float) -> float:
         """When there is next something to do. Minus infinity means a round, now."""
-        chores_at = max(engine.prepare(now), now) if engine.row_buffer else math.inf
+        chores_at = max(engine.prepare(now), now) if engine.has_feed else math.inf
         # In arrival mode a node that has stopped still serves neighbours that restart.
-        if engine.verdict and self._lockstep:
+        if engine.has_stopped and self._lockstep:
             return math.inf
         due_at = self._scheduler.next_round_at(now)
         if due_at is None:
@@ -223,13 +202,16 @@ class Node:
             update = self._scheduler.take(link, self._round)
             if update is None:
                 continue
-            if not engine.on_message(link.name, update):
-                self._dropped["shape"] += 1
+            try:
+                engine.on_message(link.name, update)
+            except BadMessageError as error:
+                self._dropped[error.reason] += 1
                 link.newest = None  # so that a sound repeat of this round is news
-            elif update.final:
+                continue
+            if update.final:
                 self._awaited = [each for each in self._awaited if each is not link]
         # What a node that has stopped does for its neighbours is not counted as its work.
-        is_working = engine.verdict is None
+        is_working = not engine.has_stopped
         if is_working:
             self._seconds = now - self._started_at
         if engine.run_round(self._round + 1, now):
@@ -240,7 +222,7 @@ class Node:
 
     def _broadcast(self, engine: Engine, now: float) -> None:
         self._spoke_at = now
-        idle_grace = engine.idle_grace(self._scheduler) if engine.row_buffer else 0.0
+        idle_grace = engine.idle_grace(self._scheduler) if engine.has_feed else 0.0
         for link in self._present:
             update = engine.build_message(link.name, self._round)
             if self.on_send:
@@ -250,30 +232,12 @@ class Node:
                 self._bytes_sent += len(message)
 
     @property
-    def members(self) -> Members | None:
-        """The nodes and data that its model, and any verdict, belong to."""
-        return self._engine.members if self._engine else None
-
-    @property
     def has_stopped(self) -> bool:
-        return self._engine is not None and self._engine.verdict is not None
-
-    @property
-    def status(self) -> Status:
-        return status_of(self._engine) if self._engine else "waiting"
-
-    def model_output(self) -> ModelOutput | None:
-        return self._engine.model_output() if self._engine else None
-
-    def warm_start(self) -> WarmStart | None:
-        return self._engine.warm_start() if self._engine else None
+        return self._engine is not None and self._engine.has_stopped
 
     def progress(self) -> Progress:
-        known = (
-            progress_of(self._engine, self._epoch) if self._engine else Progress(epoch=self._epoch)
-        )
-        return replace(
-            known,
+        return Progress(
+            epoch=self._epoch,
             rounds=self._rounds,
             bytes_sent=self._bytes_sent,
             dropped=dict(self._dropped),

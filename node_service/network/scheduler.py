@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 
 from node_service.network.link import Link
-from node_service.solve.row_buffer import RowBuffer
 from protocol.peer import Update
 
 # Between rows, a stream's rounds are this many seconds apart, or it would use a whole core.
@@ -72,25 +71,20 @@ class AsyncScheduler:
             return self.waits_until
         return -math.inf if self._has_message else None
 
-    def due(self, links: Sequence[Link], round_: int, spoke_at: float) -> float:
+    def due(self, links: Sequence[Link], spoke_at: float) -> float:
         if links and not any(link.inbox for link in links):
             return math.inf
         return self._overdue(links, spoke_at)
 
     def due_while_streaming(
-        self,
-        links: Sequence[Link],
-        round_: int,
-        spoke_at: float,
-        row_buffer: RowBuffer,
-        row_at: float,
+        self, links: Sequence[Link], spoke_at: float, row_at: float, is_replay: bool, is_open: bool
     ) -> float:
         """A row is news too. So a stalled feed holds up nobody, nor does a stalled neighbour."""
         news_at = spoke_at + _REST if any(link.inbox for link in links) else math.inf
         overdue = self._overdue(links, spoke_at)
         return min(max(news_at, overdue), max(row_at, min(overdue, spoke_at + _LONGEST_ROW_WAIT)))
 
-    def idle_grace(self, row_buffer: RowBuffer) -> float:
+    def idle_grace(self, is_replay: bool) -> float:
         return _REST
 
     def _overdue(self, links: Sequence[Link], spoke_at: float) -> float:
@@ -142,25 +136,20 @@ class SyncScheduler:
     def next_round_at(self, now: float) -> float | None:
         return math.inf if self.missing else None
 
-    def due(self, links: Sequence[Link], round_: int, spoke_at: float) -> float:
+    def due(self, links: Sequence[Link], spoke_at: float) -> float:
         """Asked only once they are all in."""
         return -math.inf
 
     def due_while_streaming(
-        self,
-        links: Sequence[Link],
-        round_: int,
-        spoke_at: float,
-        row_buffer: RowBuffer,
-        row_at: float,
+        self, links: Sequence[Link], spoke_at: float, row_at: float, is_replay: bool, is_open: bool
     ) -> float:
         """A replay's row is waited for, since it is the tick. A live feed's is not."""
-        if not row_buffer.open:
+        if not is_open:
             return -math.inf
-        return row_at if row_buffer.replay else min(row_at, spoke_at + _REST)
+        return row_at if is_replay else min(row_at, spoke_at + _REST)
 
-    def idle_grace(self, row_buffer: RowBuffer) -> float:
-        return 0.0 if row_buffer.replay else _REST
+    def idle_grace(self, is_replay: bool) -> float:
+        return 0.0 if is_replay else _REST
 
     def take(self, link: Link, round_: int) -> Update | None:
         return link.inbox.pop(round_)

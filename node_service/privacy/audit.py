@@ -9,26 +9,17 @@ from pathlib import Path
 import msgspec
 
 from protocol.errors import InputError
-from protocol.peer import Evaluation, FoldResponse, Stats, Sums, Update
+from protocol.peer import Update
 
 _FORMAT = 1
 _INTERVAL = 1.0
-_RESPONSES = {
-    Stats: "moments",
-    Evaluation: "evaluation",
-    FoldResponse: "fold sums",
-    Sums: "fit sums",
-}
 
 
 def kinds_in(update: Update) -> Iterator[str]:
     """What a message to a neighbour holds, beyond the sender's place in the tree."""
     state = update.tree_state
-    response = state.subtotal and state.subtotal.response
-    if isinstance(response, Stats) and not response.moments.weight:
-        yield "membership"
-    elif response:
-        yield _RESPONSES[type(response)]
+    if state.subtotal:
+        yield state.subtotal.kind
     parts = {
         "solver config": state.config,
         "decision": state.decision,
@@ -36,8 +27,8 @@ def kinds_in(update: Update) -> Iterator[str]:
         "program data": update.program_data,
     }
     yield from (kind for kind, part in parts.items() if part is not None)
-    if update.parcel:
-        yield update.parcel.kind
+    if update.payload:
+        yield update.payload.kind
 
 
 class Audit:

@@ -1,100 +1,119 @@
-"""What a batch site's rows would give away: its policy's verdict, or a warning if it has none."""
+"""What a batch site's rows would give away, by its policy's rules or by those of masking."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from node_service.data.design.categories import canonical, key_of
-from node_service.data.design.labels import class_of
-from node_service.learners import learner_settings
-from node_service.learners.statistics.folds import RowFolds
-from node_service.learners.statistics.settings import Tuning
-from node_service.privacy.census import Census
-from node_service.privacy.policy import SUMMARISING, Policy
-from node_service.solve.learner import Learner, Rows
+from node_service.data.design.classes import class_of
+from node_service.data.design.design import Batch, Levels
+from node_service.privacy.group_counts import GroupCounts
+from node_service.privacy.policy import Policy, RefusalError
 from protocol.errors import quoted
-from protocol.job import Job
-from protocol.limits import MIN_MASKED_GROUP
-from protocol.peer import Array, Column
+from protocol.job import Data
+from protocol.limits import MAX_MASKED_LEVEL_BYTES, MIN_MASKED_GROUP
+from protocol.notices import NODE, Notice
+from protocol.peer import Array
 
+# The key of each notice that a node's messages give rows away. A lone node does not show it.
+EXPOSURE = "exposure"
 # The moments and one gradient give away so few rows whole.
 _FEW_ROWS = 3
+# Between these, a column's squares keep all their digits in fixed point.
+_LEAST_SIZE = 1e-25
+_GREATEST_SIZE = 1e25
 
 
 class Disclosure:
     """Counts a site's rows as they are read.
 
     Attributes:
-        spellings: The levels of each category, by their codes in the census.
+        counts: Of the features and any numeric target, with a category as one column of codes.
     """
 
-    def __init__(self, job: Job, site: str, policy: Policy | None) -> None:
-        self.spellings: Mapping[str, Sequence[str]] = {}
-        self._job = job
-        self._site = site
+    def __init__(self, data: Data, has_classes: bool, policy: Policy | None) -> None:
+        self._data = data
+        self._has_classes = has_classes
         self._policy = policy
-        settings = learner_settings(job)
-        self._has_classes = job.data.target == settings.label_column(job.data)
-        target = None if self._has_classes else job.data.target
-        self._columns = [*(job.data.features or ()), *filter(None, [target])]
-        self.census = self._new_census()
-        is_folded = policy and isinstance(settings, Tuning) and settings.is_cross_validated
-        self._folds = RowFolds(settings) if is_folded and isinstance(settings, Tuning) else None
-        self._by_fold: dict[str, Census] = {}
+        target = None if has_classes else data.target
+        self._columns = [*(data.features or ()), *filter(None, [target])]
+        self.counts = self._new_counts()
+        self._by_fold: dict[str, GroupCounts] = {}
 
-    def _new_census(self) -> Census:
+    def _new_counts(self) -> GroupCounts:
         few = max(MIN_MASKED_GROUP, self._policy.min_group_rows if self._policy else 0)
-        return Census(self._columns, self._job.data.categories, few)
+        return GroupCounts(self._columns, self._data.categories, few)
 
-    def add(self, values: Array, rows: Rows) -> None:
-        """`values` are those rows as they were read, with a category as one column of codes."""
+    def add(self, values: Array, batch: Batch) -> None:
+        """`values` are the batch's rows as they were read."""
         values = values[:, : len(self._columns)]
-        kept = slice(None) if rows.weights is None else np.flatnonzero(rows.weights)
-        self._count(self.census, values, rows, kept)
-        for fold, places in self._folds.assign(rows, self._site).items() if self._folds else ():
-            self._count(self._by_fold.setdefault(fold, self._new_census()), values, rows, places)
+        kept = slice(None) if batch.weights is None else np.flatnonzero(batch.weights)
+        self._count(self.counts, values, batch, kept)
+        for fold, places in batch.folds.items() if self._policy else ():
+            self._count(self._by_fold.setdefault(fold, self._new_counts()), values, batch, places)
 
-    def _count(self, census: Census, values: Array, rows: Rows, kept: np.ndarray | slice) -> None:
-        labels = rows.labels if self._has_classes else []
+    def _count(
+        self, counts: GroupCounts, values: Array, batch: Batch, kept: np.ndarray | slice
+    ) -> None:
+        labels = batch.labels if self._has_classes else []
         if labels and not isinstance(kept, slice):
             labels = [labels[at] for at in kept.tolist()]
-        census.add(values[kept], labels, None if rows.weights is None else rows.weights[kept])
+        counts.add(values[kept], labels, None if batch.weights is None else batch.weights[kept])
 
-    def _classes(self, census: Census) -> list[int]:
-        counts: Counter[str] = Counter()
-        for label, count in census.labels.items():
-            counts[key_of(class_of(label, self._job.data.positive))] += count
-        return list(counts.values())
+    def _classes(self, counts: GroupCounts) -> list[int]:
+        classes: Counter[str] = Counter()
+        for label, count in counts.labels.items():
+            classes[key_of(class_of(label, self._data.positive))] += count
+        return list(classes.values())
 
-    def levels(self) -> Counter[Column]:
-        counts: Counter[Column] = Counter()
-        for name in self.census.categories:
-            for code, count in self.census.values[name].items():
-                counts[Column(name, self.spellings[name][int(code)])] += count
-        for label, count in self.census.labels.items():
-            counts[Column(str(self._job.data.target), canonical(label))] += count
-        return counts
+    def check_policy(self, parameters: int) -> None:
+        """`parameters` counts one for a category with unlisted levels. Raises `RefusalError`."""
+        if self._policy is None:
+            return
+        classes = self._classes(self.counts)
+        unlisted = set(self.counts.categories).difference(self._data.levels or ())
+        parameters += sum(len(self.counts.values[name]) - 2 for name in unlisted)
+        parameters *= max(len(classes) - 1, 1)
+        self._policy.check_rows(self.counts, classes, parameters)
+        for counts in self._by_fold.values():
+            self._policy.check_rows(counts, self._classes(counts), parameters, "one of its folds")
 
-    def check(self, policy: Policy, learner: Learner) -> None:
-        """Raises `RefusalError`."""
-        classes = self._classes(self.census)
-        unlisted = set(self.census.categories).difference(self._job.data.levels or ())
-        columns = len(learner.parameters) + sum(len(self.census.values[n]) - 2 for n in unlisted)
-        parameters = columns * max(len(classes) - 1, 1)
-        policy.check_rows(self.census, classes, parameters)
-        for census in self._by_fold.values():
-            policy.check_rows(census, self._classes(census), parameters, "one of its folds")
+    def check_maskable(self, levels: Levels) -> None:
+        """Raises `RefusalError` if a masked sum could not hold these rows."""
+        sizes = dict(zip(map(quoted, self._columns), self.counts.sizes, strict=True))
+        for name, size in (sizes | {"the weights": self.counts.weight}).items():
+            if size and not _LEAST_SIZE < size < _GREATEST_SIZE:
+                raise RefusalError(f"the size of {name} is outside masking's fixed-point range")
+        labels = [canonical(label) for label in self.counts.labels]
+        for name, texts in {**levels, str(self._data.target): labels}.items():
+            if any(len(text.encode()) > MAX_MASKED_LEVEL_BYTES for text in texts):
+                raise RefusalError(
+                    f"a level of {quoted(name)} is past the limit of {MAX_MASKED_LEVEL_BYTES} bytes"
+                )
 
-    def warnings(self) -> tuple[str, ...]:
-        """For a site with no policy. They do not say which column it is."""
-        census = self.census
-        if self._job.kind not in SUMMARISING or not census.rows:
-            return ()
-        if census.rows <= _FEW_ROWS:
+    def sides(self, means: Array) -> Array:
+        """How many rows are at or below each column's pooled mean, and how many above.
+
+        A column with many values here singles nobody out, and counts as enough on both sides.
+        """
+        sides = np.zeros((2, len(means)))
+        for at, name in enumerate(self._columns):
+            counts = self.counts.values.get(name)
+            if counts is None or name in self.counts.categories:
+                sides[:, at] = MIN_MASKED_GROUP
+                continue
+            for value, count in counts.items():
+                sides[int(value > means[at]), at] += count
+        return sides
+
+    def exposure(self, has_products: bool) -> list[Notice]:
+        """For plain sums of the columns, and maybe of their products. It names no column."""
+        if not self.counts.rows:
+            return []
+        if self.counts.rows <= _FEW_ROWS:
             what = "has so few rows that its neighbours can work them out"
-        elif self._job.kind != "average" and census.column_with_a_small_group(2):
+        elif has_products and self.counts.column_with_a_small_group(2):
             what = "has a row that stands alone in some column, so its neighbours can work it out"
         else:
-            return ()
-        return (f"node {quoted(self._site)} {what}: to prevent that, use masking or a --policy",)
+            return []
+        return [Notice(EXPOSURE, f"{NODE} {what}: to prevent that, use masking or a --policy")]

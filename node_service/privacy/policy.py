@@ -6,16 +6,10 @@ A refusal names the rule and perhaps a column of the job, and never a value or a
 import math
 from collections.abc import Iterable
 
-from node_service.privacy.census import Census
+from node_service.privacy.group_counts import GroupCounts
 from protocol.errors import quoted
 from protocol.job import Job
 from protocol.settings import Count, Positive, Section
-
-# Their messages hold sums over many rows. Any other learner's hold single rows, or what is as good.
-SUMMARISING = {
-    *("average", "least-squares", "ridge", "lasso", "elastic-net", "huber", "poisson", "logistic"),
-    *("svm", "mle", "map", "rls", "lms", "kmeans", "gaussian-mixture"),
-}
 
 
 class RefusalError(Exception):
@@ -38,16 +32,14 @@ class Policy(Section, frozen=True):
         shown = f"{rule} = {value:g}" if type(value) in (int, float) else rule
         return RefusalError(f"its policy has {shown}, and {what}")
 
-    def check_learner(self, job: Job) -> None:
+    def check_learner(self, job: Job, sends_only_sums: bool) -> None:
         kind = quoted(job.kind)
         if self.learners is not None and job.kind not in self.learners:
             raise self.refusal("learners", f"{kind} is not among them")
-        if self.learners is None and job.kind not in SUMMARISING:
+        if self.learners is None and not sends_only_sums:
             raise RefusalError(f"its policy allows {kind} only if it is listed under learners")
         if self.require_masking and not job.privacy.masked:
             raise self.refusal("require_masking", "the job does not set privacy.masked")
-        if self.min_group_rows > 1 and job.learner.get("algorithm") == "admm":
-            raise self.refusal("min_group_rows", 'that needs learner.algorithm = "tree"')
 
     def check_columns(self, names: Iterable[str], are_the_jobs: bool = True) -> None:
         """Names that the job has not given are the site's own, and are not told."""
@@ -60,18 +52,18 @@ class Policy(Section, frozen=True):
         return max(self.min_rows, math.ceil(parameters / self.max_parameters_per_row))
 
     def check_rows(
-        self, census: Census, classes: Iterable[int], parameters: int, where: str = "it"
+        self, counts: GroupCounts, classes: Iterable[int], parameters: int, where: str = "it"
     ) -> None:
         """A site with no row gives nothing away."""
-        if not census.rows:
+        if not counts.rows:
             return
         # Equal weights must not fall short by rounding.
-        rows = census.effective_rows * (1 + 1e-9)
+        rows = counts.effective_rows * (1 + 1e-9)
         if rows < self.min_rows:
             raise self.refusal("min_rows", f"{where} has fewer")
         if rows < self.least_rows(parameters):
             raise self.refusal("max_parameters_per_row", f"{where} has too few rows for this model")
-        if name := census.column_with_a_small_group(self.min_group_rows):
+        if name := counts.column_with_a_small_group(self.min_group_rows):
             raise self.refusal("min_group_rows", f"{where} has a smaller group in {quoted(name)}")
         if any(count < self.min_group_rows for count in classes):
             raise self.refusal("min_group_rows", f"{where} has a smaller class")

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from node_service.privacy.audit import Audit
 from node_service.privacy.ledger import Ledger
 from node_service.service.checkpoint.store import StateFolder
-from node_service.service.checkpoint.writer import CheckpointWriter
+from node_service.service.checkpoint_writer import CheckpointWriter
 from node_service.service.outputs.sinks import Outputs
 from node_service.service.runner import Runner, RunnerContext
 from node_service.service.site import Site
@@ -30,6 +30,7 @@ from protocol.control import (
     Progress,
     Report,
 )
+from protocol.notices import texts
 from protocol.result import Result, node_result, result_from, waiting_result
 from protocol.transport import topics
 from protocol.transport.addresses import is_wildcard, split_address
@@ -128,7 +129,7 @@ class Daemon:
             self._outputs,
             self._on_beat,
             self._on_news,
-            Ledger(secret, state.read_rolls(), state.write_rolls) if state else Ledger(secret),
+            Ledger(secret, state.read_ledger(), state.write_ledger) if state else Ledger(secret),
             state,
             self._audit,
         )
@@ -237,9 +238,9 @@ class Daemon:
 
     def _progress(self) -> Progress:
         progress = self._runner.progress() if self._runner else Progress()
-        if self._checkpoint_writer and (warnings := self._checkpoint_writer.folder.warnings):
-            return replace(progress, warnings=progress.warnings + warnings)
-        return progress
+        of_disk = self._checkpoint_writer.folder.notices() if self._checkpoint_writer else []
+        notices = tuple(each.at(self._site.name) for each in (*progress.notices, *of_disk))
+        return replace(progress, notices=notices, warnings=tuple(texts(notices)))
 
     def _report(self, progress: Progress) -> Report:
         held = self._runner.assignment if self._runner else None

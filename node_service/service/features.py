@@ -10,20 +10,19 @@ from node_service.data.feeds.address import Address
 from node_service.data.tables.dialect import simplified
 from node_service.data.tables.profile import Kind, Profile, profile_of
 from node_service.data.tables.table import Table
-from node_service.learners import is_stream, learner_settings, learner_type
-from node_service.service.site import columns_with_label, is_table
-from node_service.solve.learner import Minimiser
+from node_service.learners.jobs import columns_read, learner_settings
+from node_service.learners.registry import spec_of
+from node_service.service.site import is_table
 from protocol.errors import InputError, listed, quoted
 from protocol.job import Job, check_features
+from protocol.notices import Notice
 
 _MOST_LEVELS_SUGGESTED = 30
 
 
 class Choice(NamedTuple):
     job: Job
-    warnings: tuple[str, ...] = ()
-    # Whether some feature has no value in these files, and so may be a category elsewhere.
-    has_empty_feature: bool = False
+    notices: tuple[Notice, ...] = ()
 
 
 def choose_features(job: Job, sources: Sequence[Address], *, sort: bool = False) -> Choice:
@@ -31,14 +30,14 @@ def choose_features(job: Job, sources: Sequence[Address], *, sort: bool = False)
     features = job.data.features
     if features is None:
         features = learner_settings(job).default_features()
-    has_own_columns = learner_type(job.kind).has_own_columns
+    has_own_columns = spec_of(job.kind).input.has_own_columns
     if features is None and has_own_columns and not sort:
         return Choice(job)
     tables = [source for source in sources if is_table(source, job.data)]
-    warnings: list[str] = []
+    notices: list[Notice] = []
     kinds: dict[str, set[Kind]] = {}
     if features is None:
-        features, warnings = _default_features(job, tables, has_own_columns)
+        features, notices = _default_features(job, tables, has_own_columns)
         if sort and not has_own_columns:
             features = tuple(sorted(features))
     elif features:
@@ -53,18 +52,12 @@ def choose_features(job: Job, sources: Sequence[Address], *, sort: bool = False)
     job = replace(job, data=data)
     learner_settings(job)
     _check_categories(job)
-    return Choice(job, tuple(warnings), {Kind.EMPTY} in kinds.values())
-
-
-def takes_categories(job: Job) -> bool:
-    """Whether the learner can find the levels for itself."""
-    learner = learner_type(job.kind)
-    return issubclass(learner, Minimiser) and learner.takes_categories and not is_stream(job)
+    return Choice(job, tuple(notices))
 
 
 def likely_categories(job: Job, sources: Sequence[Address]) -> list[str]:
     """The unused columns of text in which a few values recur, unlike names or remarks."""
-    if not takes_categories(job):
+    if not spec_of(job.kind).input.finds_levels:
         return []
     samples: dict[str, list[str]] = {}
     for source in sources:
@@ -81,7 +74,7 @@ def likely_categories(job: Job, sources: Sequence[Address]) -> list[str]:
 def _check_categories(job: Job) -> None:
     data = job.data
     unlisted = [name for name in data.categories if name not in (data.levels or {})]
-    if unlisted and not takes_categories(job):
+    if unlisted and not spec_of(job.kind).input.finds_levels:
         raise InputError(
             f"the feature {quoted(unlisted[0])} is a category, and {quoted(job.kind)} cannot find "
             "its levels for itself: list them in data.levels"
@@ -90,7 +83,7 @@ def _check_categories(job: Job) -> None:
 
 def _unused_columns(job: Job, source: Address) -> list[Profile]:
     """The profiles of the columns to which the job gives no role."""
-    taken = columns_with_label(job)
+    taken = columns_read(job)
     table = Table(source.path, job.data, taken)
     table.source.refuses_a_total = False
     used = {table.names[table.position(name)] for name in taken}
@@ -100,7 +93,7 @@ def _unused_columns(job: Job, source: Address) -> list[Profile]:
 def _kinds_of(job: Job, features: Sequence[str], tables: Sequence[Address]) -> dict[str, set[Kind]]:
     kinds: dict[str, set[Kind]] = {}
     for source in tables:
-        table = Table(source.path, job.data, [*features, *columns_with_label(job)])
+        table = Table(source.path, job.data, [*features, *columns_read(job)])
         table.source.refuses_a_total = False
         try:
             profiles = profile_of(table, features)
@@ -114,10 +107,10 @@ def _kinds_of(job: Job, features: Sequence[str], tables: Sequence[Address]) -> d
 
 def _default_features(
     job: Job, tables: Sequence[Address], empty_too: bool
-) -> tuple[tuple[str, ...], list[str]]:
+) -> tuple[tuple[str, ...], list[Notice]]:
     """The columns with no other role that hold numbers or truth values in any file, in file order.
 
-    Returns them with warnings about those left out, and about those that seem no measurements.
+    Returns them with notices of those left out, and of those that seem no measurements.
     """
     if not tables:
         raise InputError(
@@ -134,7 +127,7 @@ def _default_features(
 
     features = []
     left_out: dict[str, list[str]] = {}
-    warnings = []
+    notices = []
     for name, profiles in columns.items():
         kind = _kind_overall(profiles)
         is_usable = kind in (Kind.NUMBER, Kind.TRUTH) or (empty_too and kind is Kind.EMPTY)
@@ -150,16 +143,18 @@ def _default_features(
             features.append(name)
             likenesses = {each.looks_like() for each in profiles if each.kind is Kind.NUMBER}
             if len(likenesses) == 1 and (likeness := likenesses.pop()):
-                warnings.append(
+                text = (
                     f"the feature {quoted(name)} looks like {likeness}: "
                     "to leave it out, list the others in data.features"
                 )
+                notices.append(Notice(f"feature {name}", text))
     if not features and (job.data.target is None or not job.data.intercept):
         raise InputError(f"{tables[0].path} has no numeric column to use as a feature")
     for why, names in left_out.items():
         quotes = listed([quoted(name) for name in names], most=200)
-        warnings.append(f"left out of the default features: {quotes}; {why}")
-    return tuple(features), warnings
+        text = f"left out of the default features: {quotes}; {why}"
+        notices.append(Notice(f"left out {names[0]}", text))
+    return tuple(features), notices
 
 
 _WHY_LEFT_OUT = {

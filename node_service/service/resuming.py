@@ -11,8 +11,9 @@ from node_service.service.checkpoint.job_change import carry_over
 from node_service.service.checkpoint.store import StateFolder
 from node_service.service.loading import Loaded, load
 from node_service.service.site import Site
-from protocol.errors import InputError, quoted
+from protocol.errors import InputError
 from protocol.job import MASKING_NEEDS_KEYS, Job
+from protocol.notices import NODE, Notice
 from protocol.transport.keys import Keyring
 
 
@@ -50,6 +51,6 @@ def resume(
     else:
         outcome = "goes on from what it had learnt"
     if outcome:
-        note = f"{carried.changed} changed, so node {quoted(site.name)} {outcome}"
-        loaded.learner.data_warnings += (note,)
+        text = f"{carried.changed} changed, so {NODE} {outcome}"
+        loaded.learner.notices.set(Notice("job changed", text))
     return loaded

@@ -1,9 +1,11 @@
 """One job at one node: the core on the real clock, with its feed and its outputs."""
 
+import asyncio
 import logging
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum
 from functools import partial
 
 from msgspec.structs import replace
@@ -12,11 +14,11 @@ from node_service.data.feeds.feed import Feed
 from node_service.network.changes import log_change
 from node_service.network.link import LONGEST_REPEAT_INTERVAL
 from node_service.network.membership import CONNECTING, UP
-from node_service.network.peer import Node
 from node_service.privacy.audit import Audit
 from node_service.privacy.ledger import Ledger
 from node_service.service.checkpoint.format import Checkpoint
 from node_service.service.checkpoint.store import StateFolder
+from node_service.service.core import Core
 from node_service.service.loading import Loaded
 from node_service.service.outputs.events import EventEmitter
 from node_service.service.outputs.sinks import Outputs
@@ -31,6 +33,7 @@ from protocol.codec import encode
 from protocol.control import IDLE_REPORT_INTERVAL, Assignment, Progress
 from protocol.errors import InputError, quoted
 from protocol.events import Estimate
+from protocol.notices import NODE, Notice, fault
 from protocol.transport import topics
 from protocol.transport.addresses import split_address
 
@@ -57,6 +60,17 @@ class RunnerContext:
     audit: Audit | None = None
 
 
+class State(Enum):
+    """What a runner is doing with its site's data."""
+
+    # Reading it for a job that the core has not begun.
+    LOADING = "loading"
+    RUNNING = "running"
+    # Reading it again, while the core goes on with the old.
+    RELOADING = "reloading"
+    CLOSED = "closed"
+
+
 class Runner:
     def __init__(
         self, context: RunnerContext, assignment: Assignment, saved: Checkpoint | None
@@ -70,12 +84,12 @@ class Runner:
         self._emitter: EventEmitter | None = None
         # Until the data is loaded, the work in this still stands.
         self._earlier = Earlier(saved)
-        # One for another job, which came while the data was being loaded.
+        # What has been asked for while the data is being read: another job, or to read it again.
         self._next_assignment: Assignment | None = None
+        self._is_reload_wanted = False
         self._timer = Timer(self._supervisor, self.advance)
-        self._closed = self._had_stopped = self._loading = self._load_again = False
-        self._advance_is_due = False
-        self._reload_warning = ""
+        self._refill_handle: asyncio.Handle | None = None
+        self._had_stopped = False
         self._new_core(assignment)
         self._load()
 
@@ -85,7 +99,7 @@ class Runner:
 
     def _new_core(self, assignment: Assignment) -> None:
         self.assignment = assignment
-        self.node = Node(
+        self.node = Core(
             self._context.site.name, assignment, time.time_ns(), time.monotonic(), log_change
         )
         if self._context.audit:
@@ -110,7 +124,7 @@ class Runner:
         self.advance()
 
     def _change_job(self, assignment: Assignment) -> None:
-        if self._loading:
+        if self._state is not State.RUNNING:
             self._next_assignment = assignment
             return
         channels = self.feed.hand_over() if self.feed else self._earlier.channels
@@ -124,10 +138,10 @@ class Runner:
         """Read a batch node's file again."""
         if self.feed:
             log.info("a stream has nothing to read again")
-        elif self._loading:
-            self._load_again = True
-        else:
+        elif self._state is State.RUNNING:
             self._load()
+        else:
+            self._is_reload_wanted = True
 
     def _load(self) -> None:
         """In a thread, so that the node keeps talking while it reads."""
@@ -143,13 +157,16 @@ class Runner:
             except InputError as error:
                 return error
 
-        self._loading = True
-        self._load_again = False
+        self._state = State.RELOADING if self._loaded else State.LOADING
+        self._is_reload_wanted = False
         self._supervisor.in_thread(read, self._on_loaded)
 
     def _on_loaded(self, loaded: Loaded | InputError) -> None:
-        self._loading = False
-        self._reload_warning = ""
+        if self._state is State.CLOSED:
+            if isinstance(loaded, Loaded) and loaded.feed:
+                loaded.feed.close()
+            return
+        self._state = State.RUNNING
         if isinstance(loaded, Loaded):
             if not loaded.learner.refusal:
                 self._earlier = Earlier()
@@ -157,25 +174,26 @@ class Runner:
                 loaded.feed.start(partial(self._supervisor.from_thread, self.advance))
             self._start(loaded)
         elif self._loaded:
-            # The complaint may quote a cell.
-            is_private = self._context.site.policy or self.assignment.job.privacy.masked
-            why = "its own log says why" if is_private else loaded
-            self._reload_warning = f"node {quoted(self.node.name)} keeps its old data: {why}"
-            if is_private:
-                log.warning("%s", loaded)
+            self._loaded.learner.notices.set(self._reload_notice(loaded))
         elif self._next_assignment:
             self._heartbeat_thread.close()
             self._new_core(self._next_assignment)
             self._next_assignment = None
-            self._load_again = True
+            self._is_reload_wanted = True
         else:
             raise loaded
-        if self._closed:
-            self.close()
-        elif self._next_assignment:
+        if self._next_assignment:
             self.reassign(self._next_assignment)
-        elif self._load_again:
+        elif self._is_reload_wanted:
             self.reload()
+
+    def _reload_notice(self, error: InputError) -> Notice:
+        """The complaint may quote a cell, which must not leave a private site."""
+        why = str(error)
+        if self._context.site.policy or self.assignment.job.privacy.masked:
+            log.warning("%s", why)
+            why = "its own log says why"
+        return fault("reload", f"{NODE} keeps its old data: {why}")
 
     def _start(self, loaded: Loaded) -> None:
         self._loaded = loaded
@@ -193,7 +211,7 @@ class Runner:
             self.advance()
 
     def advance(self) -> None:
-        if self._closed:
+        if self._state is State.CLOSED:
             return
         node = self.node
         feed = row_buffer = None
@@ -211,16 +229,17 @@ class Runner:
                 self._emit_events()
             if node.deadline > now:
                 break
-        if feed and row_buffer and self._may_refill(feed, row_buffer) and not self._advance_is_due:
-            self._advance_is_due = True
-            self._loop.call_soon(self._supervisor.guarded(self._advance_again))
+        if feed and row_buffer and self._may_refill(feed, row_buffer) and not self._refill_handle:
+            self._refill_handle = self._loop.call_soon(
+                self._supervisor.guarded(self._advance_again)
+            )
         if node.has_stopped != self._had_stopped:
             self._had_stopped = node.has_stopped
             self._context.on_news()
         self._timer.set(node.deadline)
 
     def _advance_again(self) -> None:
-        self._advance_is_due = False
+        self._refill_handle = None
         self.advance()
 
     def _may_refill(self, feed: Feed, row_buffer: RowBuffer) -> bool:
@@ -286,15 +305,13 @@ class Runner:
             other: self._peer_sockets.explain(other, state)
             for other, state in progress.links.items()
         }
-        warnings = [
-            f"the link from {name} to {quoted(other)} is down: {state}"
+        notices = [
+            fault(f"link {other}", f"the link from {name} to {quoted(other)} is down: {state}")
             for other, state in links.items()
             if state not in (UP, CONNECTING)
         ]
-        if self._outputs:
-            warnings += [f"node {name}: {warning}" for warning in self._outputs.warnings()]
-        warnings += filter(None, [self._reload_warning])
-        progress = replace(progress, links=links, warnings=(*progress.warnings, *warnings))
+        notices += self._outputs.notices() if self._outputs else ()
+        progress = replace(progress, links=links, notices=(*progress.notices, *notices))
         if feed := self.feed:
             state, age, _ = feed.health()
             progress = replace(progress, overflow=feed.overflow, feed_state=state, row_age=age)
@@ -304,7 +321,7 @@ class Runner:
         return progress
 
     def close(self) -> None:
-        self._closed = True
+        self._state = State.CLOSED
         self._heartbeat_thread.close()
         if self.feed:
             self.feed.close()

@@ -1,24 +1,22 @@
-"""What is particular to one site, and the learner that a job asks of it."""
+"""What is particular to one site, and whether its sources suit a job."""
 
 from dataclasses import dataclass
 from pathlib import Path
 
 from msgspec import UNSET
-from msgspec.structs import replace
 
-from node_service.data.design.categories import FixedCoding, listed_levels
+from node_service.data.design.categories import listed_levels
 from node_service.data.feeds.address import Address
 from node_service.data.feeds.payloads.detection import names_its_fields
 from node_service.data.tables.columns import Roles
 from node_service.data.tables.table import signature_of
 from node_service.data.tables.text import CodePage, read_lines
-from node_service.learners import is_stream, learner_settings, learner_type
-from node_service.learners.weighting import Weighting
+from node_service.learners.jobs import is_stream, learner_settings
 from node_service.privacy.policy import Policy
-from node_service.solve.learner import Learner
 from protocol.errors import InputError, quoted
 from protocol.job import Data, Job
 from protocol.limits import MAX_FEEDS
+from protocol.notices import Notice
 
 
 @dataclass(frozen=True)
@@ -35,8 +33,8 @@ class Site:
     state: Path | None = None
     # Modules or files that define losses of the user's own.
     plugins: tuple[str, ...] = ()
-    # Warnings about the choice of features, if that was made before the node started.
-    feature_warnings: tuple[str, ...] = ()
+    # On the choice of features, if that was made before the node started.
+    feature_notices: tuple[Notice, ...] = ()
     # Live feeds whose fields are joined with those of `source`.
     more_feeds: tuple[Address, ...] = ()
     policy: Policy | None = None
@@ -46,20 +44,6 @@ class Site:
     @property
     def sources(self) -> tuple[Address, ...]:
         return (self.source, *self.more_feeds)
-
-
-def weighting_of(job: Job) -> Weighting:
-    settings = learner_settings(job)
-    return settings if isinstance(settings, Weighting) else Weighting()
-
-
-def columns_of(job: Job) -> list[str]:
-    """The numeric columns: the features, the target, the learner's extras, and the weight."""
-    settings = learner_settings(job)
-    target = job.data.target
-    target = None if target == settings.label_column(job.data) else target
-    roles = (target, *settings.extra_columns(), weighting_of(job).column)
-    return [*(job.data.features or ()), *(name for name in roles if name is not None)]
 
 
 def check_source(job: Job, site: Site) -> None:
@@ -79,20 +63,6 @@ def check_source(job: Job, site: Site) -> None:
     for at, source in enumerate(live):
         if source in live[:at]:
             raise InputError(f"node {name} has the feed {source} twice")
-
-
-def new_learner(job: Job) -> Learner:
-    """For features with listed levels, it is given the columns that those become."""
-    data = job.data
-    if data.levels and data.features:
-        data = replace(data, features=FixedCoding(data, listed_levels(data)).names)
-    return learner_type(job.kind)(learner_settings(job), data)
-
-
-def columns_with_label(job: Job) -> list[str]:
-    """Every column that the job reads: `columns_of`, and then the label if there is one."""
-    label = learner_settings(job).label_column(job.data)
-    return [*columns_of(job), *filter(None, [label])]
 
 
 def roles_of(job: Job) -> Roles:

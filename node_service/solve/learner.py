@@ -1,62 +1,60 @@
-"""What a learner must supply.
+"""What an engine needs of a learner, which holds one node's data.
 
-A learner holds one node's data. Most are a `Minimiser`: the nodes pool their `moments`, one of
-them turns the sum into a `preconditioner`, and each then states its `cost` in that preconditioner's
-working coordinates. The others are a `Program`.
+Most are a `Minimiser`: the nodes pool their `moments`, the root turns the total into an
+`Agreement`, and each node then states its `LocalFit` under that. The others are a `Program`.
 """
 
 import math
-import zlib
 from abc import ABC, abstractmethod
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple, Self
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
-import numpy as np
+from msgspec.structs import replace
 
+from node_service.data.counts import RowCounts
+from node_service.data.design.design import Batch, Design
+from node_service.network.communicator import Communicator, Steps
+from node_service.network.totals import Totals, values_of
 from node_service.privacy.policy import Policy
-from node_service.solve.objective import LocalObjective
-from protocol.errors import InputError, quoted
-from protocol.job import Data, Run
-from protocol.peer import Array, Moments, Preconditioner, Termination
-from protocol.result import Result
-from protocol.settings import Section
+from node_service.solve.messages import (
+    Agreement,
+    Ask,
+    Asking,
+    CountRows,
+    PenaltyPath,
+    Summarise,
+    Verdict,
+)
+from node_service.solve.objective import NOT_FINITE, Objective
+from protocol.errors import BadMessageError, InputError
+from protocol.job import Data, Job
+from protocol.notices import Notice, Notices
+from protocol.peer import Array
 
 MetricKind = Literal["full", "diagonal", "scalar"]
-# What a linear score stands for: a mean, a count's log-mean, a class's log-odds, or only a side.
-TargetKind = Literal["number", "count", "class", "margin"]
 
 
 @dataclass(frozen=True)
-class Rows:
-    """A block of rows. They are complete, unless the learner keeps gaps."""
+class Setup:
+    """What a learner is built from, beside its settings. Only rows are given to it later."""
 
-    features: Array
-    target: Array | None = None
-    weights: Array | None = None
-    # The lower Cholesky factor of these rows' noise covariance.
-    noise_root: Array | None = None
-    # The columns that the settings ask for: one of text, and any number of numbers.
-    labels: list[str] = field(default_factory=list)
-    extra: Array | None = None
-    # Each row's place in the file, from 0, counting the skipped ones.
-    places: list[int] = field(default_factory=list)
-    # Where the labels are times: each in one spelling, whatever its own form and zone.
-    instants: list[str] = field(default_factory=list)
-    # For each feature that is a category, the levels so far. Its values are places in this list.
-    levels: Mapping[str, Sequence[str]] = field(default_factory=dict)
-    # The same for a column of folds, which is the first of the `extra` ones.
-    fold_levels: Sequence[str] = ()
+    job: Job
+    design: Design
+    site: str = ""
+    policy: Policy | None = None
+    # What its side file holds.
+    side_file: Any = None
+    # Why its site takes no part in the job, if it does not.
+    refusal: str = ""
+    counts: RowCounts = field(default_factory=RowCounts)
+    notices: Notices = field(default_factory=Notices)
 
-    def only(self, kept: np.ndarray) -> "Rows":
-        """The features, targets, weights and labels of the rows with these numbers."""
-        return Rows(
-            self.features[kept],
-            None if self.target is None else self.target[kept],
-            None if self.weights is None else self.weights[kept],
-            labels=[self.labels[at] for at in kept] if self.labels else [],
-        )
+    @property
+    def data(self) -> Data:
+        """The job's, with the design's columns as its features."""
+        return replace(self.job.data, features=self.design.names)
 
 
 class ModelOutput(NamedTuple):
@@ -65,171 +63,138 @@ class ModelOutput(NamedTuple):
     parameters: tuple[str, ...]
     estimate: Array
     details: dict[str, Any] = {}
-    warnings: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
     # What is true of this node alone.
     own: dict[str, Any] = {}
 
 
-class Predictor(NamedTuple):
-    """`apply` takes blocks of the `columns` in order. It gives NaN or None for a gap."""
-
-    columns: list[str]
-    apply: Callable[[Array], Any]
-    # What else can be said of each row, such as a variance, by name.
-    others: Mapping[str, Callable[[Array], Any]] = {}
-    # For a model that can be scored: each row's linear score, or one for each class.
-    scores: Callable[[Array], Array] | None = None
-    target_kind: TargetKind | None = None
-    # From scores to predictions.
-    link: Callable[[Array], Any] = np.asarray
-
-
-class Learner(ABC):
-    class Settings(Section, frozen=True):
-        """The keys of `[learner]`, apart from `kind`."""
-
-        def check(self, data: Data) -> None:
-            """Raise `InputError` if these settings clash with each other or with `data`."""
-
-        def default_features(self) -> tuple[str, ...] | None:
-            """The features of a job that lists none. None means the other numeric columns."""
-            return None
-
-        def label_column(self, data: Data) -> str | None:
-            """A column to be read as text. It may be the target."""
-            return None
-
-        def per_node(self) -> Mapping[str, Mapping[str, object]]:
-            """The settings that are tables with an entry for each node, by key."""
-            return {}
-
-        def side_file(self, node: str) -> tuple[str, str] | None:
-            """The key and the path of a file that this node needs beside its data."""
-            return None
-
-        def time_column(self) -> str | None:
-            """A column, among the extra ones or the label, that may hold dates and times."""
-            return None
-
-        def extra_columns(self) -> tuple[str, ...]:
-            return ()
-
+class Learner:
     # What the nodes must have in common. Usually these are the model's own parameters.
-    parameters: tuple[str, ...]
+    parameters: tuple[str, ...] = ()
 
-    # Whether it is given rows that lack values, as NaN or as an empty label.
-    keeps_gaps = False
-    # Whether each node's features are those of its own file.
-    has_own_columns = False
-    # Warnings about its file, from whoever read it.
-    data_warnings: tuple[str, ...] = ()
-    # That its messages give rows away, which matters only if it has neighbours.
-    exposure_warnings: tuple[str, ...] = ()
-    # The name of its node, for messages.
-    site = ""
-    # Its site's own rules, for what can be checked only as the job goes on.
-    policy: Policy | None = None
-    # Why its site takes no part in the job, if it does not.
-    refusal = ""
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+        self.counts = setup.counts
+        self.notices = setup.notices
+        self.refusal = setup.refusal
 
-    def __init__(self, settings: Settings, data: Data) -> None:
-        """`data.features` is filled in by now."""
-        self.rows = self.skipped = 0
-        # Those of the skipped rows whose cause is known.
-        self.skipped_by: Counter[str] = Counter()
-        # Changes with any of the rows, so that a verdict on other data is not taken for its own.
-        self.data_digest = 0
+    def add(self, batch: Batch) -> None:
+        """Take in a block of a table. Blocks may be many, so keep no more than the method needs."""
+        raise NotImplementedError("it takes no table")
 
-    def skipped_by_cause(self) -> dict[str, int]:
-        others = self.skipped - self.skipped_by.total()
-        return dict(self.skipped_by + Counter({"a missing, unreadable or late value": others}))
-
-    def attach(self, content: Any) -> None:  # noqa: B027
-        """Take what its side file holds, before any rows."""
-
-    def take(self, rows: Rows) -> None:
-        """How a reader hands over a block."""
-        for array in (rows.features, rows.target, rows.weights, rows.noise_root, rows.extra):
-            if array is not None:
-                self.data_digest = zlib.crc32(array.tobytes(), self.data_digest)
-        texts = [*rows.labels, *(level for levels in rows.levels.values() for level in levels)]
-        labels = "\0".join([*texts, *rows.fold_levels]).encode(errors="replace")
-        self.data_digest = zlib.crc32(labels, self.data_digest)
-        self.add(rows)
-
-    @abstractmethod
-    def add(self, rows: Rows) -> None:
-        """Take in a block. Blocks may be many, so keep no more than the method needs."""
-
-    def finish(self) -> None:  # noqa: B027
-        """The file has been read."""
-
-    @classmethod
-    def predictor(cls, result: Result) -> Predictor:
-        raise InputError(f"a model of kind {quoted(result.learner)} predicts nothing")
+    def finish(self) -> None:
+        """The table has been read."""
 
 
-class Minimiser(Learner):
-    # The number of columns that the preconditioner covers.
-    width: int
-    # False where its cost has a `root_iteration` in place of steps.
-    steps_admm = True
-    # False where only its proximal step is known, so that Newton's method cannot be used.
-    has_gradient = True
+class LocalFit:
+    """One node's part in a fit, under one agreement. It answers the root's asks.
+
+    Attributes:
+        names: Those of the first entries of the objective's model.
+    """
+
     # What to tell a user whose cost has no finite optimum.
     penalty_advice = "add a penalty to the cost"
+    # Whether `conclude` asks for a summary, which a probe may then bring along.
+    has_summary = False
 
-    # Whether it can learn categories whose levels are not known beforehand.
-    takes_categories = False
+    def __init__(
+        self,
+        objective: Objective,
+        names: tuple[str, ...],
+        present: Callable[[Array], ModelOutput] | None = None,
+    ) -> None:
+        self.objective = objective
+        self.names = names
+        self.present = present or partial(ModelOutput, names)
 
-    def with_columns(self, names: tuple[str, ...], places: np.ndarray) -> Self:
-        """A copy with these features, taken from those places. A place of -1 is all zeros."""
-        raise NotImplementedError
+    def fits(self, request: Ask | Verdict) -> bool:
+        """Whether what the root has sent has the shapes that this node expects."""
+        if isinstance(request, Verdict):
+            return request.model is None or self.objective.is_model(request.model)
+        return isinstance(request, CountRows) or self.accepts(request)
 
-    def with_strength(self, strength: float) -> Self:
-        """A copy with this value of the setting that cross-validation chooses."""
-        raise NotImplementedError
+    def accepts(self, ask: Ask) -> bool:
+        return self.objective.accepts(ask)
 
-    def under(self, preconditioner: Preconditioner) -> "Minimiser":
-        """The learner with the columns and the penalty that the root has fixed there."""
-        return self
+    def answer(self, ask: Ask) -> Totals:
+        return self.objective.answer(ask)
+
+    def present_verdict(self, verdict: Verdict) -> ModelOutput:
+        """The verdict's model, with whatever this node can say of it from its own rows."""
+        assert verdict.model is not None
+        return self.present(verdict.model)
+
+    # The rest is called at the root only.
+
+    def validate(self, pending: Ask | None) -> Asking[PenaltyPath]:
+        """While the agreement `is_validating`: its path, with more scores."""
+        raise BadMessageError("shape")
+
+    def conclude(self, ask: Summarise, totals: Totals | None) -> Asking[Verdict]:
+        """The verdict as it is issued. `totals` are the answer to `ask`, if that is at hand."""
+        yield from ()
+        return ask.verdict
+
+
+class Minimiser(Learner, ABC):
+    # The kinds of ask that it defines for itself.
+    asks: tuple[type[Ask], ...] = ()
+    # A full metric is 8 p^2 bytes a link. Past this many parameters it is not the default.
+    widest_full_metric: float = 500
+    distance_name = "relative distance from the final model"
+
+    def needs(self) -> Totals:
+        """What the root must know of all the rows to fix the columns, such as their levels."""
+        return {}
 
     @abstractmethod
-    def moments(self, metric_kind: MetricKind) -> Moments:
-        """This node's share of the metric. It leaves the node."""
+    def moments(self, metric: MetricKind, needs: Totals | None = None) -> Totals:
+        """This node's share of the metric. Given the pooled `needs`, it is in their columns."""
 
     @abstractmethod
-    def preconditioner(self, pooled: Moments, metric_kind: MetricKind) -> Preconditioner:
-        """Coordinates in which the pooled cost is as round as `metric_kind` allows.
+    def agree(self, totals: Totals, metric: MetricKind, path: PenaltyPath | None) -> Agreement:
+        """From the pooled needs and moments: coordinates as round as the `metric` allows.
 
         Raises `InputError` if the pooled data cannot be learnt from.
         """
 
-    def live_preconditioner(self, pooled: Moments, metric_kind: MetricKind) -> Preconditioner:
-        """As `preconditioner`, for a stream's data while it is still changing."""
-        return self.preconditioner(pooled, metric_kind)
+    def agree_for_now(self, totals: Totals, metric: MetricKind) -> Agreement:
+        """For a stream's data while it is still changing."""
+        return self.agree(totals, metric, None)
 
     @abstractmethod
-    def objective(self, preconditioner: Preconditioner, members: int) -> LocalObjective:
-        """This node's cost, with its 1/members share of any term that belongs to all."""
+    def local_fit(self, agreement: Agreement, members: int) -> LocalFit:
+        """With its 1/members share of any term that belongs to all.
 
-    distance_name = "relative distance from the final model"
+        Raises `BadMessageError` if the agreement does not fit this node's data.
+        """
 
-    def distance(self, model: Array, final: Array, preconditioner: Preconditioner) -> float:
+    def distance(self, model: Array, final: Array, local: LocalFit) -> float:
         return math.hypot(*(model - final)) / (math.hypot(*final) or 1.0)
 
-    def parameter_names(self, preconditioner: Preconditioner) -> tuple[str, ...]:
-        """The names of the first entries of the model that its cost has in this preconditioner."""
-        return self.parameters
 
-    def present(self, model: Array, preconditioner: Preconditioner) -> ModelOutput:
-        return ModelOutput(self.parameters, model)
+class Program(Learner, ABC):
+    """A method that is more than one minimisation. Every node runs it, in lockstep.
+
+    When the membership changes, or a node restarts, it is run again on the same learner.
+    """
+
+    # What it gives to `Communicator.note`.
+    figure = ""
+
+    @abstractmethod
+    def run(self, comm: Communicator) -> Steps[Verdict]:
+        """Raising `InputError` at any one node ends the job at all, with that message."""
+
+    @abstractmethod
+    def model_output(self) -> ModelOutput | None:
+        """The model so far, if there is one. It is asked for many times a second."""
 
 
-def require_target(data: Data) -> None:
-    if data.target is None:
-        raise InputError("name the column to predict, with data.target or --target")
-
-
-def out_of_steps(run: Run) -> Termination:
-    return Termination("unconverged", f"stopped at run.max_steps = {run.max_steps}")
+def weight_of(moments: Totals) -> float:
+    """Every learner's moments have a part called "features", or one called "weight"."""
+    pooled = values_of(moments)
+    if any(value is None for value in pooled.values()):
+        raise InputError(NOT_FINITE)
+    return float(pooled["features"].weight if "features" in pooled else pooled["weight"])

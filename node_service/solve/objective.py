@@ -1,19 +1,61 @@
-"""One node's share of what the network minimises."""
+"""A problem whose pooled cost the root can probe, so that it can verify the answer."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Generator
-from typing import NamedTuple, TypeAlias
+from abc import abstractmethod
+from typing import NamedTuple, final
 
 import numpy as np
 
+from node_service.network.totals import Max, Totals, sums, values_of
+from node_service.solve.messages import Ask, Asking, Probe, Verdict
+from node_service.solve.problem import EVERYTHING, Entries, Problem
 from protocol.job import Run
-from protocol.peer import Array, EvalRequest, Evaluation, SearchState, Termination
-
-# A method whose every move is a sum over the network, such as K-means. The root runs it: it
-# yields each probe, is sent the pooled evaluation, and returns the verdict.
-RootIteration: TypeAlias = Generator[EvalRequest, Evaluation, Termination]
+from protocol.peer import Array
 
 NOT_FINITE = "a sum over the rows is not finite"
+
+
+class Evaluation(NamedTuple):
+    """How the cost looks at a probe: one node's, or the sum over them all."""
+
+    value: float
+    gradient: Array
+    # A lower bound on the curvature.
+    strong_convexity: float = 0.0
+    # All the nodes give one, or none does. The same goes for `extra`, which is any other sum.
+    hessian: Array | None = None
+    extra: Array | None = None
+    # For a cost with kinks: the furthest from the probe that one of these gradients was taken.
+    gap: float = 0.0
+    # The rest is for a sum. If some node's cost is not finite at this probe, it says nothing.
+    non_finite: bool = False
+    # The totals that it was made from.
+    totals: Totals = {}
+
+    def as_totals(self) -> Totals:
+        named = {name: getattr(self, name) for name in _SUMMED}
+        given = {name: value for name, value in named.items() if value is not None}
+        return sums(given) | {"gap": Max(self.gap)}
+
+    @classmethod
+    def of(cls, totals: Totals) -> "Evaluation":
+        pooled = values_of(totals)
+        named = {name: pooled[name] for name in (*_SUMMED, "gap") if name in pooled}
+        if any(value is None for value in named.values()):
+            return cls(0.0, np.zeros(0), non_finite=True, totals=totals)
+        return cls(**named, totals=totals)
+
+    @property
+    def capped(self) -> str:
+        """Which inner loop, at which node, has reached its cap since the last probe."""
+        return str(values_of(self.totals).get("capped", {}).get("", ""))
+
+
+_SUMMED = ("value", "gradient", "strong_convexity", "hessian", "extra")
+
+
+def is_out_of_steps(totals: Totals) -> bool:
+    """Whether every node that answered has used up its steps."""
+    return not values_of(totals).get("has steps left", True)
 
 
 class Curvature(NamedTuple):
@@ -47,7 +89,7 @@ class Barrier(NamedTuple):
     least_smoothing: float
 
 
-class LocalObjective(ABC):
+class Objective(Problem):
     """The cost f_i over working coordinates u. The model is `matrix @ u + offset`."""
 
     matrix: Array
@@ -59,7 +101,7 @@ class LocalObjective(ABC):
     nonsmooth_margin: float | None = None
     # For a cost whose step is one of stochastic gradient: the step's size.
     gain = 0.0
-    # For a cost with a `root_iteration`: the best that its probes have done on this node's rows.
+    # For a cost with its own `search`: the best that its probes have done on this node's rows.
     least_loss: float | None = None
     barrier: Barrier | None = None
     # Whether the cost can be truly flat at its minimum. A likelihood only seems so, far out.
@@ -67,17 +109,35 @@ class LocalObjective(ABC):
     # The inner loop that has reached its cap. Whoever reports it clears it.
     capped_loop = ""
 
-    @abstractmethod
-    def prox(self, prox_point: Array, rho: float, previous: Array) -> Array:
-        """The minimiser of f_i(u) + rho / 2 * |u - prox_point|^2. `previous` is the last one."""
+    @final
+    def shared(self, neighbour: str) -> Entries:
+        """All the nodes are probed at one point. A node's own unknowns must be eliminated first."""
+        return EVERYTHING
 
     @abstractmethod
     def evaluate(self, point: Array) -> Evaluation:
         """How f_i looks at a probe. It leaves the node, summed with its children's."""
 
-    def respond(self, probe: EvalRequest) -> Evaluation:
-        """The evaluation for a probe that may ask for more than the plain cost."""
-        return self.evaluate(probe.point)
+    def smoothed(self, point: Array, smoothing: float) -> Evaluation:
+        """For a cost that has a `barrier`: with that in place of its kinks."""
+        return self.evaluate(point)
+
+    def accepts(self, ask: Ask) -> bool:
+        """Whether the ask is one that it answers, with arrays of the shapes that it expects."""
+        shape = self.matrix.shape[1:]
+        if not (isinstance(ask, Probe) and ask.point.shape == shape):
+            return False
+        return ask.reached is None or ask.reached.shape == shape
+
+    def answer(self, ask: Ask) -> Totals:
+        assert isinstance(ask, Probe)
+        if ask.smoothing:
+            return self.smoothed(ask.point, ask.smoothing).as_totals()
+        return self.evaluate(ask.point).as_totals()
+
+    def is_model(self, model: Array) -> bool:
+        """Whether a verdict's model has a shape that it can have."""
+        return model.shape == self.offset.shape
 
     def hessian(self, point: Array) -> Array:
         """From a unit's change in each coordinate, where the evaluation does not carry it."""
@@ -90,13 +150,7 @@ class LocalObjective(ABC):
     def model(self, point: Array) -> Array:
         return self.matrix @ point + self.offset
 
-    def accepts(self, probe: EvalRequest) -> bool:
-        shape = self.matrix.shape[1:]
-        return probe.point.shape == shape and (
-            not probe.search or probe.search.point.shape == shape
-        )
-
-    def settled(self, estimate: Array) -> "LocalObjective":
+    def settled(self, estimate: Array) -> "Objective":
         """The cost on which to finish, once no more rows will come."""
         return self
 
@@ -114,5 +168,14 @@ class LocalObjective(ABC):
         """The curvature for the preconditioner to follow, if it changes from place to place."""
         return pooled.hessian
 
-    def root_iteration(self, run: Run, resumed: SearchState | None) -> RootIteration | None:
+    def search(self, run: Run, pending: Ask | None) -> Asking[Verdict] | None:
+        """For a method whose every move is a sum over the network, such as K-means."""
         return None
+
+    def points_of(self, models: Array) -> Array:
+        """In working coordinates, the nearest point to each row of `models`."""
+        # Rows are scaled alike, or a column's units would decide what counts as rounding.
+        sizes = np.abs(self.matrix).max(axis=1, initial=0.0)
+        sizes[sizes == 0] = 1.0
+        scaled = (models - self.offset) / sizes
+        return np.asarray(np.linalg.lstsq(self.matrix / sizes[:, None], scaled.T)[0].T)

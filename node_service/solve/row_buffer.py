@@ -2,12 +2,12 @@
 
 import math
 from collections import deque
-from collections.abc import Callable
 
 import numpy as np
 
-from node_service.data.ticks import EMPTY_ROW, NOT_A_ROW, Position, Ticks
-from node_service.solve.stream import StreamLearner
+from node_service.data.counts import EMPTY_ROW, NOT_A_ROW
+from node_service.data.ticks import Position, Ticks
+from node_service.solve.stream import Stream
 from protocol.peer import Array
 
 # Until there is a model, a node reads only enough to make a preconditioner from.
@@ -17,13 +17,11 @@ _LONGEST_CATCH_UP = 1.0
 
 
 class RowBuffer:
-    def __init__(self, learner: StreamLearner, *, replay: bool, rate: float | None = None) -> None:
+    def __init__(self, learner: Stream, *, replay: bool, rate: float | None = None) -> None:
         """A `replay` always has a next row or an end, so lockstep may wait for it."""
         self.learner = learner
         self.replay = replay
         self.position = Position()
-        # Gives what the feed has to say of its own reading.
-        self.feed_warnings: Callable[[], tuple[str, ...]] = tuple
         self.rate = rate
         self._queue: deque[Ticks] = deque()
         self._queued = 0
@@ -39,9 +37,6 @@ class RowBuffer:
     def needs_rows(self) -> bool:
         return not self._ended and self._queued < 2 * self.learner.rows_per_round
 
-    def warnings(self) -> tuple[str, ...]:
-        return self.feed_warnings() + self.learner.row_warnings()
-
     def waiting(self) -> list[Ticks]:
         return list(self._queue)
 
@@ -50,8 +45,7 @@ class RowBuffer:
         if ticks is None:
             self._ended = True
             return
-        self.learner.skipped += ticks.empty_rows
-        self.learner.skipped_by[EMPTY_ROW] += ticks.empty_rows
+        self.learner.counts.skip(ticks.empty_rows, EMPTY_ROW)
         if len(ticks):
             self._queue.append(ticks)
             self._queued += len(ticks)
@@ -60,7 +54,7 @@ class RowBuffer:
         """When there is next a row to take. `hold_back` saves rows until they can be predicted."""
         if not (self._queued and self.open):
             return math.inf
-        if hold_back and self.learner.rows >= _ROWS_BEFORE_A_MODEL:
+        if hold_back and self.learner.counts.rows >= _ROWS_BEFORE_A_MODEL:
             return math.inf
         return self._next_at
 
@@ -81,7 +75,7 @@ class RowBuffer:
     def take(self, now: float, model: Array | None, one_row: bool) -> None:
         """Hand the learner the rows that are due."""
         # A young model is changed most by each row, so its blocks are small.
-        seen = self.learner.rows + self.learner.skipped
+        seen = self.learner.counts.rows + self.learner.counts.skipped
         room = 1 if one_row else min(self.learner.rows_per_round, 1 + seen // 8)
         self._take(now, model, room, one_row)
 
@@ -96,7 +90,7 @@ class RowBuffer:
                 self._queue.appendleft(ticks.part(room, len(ticks)))
                 ticks = ticks.part(0, room)
             self.learner.observe(ticks, model)
-            self.learner.skipped_by[NOT_A_ROW] += int(np.count_nonzero(ticks.broken))
+            self.learner.counts.skip(int(np.count_nonzero(ticks.broken)), NOT_A_ROW)
             self.position = self.position.after(ticks)
             self._queued -= len(ticks)
             # A broken line is no tick, so it must not put this node a round behind.

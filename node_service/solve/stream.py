@@ -1,16 +1,15 @@
 """What a learner must add to learn from a feed."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from node_service.data.counts import RowCounts
 from node_service.data.ticks import Ticks
-from node_service.privacy.policy import Policy
 from node_service.solve.history import ThinnedHistory
-from node_service.solve.learner import Learner
 from protocol.limits import MAX_MAGNITUDE
 from protocol.peer import Array
 
@@ -32,7 +31,7 @@ class Forecasts:
     innovations: Array | None = None
 
 
-class Snapshot(NamedTuple):
+class TrackedState(NamedTuple):
     """A tracker's state at one tick."""
 
     row: int
@@ -42,29 +41,32 @@ class Snapshot(NamedTuple):
     smoothed: bool = False
 
 
-class StreamLearner(Learner):
+class Stream(ABC):
+    """A learner of either kind may be this too."""
+
+    parameters: tuple[str, ...]
+    counts: RowCounts
     # The most rows that one round takes in, when they have queued up.
     rows_per_round: int
-    # The settings that a job may change without taking the meaning from what `save` gives.
-    adjustable: frozenset[str] = frozenset()
     # The number of the last row taken in.
     last_row = 0
-    # The rows that held a wild reading. They count as neither `rows` nor `skipped`.
-    set_aside = 0
-    # Why this learner cannot go on, if it cannot.
-    problem = ""
     # The mean squared error of the latest hundred or so forecasts.
     recent_error: float | None = None
 
-    # What a snapshot's entries are called, if not the `parameters`.
+    # What a tracked state's entries are called, if not the `parameters`.
     state_names: tuple[str, ...] = ()
     # Whether it holds as many rows as it will, until it has used some.
     is_full = False
 
     _errors_seen = 0.0
 
+    @property
+    def problem(self) -> str:
+        """Why it cannot go on, if it cannot."""
+        return ""
+
     @cached_property
-    def news(self) -> list[Forecasts | Snapshot]:
+    def news(self) -> list[Forecasts | TrackedState]:
         """What it has to tell the node's outputs. The driver empties this."""
         return []
 
@@ -91,31 +93,19 @@ class StreamLearner(Learner):
     def observe(self, ticks: Ticks, model: Array | None) -> None:
         """Forecast with `model`, then take the rows into every cost made so far."""
 
-    def expect(self, now: float, replay: bool, more: bool) -> None:
+    def expect(self, now: float, replay: bool, more: bool) -> None:  # noqa: B027
         """Told before each round: the time, the kind of feed, and whether more rows may come."""
 
     @abstractmethod
-    def save(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Any]:
         """All that cannot be read again, as plain lists and numbers. This is a stored format."""
 
     @abstractmethod
-    def restore(self, saved: dict[str, Any]) -> None: ...
-
-    def restore_held(self, saved: dict[str, Any]) -> None:
-        """After `restore`: the rows that a policy was holding back."""
-
-    def obey(self, policy: Policy) -> None:
-        """Before any row. Raises `RefusalError` if it cannot."""
-        if max(policy.min_new_rows, policy.min_rows, policy.min_group_rows) > 1:
-            raise policy.refusal("min_new_rows", "a tracker needs all three least counts to be 1")
+    def restore(self, state: dict[str, Any]) -> None: ...
 
     def stamp(self, at: float) -> float | str:
-        """A snapshot's time, as this node's feed would write it."""
+        """A tracked state's time, as this node's feed would write it."""
         return at
 
-    def row_warnings(self) -> tuple[str, ...]:
-        """What the user should know of the rows so far."""
-        return ()
-
-    def elapse(self, seconds: float) -> None:
+    def elapse(self, seconds: float) -> None:  # noqa: B027
         """Time has passed, with or without rows."""

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from msgspec.structs import replace
 
-from node_service.learners import is_stream, learner_type
+from node_service.learners.jobs import is_stream
+from node_service.learners.registry import spec_of
+from node_service.network.totals import merged
 from node_service.service.loading import load
 from node_service.solve.learner import MetricKind, Minimiser
-from node_service.solve.metric import pool_moments
-from node_service.solve.objective import LocalObjective
+from node_service.solve.objective import Objective
 from onehop.analysis.spectral import extremes
 from onehop.jobs.plan import Plan
 from protocol.errors import InputError, quoted
@@ -26,8 +27,7 @@ class PooledCosts:
 
     def __init__(self, plan: Plan) -> None:
         job = plan.unmasked().job
-        kind = learner_type(plan.job.kind)
-        if not (issubclass(kind, Minimiser) and kind.steps_admm) or job.learner.get("lags"):
+        if "printed" not in spec_of(job.kind).methods or job.learner.get("lags"):
             raise InputError(f"the theory does not cover this {quoted(job.kind)} job's costs")
         if is_stream(job):
             job = replace(
@@ -37,15 +37,15 @@ class PooledCosts:
         self._learners = [each for each in loaded if isinstance(each, Minimiser)]
         self._names = job.network.nodes
         self.parameters = self._learners[0].parameters
-        self.rows = sum(each.rows for each in self._learners)
+        self.rows = sum(each.counts.rows for each in self._learners)
         if not self.rows or self.costs("scalar")[0].nonsmooth_margin:
             raise InputError("there are no rows, or the cost has kinks and so no Hessian")
 
-    def costs(self, metric_kind: MetricKind) -> list[LocalObjective]:
+    def costs(self, metric_kind: MetricKind) -> list[Objective]:
         learners = self._learners
-        moments = reduce(pool_moments, (each.moments(metric_kind) for each in learners))
-        preconditioner = learners[0].preconditioner(moments, metric_kind)
-        return [each.objective(preconditioner, len(learners)) for each in learners]
+        totals = reduce(merged, (each.needs() | each.moments(metric_kind) for each in learners))
+        agreement = learners[0].agree(totals, metric_kind, None)
+        return [each.local_fit(agreement, len(learners)).objective for each in learners]
 
     def hessians(self, metric_kind: MetricKind) -> Array:
         """At the starting point, for a cost that is not quadratic."""

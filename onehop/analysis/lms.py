@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from node_service.learners import learner_settings
-from node_service.learners.adaptive.lms import Lms
+from node_service.learners.adaptive.lms import LmsSettings
+from node_service.learners.jobs import learner_settings
 from onehop.analysis.conditioning import PooledCosts
 from protocol.job import Job
 from protocol.peer import Array
@@ -65,7 +65,7 @@ def describe(job: Job, graph: "Graph", pooled: PooledCosts, penalty_scale: float
             "note": f"predicted for up to {_MOST_LINKS} links and {_MOST_PARAMETERS} parameters"
         }
     settings = learner_settings(job)
-    assert isinstance(settings, Lms.Settings)
+    assert isinstance(settings, LmsSettings)
     step_size, normalised = settings.in_effect()
     costs = pooled.costs("full" if normalised else "scalar")
     zero = np.zeros(costs[0].matrix.shape[1])

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from node_service.learners.custom import Loss
+from node_service.learners.glm.families.own import Loss
 from node_service.learners.tracking.state_models import StateModel
 from onehop.api.frames import columns_of, is_frame, typed_column
 from onehop.api.model import Model

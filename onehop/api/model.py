@@ -1,5 +1,6 @@
 """A result, as a Python program sees it."""
 
+import dataclasses
 import math
 import os
 from pathlib import Path
@@ -8,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from node_service.data.tables.arrays import Arrays
-from node_service.solve.learner import Predictor
+from node_service.learners.glm.statistics.metrics import headline
+from node_service.learners.spec import Predictor
 from onehop.api.frames import columns_of, is_frame, is_missing, typed_column
 from onehop.results.files import load_result, save_result
 from onehop.results.prediction import (
@@ -19,7 +21,7 @@ from onehop.results.prediction import (
     predictor_of,
     reading_details,
 )
-from onehop.results.scoring import HEADLINES, Observed, metrics_on, observed_in, scorable
+from onehop.results.scoring import Observed, metrics_on, observed_in, scorable
 from onehop.results.summary import summary_text
 from onehop.results.uncertainty import interval_outputs, probability_outputs
 from protocol.errors import InputError, listed
@@ -73,7 +75,7 @@ class Model:
             One value for each row. A row that lacks a feature gives NaN, or None among text labels.
         """
         predictor = predictor_of(self._result, what)
-        (values,) = self._outputs(rows, predictor._replace(others={}))
+        (values,) = self._outputs(rows, dataclasses.replace(predictor, others={}))
         return _as_array(values, self.details.get("classes", []))
 
     def predict_proba(self, rows: Any) -> Array:
@@ -90,7 +92,7 @@ class Model:
         """
         predictor = predictor_of(self._result)
         outputs = probability_outputs(self._result, predictor)
-        _, *columns = self._outputs(rows, predictor._replace(others=outputs))
+        _, *columns = self._outputs(rows, dataclasses.replace(predictor, others=outputs))
         return np.array(columns, float).T
 
     def predict_interval(self, rows: Any) -> dict[str, Array]:
@@ -108,7 +110,7 @@ class Model:
         """
         predictor = predictor_of(self._result)
         outputs = interval_outputs(self._result, predictor)
-        _, *columns = self._outputs(rows, predictor._replace(others=outputs))
+        _, *columns = self._outputs(rows, dataclasses.replace(predictor, others=outputs))
         return dict(zip(outputs, np.array(columns, float), strict=True))
 
     def _outputs(self, rows: Any, predictor: Predictor) -> list[list[Any]]:
@@ -144,10 +146,11 @@ class Model:
         return metrics_on(self._result, observed_in(self._result, table))
 
     def _observed(self, rows: Any, y: Any, sample_weight: Any) -> Observed:
-        columns = scorable(self._result).columns
+        predictor = scorable(self._result)
+        columns = predictor.columns
         if table := _as_table(rows):
             design = np.vstack(
-                [np.zeros((0, len(columns))), *design_blocks(self._result, table, columns)]
+                [np.zeros((0, len(columns))), *design_blocks(self._result, table, predictor)]
             )
         else:
             design = self._marking_gaps(_as_block(rows, columns))
@@ -168,10 +171,10 @@ class Model:
             sample_weight: As for `metrics`.
 
         Returns:
-            The accuracy of a classifier, the share of the deviance that a Poisson model explains,
-            or else R squared. It is NaN if the target does not vary.
+            The accuracy of a classifier, the share of the deviance that a Poisson or gamma model
+            explains, or else R squared. It is NaN if the target does not vary.
         """
-        key = HEADLINES[scorable(self._result).target_kind]
+        key = headline(scorable(self._result).family)
         return self.metrics(rows, y, sample_weight).get(key, math.nan)
 
     def summary(self) -> str:

@@ -1,6 +1,7 @@
 """Commands that explain a job or its result: `predict`, `score`, `report` and `analyze`."""
 
 import csv
+import dataclasses
 import json
 import re
 import sys
@@ -34,7 +35,7 @@ def predict(
     if interval:
         others |= interval_outputs(result, predictor)
     # All of the file is read first, so that a bad line leaves no half-written output.
-    table = prediction_table(result, file, predictor._replace(others=others))
+    table = prediction_table(result, file, dataclasses.replace(predictor, others=others))
     _warn_unless_converged(result.status)
     is_weighted = any(map(result.settings.get, ("weight", "variance", "covariance")))
     if interval and is_weighted and "lower" in others:

@@ -60,7 +60,7 @@ def run(
     """Run a coordinator and one daemon per file, on this machine."""
     from msgspec.structs import replace
 
-    from node_service.learners import is_stream
+    from node_service.learners.jobs import is_stream
     from onehop.demos.context import Showing
     from onehop.jobs.policy_file import read_policy
     from onehop.runtime.exposure import check_exposure, check_feed_exposure
@@ -188,8 +188,8 @@ def check(
     as_json: bool,
 ) -> None:
     """Say how each site's file is read, and where the sites disagree, with no fit."""
-    from onehop import checking
     from onehop.cli.display import show_check
+    from onehop.inspection import checking
 
     settings = _as_settings(target, learner) + settings
     if not _is_job(paths, settings) and not any(

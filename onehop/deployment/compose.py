@@ -11,7 +11,7 @@ from urllib.parse import quote, urlencode
 import yaml
 
 from node_service.data.feeds.address import Address
-from node_service.learners import learner_settings
+from node_service.learners.jobs import learner_settings
 from node_service.service.site import Site
 from onehop.jobs.job_file import toml_text
 from onehop.jobs.plan import Plan

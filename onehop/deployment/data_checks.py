@@ -6,10 +6,10 @@ from collections.abc import Iterator
 
 from node_service.data.feeds.address import Address
 from node_service.data.tables.table import Table
-from node_service.learners import is_stream
+from node_service.learners.jobs import design_of, is_stream
 from node_service.service.features import choose_features
 from node_service.service.loading import load
-from node_service.service.site import Site, check_source, columns_of, is_table
+from node_service.service.site import Site, check_source, is_table
 from onehop.deployment.findings import Finding, failed, failed_by, ok, skipped
 from onehop.deployment.probes import probe_port
 from protocol.errors import InputError, counted
@@ -58,7 +58,7 @@ def _check_header(job: Job, source: Address, is_whole: bool) -> Finding:
     file = dataclasses.replace(source, scheme="file")
     if not (is_whole and file.path.stat().st_size and is_table(file, job.data)):
         return skipped("data", f"{source} is there, and its fields are checked as rows come")
-    columns = columns_of(choose_features(job, [file], sort=True).job)
+    columns = design_of(choose_features(job, [file], sort=True).job).inputs
     table = Table(file.path, job.data, columns)
     for name in columns:
         table.position(name)
@@ -69,7 +69,8 @@ def _check_rows(job: Job, site: Site) -> Finding:
     learner = load(job, site).learner
     if learner.refusal:
         return failed("data", learner.refusal, "ask the operator to change the job")
-    detail = f"{site.source} has {counted(learner.rows, 'usable row')}, {learner.skipped:,} skipped"
-    if learner.skipped and not learner.rows:
-        return failed("data", "; ".join([detail, *learner.skipped_by_cause()]), _ADVICE)
+    counts = learner.counts
+    detail = f"{site.source} has {counted(counts.rows, 'usable row')}, {counts.skipped:,} skipped"
+    if counts.skipped and not counts.rows:
+        return failed("data", "; ".join([detail, *counts.by_cause()]), _ADVICE)
     return ok("data", detail)

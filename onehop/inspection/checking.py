@@ -5,22 +5,26 @@ from typing import Any
 
 import numpy as np
 
-from node_service.data.design.categories import key_of, levels_in
+from node_service.data.counts import EMPTY_ROW, NOT_A_ROW
+from node_service.data.design.categories import key_of
 from node_service.data.tables.dialect import locate
 from node_service.data.tables.profile import profile_of
 from node_service.data.tables.table import Table
-from node_service.data.ticks import EMPTY_ROW, NOT_A_ROW
-from node_service.learners.adaptive.base import AdaptiveFilter
+from node_service.learners.adaptive.filter import AdaptiveFilter
+from node_service.learners.jobs import columns_read
+from node_service.learners.registry import spec_of
+from node_service.network.totals import merged
+from node_service.privacy.disclosure import EXPOSURE
 from node_service.service.loading import Loaded, load
-from node_service.service.site import Site, columns_with_label, is_table
-from node_service.solve.learner import Learner, Minimiser
-from node_service.solve.metric import metric_kind, pool_moments
-from node_service.solve.stream import StreamLearner
+from node_service.service.site import Site, is_table
+from node_service.solve.learner import Learner, Minimiser, weight_of
+from node_service.solve.metric import metric_kind
+from node_service.solve.stream import Stream
 from onehop.jobs.plan import Plan
 from protocol.errors import InputError, listed, quoted
 from protocol.job import Job
-from protocol.peer import Moments
-from protocol.result import NodeResult, gap_warnings
+from protocol.notices import texts
+from protocol.result import NodeResult, gap_notices
 
 
 def check(plan: Plan) -> dict[str, Any]:
@@ -39,16 +43,29 @@ def check(plan: Plan) -> dict[str, Any]:
         except InputError as error:
             problems.append(str(error))
             continue
-        findings |= {"rows": learner.rows, "skipped": learner.skipped}
-        findings |= {"skipped_by": learner.skipped_by_cause()}
-    warnings = [warning for each in learners.values() for warning in each.data_warnings]
-    counts = [
-        NodeResult(
-            status="waiting", rows=each.rows, skipped=each.skipped, skipped_by=each.skipped_by
-        )
-        for each in learners.values()
+        counts = learner.counts
+        findings |= {
+            "rows": counts.rows,
+            "skipped": counts.skipped,
+            "skipped_by": counts.by_cause(),
+        }
+    notices = [
+        each.at(name)
+        for name, learner in learners.items()
+        for each in learner.notices
+        if each.key != EXPOSURE
     ]
-    warnings += gap_warnings(counts, warnings) + _differences_in_kind(sites)
+    nodes = [
+        NodeResult(
+            status="waiting",
+            rows=each["rows"],
+            skipped=each["skipped"],
+            skipped_by=each["skipped_by"],
+        )
+        for each in sites.values()
+        if "rows" in each
+    ]
+    warnings = texts([*notices, *gap_notices(nodes, notices)]) + _differences_in_kind(sites)
     try:
         warnings += _pooled_warnings(plan.job, learners)
     except InputError as error:
@@ -61,7 +78,7 @@ def _columns(job: Job, site: Site) -> dict[str, dict[str, str]]:
     if not is_table(site.source, job.data):
         return {}
     data = job.data
-    uses = dict.fromkeys(columns_with_label(job), "a setting's column")
+    uses = dict.fromkeys(columns_read(job), "a setting's column")
     uses |= dict.fromkeys(data.features or (), "feature")
     uses |= dict.fromkeys(data.categories, "category")
     if data.target:
@@ -79,10 +96,12 @@ def _read(loaded: Loaded) -> Learner:
     learner = loaded.learner
     for ticks in loaded.feed or ():
         gaps = np.isnan(ticks.values)
-        is_gap = gaps.all(axis=1) if learner.keeps_gaps else gaps.any(axis=1)
-        learner.rows += int((~is_gap).sum())
-        learner.skipped += int(is_gap.sum()) + ticks.empty_rows
-        learner.skipped_by.update({NOT_A_ROW: int(ticks.broken.sum()), EMPTY_ROW: ticks.empty_rows})
+        keeps_gaps = spec_of(learner.setup.job.kind).input.keeps_gaps
+        is_gap = gaps.all(axis=1) if keeps_gaps else gaps.any(axis=1)
+        learner.counts.rows += int((~is_gap).sum())
+        learner.counts.skip(int((is_gap & ~ticks.broken).sum()))
+        learner.counts.skip(int(ticks.broken.sum()), NOT_A_ROW)
+        learner.counts.skip(ticks.empty_rows, EMPTY_ROW)
         if isinstance(learner, AdaptiveFilter):
             learner.count_gaps(ticks)
     return learner
@@ -107,25 +126,31 @@ def _pooled_warnings(job: Job, learners: dict[str, Learner]) -> list[str]:
     batch = {
         name: learner
         for name, learner in learners.items()
-        if isinstance(learner, Minimiser) and not isinstance(learner, StreamLearner)
+        if isinstance(learner, Minimiser) and not isinstance(learner, Stream)
     }
     if not batch:
         return []
     root = next(iter(batch.values()))
     kind = metric_kind(job.run, root)
-    moments = {name: learner.moments(kind) for name, learner in batch.items()}
-    pooled = reduce(pool_moments, moments.values())
-    if not pooled.weight:
+    own = {name: each.needs() | each.moments(kind) for name, each in batch.items()}
+    for name, learner in batch.items():
+        if learner.parameters != root.parameters:
+            raise InputError(
+                f"node {quoted(name)} has other parameters than {quoted(root.setup.site)}"
+            )
+    try:
+        pooled = reduce(merged, own.values())
+    except InputError as error:
+        raise InputError(f"the nodes {error}") from None
+    if not weight_of(pooled):
         raise InputError("no node has a usable row")
-    return [*root.preconditioner(pooled, kind).warnings, *_lacking_levels(moments, pooled)]
-
-
-def _lacking_levels(moments: dict[str, Moments], pooled: Moments) -> list[str]:
-    notes = []
-    for name, own in moments.items():
-        for feature, levels in levels_in(pooled.columns).items():
-            held = set(map(key_of, levels_in(own.columns).get(feature, ())))
-            if lacking := [quoted(level) for level in levels if key_of(level) not in held]:
+    agreement = root.agree(pooled, kind, None)
+    notes = texts(agreement.preconditioner.notices)
+    for name, totals in own.items() if agreement.levels else ():
+        held = root.setup.design.pooled_levels(totals)
+        for feature, levels in agreement.levels.items():
+            keys = set(map(key_of, held.get(feature, ())))
+            if lacking := [quoted(level) for level in levels if key_of(level) not in keys]:
                 notes.append(
                     f"node {quoted(name)} has no row whose {quoted(feature)} is {listed(lacking)}"
                 )

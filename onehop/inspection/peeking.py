@@ -62,7 +62,7 @@ def _open(group: list[Address], access: Access) -> Source:
 
 def _why_nothing(sources: Sequence[Source], seconds: float) -> str:
     for source in sources:
-        for warning in source.warnings():
+        for warning in source.faults():
             return warning
     names = listed([str(source.address) for source in sources])
     if all(source.has_ended for source in sources):

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from coordinator.topology import SHAPES, Topology, build_topology, check_hides_sites
 from node_service.data.feeds.address import Address
-from node_service.learners import learner_settings
+from node_service.learners.jobs import learner_settings
 from node_service.service.features import choose_features
 from node_service.service.site import Site, check_source
 from onehop.jobs.job_file import Document, override, read_document
@@ -129,8 +129,8 @@ def _plan(
     for site in sites:
         check_source(job, site)
     check_outputs(sites)
-    job, warnings, _ = choose_features(job, [site.source for site in sites])
-    return Plan(job, topology, folder, sites).with_sites(feature_warnings=warnings)
+    job, notices = choose_features(job, [site.source for site in sites])
+    return Plan(job, topology, folder, sites).with_sites(feature_notices=notices)
 
 
 def _check_per_node(key: str, table: Iterable[str], names: Sequence[str]) -> None:

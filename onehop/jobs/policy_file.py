@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from node_service.learners import learner_type
+from node_service.learners.registry import spec_of
 from node_service.privacy.policy import Policy
 from onehop.jobs.job_file import read_document
 from protocol.errors import InputError
@@ -16,7 +16,7 @@ def read_policy(path: Path | None) -> Policy | None:
     try:
         policy = parse_section(Policy, "policy", document)
         for kind in policy.learners or ():
-            learner_type(kind)
+            spec_of(kind)
     except InputError as error:
         raise InputError(f"{path}: {error}".replace("learner.kind", "policy.learners")) from None
     return policy

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from node_service.data.feeds.address import Address, parse_address
-from node_service.learners import learner_settings
+from node_service.learners.jobs import learner_settings
 from node_service.service.site import Site
 from protocol.errors import InputError, quoted
 from protocol.job import Job

@@ -5,9 +5,10 @@ import os
 import textwrap
 from pathlib import Path
 
-from node_service.learners import LEARNERS
+from node_service.learners.registry import LEARNERS
 from onehop.jobs.job_file import toml_value
 from onehop.jobs.plan import Plan
+from protocol.notices import texts
 
 _TEMPLATE = """\
 # A onehop job. Paths are relative to this file, and commented keys show an example or the default.
@@ -77,7 +78,7 @@ def job_text(plan: Plan, document: dict[str, dict[str, object]], folder: Path) -
 
 def _notes(plan: Plan) -> str:
     """Any doubt about the columns, as comments."""
-    notes = (f"{note[0].upper()}{note[1:]}." for note in plan.sites[0].feature_warnings)
+    notes = (f"{note[0].upper()}{note[1:]}." for note in texts(plan.sites[0].feature_notices))
     comments = [line for note in notes for line in textwrap.wrap(note, 96)]
     if not plan.job.data.categorical:
         comments.append('categorical = ["site"]  # features whose numbers are only codes')

@@ -1,6 +1,5 @@
 """A saved model, applied to new rows."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -9,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from node_service.data.design.categories import all_columns, column_name, indicators, listed_levels
+from node_service.data.design.categories import listed_levels
+from node_service.data.design.design import Batch, Design, Levels
 from node_service.data.tables.columns import Roles
-from node_service.data.tables.source import Source
+from node_service.data.tables.source import TableSource
 from node_service.data.tables.table import Block, Table
-from node_service.learners import learner_type
-from node_service.solve.learner import Predictor
+from node_service.learners.registry import spec_of_result
+from node_service.learners.spec import Predictor
 from protocol.errors import InputError, quoted, suggestion
-from protocol.peer import Array, Column
+from protocol.peer import Array
 from protocol.result import Result
 
 
@@ -35,14 +35,17 @@ def predictor_of(result: Result, what: str | None = None) -> Predictor:
     """`what` names one of its other outputs, to be given in place of the prediction."""
     if not result.estimate or len(result.estimate) != len(result.parameters):
         raise InputError(f"the result holds no model: its status is {result.status}")
+    make = spec_of_result(result).predictor
+    if make is None:
+        raise InputError(f"a model of kind {quoted(result.learner)} predicts nothing")
     with reading_details():
-        predictor = learner_type(result.learner).predictor(result)
+        predictor = make(result)
     if what is None:
         return predictor
     if what not in predictor.others:
         hint = suggestion(what, predictor.others) if predictor.others else "it has only one"
         raise InputError(f"this model has no output {quoted(what)}: {hint}")
-    return Predictor(predictor.columns, predictor.others[what])
+    return Predictor(predictor.columns, predictor.others[what], design=predictor.design)
 
 
 def predict_block(apply: Callable[[Array], Any], block: Array) -> list[Any]:
@@ -54,44 +57,33 @@ def predict_block(apply: Callable[[Array], Any], block: Array) -> list[Any]:
     return [each if math.isfinite(each) else None for each in values.tolist()]
 
 
-def levels_of(result: Result) -> dict[str, Sequence[str]]:
+def levels_of(result: Result) -> Levels:
     return {**listed_levels(result.data), **result.details.get("levels", {})}
 
 
-def open_table(result: Result, rows: Path | Source, wanted: Sequence[str]) -> Table:
+def design_for(result: Result, predictor: Predictor) -> Design:
+    return predictor.design or Design.from_names(predictor.columns, levels_of(result))
+
+
+def open_table(result: Result, rows: Path | TableSource, wanted: Sequence[str]) -> Table:
     if isinstance(rows, Path):
         return Table(rows, result.data, wanted)
     return Table(Path("the data frame"), result.data, wanted, source=rows)
 
 
-class Design:
-    """Reads rows as a predictor with these `columns` takes them, a category as its indicators.
-
-    Attributes:
-        features: The table's columns that it needs.
-    """
-
-    def __init__(self, result: Result, columns: list[str]) -> None:
-        self._levels = levels = levels_of(result)
-        known = {column_name(each): each for each in all_columns(list(levels), levels)}
-        self._columns = [known.get(name, Column(name)) for name in columns]
-        # A category with only its reference level has no column, but an unseen level is an error.
-        self.features = list(dict.fromkeys([*(each.feature for each in self._columns), *levels]))
-
-    def blocks(
-        self, table: Table, others: Sequence[str] = (), label: str | None = None
-    ) -> Iterator[tuple[Array, Block]]:
-        """Each block of the design, and the same rows with the values of the `others`."""
-        count = len(self.features)
-        roles = Roles(tuple(self._levels), self._levels)
-        for block in table.blocks([*self.features, *others], label, roles):
-            design = indicators(block.values[:, :count], self.features, self._levels, self._columns)
-            yield design, dataclasses.replace(block, values=block.values[:, count:])
+def batches(
+    design: Design, table: Table, label: str | None = None
+) -> Iterator[tuple[Batch, Block]]:
+    """Each block of the table, and what the design makes of it."""
+    for block in table.blocks(design.inputs, label, Roles(tuple(design.levels), design.levels)):
+        yield design.transform(block.values), block
 
 
-def design_blocks(result: Result, rows: Path | Source, columns: list[str]) -> Iterator[Array]:
-    design = Design(result, columns)
-    return (block for block, _ in design.blocks(open_table(result, rows, design.features)))
+def design_blocks(
+    result: Result, rows: Path | TableSource, predictor: Predictor
+) -> Iterator[Array]:
+    design = design_for(result, predictor)
+    return (batch.features for batch, _ in batches(design, open_table(result, rows, design.inputs)))
 
 
 def outputs_of(predictor: Predictor) -> list[Callable[[Array], Any]]:
@@ -99,13 +91,13 @@ def outputs_of(predictor: Predictor) -> list[Callable[[Array], Any]]:
 
 
 def prediction_table(
-    result: Result, rows: Path | Source, predictor: Predictor | None = None
+    result: Result, rows: Path | TableSource, predictor: Predictor | None = None
 ) -> list[list[Any]]:
     """The predictions for a table's rows, and then a column for each of the `others`."""
     predictor = predictor or predictor_of(result)
     outputs = outputs_of(predictor)
     table: list[list[Any]] = [[] for _ in outputs]
-    for block in design_blocks(result, rows, predictor.columns):
+    for block in design_blocks(result, rows, predictor):
         for values, apply in zip(table, outputs, strict=True):
             values += predict_block(apply, block)
     return table

@@ -1,5 +1,6 @@
 """How well a saved model fits rows that are at hand."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -9,24 +10,16 @@ import numpy as np
 
 from node_service.data.design.categories import key_of
 from node_service.data.tables.dialect import locate
-from node_service.data.tables.source import Source
-from node_service.learners.statistics.auc import exact_auc, ranking_of
-from node_service.learners.statistics.metrics import metrics_of, row_sums
+from node_service.data.tables.source import TableSource
+from node_service.learners.glm.family import Family
+from node_service.learners.glm.prediction import LinearPredictor
+from node_service.learners.glm.statistics.auc import exact_auc, ranking_of
+from node_service.learners.glm.statistics.metrics import has_deviance, metrics_of, row_sums
 from node_service.learners.weighting import Weighting
-from node_service.solve.learner import Predictor
-from onehop.results.prediction import Design, open_table, predictor_of
-from onehop.results.uncertainty import classes_of
+from onehop.results.prediction import batches, design_for, open_table, predictor_of
 from protocol.errors import InputError, listed, quoted
 from protocol.peer import Array
 from protocol.result import Result
-
-# What scikit-learn's `score` gives for each kind of target.
-HEADLINES: dict[str | None, str] = {
-    "number": "r2",
-    "count": "d2",
-    "class": "accuracy",
-    "margin": "accuracy",
-}
 
 
 class Observed(NamedTuple):
@@ -40,9 +33,9 @@ class Observed(NamedTuple):
     place: Callable[[int], str]
 
 
-def scorable(result: Result) -> Predictor:
+def scorable(result: Result) -> LinearPredictor:
     predictor = predictor_of(result)
-    if predictor.scores is None or predictor.target_kind is None:
+    if not isinstance(predictor, LinearPredictor):
         raise InputError(
             f"a model of kind {quoted(result.learner)} cannot be scored: "
             "only regressions and classifiers can"
@@ -50,42 +43,45 @@ def scorable(result: Result) -> Predictor:
     return predictor
 
 
-def observed_in(result: Result, rows: Path | Source) -> Iterator[Observed]:
+def observed_in(result: Result, rows: Path | TableSource) -> Iterator[Observed]:
     """The job's column of weights or variances is used if the table has it."""
-    design = Design(result, scorable(result).columns)
+    design = design_for(result, scorable(result))
     target = result.data.target
     if target is None:
         raise InputError("the result does not name its target")
     table = open_table(result, rows, [*design.features, target])
-    weighting = Weighting(result.settings.get("weight"), result.settings.get("variance"))
-    column = weighting.column if locate(weighting.column or "", table.names) else None
+    weight, is_variance = Weighting(
+        result.settings.get("weight"), result.settings.get("variance")
+    ).weight_column()
     label = target if "classes" in result.details else None
-    others = [name for name in (None if label else target, column) if name]
-    for features, block in design.blocks(table, others, label):
+    design = dataclasses.replace(
+        design,
+        target=None if label else target,
+        weight=weight if locate(weight or "", table.names) else None,
+        is_variance=is_variance,
+    )
+    for batch, block in batches(design, table, label):
 
         def place(at: int, lines: Sequence[int] = block.lines) -> str:
             return table.place(lines[at])
 
-        weights: Array = np.ones(len(features))
-        if column:
-            given = block.values[:, -1]
-            _refuse(given < weighting.least, place, f"the value of {quoted(column)} is too small")
-            weights = weighting.weights_from(given)
-        outcomes = block.values[:, 0] if block.labels is None else block.labels
-        yield Observed(features, outcomes, weights, place)
+        if design.weight:
+            is_small = block.values[:, -1] < design.least_weight
+            _refuse(is_small, place, f"the value of {quoted(design.weight)} is too small")
+        weights = np.ones(len(block.lines)) if batch.weights is None else batch.weights
+        outcomes = block.labels or [] if batch.target is None else batch.target
+        yield Observed(batch.features, outcomes, weights, place)
 
 
 def metrics_on(result: Result, blocks: Iterable[Observed]) -> dict[str, float]:
     """The metrics of `details.metrics`, and the number of rows `skipped` for lacking a value."""
     predictor = scorable(result)
-    kind = predictor.target_kind
-    assert predictor.scores is not None
-    assert kind is not None
+    family = predictor.family
     parts = []
     skipped = 0
     with np.errstate(all="ignore"):
         for block in blocks:
-            target = _outcomes(result, predictor, block)
+            target = _outcomes(result, family, block)
             has_gap = np.isnan(np.column_stack([block.design, target, block.weights])).any(axis=1)
             skipped += int(has_gap.sum())
             kept = ~has_gap & (block.weights > 0)
@@ -95,27 +91,25 @@ def metrics_on(result: Result, blocks: Iterable[Observed]) -> dict[str, float]:
         if not parts:
             raise InputError("there is no row to score: each lacks a value or has no weight")
         scores, target, weights = map(np.concatenate, zip(*parts, strict=True))
-        sums = row_sums(kind, scores, target, weights, float(np.average(target, weights=weights)))
-        is_classifier = kind in ("class", "margin")
-        area = exact_auc(ranking_of(scores, target, weights)) if is_classifier else None
-        return metrics_of(kind, sums, area) | {"skipped": skipped}
+        level = np.average(target, weights=weights, keepdims=True)
+        if has_deviance(family):
+            level = family.link(level) if level > 0 else 0 * level
+        sums = row_sums(family, scores, target, weights, level.item())
+        area = exact_auc(ranking_of(scores, target, weights)) if family.is_classifier else None
+        return metrics_of(family, sums, area) | {"skipped": skipped}
 
 
-def _outcomes(result: Result, predictor: Predictor, block: Observed) -> Array:
+def _outcomes(result: Result, family: Family, block: Observed) -> Array:
     """A class is given by its number."""
     if "classes" in result.details:
         return _class_numbers(result, block)
     target = np.asarray(block.target, float)
-    if predictor.target_kind == "count":
-        _refuse(target < 0, block.place, "a count cannot be negative")
-    if predictor.target_kind == "class":
-        is_impossible = ~(np.isin(target, (0, 1)) | np.isnan(target))
-        _refuse(is_impossible, block.place, "a Bernoulli target must be 0 or 1")
+    _refuse(~(family.is_possible(target) | np.isnan(target)), block.place, family.complaint)
     return target
 
 
 def _class_numbers(result: Result, block: Observed) -> Array:
-    classes = classes_of(result)
+    classes = result.details["classes"]
     numbers = {key_of(label): at for at, label in enumerate(classes)}
     positive = result.data.positive and set(map(key_of, result.data.positive))
     known: dict[object, float] = {None: math.nan}

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+from onehop.results.scoring import scorable
 from protocol.errors import counted
 from protocol.result import Result
 
@@ -55,15 +56,10 @@ def estimate_grid(result: Result, beside: Mapping[str, Sequence[float]] = {}) ->
 
 
 def ratio_grid(result: Result) -> Grid | None:
-    """The slopes' exponentials, for a model of log-odds or of log-rates that has intervals."""
-    likelihood = result.settings.get("likelihood", result.learner)
-    if likelihood == "poisson":
-        name = "rate ratio"
-    elif likelihood == "bernoulli" or len(result.details.get("classes", ())) == 2:
-        name = "odds ratio"
-    else:
+    """The slopes' exponentials, for a model that has intervals and a family that names them."""
+    intervals = result.details.get("confidence_intervals")
+    if not (intervals and (name := scorable(result).family.ratio_name)):
         return None
-    intervals = result.details.get("confidence_intervals", ())
     entries = list(zip(result.parameters, result.estimate or (), intervals, strict=False))
     rows = [
         [parameter, *(f"{_exp(each):.4g}" for each in (value, *interval))]

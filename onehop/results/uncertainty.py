@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from node_service.learners.statistics.metrics import log_probabilities
-from node_service.learners.statistics.student import critical_value
-from node_service.solve.learner import Predictor
+from node_service.learners.glm.prediction import LinearPredictor
+from node_service.learners.glm.statistics.student import critical_value
+from node_service.learners.spec import Predictor
 from onehop.results.prediction import reading_details
 from protocol.errors import InputError, quoted
 from protocol.peer import Array
@@ -16,32 +16,25 @@ from protocol.result import Result
 Outputs = dict[str, Callable[[Array], Array]]
 
 
-def classes_of(result: Result) -> list[str]:
-    """A Bernoulli likelihood has no labels but 0 and 1."""
-    return list(result.details.get("classes", ["0", "1"]))
-
-
 def probability_outputs(result: Result, predictor: Predictor) -> Outputs:
     """One for each class, or for each component of a mixture."""
-    scores = predictor.scores
-    is_mixture = result.learner == "gaussian-mixture"
-    if scores is None or not (is_mixture or predictor.target_kind == "class"):
+    if predictor.probabilities is None:
         raise InputError(
             f"a model of kind {quoted(result.learner)} gives no probabilities: "
             "logistic, gaussian-mixture and a Bernoulli likelihood do"
         )
 
-    def probability(at: int, block: Array) -> Array:
-        return np.exp(log_probabilities(scores(block))[:, at])
+    names, probabilities = predictor.probabilities
 
-    names = range(len(result.details["weights"])) if is_mixture else classes_of(result)
+    def probability(at: int, block: Array) -> Array:
+        return probabilities(block)[:, at]
+
     return {f"P({name})": partial(probability, at) for at, name in enumerate(names)}
 
 
 def interval_outputs(result: Result, predictor: Predictor) -> Outputs:
     """The ends of the interval for a new row if the noise is Gaussian, and of that for the mean."""
-    scores = predictor.scores
-    if scores is None or predictor.target_kind is None or "classes" in result.details:
+    if not isinstance(predictor, LinearPredictor) or "classes" in result.details:
         raise InputError(f"intervals are for regression, and not for {quoted(result.learner)}")
     with reading_details():
         inference = result.details.get("inference", {})
@@ -51,12 +44,12 @@ def interval_outputs(result: Result, predictor: Predictor) -> Outputs:
         variance_at = _score_variance(result, len(predictor.columns))
         reach = critical_value(inference["degrees_of_freedom"])
         noises = {"mean_": 0.0}
-        if predictor.target_kind == "number":
+        if "noise_variance" in inference:
             noises = {"": float(inference["noise_variance"])} | noises
 
     def end(side: int, noise: float, block: Array) -> Array:
         deviation = np.sqrt(variance_at(block) + noise)
-        return np.asarray(predictor.link(scores(block) + side * reach * deviation))
+        return predictor.family.mean(predictor.scores(block) + side * reach * deviation)
 
     return {
         prefix + name: partial(end, side, noise)

@@ -14,7 +14,7 @@ from coordinator.topology import Topology
 from node_service.data.feeds.address import Address
 from node_service.data.ticks import Ticks
 from node_service.network.changes import Change, log_change
-from node_service.network.peer import Node
+from node_service.service.core import Core
 from node_service.service.loading import load
 from node_service.service.outputs.events import EventEmitter
 from node_service.service.outputs.sinks import Outputs
@@ -49,7 +49,7 @@ class Simulator:
         self.job = job
         self.topology = topology
         self.now = 0.0
-        self.nodes: dict[str, Node] = {}
+        self.nodes: dict[str, Core] = {}
         # Pairs (sender, recipient) between which nothing gets through.
         self.severed: set[tuple[str, str]] = set()
         self.on_change: Callable[[Change], None] = log_change
@@ -76,7 +76,7 @@ class Simulator:
     ) -> None:
         """Start a node, or start it again with no memory. A `feed` ends when it runs out."""
         assignment = self.topology.assignment(self.job, self.topology.neighbours[name], {})
-        node = Node(name, assignment, next(self._count), self.now, self.on_change)
+        node = Core(name, assignment, next(self._count), self.now, self.on_change)
         self.nodes[name] = node
         self._starts[name] += 1
         node.load(learner, self.now, row_buffer)
@@ -116,7 +116,7 @@ class Simulator:
                 self._advance(node)
         self.now = end
 
-    def _advance(self, node: Node) -> None:
+    def _advance(self, node: Core) -> None:
         name = node.name
         self._wake_at[name] = math.inf
         self._free_at[name] = done = self.now + self._pace.get(name, PACE)

@@ -6,7 +6,7 @@ import click
 import msgspec
 
 import onehop
-from node_service.learners import LEARNERS, learner_type
+from node_service.learners.registry import LEARNERS, spec_of
 from node_service.privacy.policy import Policy
 from onehop.cli.commands import onehop as command_group
 from protocol import control, events
@@ -64,7 +64,7 @@ def _job():
         yield from _keys(section.name, section.type)
     for kind in LEARNERS:
         yield f"job learner.kind may be {kind!r}"
-        yield from _keys(kind, learner_type(kind).Settings)
+        yield from _keys(kind, spec_of(kind).settings)
     yield from _keys("policy", Policy)
 
 

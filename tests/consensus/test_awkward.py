@@ -13,9 +13,9 @@ import onehop
 from node_service.learners.numerics import newton
 from node_service.learners.numerics.l1 import minimise_with_l1
 from node_service.learners.numerics.mean import MeanObjective
+from node_service.solve.messages import Preconditioner
 from node_service.solve.stopping.criterion import StoppingTest
 from node_service.solve.stopping.patience import Patience
-from protocol.peer import Preconditioner
 from tests.oracles.awkward_costs import judge, judge_convex, simulate
 from tests.oracles.convex import case
 from tests.support.awkward import LEARNERS, awkward_problem
@@ -199,7 +199,7 @@ def test_a_probe_is_not_believed_after_one_with_a_lower_cost():
     ones = np.ones(1)
     objective = MeanObjective(ones, 1.0, np.eye(1), np.zeros(1), ones)
     preconditioner = Preconditioner(np.zeros(0), ones, ones, curvature=1.0, strong_convexity=1.0)
-    stationary = replace(objective.evaluate(ones), value=5.0)
+    stationary = objective.evaluate(ones)._replace(value=5.0)
     verdicts = []
     for lowest_cost in (5.0, 4.0):
         test = StoppingTest(objective, preconditioner, 1e-6, ["x"], lowest_cost)

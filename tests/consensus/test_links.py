@@ -4,14 +4,11 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
+from node_service.solve.engines.follower import decision_body
+from node_service.solve.messages import Agreement, Preconditioner, Probe, SolverConfig, Verdict
+from node_service.solve.objective import Evaluation
 from protocol.codec import decode, encode
-from protocol.peer import (
-    Envelope,
-    EvalRequest,
-    Evaluation,
-    Preconditioner,
-    Termination,
-)
+from protocol.peer import Envelope
 from tests.support.simulation import make_learner, network, pooled_fit, regression, worst_distance
 
 PARTS = regression([20, 30])
@@ -75,31 +72,34 @@ def wide_edge_message(update):
     return None
 
 
-def wide_request(update, request):
+def wide_request(update, wide):
     decision = update.tree_state.decision
-    if decision and type(decision.request) is type(request):
-        return with_tree_state(update, decision=replace(decision, request=request))
+    request, *rest = decode(decision.body, decision_body()) if decision else [None]
+    if type(request) is type(wide):
+        return with_tree_state(update, decision=replace(decision, body=encode((wide, *rest))))
     return None
 
 
 def wide_probe(update):
-    return wide_request(update, EvalRequest(WIDE))
+    return wide_request(update, Probe(WIDE))
 
 
 def wide_model(update):
-    return wide_request(update, Termination("converged", model=WIDE))
+    return wide_request(update, Verdict("converged", model=WIDE))
 
 
 def wide_response(update):
     subtotal = update.tree_state.subtotal
-    wide = Evaluation(0.0, WIDE)
-    return subtotal and with_tree_state(update, subtotal=replace(subtotal, response=wide))
+    wide = encode(Evaluation(0.0, WIDE).as_totals())
+    return subtotal and with_tree_state(update, subtotal=replace(subtotal, totals=wide))
 
 
 def wide_preconditioner(update):
-    config = update.tree_state.config
-    wide = Preconditioner(WIDE, WIDE, WIDE, 1.0, 0.0)
-    return config and with_tree_state(update, config=replace(config, preconditioner=wide))
+    if sent := update.tree_state.config:
+        wide = Agreement(Preconditioner(WIDE, WIDE, WIDE, 1.0, 0.0))
+        body = encode(replace(decode(sent.body, SolverConfig), agreement=wide))
+        return with_tree_state(update, config=replace(sent, body=body))
+    return None
 
 
 @pytest.mark.parametrize("mode", ["arrival", "lockstep"])

@@ -55,7 +55,7 @@ def test_a_costly_round_gives_the_neighbours_longer_within_a_limit(
     scheduler.allow_for_work(seconds)
     scheduler.file(links[0], update(1), 0)
     assert scheduler.next_round_at(1.0) == pytest.approx(due_at)
-    assert scheduler.due(links, 0, 1.0) == pytest.approx(due_at)
+    assert scheduler.due(links, 1.0) == pytest.approx(due_at)
     scheduler.after_round(links, 2.0, is_steady=True)
     assert scheduler.next_round_at(2.0) == pytest.approx(2.1)
 

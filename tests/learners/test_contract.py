@@ -6,14 +6,20 @@ import numpy as np
 import pytest
 from msgspec import to_builtins
 
-from node_service.learners import LEARNERS
+from node_service.learners.registry import LEARNERS
 from onehop.jobs.plan import plan_from_file
 from onehop.results.prediction import prediction_table
 from onehop.runtime.simulator import simulate
 from tests.oracles.contracts import CONTRACTS
 from tests.oracles.convex import CASES, case
 from tests.support.cli import ROOT, onehop, run_json, write_job
-from tests.support.simulation import make_job, make_learner, network, worst_distance
+from tests.support.simulation import (
+    make_job,
+    make_learner,
+    network,
+    objective_alone,
+    worst_distance,
+)
 
 # Their unknowns are not a function of any row.
 PREDICTS_NOTHING = {"anomalies", "lmmse", "particle", "power-grid"}
@@ -63,7 +69,7 @@ def test_convex_learners_match_in_lockstep_zeros_and_all(name):
 def test_a_step_is_the_minimiser_of_the_cost_plus_the_pull(name):
     section, parts, _ = case(name)
     learner = make_learner(make_job(1, 5, learner=section), *parts[0])
-    cost = learner.objective(learner.preconditioner(learner.moments("full"), "full"), members=1)
+    cost = objective_alone(learner)
     random, size = np.random.default_rng(0), cost.matrix.shape[1]
     centre = 0.3 * random.normal(size=size)
     point = cost.prox(centre, 50.0, np.zeros(size))
@@ -77,7 +83,7 @@ def test_a_step_is_the_minimiser_of_the_cost_plus_the_pull(name):
 def test_near_the_answer_a_step_takes_one_pass_over_the_rows_and_no_hessian():
     section, parts, _ = case("logistic")
     learner = make_learner(make_job(1, 5, learner=section), *parts[0])
-    cost = learner.objective(learner.preconditioner(learner.moments("full"), "full"), members=1)
+    cost = objective_alone(learner)
     loss, calls = cost._loss, []
 
     def counted(point):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from sklearn import datasets, linear_model, svm
 
-from node_service.learners.classification.kernel import wave_features
+from node_service.learners.glm.families.svm import wave_features
 from node_service.learners.numerics.newton import Smooth
 from onehop.api.model import Model
 from protocol.errors import InputError

@@ -5,10 +5,10 @@ import json
 import numpy as np
 import pytest
 
-from node_service.service.site import new_learner
 from node_service.solve.row_buffer import RowBuffer
+from protocol.notices import texts
 from tests.support.cli import ROOT, events_in, run_json
-from tests.support.simulation import make_job
+from tests.support.simulation import make_job, new_learner
 from tests.support.streams import Streams, ticks, weighted_fit
 
 CASE = ROOT / "tests/cases/streams/wild-readings"
@@ -84,7 +84,7 @@ def test_real_extremes_are_learnt(kind):
     for seed in range(10):
         features, target = readings(seed=seed)
         features[:, 1] = REAL[kind](np.random.default_rng(100 + seed))
-        count += fed(features, target + 500 * features[:, 1]).set_aside
+        count += fed(features, target + 500 * features[:, 1]).counts.set_aside
     assert count <= 2
 
 
@@ -101,7 +101,7 @@ def test_a_range_sets_hard_limits_in_place_of_the_guards():
     features[[100, 200, 300], 0] = [-0.5, 5_000, 6_001]
     learner = fed(features, target, range={"x0": [0, 6_000], "y": [0, np.inf]})
     assert rows_set_aside(learner) == [100, 300]
-    assert "'x0' was outside data.range" in learner.row_warnings()[0]
+    assert "'x0' was outside data.range" in texts(learner.notices)[0]
 
 
 @pytest.mark.parametrize("kind", ["rls", "lms"])
@@ -109,8 +109,8 @@ def test_a_wild_target_is_no_lag_and_the_history_outlives_a_restart(kind):
     features, target = readings()
     target[500] = 50_000
     job = make_job(1, 2, learner={"kind": kind, "lags": 2})
-    saved = json.dumps(fed(features[:500], target[:500], new_learner(job)).save())
+    saved = json.dumps(fed(features[:500], target[:500], new_learner(job)).state())
     learner = new_learner(job)
     learner.restore(json.loads(saved))
     fed(features[500:], target[500:], learner)
-    assert (learner.rows, learner.skipped, learner.set_aside) == (995, 4, 1)
+    assert (learner.counts.rows, learner.counts.skipped, learner.counts.set_aside) == (995, 4, 1)

@@ -10,6 +10,7 @@ from node_service.learners.anomalies.alarms import _threshold_for
 from node_service.learners.anomalies.counters import counts_from
 from onehop.jobs.plan import plan_from_file
 from onehop.runtime.simulator import simulate
+from protocol.notices import texts
 from tests.support.cli import ROOT, run_json
 from tests.support.traffic import GRAPHS, Traffic, pooled_alarms, stamp
 
@@ -242,7 +243,9 @@ def test_plain_counts_are_not_taken_for_counters(noise):
 def test_one_counter_among_counts_is_named():
     counts = Traffic("line-4", 0).counts()[:2]
     counts[1] = counts[1].cumsum()
-    (warning,) = counts_from(counts, np.ones(288), None, "a", "pq").warnings
+    (warning,) = texts(
+        each.at("a") for each in counts_from(counts, np.ones(288), None, "a", "pq").notices
+    )
     assert "the link 'q' at node 'a' rises as a cumulative counter does" in warning
 
 

@@ -10,11 +10,10 @@ from scipy import linalg, optimize, stats
 from sklearn import cluster, mixture
 
 from coordinator.topology import build_topology
-from node_service.learners import learner_settings, learner_type
-from node_service.solve.learner import Rows
+from node_service.data.design.design import Batch
 from onehop.runtime.simulator import Simulator
 from tests.support.awkward import awkward_problem, family_of
-from tests.support.simulation import make_job
+from tests.support.simulation import learner_of, make_job
 
 # A run that takes this many real seconds counts as having no end.
 DEADLINE = 60
@@ -38,15 +37,13 @@ def simulate(problem):
     job = make_job(len(problem.sites), problem.features.shape[1], **sections)
     simulator = Simulator(job, build_topology(job))
     for name, site in zip(job.network.nodes, problem.sites, strict=True):
-        learner = learner_type(kind)(learner_settings(job), job.data)
         target = problem.target[site]
         labels = [f"x{at}" for at in site] if kind == "lmmse" else [str(each) for each in target]
         cross = None if problem.cross is None else problem.cross[site]
         places = list(range(len(site)))
-        if len(site):
-            weights = problem.weights[site]
-            learner.take(Rows(problem.features[site], target, weights, None, labels, cross, places))
-        learner.finish()
+        weights = problem.weights[site]
+        batch = Batch(problem.features[site], target, weights, None, labels, cross, places)
+        learner = learner_of(job, batch)
         simulator.start(name, learner)
     return simulator.finish()
 

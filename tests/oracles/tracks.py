@@ -7,13 +7,12 @@ from pykalman import KalmanFilter
 
 from coordinator.topology import build_topology
 from node_service.data.ticks import Ticks
-from node_service.service.site import new_learner
 from node_service.solve.row_buffer import RowBuffer
 from onehop.runtime.simulator import Simulator
 from protocol.events import Estimate
 from protocol.job import parse_job
 from tests.support.cli import write_table
-from tests.support.simulation import names
+from tests.support.simulation import names, new_learner
 
 # Constant velocity in the plane: x, y, vx, vy.
 TRANSITION = np.eye(4) + np.eye(4, k=2)
@@ -109,7 +108,7 @@ class Trackers(Simulator):
             self.begin(name, feed)
 
     def begin(self, name, feed, learner=None):
-        learner, replay = learner or new_learner(self.job), isinstance(feed, np.ndarray)
+        learner, replay = learner or new_learner(self.job, name), isinstance(feed, np.ndarray)
         row_buffer = RowBuffer(learner, replay=replay)
         self.start(
             name, learner, row_buffer, [as_ticks(feed)] if replay else feed, self.events.extend

@@ -2,6 +2,7 @@
 
 import itertools
 import random
+from typing import Any
 
 import msgspec
 import networkx as nx
@@ -12,11 +13,11 @@ import statsmodels.formula.api as smf
 from scipy.stats import chisquare
 
 import onehop
-from node_service.network.masked.masks import WORD_BYTES, fixed_point
+from node_service.network.masked.masks import fixed_point
+from node_service.network.totals import WORD_BYTES, decoded
 from protocol.codec import decode
 from protocol.errors import InputError
 from protocol.graph import cut_node
-from protocol.masking import Conclusion, SumRequest
 from tests.support.cli import onehop as command
 from tests.support.cli import refusal, run_json
 from tests.support.privacy import MASKED, Recorded, patients
@@ -106,15 +107,15 @@ def view_of(network, name):
     requests = []
     rest = []
     for sender, recipient, update in network.sent:
-        parcel = update.parcel if recipient == name else None
-        if parcel and parcel.kind == "masked sum":
-            sums += parcel.data
-        if parcel and parcel.kind == "request":
-            request = decode(parcel.data, SumRequest | Conclusion)
+        payload = update.payload if recipient == name else None
+        if payload and payload.kind == "masked sum":
+            sums += decoded(payload.data)[""].value
+        if payload and payload.kind == "request":
+            request = decode(payload.data, Any)
             requests.append(msgspec.to_builtins(request, enc_hook=lambda each: each.tolist()))
         if recipient == name:
-            bare = msgspec.structs.replace(update, parcel=None)
-            rest.append((sender, repr(bare), parcel and (parcel.kind, len(parcel.data))))
+            bare = msgspec.structs.replace(update, payload=None)
+            rest.append((sender, repr(bare), payload and (payload.kind, len(payload.data))))
     return sums, requests, rest
 
 
@@ -156,7 +157,7 @@ def test_no_mask_is_used_twice_through_retries_and_restarts(tmp_path):
         assert network.finish().status == "converged"
         network.restart(name)
     # Each sum begins with the same two words, so a mask that came again would show in them.
-    sent = [data for *_, data in network.parcels("masked sum")]
+    sent = network.masked_sums()
     words = [data[at : at + WORD_BYTES] for data in sent for at in (0, WORD_BYTES)]
     assert len(set(words)) == len(words) > 200
 
@@ -171,12 +172,12 @@ def test_a_kill_at_any_stage_gives_a_clear_stop_and_then_the_right_answer(tmp_pa
             break
         network.stop(victim)
         network.run_for(0.1)
-        sums = len(network.parcels("masked sum"))
+        sums = len(network.payloads("masked sum"))
         result = network.finish()
         assert result.status == "unconverged"
         assert result.estimate in (None, pytest.approx(expected, rel=1e-6))
         assert "needs all its nodes" in result.reason
-        assert len(network.parcels("masked sum")) == sums
+        assert len(network.payloads("masked sum")) == sums
         network.restart(victim)
         network.run_for(1)
         np.testing.assert_allclose(network.finish().estimate, expected, rtol=1e-6)
@@ -195,7 +196,7 @@ def test_no_second_sum_differs_by_one_site_or_by_its_data(tmp_path):
         second.restart("b")
         with pytest.raises(InputError, match=f"node 'b' refuses.* differed only in '{odd}'"):
             second.finish()
-        assert second.parcels("masked sum") == []
+        assert second.payloads("masked sum") == []
 
 
 def test_nodes_check_the_graph_for_themselves(tmp_path):
@@ -203,7 +204,7 @@ def test_nodes_check_the_graph_for_themselves(tmp_path):
     network.severed = {("a", "b"), ("b", "a")}
     with pytest.raises(InputError, match="is a cut node"):
         network.finish()
-    assert network.parcels("masked sum") == []
+    assert network.payloads("masked sum") == []
 
 
 def test_cut_nodes_are_those_of_networkx():

@@ -5,12 +5,11 @@ import json
 import numpy as np
 import pytest
 
-from node_service.privacy.policy import Policy, RefusalError
-from node_service.service.site import new_learner
+from node_service.privacy.policy import Policy
 from tests.support.cli import eventually, finished, refusal
 from tests.support.live import LiveNode, lines
 from tests.support.privacy import MASKED, Recorded, patients
-from tests.support.simulation import make_job
+from tests.support.simulation import make_job, new_learner
 from tests.support.streams import ticks
 
 OTHERS = [patients(60, seed) for seed in (1, 2)]
@@ -64,20 +63,13 @@ def test_a_job_that_the_policy_allows_has_its_usual_answer_but_no_pooled_auc(tmp
     assert "no pooled AUC" in result.warnings[0]
 
 
-@pytest.mark.parametrize("kind", ["kalman", "lmmse", "anomalies"])
-def test_a_learner_that_sends_single_rows_must_be_listed(kind):
-    with pytest.raises(RefusalError, match="only if it is listed"):
-        Policy().check_learner(make_job(1, 1, learner={"kind": kind}))
-
-
 def test_a_streams_block_waits_until_a_rare_flag_has_company():
-    learner = new_learner(make_job(1, 2, learner={"kind": "rls"}))
-    learner.obey(Policy(min_group_rows=2))
+    learner = new_learner(make_job(1, 2, learner={"kind": "rls"}), policy=Policy(min_group_rows=2))
     features = np.column_stack([np.cos(np.arange(60)), np.isin(np.arange(60), [14, 40])])
     counts = set()
     for row in features:
         learner.observe(ticks(row[None], row[:1]), None)
-        counts.add(learner.rows)
+        counts.add(learner.counts.rows)
     assert sorted(counts) == [0, 11, 41, 52]
 
 

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 
 from node_service.learners.numerics.whitening import model_map
+from node_service.network.totals import WORD_BYTES
 from node_service.privacy.policy import Policy
+from node_service.solve.messages import SolverConfig
+from protocol.codec import decode
 from protocol.errors import InputError
-from protocol.peer import Evaluation, Stats
 from tests.support.privacy import MASKED, Recorded, patients
 
 COLUMNS = ["age", "dose", "smokes", "y"]
@@ -15,16 +17,20 @@ COMPLETE = {"network": {"topology": "complete"}}
 
 def seen_of_c(network):
     """Its rows' count, means, and scatter of the features with the features and the target."""
-    (_, stats), *_ = network.responses("c", Stats)
-    request, evaluation = network.responses("c", Evaluation)[0]
-    config = next(each.tree_state.config for *_, each in network.sent if each.tree_state.config)
-    moments = stats.moments
-    matrix, offset, _ = model_map(config.preconditioner, intercept=True)
-    slopes = (matrix @ request.point + offset)[:-1]
-    gradient = np.linalg.solve(matrix.T, evaluation.gradient)
-    scatter = moments.r_factor.T @ moments.r_factor
-    with_target = scatter @ slopes - (gradient[:-1] - gradient[-1] * moments.mean[:-1])
-    return moments.weight, moments.mean, np.column_stack([scatter, with_target])
+    (_, count), *_ = network.answers("c", "moments")
+    probe, evaluation = network.answers("c", "evaluation")[0]
+    sent = next(each.tree_state.config for *_, each in network.sent if each.tree_state.config)
+    moments = count["features"]
+    matrix, offset, _ = model_map(decode(sent.body, SolverConfig).preconditioner, intercept=True)
+    slopes = (matrix @ probe.point + offset)[:-1]
+    gradient = np.linalg.solve(matrix.T, evaluation["gradient"])
+    scatter = moments.factor.T @ moments.factor
+    with_target = scatter @ slopes - (gradient[:-1] - gradient[-1] * moments.mean)
+    return moments.weight, means_in(count), np.column_stack([scatter, with_target])
+
+
+def means_in(count):
+    return np.append(count["features"].mean, count["target"].mean)
 
 
 def the_only_row(network):
@@ -80,7 +86,7 @@ def test_a_policy_refuses_before_anything_leaves(tmp_path, case):
     network = Recorded(tmp_path, sites_with(table), {"c": Policy()}, **COMPLETE)
     with pytest.raises(InputError, match=f"node 'c' refuses the job: its policy has {rule}"):
         network.finish()
-    assert [stats.moments.weight for _, stats in network.responses("c", Stats)] == [0]
+    assert [totals for _, totals in network.answers("c", None)] == [{}]
     assert not any(update.admm for sender, _, update in network.sent if sender == "c")
     assert network.result().nodes["c"].rows == 0
 
@@ -89,8 +95,9 @@ def test_a_policy_refuses_before_anything_leaves(tmp_path, case):
 def test_under_masking_there_is_nothing_to_recover_them_from(tmp_path, case):
     network = Recorded(tmp_path, sites_with(CASES[case][0]), **COMPLETE, **MASKED)
     assert network.finish().status == "converged"
-    assert {stats.moments.weight for _, stats in network.responses("c", Stats)} == {0}
-    assert not network.responses("c", Evaluation)
+    assert {tuple(totals) for _, totals in network.answers("c", None)} == {
+        ("parameters", "expected")
+    }
     assert not any(update.admm or update.program_data is not None for *_, update in network.sent)
 
 
@@ -99,7 +106,8 @@ def test_a_flag_that_is_rare_over_all_the_sites_is_refused_before_any_second_mom
     network = Recorded(tmp_path, tables, **MASKED)
     with pytest.raises(InputError, match="stand apart in 'smokes'"):
         network.finish()
-    assert not any(b"ScatterRequest" in data for *_, data in network.parcels("request"))
+    # The sums of the sites, the levels, the raw means, the sides and the weighted means.
+    assert {len(data) // WORD_BYTES for data in network.masked_sums()} <= {3, 98, 7, 10, 8}
 
 
 def slow_feed(folder, **options):
@@ -107,15 +115,18 @@ def slow_feed(folder, **options):
     tables = [patients(60, seed) for seed in range(3)]
     network = Recorded(folder, tables, **options, **sections, **COMPLETE)
     result = network.finish()
-    counts = {round(each.moments.weight): each.moments for _, each in network.responses("c", Stats)}
+    counts = {
+        round(each["features"].weight): means_in(each)
+        for _, each in network.answers("c", "moments")
+    }
     return result, tables[2][COLUMNS].to_numpy(), counts
 
 
 def test_each_row_of_a_slow_feed_is_the_difference_of_two_summaries(tmp_path):
     result, rows, counts = slow_feed(tmp_path)
-    found = [n * counts[n].mean - (n - 1) * counts[n - 1].mean for n in range(2, 61)]
+    found = [n * counts[n] - (n - 1) * counts[n - 1] for n in range(2, 61)]
     np.testing.assert_allclose(found, rows[1:], atol=1e-6)
-    assert any("node 'c' come so slowly" in each for each in result.warnings)
+    assert any("come so slowly" in each and "'c'" in each for each in result.warnings)
 
 
 def test_under_a_policy_a_feed_lets_out_only_blocks(tmp_path):

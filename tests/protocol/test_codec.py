@@ -5,14 +5,17 @@ import msgpack
 import numpy as np
 import pytest
 
+from node_service.network.totals import Root, decoded
 from protocol.codec import PEER_VERSION, decode, encode
 from protocol.errors import BadMessageError
-from protocol.peer import AdmmState, Envelope, Moments, Stats, Subtotal, TreeState, Update
+from protocol.peer import AdmmState, Envelope, Subtotal, TreeState, Update
 
 ROOT = np.array([[1.0, 2.0], [0.0, 3.0]])
-STATS = Stats((7, 8), 1, ("a", "b"), Moments(30.0, np.array([1.0, 2.0, 3.0]), ROOT))
+TOTALS = encode({"features": Root(ROOT, 30.0, np.array([1.0, 2.0]))})
 ADMM = AdmmState(9, 3, np.array([0.5, -1.5]))
-UPDATE = Update(0, 4, TreeState("a", 1, True, subtotal=Subtotal(0, 5, STATS)), ADMM)
+UPDATE = Update(
+    0, 4, TreeState("a", 1, True, subtotal=Subtotal(0, 5, "moments", TOTALS, (7, 8))), ADMM
+)
 ENVELOPE = Envelope(1, "b", 2, 3, 4, 5.0, 6.0, update=UPDATE)
 
 
@@ -35,7 +38,10 @@ def test_a_envelope_survives_the_wire():
     envelope = decode(encode(ENVELOPE), Envelope)
     assert (envelope.sender, envelope.sequence, envelope.update.round) == ("b", 4, 4)
     assert envelope.update.admm.edge_message.tolist() == [0.5, -1.5]
-    assert envelope.update.tree_state.subtotal.response.moments.r_factor.tolist() == ROOT.tolist()
+    assert (
+        decoded(envelope.update.tree_state.subtotal.totals)["features"].factor.tolist()
+        == ROOT.tolist()
+    )
 
 
 def test_the_bytes_are_as_the_protocol_page_says():
@@ -43,7 +49,7 @@ def test_the_bytes_are_as_the_protocol_page_says():
     tree_state = ["a", 1, True, 0, 0, 0, 0, False, None, None, None]
     admm = [9, 3, msgpack.ExtType(1, struct.pack("<2d", 0.5, -1.5)), None, False]
     assert msgpack.unpackb(encode(Envelope(1, "b", 2, 3, 4, 5.0, 6.0, update=update))) == [
-        3,
+        4,
         [1, "b", 2, 3, 4, 5.0, 6.0, 0, False, [0, 4, tree_state, admm, None, "", False, None]],
     ]
 
@@ -51,7 +57,7 @@ def test_the_bytes_are_as_the_protocol_page_says():
 @pytest.mark.parametrize(
     ("path", "value"),
     [
-        ((1, 0), "Termination"),
+        ((1, 0), "Verdict"),
         ((1, 4), -1),
         ((1, 4), "4"),
         ((1, 5), float("nan")),

@@ -7,7 +7,7 @@ import pytest
 import statsmodels.api as sm
 from scipy import linalg, stats
 
-from node_service.learners.statistics.student import critical_value, p_value
+from node_service.learners.glm.statistics.student import critical_value, p_value
 from protocol.errors import InputError
 from tests.support.frames import NUMBERS, design, fit, pooled, sites
 from tests.support.simulation import with_ones

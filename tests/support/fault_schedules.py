@@ -91,7 +91,7 @@ class FaultTester(Simulator):
 
     def _learner(self, name):
         learner = make_learner(self.job, *self.parts[name])
-        self._ids[name] = digest(name, learner.data_digest)
+        self._ids[name] = digest(name, learner.counts.digest)
         self._ever_held[self._ids[name]] = name, self.parts[name]
         return learner
 

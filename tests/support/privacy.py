@@ -3,8 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from node_service.network.totals import decoded, values_of
 from node_service.privacy.ledger import Ledger
 from node_service.service.loading import load
+from node_service.solve.engines.follower import decision_body
 from onehop.jobs.plan import plan_from_file
 from onehop.runtime.simulator import Simulator
 from protocol.codec import decode
@@ -69,23 +71,26 @@ class Recorded(Simulator):
                 self.sent.append((sender, recipient, update))
         super().transmit(sender, recipient, payload, arrival)
 
-    def responses(self, sender, kind):
-        """Those of one type, each once, with the request that it answers."""
+    def answers(self, sender, kind):
+        """The values of its subtotals of one kind, each once, with the ask that it answers."""
         states = [update.tree_state for name, _, update in self.sent if name == sender]
         subtotals = {
             each.subtotal.decision_number: each.subtotal for each in states if each.subtotal
         }
         decisions = (update.tree_state.decision for *_, update in self.sent)
-        requests = {each.number: each.request for each in decisions if each}
+        asks = {each.number: decode(each.body, decision_body())[0] for each in decisions if each}
         return [
-            (requests.get(number), each.response)
+            (asks.get(number), values_of(decoded(each.totals)))
             for number, each in subtotals.items()
-            if isinstance(each.response, kind)
+            if kind in (each.kind, None)
         ]
 
-    def parcels(self, kind):
+    def payloads(self, kind):
         return [
-            (sender, recipient, update.parcel.data)
+            (sender, recipient, update.payload.data)
             for sender, recipient, update in self.sent
-            if update.parcel and update.parcel.kind == kind
+            if update.payload and update.payload.kind == kind
         ]
+
+    def masked_sums(self):
+        return [decoded(data)[""].value for *_, data in self.payloads("masked sum")]

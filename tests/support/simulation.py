@@ -6,8 +6,10 @@ from functools import partial
 import numpy as np
 
 from coordinator.topology import build_topology
-from node_service.learners import learner_settings, learner_type
-from node_service.solve.learner import Rows
+from node_service.data.design.design import Batch
+from node_service.learners.jobs import design_of, learner_settings
+from node_service.learners.registry import spec_of
+from node_service.solve.learner import Setup
 from onehop.runtime.simulator import Simulator
 from protocol.job import parse_job
 
@@ -28,15 +30,30 @@ def make_job(count, width, **sections):
     )
 
 
-def make_learner(job, features, target, weights=None):
-    learner = learner_type(job.kind)(learner_settings(job), job.data)
-    if len(features):
-        labels = (
-            [str(each) for each in target] if learner_settings(job).label_column(job.data) else []
-        )
-        learner.take(Rows(features, target, weights, labels=labels))
+def new_learner(job, site="", policy=None):
+    return spec_of(job.kind).build(learner_settings(job), Setup(job, design_of(job), site, policy))
+
+
+def learner_of(job, batch):
+    """As a reader of a table leaves it."""
+    learner = new_learner(job)
+    if len(batch.features):
+        learner.counts.add(batch)
+        learner.add(batch)
     learner.finish()
     return learner
+
+
+def make_learner(job, features, target, weights=None):
+    has_labels = learner_settings(job).label_column(job.data)
+    labels = [str(each) for each in target] if has_labels else []
+    return learner_of(job, Batch(features, target, weights, labels=labels))
+
+
+def objective_alone(learner):
+    """Its cost, were it the only node."""
+    agreement = learner.agree(learner.needs() | learner.moments("full"), "full", None)
+    return learner.local_fit(agreement, members=1).objective
 
 
 def network(parts, *, pace=None, absent=(), **sections):

@@ -6,11 +6,10 @@ import numpy as np
 
 from coordinator.topology import build_topology
 from node_service.data.ticks import Ticks
-from node_service.service.site import new_learner
 from node_service.solve.row_buffer import RowBuffer
 from onehop.runtime.simulator import Simulator
 from protocol.events import Estimate, Sample
-from tests.support.simulation import make_job, with_ones
+from tests.support.simulation import make_job, new_learner, with_ones
 
 STALL = Ticks(np.zeros((0, 0)), np.zeros(0, bool))
 

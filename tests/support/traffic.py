@@ -10,7 +10,7 @@ import pandas as pd
 
 from node_service.learners.anomalies.alarms import find_alarms
 from node_service.learners.anomalies.series import noise_of
-from node_service.solve.programs.program import Communicator
+from node_service.network.communicator import Communicator
 from protocol.job import Run
 from tests.support.cli import write_job
 

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from node_service.data.design.categories import FixedCoding
+from node_service.data.design.design import Design
 from node_service.data.feeds.address import Address
 from node_service.data.feeds.channel import Channel
 from node_service.data.feeds.health import FeedHealth, Health
@@ -23,6 +23,7 @@ from node_service.data.feeds.sources.base import Lines, Piece, Source
 from node_service.data.feeds.sources.file import Replay
 from node_service.data.ticks import Position, Ticks
 from protocol.errors import InputError
+from protocol.notices import NODE, Notice, fault
 
 
 class Feed:
@@ -37,6 +38,7 @@ class Feed:
         self,
         addresses: Sequence[Address],
         schema: Schema,
+        design: Design,
         access: Access,
         saved: SavedFeed | None = None,
         still_open: Mapping[str, Channel] = {},
@@ -47,7 +49,7 @@ class Feed:
         self.taken = 0
         saved = saved or SavedFeed({})
         self._assembler = Assembler(schema)
-        self._coding = FixedCoding(schema.data, schema.roles.fixed_levels)
+        self._design = design
         self._health = FeedHealth(self._assembler, saved, time.time())
         self._time_form = saved.time_form
         # Read before a restart, or while finding the place in a replay, and not yet learnt.
@@ -135,8 +137,8 @@ class Feed:
             ticks = piece
         self._health.note_rows(ticks, at)
         self._time_form = ticks.time_form or self._time_form
-        if self._coding.levels:
-            return dataclasses.replace(ticks, values=self._coding.expand(ticks.values))
+        if self._design.levels:
+            return dataclasses.replace(ticks, values=self._design.expand(ticks.values))
         return ticks
 
     def health(self) -> Health:
@@ -146,9 +148,10 @@ class Feed:
         now = min(time.time(), *(source.inbox.next_at for source in self._sources))
         return self._health.at(now, self._sources)
 
-    def warnings(self) -> list[str]:
-        of_sources = [warning for source in self._sources for warning in source.warnings()]
-        return [*of_sources, *self._assembler.warnings, *self.health().warnings]
+    def notices(self) -> list[Notice]:
+        of_sources = [each for source in self._sources for each in source.faults()]
+        faults = [*of_sources, *self._assembler.warnings, *self.health().faults]
+        return [fault(f"feed {at}", f"{NODE}: {each}") for at, each in enumerate(faults)]
 
     def save(self, waiting: Sequence[Ticks]) -> SavedFeed | None:
         """`waiting` has been taken and not learnt. A replay has only its position to save."""

@@ -105,7 +105,7 @@ class Health(NamedTuple):
     state: FeedState | None
     # The seconds since the last usable row, or since the feed was opened.
     row_age: float | None
-    warnings: list[str]
+    faults: list[str]
 
 
 class FeedHealth:
@@ -155,7 +155,7 @@ class FeedHealth:
         last_at = self.pace.last_at
         age = max(now - (last_at or self._opened_at), 0.0)
         if all(source.has_ended for source in sources):
-            return Health("ended", age, self.of_a_replay(has_ended=True).warnings)
+            return Health("ended", age, self.of_a_replay(has_ended=True).faults)
         if min(age, now - self._opened_at) > self._limit(self.pace):
             return Health("silent", age, self._why_no_row() or [self._silence(sources)])
         if last_at is None:
@@ -185,13 +185,13 @@ class FeedHealth:
         return [f"a sensor may be stuck: {complaint}"] if complaint else []
 
     def _silent_topics(self, now: float) -> list[str]:
-        warnings = []
+        faults = []
         for (channel, topic), pace in self._paces.items():
             is_known = self._schema.data.silent_after or len(pace.waits) >= _WAITS_OF_A_TOPIC
             if is_known and pace.last_at and now - pace.last_at > self._limit(pace):
                 name = f"the topic {quoted(topic)}" if topic else channel.source.address
-                warnings.append(f"{name} has been silent since {_in_utc(pace.last_at)}")
-        return warnings[:4]
+                faults.append(f"{name} has been silent since {_in_utc(pace.last_at)}")
+        return faults[:4]
 
 
 def _in_utc(seconds: float) -> str:

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
+from node_service.data.side_files.grid import Grid
 from node_service.data.side_files.matlab.case_script import case_fields
 from node_service.data.side_files.matlab.expressions import Variable
 from node_service.data.side_files.matlab.tokens import LineError
 from node_service.data.tables.text import read_text
-from node_service.learners.power_grid.model import Grid
 from protocol.errors import InputError
 from protocol.limits import MAX_BUSES, MAX_MAGNITUDE
 from protocol.peer import Array

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
@@ -10,10 +11,16 @@ from node_service.data.tables.dialect import locate
 from node_service.data.tables.numbers import is_number
 from node_service.data.tables.profile import Kind, profile_of
 from node_service.data.tables.table import Table
-from node_service.learners.anomalies.learner import Routing
 from protocol.errors import InputError, quoted, suggestion
 from protocol.job import Data
 from protocol.limits import MAX_FLOWS, MAX_LINKS
+from protocol.peer import Array
+
+
+class Routing(NamedTuple):
+    flows: tuple[str, ...]
+    # A row for each of this node's links.
+    shares: Array
 
 
 def read_routing(path: Path, links: Sequence[str], data: Data) -> Routing:

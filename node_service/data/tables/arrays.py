@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from node_service.data.tables.columns import RawColumn
-from node_service.data.tables.source import Chunk, Hints, Source
+from node_service.data.tables.source import Chunk, Hints, TableSource
 from protocol.errors import InputError
 from protocol.job import Data
 
@@ -14,7 +14,7 @@ _ROWS_AT_ONCE = 4096
 _MAX_HEADER = 2**20
 
 
-class Arrays(Source):
+class Arrays(TableSource):
     def __init__(self, columns: Mapping[str, np.ndarray]) -> None:
         self.names = tuple(columns)
         self._columns = list(columns.values())

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from node_service.data.tables.columns import Coded, RawColumn
-from node_service.data.tables.source import Chunk, Hints, Source
+from node_service.data.tables.source import Chunk, Hints, TableSource
 from protocol.errors import InputError, quoted
 from protocol.limits import MAX_MAGNITUDE
 
@@ -127,7 +127,7 @@ def _text_column(array: Any) -> np.ndarray | Coded:
     return values
 
 
-class Parquet(Source):
+class Parquet(TableSource):
     """One file, or a folder of parts. Only the wanted columns are ever read."""
 
     def __init__(self, path: Path) -> None:

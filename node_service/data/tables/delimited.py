@@ -19,7 +19,7 @@ from node_service.data.tables.dialect import (
     total_label,
     trimmed,
 )
-from node_service.data.tables.source import Chunk, Hints, Source
+from node_service.data.tables.source import Chunk, Hints, TableSource
 from node_service.data.tables.text import CodePage, read_blocks
 from protocol.errors import InputError, counted, quoted
 from protocol.job import Data
@@ -34,7 +34,7 @@ def _lines_of(text: str) -> list[str]:
     return list(io.StringIO(text, newline="\n"))
 
 
-class DelimitedText(Source):
+class DelimitedText(TableSource):
     """Can be read once, so a pipe will do for a file."""
 
     unit = "line"

@@ -24,7 +24,7 @@ class Hints(NamedTuple):
     missing_words: Sequence[str]
 
 
-class Source(ABC):
+class TableSource(ABC):
     names: tuple[str, ...]
     # Those of them that only label the rows, and are no features unless asked for.
     index_names: tuple[str, ...] = ()

@@ -10,7 +10,7 @@ from node_service.data.tables.columns import ColumnReader, Roles
 from node_service.data.tables.delimited import DelimitedText
 from node_service.data.tables.dialect import locate
 from node_service.data.tables.numbers import CellError, Numbers, is_number
-from node_service.data.tables.source import Chunk, Hints, Source
+from node_service.data.tables.source import Chunk, Hints, TableSource
 from node_service.data.tables.text import EXCEL, NUMPY, PARQUET, is_signed
 from node_service.data.tables.times import AmbiguousDateError
 from protocol.errors import InputError, quoted, suggestion
@@ -58,7 +58,7 @@ class Table:
         data: Data,
         wanted: Sequence[str],
         width_from: str = "",
-        source: Source | None = None,
+        source: TableSource | None = None,
     ) -> None:
         """Open the file at `path`, unless a `source` is given.
 
@@ -76,7 +76,7 @@ class Table:
             self.source = source or self._open(wanted, width_from)
         self.names = self.source.names
 
-    def _open(self, wanted: Sequence[str], width_from: str) -> Source:
+    def _open(self, wanted: Sequence[str], width_from: str) -> TableSource:
         if self._signature == PARQUET:
             from node_service.data.tables.arrow import Parquet
 

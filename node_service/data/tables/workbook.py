@@ -12,7 +12,7 @@ from typing import Any
 from node_service.data.tables.columns import Unreadable
 from node_service.data.tables.delimited import HEAD_ROWS, check_last_row
 from node_service.data.tables.dialect import find_header, total_label
-from node_service.data.tables.source import Chunk, Hints, Source
+from node_service.data.tables.source import Chunk, Hints, TableSource
 from protocol.errors import InputError, counted, quoted, suggestion
 from protocol.job import Data
 
@@ -27,7 +27,7 @@ _UNSAVED = Unreadable("a formula has no saved value: open the workbook and save 
 _Record = tuple[int, list[Any], int]
 
 
-class Workbook(Source):
+class Workbook(TableSource):
     unit = "line"
 
     def __init__(self, path: Path, data: Data, wanted: Sequence[str]) -> None:

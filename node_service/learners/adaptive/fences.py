@@ -112,14 +112,14 @@ class Fences:
             nearest > 0, np.max([by_tail, nearest, 0.3 * size + young], axis=0), if_constant
         )
 
-    def save(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Any]:
         self.refresh()
         window = self.window[-_WINDOW_SAVED:].tolist()
         return {"count": self.count, "window": window, "extremes": self._extremes.tolist()}
 
-    def restore(self, saved: dict[str, Any]) -> None:
+    def restore(self, state: dict[str, Any]) -> None:
         width = len(self.centre)
-        self.count = int(saved["count"])
-        self.window = np.array(saved["window"], float).reshape(-1, width)
-        self._extremes = np.array(saved["extremes"], float).reshape(-1, width)
+        self.count = int(state["count"])
+        self.window = np.array(state["window"], float).reshape(-1, width)
+        self._extremes = np.array(state["extremes"], float).reshape(-1, width)
         self._place()

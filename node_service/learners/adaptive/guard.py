@@ -129,9 +129,9 @@ class Guard:
             self._evidence[is_far] = 0
         return has_lasted
 
-    def save(self) -> dict[str, Any]:
-        return self._fences.save() | {"evidence": self._evidence.tolist()}
+    def state(self) -> dict[str, Any]:
+        return self._fences.state() | {"evidence": self._evidence.tolist()}
 
-    def restore(self, saved: dict[str, Any]) -> None:
-        self._fences.restore(saved)
-        self._evidence[:] = saved["evidence"]
+    def restore(self, state: dict[str, Any]) -> None:
+        self._fences.restore(state)
+        self._evidence[:] = state["evidence"]

@@ -1,11 +1,13 @@
 """Holds a stream's rows back until the site's policy lets their sums out together."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from node_service.privacy.census import Census
+from node_service.privacy.group_counts import GroupCounts
 from node_service.privacy.policy import Policy, RefusalError
+from protocol.notices import NODE, Notice
 from protocol.peer import Array
 
 MOST_HELD = 20_000
@@ -29,7 +31,9 @@ class HeldRows:
     def _begin(self) -> None:
         self._blocks: list[Array] = []
         self._last_number = 0.0
-        self._census = Census(list(map(str, range(self._guarded))), (), self._policy.min_group_rows)
+        self._counts = GroupCounts(
+            list(map(str, range(self._guarded))), (), self._policy.min_group_rows
+        )
 
     def put(self, block: Array) -> Array | None:
         """Returns all the rows so far, if they may now be learnt."""
@@ -37,19 +41,27 @@ class HeldRows:
             return None
         self._blocks.append(block)
         weights, numbers, _ = block[:, -3:].T
-        census = self._census
-        census.fade(self._forgetting ** (numbers[-1] - self._last_number))
+        counts = self._counts
+        counts.fade(self._forgetting ** (numbers[-1] - self._last_number))
         self._last_number = numbers[-1]
         weights = weights * self._forgetting ** (numbers[-1] - numbers)
-        census.add(block[weights > 0, : self._guarded], weights=weights)
-        has_small_group = census.column_with_a_small_group(self._policy.min_group_rows)
-        if census.effective_rows * (1 + 1e-9) >= self.least and not has_small_group:
+        counts.add(block[weights > 0, : self._guarded], weights=weights)
+        has_small_group = counts.column_with_a_small_group(self._policy.min_group_rows)
+        if counts.effective_rows * (1 + 1e-9) >= self.least and not has_small_group:
             rows = np.vstack(self._blocks)
             self._begin()
             return rows
-        if census.rows > MOST_HELD:
+        if counts.rows > MOST_HELD:
             raise RefusalError(f"its policy has let none of its last {MOST_HELD:,} rows out")
         return None
 
-    def save(self) -> list[Any]:
+    def notices(self) -> Iterator[Notice]:
+        if self.least > 1:
+            yield Notice(
+                "held rows",
+                f"by its policy, {NODE} learns at least {self.least} rows at a time, so its latest "
+                "may be neither in the model nor counted",
+            )
+
+    def state(self) -> list[Any]:
         return [row for block in self._blocks for row in block.tolist()]

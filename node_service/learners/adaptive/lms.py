@@ -14,17 +14,25 @@ from collections import deque
 from typing import Any
 
 import numpy as np
-from msgspec.structs import replace
 
-from node_service.learners.adaptive.base import AdaptiveFilter
+from node_service.data.design.design import Batch
+from node_service.learners.adaptive.filter import (
+    FadingStore,
+    FilterSettings,
+    filter_spec,
+)
+from node_service.learners.glm.family import Family
+from node_service.learners.glm.qr_store import centre_of
 from node_service.learners.numerics.mean import FinalAverage
-from node_service.learners.numerics.whitening import model_map
-from node_service.solve.learner import MetricKind, Rows
-from node_service.solve.objective import LocalObjective
+from node_service.learners.numerics.newton import Parametrisation
+from node_service.learners.spec import STREAM_METHODS
+from node_service.network.totals import Root
+from node_service.solve.learner import MetricKind
+from node_service.solve.objective import Evaluation, Objective
 from protocol.errors import InputError
 from protocol.job import Data
 from protocol.limits import MAX_MAGNITUDE
-from protocol.peer import Array, Evaluation, Moments, Preconditioner
+from protocol.peer import Array
 from protocol.settings import Positive
 
 _DEFAULT_STEP_SIZE = 0.1
@@ -35,35 +43,40 @@ _SAMPLES_PER_FOLD = 256
 _WILD = 1e3
 
 
-class Lms(AdaptiveFilter):
-    class Settings(AdaptiveFilter.Settings, frozen=True):
-        # Larger follows change sooner, smaller is less noisy. Normalised, try 0.01 to 1.
-        step_size: Positive | None = None
-        # By default, only when no step size is given.
-        normalised: bool | None = None
+class LmsSettings(FilterSettings, frozen=True):
+    # Larger follows change sooner, smaller is less noisy. Normalised, try 0.01 to 1.
+    step_size: Positive | None = None
+    # By default, only when no step size is given.
+    normalised: bool | None = None
 
-        def check(self, data: Data) -> None:
-            super().check(data)
-            if self.column:
-                raise InputError("lms takes no weight or variance column: use rls")
+    def check(self, data: Data) -> None:
+        super().check(data)
+        if self.column:
+            raise InputError("lms takes no weight or variance column: use rls")
 
-        def in_effect(self) -> tuple[float, bool]:
-            """The step size, and whether it is normalised."""
-            normalised = self.step_size is None if self.normalised is None else self.normalised
-            return self.step_size or _DEFAULT_STEP_SIZE, normalised
+    def in_effect(self) -> tuple[float, bool]:
+        """The step size, and whether it is normalised."""
+        normalised = self.step_size is None if self.normalised is None else self.normalised
+        return self.step_size or _DEFAULT_STEP_SIZE, normalised
+
+
+class SampleQueue(FadingStore):
+    """Holds samples until their step, and fading moments for the preconditioner."""
 
     rows_per_round = 16
-    adjustable = AdaptiveFilter.adjustable | {"step_size", "normalised"}
+    has_pooled_cost = False
 
-    def __init__(self, settings: Settings, data: Data) -> None:
-        super().__init__(settings, data)
+    def __init__(self, settings: LmsSettings, width: int) -> None:
+        super().__init__(width)
+        self._width = width
         self.step_size, self.normalised = settings.in_effect()
+        self.metric = None if self.normalised else "scalar"
         # Samples, as features then target, that await their step; and their fold into the moments.
         self.waiting: deque[Array] = deque()
         self._unfolded: list[Array] = []
         self._largest_target = self._largest_power = 0.0
 
-    def _learn(self, rows: Rows, ages: Any, elapsed: int) -> None:
+    def learn(self, rows: Batch, ages: Any, elapsed: int) -> None:
         assert rows.target is not None
         samples = np.concatenate([rows.features, rows.target[:, None]], axis=1)
         self.waiting.extend(samples)
@@ -71,8 +84,8 @@ class Lms(AdaptiveFilter):
         if len(self._unfolded) >= _SAMPLES_PER_FOLD:
             self._fold()
 
-    def _forget(self) -> None:
-        super()._forget()
+    def forget(self) -> None:
+        super().forget()
         self.waiting.clear()
         self._unfolded = []
 
@@ -80,37 +93,31 @@ class Lms(AdaptiveFilter):
         if self._unfolded:
             samples = np.array(self._unfolded)
             self._unfolded = []
-            self._qr_moments.fade(_PRECONDITIONER_FORGETTING ** len(samples))
-            self._qr_moments.add(Rows(samples[:, :-1], samples[:, -1]))
-            self._qr_moments.follow_mean()
+            self._qr.fade(_PRECONDITIONER_FORGETTING ** len(samples))
+            self._qr.add(Batch(samples[:, :-1], samples[:, -1]))
+            self._qr.follow_mean()
 
-    def save(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Any]:
         queues = {"waiting": self.waiting, "unfolded": self._unfolded}
-        return super().save() | {key: [each.tolist() for each in queues[key]] for key in queues}
+        return super().state() | {key: [each.tolist() for each in queues[key]] for key in queues}
 
-    def restore(self, saved: dict[str, Any]) -> None:
-        super().restore(saved)
-        self.waiting.extend(np.array(saved["waiting"], float).reshape(-1, self.width + 1))
-        self._unfolded.extend(np.array(saved["unfolded"], float).reshape(-1, self.width + 1))
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self.waiting.extend(np.array(state["waiting"], float).reshape(-1, self._width + 1))
+        self._unfolded.extend(np.array(state["unfolded"], float).reshape(-1, self._width + 1))
 
-    def moments(self, metric_kind: MetricKind) -> Moments:
+    def moments(self, metric: MetricKind, intercept: bool) -> tuple[Root, Root]:
         """Those of one typical sample, since that is all that a step weighs against the links."""
         self._fold()
-        whole = super().moments(self._metric_kind(metric_kind))
-        root = whole.r_factor / math.sqrt(whole.weight or 1)
-        return replace(whole, weight=float(bool(whole.weight)), r_factor=root)
+        weight = self._qr.weight
+        features, target = (
+            Root(whole.factor / math.sqrt(weight or 1), float(bool(weight)), whole.mean)
+            for whole in (self._qr.moments(metric, intercept), self._qr.target_moments())
+        )
+        return features, target
 
-    def live_preconditioner(self, pooled: Moments, metric_kind: MetricKind) -> Preconditioner:
-        return super().live_preconditioner(pooled, self._metric_kind(metric_kind))
-
-    def preconditioner(self, pooled: Moments, metric_kind: MetricKind) -> Preconditioner:
-        return self.live_preconditioner(pooled, metric_kind)
-
-    def _metric_kind(self, metric_kind: MetricKind) -> MetricKind:
-        return metric_kind if self.normalised else "scalar"
-
-    def objective(self, preconditioner: Preconditioner, members: int) -> LocalObjective:
-        return _Descent(self, preconditioner, members, self._intercept)
+    def objective(self, family: Family, parametrisation: Parametrisation) -> Objective:
+        return _Descent(self, parametrisation)
 
     def has_diverged(self, prediction: float, target: float, power: float) -> bool:
         self._largest_target = max(self._largest_target, abs(target))
@@ -124,16 +131,17 @@ class Lms(AdaptiveFilter):
         return bool(self.problem)
 
 
-class _Descent(LocalObjective):
-    def __init__(
-        self, lms: Lms, preconditioner: Preconditioner, members: int, intercept: bool
-    ) -> None:
-        self.matrix, self.offset, self.spread = model_map(preconditioner, intercept)
+class _Descent(Objective):
+    def __init__(self, lms: SampleQueue, parametrisation: Parametrisation) -> None:
+        preconditioner = parametrisation.preconditioner
+        self.matrix = parametrisation.matrix
+        self.offset = parametrisation.offset
+        self.spread = parametrisation.spread
         self._lms = lms
-        self._intercept = intercept
-        self._origin = preconditioner.origin if len(preconditioner.origin) else 0.0
-        self._slopes = self.matrix[: lms.width]
-        self._weight = preconditioner.curvature / members
+        self._slopes = self.matrix[parametrisation.slopes]
+        self._intercept = len(self.matrix) > len(self._slopes)
+        self._origin = centre_of(preconditioner)
+        self._weight = preconditioner.curvature / parametrisation.members
         typical_power = max(self.matrix.shape[1], 1) * self._weight
         self.gain = lms.step_size / typical_power if lms.normalised else lms.step_size
 
@@ -154,7 +162,7 @@ class _Descent(LocalObjective):
     def _descend(self, estimate: Array, sample: Array) -> Array | None:
         """The estimate after one sample's gradient step, or None if that is diverging."""
         centred = sample - self._origin
-        regressor = centred[:-1] @ self._slopes
+        regressor: Array = centred[:-1] @ self._slopes
         target = float(centred[-1])
         if self._intercept:
             regressor[-1] = 1.0
@@ -171,8 +179,13 @@ class _Descent(LocalObjective):
 
     def evaluate(self, point: Array) -> Evaluation:
         """LMS keeps no cost over past samples, so a probe learns nothing until it has settled."""
-        return Evaluation(0.0, np.zeros(len(point)), non_finite=True)
+        return Evaluation(math.inf, np.zeros(len(point)))
 
-    def settled(self, estimate: Array) -> LocalObjective:
+    def settled(self, estimate: Array) -> Objective:
         """With no more samples to come, the nodes meet at the mean of their estimates."""
         return FinalAverage(estimate, self._weight, self.matrix, self.offset, self.spread)
+
+
+SPEC = filter_spec(
+    LmsSettings, SampleQueue, {"step_size", "normalised"}, (*STREAM_METHODS, "diffusion")
+)

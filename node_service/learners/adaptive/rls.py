@@ -13,64 +13,75 @@ from weakref import WeakKeyDictionary
 
 from msgspec import Meta
 
-from node_service.learners.adaptive.base import AdaptiveFilter
+from node_service.data.design.design import Batch
+from node_service.learners.adaptive.filter import (
+    FadingStore,
+    FilterSettings,
+    filter_spec,
+)
+from node_service.learners.glm.family import Family
+from node_service.learners.glm.qr_store import equations, quadratic
+from node_service.learners.numerics.newton import Parametrisation
 from node_service.learners.numerics.quadratic import Quadratic
-from node_service.solve.learner import MetricKind, Rows
-from node_service.solve.objective import LocalObjective
+from node_service.network.totals import Root
+from node_service.solve.learner import MetricKind
+from node_service.solve.objective import Objective
 from protocol.errors import InputError
 from protocol.job import Data
-from protocol.peer import Moments, Preconditioner
 from protocol.settings import Positive
 
 _DEFAULT_FORGETTING = 0.999
 
 
-class Rls(AdaptiveFilter):
-    class Settings(AdaptiveFilter.Settings, frozen=True):
-        # The weight that a sample keeps each row. The memory is about 1 / (1 - forgetting) rows.
-        forgetting: Annotated[float, Meta(gt=0, le=1)] | None = None
-        # Seconds in which a sample's weight halves, so that a silent sensor's data fades too.
-        half_life: Positive | None = None
+class Settings(FilterSettings, frozen=True):
+    # The weight that a sample keeps each row. The memory is about 1 / (1 - forgetting) rows.
+    forgetting: Annotated[float, Meta(gt=0, le=1)] | None = None
+    # Seconds in which a sample's weight halves, so that a silent sensor's data fades too.
+    half_life: Positive | None = None
 
-        def check(self, data: Data) -> None:
-            super().check(data)
-            if self.forgetting and self.half_life:
-                raise InputError("give learner.forgetting or learner.half_life, not both")
+    def check(self, data: Data) -> None:
+        super().check(data)
+        if self.forgetting and self.half_life:
+            raise InputError("give learner.forgetting or learner.half_life, not both")
 
+
+class FadingQuadratic(FadingStore):
     rows_per_round = 512
-    adjustable = AdaptiveFilter.adjustable | {"forgetting", "half_life"}
+    has_pooled_cost = True
 
-    def __init__(self, settings: Settings, data: Data) -> None:
-        super().__init__(settings, data)
+    def __init__(self, settings: Settings, width: int) -> None:
+        super().__init__(width)
         self._half_life = settings.half_life
-        self._forgetting = 1.0 if self._half_life else settings.forgetting or _DEFAULT_FORGETTING
+        self.forgetting = 1.0 if self._half_life else settings.forgetting or _DEFAULT_FORGETTING
         # Those in use: the present one, and in lockstep the next while it waits for its round.
-        self._objectives: WeakKeyDictionary[Quadratic, Preconditioner] = WeakKeyDictionary()
+        self._objectives: WeakKeyDictionary[Quadratic, Parametrisation] = WeakKeyDictionary()
 
-    def _learn(self, rows: Rows, ages: Any, elapsed: int) -> None:
-        self._qr_moments.fade(self._forgetting**elapsed)
+    def learn(self, rows: Batch, ages: Any, elapsed: int) -> None:
+        self._qr.fade(self.forgetting**elapsed)
         if len(ages):
             weights = rows.weights
             if ages[0]:  # else there is one row, and it has not faded
-                weights = self._forgetting**ages * (1.0 if weights is None else weights)
-            self._qr_moments.add(Rows(rows.features, rows.target, weights))
+                weights = self.forgetting**ages * (1.0 if weights is None else weights)
+            self._qr.add(Batch(rows.features, rows.target, weights))
         self._restate()
 
     def elapse(self, seconds: float) -> None:
         if self._half_life:
-            self._qr_moments.fade(0.5 ** (seconds / self._half_life))
+            self._qr.fade(0.5 ** (seconds / self._half_life))
             self._restate()
 
     def _restate(self) -> None:
-        for objective, preconditioner in self._objectives.items():
-            objective.restate(*self._equations(preconditioner, objective.matrix))
+        for objective, parametrisation in self._objectives.items():
+            objective.restate(*equations(self._qr, parametrisation))
 
-    def moments(self, metric_kind: MetricKind) -> Moments:
-        self._qr_moments.follow_mean()
-        return super().moments(metric_kind)
+    def moments(self, metric: MetricKind, intercept: bool) -> tuple[Root, Root]:
+        self._qr.follow_mean()
+        return self._qr.moments(metric, intercept), self._qr.target_moments()
 
-    def objective(self, preconditioner: Preconditioner, members: int) -> LocalObjective:
-        objective = super().objective(preconditioner, members)
-        assert isinstance(objective, Quadratic)
-        self._objectives[objective] = preconditioner
+    def objective(self, family: Family, parametrisation: Parametrisation) -> Objective:
+        objective = quadratic(self._qr, parametrisation)
+        self._objectives[objective] = parametrisation
         return objective
+
+
+SPEC = filter_spec(Settings, FadingQuadratic, {"forgetting", "half_life"})

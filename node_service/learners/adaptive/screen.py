@@ -1,6 +1,6 @@
 """Decides which of a feed's rows are set aside: by `data.range`, and then by the guard."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from node_service.learners.adaptive.guard import Guard
 from protocol.errors import listed, quoted
 from protocol.job import Data
+from protocol.notices import NODE, Notice, fault
 from protocol.peer import Array
 
 # The first rows had no history to be judged by. They are judged again at these counts.
@@ -84,32 +85,29 @@ class Screen:
         if self._first is not None:
             self._first = kept.tolist()
 
-    def warnings(self, site: str) -> tuple[str, ...]:
+    def notices(self) -> Iterator[Notice]:
         """They name columns and no values, since they leave the node."""
-        said = []
-        for columns, why in (
-            (self._out_of_range, "outside data.range"),
-            (self._wild, "absurd beside its own history"),
+        advice = ": if such readings are real, give data.range, or set learner.guard = false"
+        for key, columns, why in (
+            ("out of range", self._out_of_range, "outside data.range"),
+            ("wild readings", self._wild, f"absurd beside its own history{advice}"),
         ):
             if columns:
                 names = listed(list(map(quoted, sorted(columns))), 6)
-                said.append(f"node {quoted(site)} has set aside rows whose {names} was {why}")
-        if self._wild:
-            said[-1] += ": if such readings are real, give data.range, or set learner.guard = false"
-        return tuple(said)
+                yield fault(key, f"{NODE} has set aside rows whose {names} was {why}")
 
-    def save(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Any]:
         return {
-            "guard": self._guard and self._guard.save(),
+            "guard": self._guard and self._guard.state(),
             "first": self._first and list(self._first),
             "out_of_range": sorted(self._out_of_range),
             "wild": sorted(self._wild),
         }
 
-    def restore(self, saved: dict[str, Any]) -> None:
-        """`saved` is empty for a checkpoint that was written with no screen."""
-        if self._guard and saved.get("guard"):
-            self._guard.restore(saved["guard"])
-        self._first = saved.get("first") if self._guard else None
-        self._out_of_range = set(saved.get("out_of_range", ()))
-        self._wild = set(saved.get("wild", ()))
+    def restore(self, state: dict[str, Any]) -> None:
+        """`state` is empty for a checkpoint that was written with no screen."""
+        if self._guard and state.get("guard"):
+            self._guard.restore(state["guard"])
+        self._first = state.get("first") if self._guard else None
+        self._out_of_range = set(state.get("out_of_range", ()))
+        self._wild = set(state.get("wild", ()))

@@ -28,7 +28,7 @@ from node_service.learners.anomalies.normal_traffic import (
     fit_normal_traffic,
 )
 from node_service.learners.anomalies.series import local_mean, noise_of, with_gaps_bridged
-from node_service.solve.programs.program import Communicator, Steps
+from node_service.network.communicator import Communicator, Steps
 from protocol.peer import Array
 
 FEWEST_SLOTS = 12
@@ -111,7 +111,7 @@ class _Coverage(NamedTuple):
 def _coverage_of(links: Links, comm: Communicator) -> Steps[_Coverage]:
     weights = np.vstack([np.square(links.routing).T, np.ones(len(links.seen))])
     with_whole = np.column_stack([links.seen, np.ones(len(links.seen))])
-    sums = yield from comm.allreduce_sum(weights @ with_whole)
+    sums = yield from comm.sum(weights @ with_whole)
     lengths = sums[:-1, -1:]
     return _Coverage(sums[:-1, :-1] / lengths, sums[-1, :-1] < links.total, lengths)
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from node_service.learners.anomalies.series import local_median, noise_of, with_gaps_bridged
 from protocol.errors import InputError, counted, quoted
+from protocol.notices import NODE, Notice
 from protocol.peer import Array
 
 # A series is recognised as a counter from at least so many changes, of which few may be resets.
@@ -35,7 +36,7 @@ _RECOGNISED = (
 class Counts(NamedTuple):
     # One router's links by slots.
     values: Array
-    warnings: list[str]
+    notices: list[Notice]
 
 
 def counts_from(
@@ -52,11 +53,11 @@ def counts_from(
     is_plain = _is_changing(readings) & ~is_counter
     if are_counters is None and (is_plain.any() or not is_counter.any()):
         doubts = [
-            f"the link {quoted(links[at])} at {where} rises as a cumulative counter does, but not "
+            f"the link {quoted(links[at])} at {NODE} rises as a cumulative counter does, but not "
             "all there do, so it is taken as counts: set learner.counters"
             for at in np.flatnonzero(is_counter)[:1]
         ]
-        return Counts(readings, doubts)
+        return Counts(readings, [Notice("counters", text) for text in doubts])
     counts, is_reset = _differenced(readings, elapsed)
     for at in np.flatnonzero(
         is_reset.sum(axis=1) > max(_NO_COUNTER * readings.shape[1], 2)
@@ -65,10 +66,11 @@ def counts_from(
             f"the link {quoted(links[at])} at {where} falls {is_reset[at].sum():,} times in "
             f"{readings.shape[1]:,} rows, so it is no cumulative counter: check learner.counters"
         )
-    warnings = [] if are_counters else [_RECOGNISED]
+    notices = [] if are_counters else [Notice("counters", _RECOGNISED)]
     if resets := int(is_reset.any(axis=0).sum()):
-        warnings.append(f"{where} has {counted(resets, 'reset')} of counters: each leaves a gap")
-    return Counts(counts, warnings)
+        text = f"{NODE} has {counted(resets, 'reset')} of counters: each leaves a gap"
+        notices.append(Notice("resets", text))
+    return Counts(counts, notices)
 
 
 def _is_changing(readings: Array) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from node_service.learners.anomalies.events import LASTING, Event, mask_of
-from node_service.solve.programs.program import Communicator, Steps
+from node_service.network.communicator import Communicator, Steps
 from node_service.solve.programs.snapshots import share
 from protocol.peer import Array
 

@@ -13,44 +13,42 @@ Source of the last: the chapter, sections 5.1 and 5.2.
 import math
 import zlib
 from collections import Counter
+from functools import partial
+from pathlib import Path
 from typing import Annotated, NamedTuple
 
 import numpy as np
 from msgspec import Meta
-from msgspec.structs import replace
 
+from node_service.data.design.design import Batch
+from node_service.data.side_files.routing import Routing, read_routing
 from node_service.learners.anomalies.alarms import FEWEST_SLOTS, find_alarms
 from node_service.learners.anomalies.counters import counts_from
 from node_service.learners.anomalies.findings import Findings, Listing, shared_findings
-from node_service.learners.anomalies.low_rank import Certificate, Decomposition, Weights
+from node_service.learners.anomalies.low_rank import Decomposition, Weights
 from node_service.learners.anomalies.normal_traffic import MOST_FACTORS
 from node_service.learners.anomalies.series import noise_of, with_gaps_bridged
 from node_service.learners.anomalies.slots import Slots, Stamps, align
-from node_service.solve.learner import Learner, ModelOutput, Rows, out_of_steps
-from node_service.solve.programs.program import Communicator, Program, Steps
+from node_service.learners.spec import Input, LearnerSettings, Sends, Spec
+from node_service.network.communicator import Communicator, Steps
+from node_service.network.totals import sums
+from node_service.solve.learner import ModelOutput, Program, Setup
+from node_service.solve.messages import Verdict
+from node_service.solve.programs.iterate import Snapshot, iterate
 from node_service.solve.programs.snapshots import Snapshots
-from node_service.solve.stopping.patience import Patience
 from protocol.errors import InputError, quoted
 from protocol.job import Data
 from protocol.limits import MAX_LINKS, MAX_MESSAGE_BYTES, MAX_TIMES
-from protocol.peer import Array, Termination
+from protocol.notices import Notice
+from protocol.peer import Array
 from protocol.result import NO_VALUE
 from protocol.settings import Scale
 
-_ROUNDS_BETWEEN_REFITS = 20
-_REFITS_BETWEEN_TESTS = 2
-_TESTS_BEFORE_GIVING_UP = 75
 # The estimate is the sizes of this many anomalies.
 _NAMED = 20
 # The default weights, chosen on the first of two weeks of the Abilene backbone's traffic.
 _RANK_WEIGHT = 0.25
 _SPARSITY_WEIGHT = 2.1
-
-
-class Routing(NamedTuple):
-    flows: tuple[str, ...]
-    # A row for each of this node's links.
-    shares: Array
 
 
 class _Traffic(NamedTuple):
@@ -71,17 +69,10 @@ class _Traffic(NamedTuple):
     has_counts: np.ndarray
     # How much a typical link's count changes from one slot to the next, anomalies apart.
     noise: float
-    warnings: list[str]
-
-
-class _Progress(NamedTuple):
-    findings: Findings
-    # None until ADMM has begun.
-    parts: Decomposition | None
 
 
 class Anomalies(Program):
-    class Settings(Learner.Settings, frozen=True):
+    class Settings(LearnerSettings, frozen=True):
         # A table with a row for each link and a column for each flow. `{node}` is a node's name.
         routing: str | None = None
         # The column of times, by which the routers' rows are aligned.
@@ -114,37 +105,36 @@ class Anomalies(Program):
         def side_file(self, node: str) -> tuple[str, str] | None:
             return ("routing", self.routing) if self.routing else None
 
-    keeps_gaps = has_own_columns = True
-    parameters = ()
     figure = "most that the cost is above the optimum, as a share"
 
-    def __init__(self, settings: Settings, data: Data) -> None:
-        super().__init__(settings, data)
+    def __init__(self, settings: Settings, setup: Setup) -> None:
+        super().__init__(setup)
+        data = setup.data
         self._settings = settings
         self._links = data.features or ()
         self._blocks: list[Array] = [np.zeros((0, len(self._links)))]
         self._times: list[str] = []
         self._instants: list[str] = []
-        self._routing: Routing | None = None
+        self._routing: Routing | None = setup.side_file
+        if self._routing:
+            self.counts.digest = zlib.crc32(self._routing.shares.tobytes())
+        self._of_its_rows: list[Notice] = []
+        self.notices.watch(lambda: self._of_its_rows)
         self._shown: ModelOutput | None = None
-        self._snapshots: Snapshots[_Progress] = Snapshots()
+        self._findings: Snapshots[Findings] = Snapshots()
+        self._snapshots: Snapshots[Snapshot] = Snapshots()
 
-    def attach(self, content: Routing) -> None:
-        self._routing = content
-        self.data_digest = zlib.crc32(content.shares.tobytes())
-
-    def add(self, rows: Rows) -> None:
+    def add(self, rows: Batch) -> None:
         kept = np.arange(len(rows.features))
         if self._settings.time:
             kept = np.flatnonzero([bool(each.strip()) for each in rows.labels])
             self._times += [rows.labels[at].strip() for at in kept]
             self._instants += [(rows.instants or rows.labels)[at].strip() for at in kept]
-            untimed = len(rows.features) - len(kept)
-            self.skipped += untimed
-            self.skipped_by[NO_VALUE + quoted(self._settings.time)] += untimed
+            self.counts.reject(
+                len(rows.features) - len(kept), NO_VALUE + quoted(self._settings.time)
+            )
         self._blocks.append(rows.features[kept])
-        self.rows += len(kept)
-        self._check_slots(self.rows)
+        self._check_slots(self.counts.rows)
 
     def _check_slots(self, slots: int) -> None:
         if slots > MAX_TIMES:
@@ -156,73 +146,50 @@ class Anomalies(Program):
         self._readings = np.vstack(self._blocks).T
         self._blocks = []
 
-    def run(self, comm: Communicator) -> Steps[Termination]:
+    def run(self, comm: Communicator) -> Steps[Verdict]:
         traffic = yield from self._meet(comm)
-        exists, earlier = yield from self._snapshots.recall(comm)
+        exists, earlier = yield from self._findings.recall(comm)
         if exists:
             shape = (len(traffic.flows), len(traffic.times))
-            findings = yield from shared_findings(earlier and earlier.findings, shape, comm)
+            findings = yield from shared_findings(earlier, shape, comm)
         else:
             findings = yield from self._find(traffic, comm)
-            self._snapshots.keep(_Progress(findings, None), comm)
-        weights = self._weights(traffic)
-        counts = traffic.counts - traffic.routing @ findings.lasting_sizes()
-        parts = Decomposition(counts, traffic.routing, weights, traffic.links)
-        if comm.steps:
-            yield from parts.resume(earlier and earlier.parts, comm)
-        else:
-            yield from parts.start(self._settings.rank, comm)
-        patience = Patience(_TESTS_BEFORE_GIVING_UP)
-        verdict = None
-        while verdict is None:
-            for _ in range(_REFITS_BETWEEN_TESTS):
-                for _ in range(_ROUNDS_BETWEEN_REFITS):
-                    if not comm.step_limit_reached:
-                        yield from parts.step(comm)
-                yield from parts.refit(comm)
-                self._snapshots.keep(_Progress(findings, parts.snapshot()), comm)
-            proof = yield from parts.certify(comm)
-            comm.note(proof.gap)
-            patience.record(proof.gap)
-            verdict = self._judge(proof, comm, patience)
-            self._show(traffic, findings, parts, proof, in_full=verdict is not None)
-        return replace(verdict, warnings=(*verdict.warnings, *traffic.warnings))
-
-    def _judge(
-        self, proof: Certificate, comm: Communicator, patience: Patience
-    ) -> Termination | None:
-        if comm.run.tolerance and proof.gap <= self._settings.gap:
-            return Termination("converged")
-        if comm.step_limit_reached:
-            return out_of_steps(comm.run)
-        if comm.run.max_steps or not patience.is_exhausted:
-            return None
-        reason = f"{patience.reason()}: the cost may be {proof.gap:.1e} above the optimum"
-        if proof.optimality > 1.05:
-            reason += "; the optimality test fails, so raise learner.rank"
-        return Termination("unconverged", reason)
+        self._findings.keep(findings, comm)
+        settings = self._settings
+        parts = Decomposition(
+            traffic.counts - traffic.routing @ findings.lasting_sizes(),
+            traffic.routing,
+            self._weights(traffic),
+            traffic.links,
+            settings.rank,
+            settings.gap,
+            on_test=partial(self._show, traffic, findings, in_full=False),
+        )
+        verdict = yield from iterate(parts, 1.0, self._snapshots, comm)
+        self._show(traffic, findings, parts, in_full=True)
+        return verdict
 
     def _meet(self, comm: Communicator) -> Steps[_Traffic]:
-        slots = yield from align(Stamps(self.rows, self._times, self._instants), comm)
+        slots = yield from align(Stamps(self.counts.rows, self._times, self._instants), comm)
         self._check_slots(len(slots.labels))
-        counts, own_warnings = self._counts(slots, comm.name)
-        links, whole, warnings = yield from self._links_and_flows(own_warnings, comm)
+        counts, of_counters = self._counts(slots, comm.name)
+        links, whole = yield from self._links_and_flows(comm)
         # A random weight for each link makes a flow's weighted sum a name for its path.
         marks = np.random.default_rng(zlib.crc32(comm.name.encode())).uniform(1, 2, len(counts))
-        own = [
-            [np.square(noise_of(counts)).sum(), np.nansum(counts**2)],
-            (~np.isnan(counts)).sum(axis=0),
-            marks @ whole.shares,
-            np.square(whole.shares).sum(axis=0),
-        ]
-        sums = yield from comm.allreduce_sum(np.concatenate(own))
-        ends = np.cumsum([len(each) for each in own[:-1]])
-        (change, power), seen, paths, hops = np.split(sums, ends)
+        own = {
+            "change": np.square(noise_of(counts)).sum(),
+            "power": np.nansum(counts**2),
+            "seen": (~np.isnan(counts)).sum(axis=0, dtype=float),
+            "paths": marks @ whole.shares,
+            "hops": np.square(whole.shares).sum(axis=0),
+        }
+        change, power, seen, paths, hops = (yield from comm.total(sums(own))).values()
         crossed = np.flatnonzero((hops > 0) & self._settings.anomalies)
         self._check_flows(len(crossed), len(seen))
-        warnings = slots.warnings + warnings
+        self._of_its_rows = slots.notices + of_counters
         if len(crossed) and np.count_nonzero(seen) < FEWEST_SLOTS:
-            warnings.append(f"no alarm can be raised from fewer than {FEWEST_SLOTS} rows of counts")
+            text = f"no alarm can be raised from fewer than {FEWEST_SLOTS} rows of counts"
+            self._of_its_rows.append(Notice("few rows", text))
         return _Traffic(
             counts=counts,
             routing=whole.shares[:, crossed],
@@ -233,10 +200,9 @@ class Anomalies(Program):
             times=slots.labels,
             has_counts=seen > 0,
             noise=math.sqrt(max(change, 1e-8 * power / len(seen)) / links) or 1.0,
-            warnings=warnings,
         )
 
-    def _counts(self, slots: Slots, node: str) -> tuple[Array, list[str]]:
+    def _counts(self, slots: Slots, node: str) -> tuple[Array, list[Notice]]:
         settings = self._settings
         are_counters = settings.counters
         # A bare matrix need not be traffic, and its columns may rise for reasons of their own.
@@ -245,23 +211,19 @@ class Anomalies(Program):
         readings = slots.arrange(self._readings)
         return counts_from(readings, slots.elapsed, are_counters, node, self._links)
 
-    def _links_and_flows(
-        self, warnings: list[str], comm: Communicator
-    ) -> Steps[tuple[int, Routing, list[str]]]:
-        """The number of links, this router's rows of the routing matrix, and all the warnings."""
+    def _links_and_flows(self, comm: Communicator) -> Steps[tuple[int, Routing]]:
+        """The number of links, and this router's rows of the routing matrix."""
         flows = self._routing.flows if self._routing else ()
         digest = zlib.crc32("\0".join(flows).encode())
-        everyone = yield from comm.allgather([comm.name, digest, self._links, warnings])
-        for name, digest, *_ in everyone:
+        everyone = yield from comm.gather([comm.name, digest, self._links])
+        for name, digest, _ in everyone:
             if digest != everyone[0][1]:
                 pair = f"nodes {quoted(everyone[0][0])} and {quoted(name)}"
                 raise InputError(f"{pair} differ in the flows of their routing matrices")
-        # In the order of the names, so that the flows' order does not depend on the tree.
-        held = [(name, link) for name, _, links, _ in sorted(everyone) for link in links]
+        held = [(name, link) for name, _, links in everyone for link in links]
         if len(held) > MAX_LINKS:
             raise InputError(f"{len(held):,} links is past the limit of {MAX_LINKS:,}")
-        warnings = sorted({each for *_, own in everyone for each in own})
-        return len(held), self._routing or _links_as_flows(held, comm.name), warnings
+        return len(held), self._routing or _links_as_flows(held, comm.name)
 
     def _check_flows(self, flows: int, slots: int) -> None:
         factors = max(self._settings.rank, MOST_FACTORS)
@@ -296,7 +258,6 @@ class Anomalies(Program):
         traffic: _Traffic,
         findings: Findings,
         parts: Decomposition,
-        proof: Certificate,
         in_full: bool,
     ) -> None:
         """Until the end only the first few are shown, since this goes in every report."""
@@ -307,7 +268,7 @@ class Anomalies(Program):
         listing = Listing(findings, traffic.flows, traffic.paths, traffic.times)
         most = self._settings.top if in_full else _NAMED
         found = listing.anomalies(sparse, most)
-        details = proof._asdict() | {
+        details = parts.proof._asdict() | {
             "rank_weight": weights.rank,
             "sparsity_weight": weights.sparsity,
             "rank": int((parts.strengths() > weights.rank / 100).sum()),
@@ -339,3 +300,16 @@ def _links_as_flows(held: list[tuple[str, str]], node: str) -> Routing:
     flows = tuple(link if repeats[link] == 1 else f"{name}: {link}" for name, link in held)
     routers = [name for name, _ in held]
     return Routing(flows, np.eye(routers.count(node), len(held), routers.index(node)))
+
+
+def _read_routing(path: Path, data: Data) -> Routing:
+    return read_routing(path, data.features or (), data)
+
+
+SPEC = Spec(
+    settings=Anomalies.Settings,
+    build=Anomalies,
+    sends=Sends.ROWS,
+    input=Input(keeps_gaps=True, has_own_columns=True),
+    side_file=_read_routing,
+)

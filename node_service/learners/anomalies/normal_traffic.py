@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from node_service.learners.anomalies.subspace import leading
-from node_service.solve.programs.program import Communicator, Steps
+from node_service.network.communicator import Communicator, Steps
 from protocol.peer import Array
 
 _FEWEST_FACTORS = 3
@@ -76,7 +76,7 @@ class NormalTraffic:
         count = len(self.strengths)
         centred = counts - self.mean
         both = np.hstack([self.left, routing]).T @ centred
-        coordinates, loads = np.vsplit((yield from comm.allreduce_sum(both)), [count])
+        coordinates, loads = np.vsplit((yield from comm.sum(both)), [count])
         scatter = self.strengths**2 + self.ridge
         explained = self.strengths**2 / scatter
         precision = (self.lengths - (paths**2 @ explained)[:, None]) / self.ridge
@@ -121,7 +121,7 @@ class NormalTraffic:
                 (counts[:, slots] - self.mean)[:, None],
             ]
             rows = (np.hstack(columns) * seen[:, None, slots]).transpose(2, 0, 1)
-            moments = yield from comm.allreduce_sum(rows.mT @ rows)
+            moments = yield from comm.sum(rows.mT @ rows)
             fitted = np.linalg.solve(moments[:, :-1, :-1] + prior, moments[:, :-1, -1:])[..., 0].T
             expected[:, slots] += loadings @ fitted[:count]
             sizes[flows, slots] = fitted[count:]
@@ -139,8 +139,8 @@ def fit_normal_traffic(
     left, strengths, _ = yield from leading(centred, count, links.total, comm)
     ridge = _LEAST_VARIANCE * slots
     if others := links.total - len(strengths):
-        (energy,) = yield from comm.allreduce_sum(np.array([np.square(centred).sum()]))
+        (energy,) = yield from comm.sum(np.array([np.square(centred).sum()]))
         ridge = max(ridge, (energy - strengths @ strengths) / others)
     own = np.column_stack([links.routing.T @ left, np.square(links.routing).sum(axis=0)])
-    paths, lengths = np.hsplit((yield from comm.allreduce_sum(own)), [len(strengths)])
+    paths, lengths = np.hsplit((yield from comm.sum(own)), [len(strengths)])
     return NormalTraffic(links, is_normal, mean, left, strengths, ridge, paths, lengths, memory)

@@ -5,14 +5,17 @@ may drift, and routers may be polled in turn. A slot in which no router has a ro
 """
 
 import zlib
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from node_service.solve.programs.program import Communicator, Steps
+from node_service.network.communicator import Communicator, Steps
+from node_service.network.totals import Smallest
 from node_service.solve.programs.snapshots import share
 from protocol.errors import InputError, quoted
 from protocol.limits import MAX_TIMES
+from protocol.notices import NODE, Notice
 from protocol.peer import Array
 
 _DAY = 86_400
@@ -43,7 +46,8 @@ class Stamps(NamedTuple):
 class Slots(NamedTuple):
     # The same at every router.
     labels: list[str]
-    warnings: list[str]
+    # Those that are true of this router.
+    notices: list[Notice]
     # For each slot, this router's row, or -1 if it has none.
     rows: np.ndarray
     # For each slot, the time since its row in the slot before, in polling periods. NaN if it has
@@ -76,7 +80,7 @@ class _Placing(NamedTuple):
 
 def align(stamps: Stamps, comm: Communicator) -> Steps[Slots]:
     seconds = stamps.seconds()
-    gathered = yield from comm.allgather(_describe(comm.name, stamps, seconds))
+    gathered = yield from comm.gather(_describe(comm.name, stamps, seconds))
     routers = sorted(_Router(*each) for each in gathered)
     _check_rows(routers, has_times=bool(stamps.labels))
     reference = _reference(routers)
@@ -89,7 +93,9 @@ def align(stamps: Stamps, comm: Communicator) -> Steps[Slots]:
         is_reference = comm.name == reference.name
         grid = yield from share(np.unique(seconds) if is_reference else None, comm)
         placing = _by_time(seconds, grid, reference.period)
-    numbers = yield from comm.allreduce(np.unique(placing.numbers), _union)
+    numbers = yield from comm.merge(Smallest(np.unique(placing.numbers), MAX_TIMES + 1))
+    if len(numbers) > MAX_TIMES:
+        raise InputError(f"the nodes' times are past the limit of {MAX_TIMES:,}: split the period")
     rows = np.full(len(numbers), -1)
     # Of two rows in one slot, the later in the file stays.
     np.maximum.at(rows, np.searchsorted(numbers, placing.numbers), np.arange(stamps.rows))
@@ -97,8 +103,7 @@ def align(stamps: Stamps, comm: Communicator) -> Steps[Slots]:
     elapsed[np.diff(numbers, prepend=np.nan) != 1] = np.nan
     names = [reference.name, *(each.name for each in routers)]
     labels = yield from _labels(stamps, rows, names.index(comm.name), comm)
-    warnings = yield from comm.allgather(_warnings(comm.name, stamps.rows, rows, placing.lag))
-    return Slots(labels, sorted(each for own in warnings for each in own), rows, elapsed)
+    return Slots(labels, list(_notices(stamps.rows, rows, placing.lag)), rows, elapsed)
 
 
 def _is_number(text: str) -> bool:
@@ -161,7 +166,7 @@ def _by_label(
     stamps: Stamps, routers: list[_Router], reference: _Router, comm: Communicator
 ) -> Steps[_Placing]:
     """Text has no order of its own, so the reference must have every label."""
-    gathered = yield from comm.allgather(stamps.instants if comm.name == reference.name else [])
+    gathered = yield from comm.gather(stamps.instants if comm.name == reference.name else [])
     known = max(gathered, key=len)
     places = {label: at for at, label in enumerate(known)}
     if len(places) < len(known) or not places.keys() >= set(stamps.instants):
@@ -186,41 +191,34 @@ def _by_time(seconds: Array, grid: Array, period: float, least_step: int = 0) ->
     return _Placing(np.rint(places - lag), (seconds - grid[len(grid) // 2]) / period, lag)
 
 
-def _union(first: Array, second: Array) -> Array:
-    numbers = np.union1d(first, second)
-    if len(numbers) > MAX_TIMES:
-        raise InputError(f"the nodes' times are past the limit of {MAX_TIMES:,}: split the period")
-    return numbers
-
-
 def _labels(stamps: Stamps, rows: np.ndarray, rank: int, comm: Communicator) -> Steps[list[str]]:
     """Each slot's time, as it is written at the router of least `rank` that has it."""
     if not stamps.labels:
         return [str(slot + 1) for slot in range(len(rows))]
     claims = (rows >= 0) / (1 + rank)
-    best = yield from comm.allreduce_max(claims)
+    best = yield from comm.max(claims)
     own = [(slot, stamps.labels[rows[slot]]) for slot in np.flatnonzero(claims == best).tolist()]
-    gathered = yield from comm.allgather(own)
+    gathered = yield from comm.gather(own)
     return [label for _, label in sorted(pair for pairs in gathered for pair in pairs)]
 
 
-def _warnings(name: str, count: int, rows: np.ndarray, lag: float) -> list[str]:
-    node = f"node {quoted(name)}"
+def _notices(count: int, rows: np.ndarray, lag: float) -> Iterator[Notice]:
     used = int((rows >= 0).sum())
-    warnings = []
     if used < len(rows):
-        warnings.append(
-            f"{node} has no row for {len(rows) - used:,} of the {len(rows):,} times: "
-            "they are taken as gaps"
+        yield Notice(
+            "missing times",
+            f"{NODE} has no row for {len(rows) - used:,} of the {len(rows):,} times: "
+            "they are taken as gaps",
         )
     if used < count:
-        warnings.append(
-            f"{node} has more than one row at a time: the last is used, and {count - used:,} of "
-            f"its {count:,} rows are not"
+        yield Notice(
+            "repeated times",
+            f"{NODE} has more than one row at a time: the last is used, and {count - used:,} of "
+            f"its {count:,} rows are not",
         )
     if abs(lag) > _MOST_LAG:
-        warnings.append(
-            f"{node} is polled {abs(lag):.0%} of a slot apart from the others, so a short anomaly "
-            "may be given to the wrong flow"
+        yield Notice(
+            "polling",
+            f"{NODE} is polled {abs(lag):.0%} of a slot apart from the others, so a short anomaly "
+            "may be given to the wrong flow",
         )
-    return warnings

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from node_service.learners.numerics.qr_moments import qr_r
-from node_service.solve.programs.program import Communicator, Steps
+from node_service.linalg import qr_r
+from node_service.network.communicator import Communicator, Steps
+from node_service.network.totals import Root
 from protocol.peer import Array
 
 _POWER_PASSES = 4
@@ -26,8 +27,8 @@ def leading(rows: Array, count: int, links: int, comm: Communicator) -> Steps[Si
     # One pass is exact if it spans everything.
     for _ in range(1 if count == min(links, times) else _POWER_PASSES):
         image = rows @ right.T
-        root = yield from comm.allreduce(qr_r(image), qr_r)
+        root = (yield from comm.merge(Root(qr_r(image)))).factor
         basis = image @ np.linalg.pinv(root, 1e-12)
-        sketch = yield from comm.allreduce_sum(basis.T @ rows)
+        sketch = yield from comm.sum(basis.T @ rows)
         turn, strengths, right = np.linalg.svd(sketch, full_matrices=False)
     return Singular(basis @ turn, strengths, right)

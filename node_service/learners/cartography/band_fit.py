@@ -9,7 +9,6 @@ Total least squares lets the gains be G + E, at the cost |E|^2 / (2 * uncertaint
 import numpy as np
 
 from node_service.learners.numerics.l1 import minimise_with_l1
-from node_service.solve.programs.program import Communicator
 from protocol.peer import Array
 
 # Neighbouring candidates can be all but collinear. This share of the curvature keeps a solve sound.
@@ -79,14 +78,14 @@ class Band:
         explained = 1 - errors.min() / centred[-1] if varies else 0.0
         return weights[errors.argmin()], explained, errors.min() / rows
 
-    def step(self, prox_point: Array, previous: Array, comm: Communicator) -> Array:
+    def prox(self, prox_point: Array, rho: float, previous: Array, members: int) -> Array:
         if not self.rows:
             return previous
-        rho = comm.penalty * (len(comm.neighbours) or 1e-6) / comm.members * self._metric
+        pull = rho / members * self._metric
         return self._minimise(
-            self._own_cost[:-1, :-1] + rho,
-            self._own_cost[:-1, -1] + rho @ prox_point,
-            self.weight / comm.members * self._penalised,
+            self._own_cost[:-1, :-1] + pull,
+            self._own_cost[:-1, -1] + pull @ prox_point,
+            self.weight / members * self._penalised,
             previous,
         )
 

@@ -8,6 +8,7 @@ import numpy as np
 from node_service.learners.cartography.band_fit import Band
 from node_service.learners.numerics.geometry import distances
 from protocol.errors import listed, quoted
+from protocol.notices import Notice
 from protocol.peer import Array
 
 # A band is occupied if its map takes away this share of a flat map's held-out error.
@@ -27,7 +28,7 @@ class Occupancy(NamedTuple):
     occupied: list[str]
     # Those that are neither shown to be occupied, nor to be free.
     undetermined: list[str]
-    warnings: list[str]
+    notices: list[Notice]
 
 
 def has_a_shape_in_db(band: Band) -> bool:
@@ -50,22 +51,24 @@ def occupancy(bands: Sequence[Band], in_db: Sequence[Band] | None) -> Occupancy:
         elif band.rows < _FEW_READINGS or (witness and witness.mean > quietest + _LOUD):
             undetermined.append(band.name)
     heard = {band.name for band in bands if band.rows}
-    warnings = []
+    notices = []
     if unheard := [band.name for band in bands if not band.rows]:
-        warnings.append(f"no radio has a reading of {_named(unheard)}")
+        notices.append(Notice("unheard", f"no radio has a reading of {_named(unheard)}"))
     if failed:
-        warnings.append(
+        text = (
             f"the map of {_named(failed)} is little or no better than a flat one, though the band "
             "is occupied: leave out learner.method, so that it is fitted in decibels"
         )
+        notices.append(Notice("failed map", text))
     if not occupied:
         undetermined = [band.name for band in bands]
     if doubtful := [name for name in undetermined if name in heard]:
-        warnings.append(
+        text = (
             f"the map of {_named(doubtful)} is no better than a flat one, which does not show "
             "that the band is free: compare its level with the receivers' noise"
         )
-    return Occupancy(occupied, undetermined, warnings)
+        notices.append(Notice("flat map", text))
+    return Occupancy(occupied, undetermined, notices)
 
 
 def _named(names: Sequence[str]) -> str:

@@ -1,102 +1,79 @@
 """Fits every band's map: by the radios' ADMM, or directly from the pooled moments."""
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from node_service.learners.cartography.band_fit import Band
-from node_service.solve.admm.link_form import EdgeStates
-from node_service.solve.learner import out_of_steps
-from node_service.solve.programs.program import Communicator, Steps
-from node_service.solve.programs.snapshots import Snapshots, restored_edge_states, share
+from node_service.network.communicator import Communicator, Steps
+from node_service.solve.admm.link_form import Admm
+from node_service.solve.messages import Verdict
+from node_service.solve.programs.iterate import Check, CheckedProblem, judge
+from node_service.solve.programs.snapshots import share
 from node_service.solve.stopping.patience import Patience
-from protocol.peer import Array, Termination
+from protocol.peer import Array
 
-_ROUNDS_BETWEEN_LOOKS = 10
-_LOOKS_BEFORE_GIVING_UP = 250
 CAPPED = "the active-set method reached its cap"
 
 
-class _State(NamedTuple):
-    """ADMM's state at a look."""
+class BandMaps(CheckedProblem):
+    """The unknown has a row of coefficients for each band.
 
-    mean: Array
-    estimate: Array
-    edge_states: EdgeStates
+    Attributes:
+        mean: The answer so far. Under ADMM it is the nodes' mean, which the direct solve checks.
+    """
 
+    steps_between_checks = 10
+    checks_before_giving_up = 250
 
-class Fitting:
-    def __init__(self) -> None:
-        self._snapshots: Snapshots[_State] = Snapshots()
+    def __init__(self, bands: list[Band], size: int, members: int) -> None:
+        self._bands = bands
+        self._members = members
+        self._move_to(np.zeros((len(bands), size)))
 
-    def run(
-        self, bands: list[Band], size: int, comm: Communicator
-    ) -> Steps[tuple[Array, Termination]]:
-        """Under ADMM the answer is the nodes' mean, and the direct solve only checks it."""
-        is_direct = comm.run.method == "newton"
-        state = yield from self._begin(np.zeros((len(bands), size)), comm)
-        patience = Patience(_LOOKS_BEFORE_GIVING_UP)
-        mean = state.mean
-        for band, start in zip(bands, mean, strict=True):
-            band.restate_about(start)
-        while True:
-            if is_direct:
-                mean = _direct_solve(bands, mean)
-                comm.steps += 1
-            else:
-                state = yield from _step(bands, state, comm)
-                self._snapshots.keep(
-                    state._replace(edge_states=EdgeStates(state.edge_states)), comm
-                )
-                mean = state.mean
-            for band, each in zip(bands, mean, strict=True):
-                band.restate_about(each)
-            if verdict := _judge(bands, mean, patience, comm):
-                return mean, verdict
+    def _move_to(self, mean: Array) -> None:
+        self.mean = mean
+        for band, each in zip(self._bands, mean, strict=True):
+            band.restate_about(each)
 
-    def _begin(self, zeros: Array, comm: Communicator) -> Steps[_State]:
-        """From zero, or from where an earlier epoch had got to."""
-        exists, own = yield from self._snapshots.recall(comm)
-        if not exists:
-            return _State(zeros, zeros, comm.edge_states(zeros))
-        mean = (yield from share(own and own.mean, comm)).reshape(zeros.shape)
-        estimate = own.estimate if own else mean
-        estimates = dict.fromkeys(comm.neighbours, estimate)
-        edge_states = yield from restored_edge_states(own and own.edge_states, estimates, comm)
-        return _State(mean, estimate, edge_states)
+    def start(self, comm: Communicator) -> Steps[Array]:
+        yield from ()
+        return self.mean
 
+    def state(self) -> Array:
+        return self.mean
 
-def _step(bands: list[Band], state: _State, comm: Communicator) -> Steps[_State]:
-    _, estimate, edge_states = state
-    for _ in range(_ROUNDS_BETWEEN_LOOKS):
-        steps = zip(bands, edge_states.prox_point(estimate), estimate, strict=True)
-        estimate = np.array([band.step(centre, last, comm) for band, centre, last in steps])
-        yield from comm.exchange(edge_states, estimate)
-        if comm.step_limit_reached:
-            break
-    return _State((yield from comm.allreduce_sum(estimate)) / comm.members, estimate, edge_states)
+    def restore(self, state: Array | None, comm: Communicator) -> Steps[Array]:
+        self._move_to((yield from share(state, comm)))
+        return self.mean
 
+    def prox(self, prox_point: Array, rho: Any, previous: Array) -> Array:
+        steps = zip(self._bands, prox_point, previous, strict=True)
+        return np.array([band.prox(point, rho, last, self._members) for band, point, last in steps])
 
-def _direct_solve(bands: list[Band], start: Array) -> Array:
-    return np.array([band.pooled_minimiser(each) for band, each in zip(bands, start, strict=True)])
+    def check(self, admm: Admm, comm: Communicator) -> Steps[Check]:
+        self._move_to((yield from comm.sum(admm.estimate)) / comm.members)
+        return self._distance(comm.run.tolerance)
 
+    def solve_directly(self, comm: Communicator) -> Verdict:
+        """Only total least squares needs more than one solve."""
+        patience = Patience(self.checks_before_giving_up)
+        verdict = None
+        while verdict is None:
+            self._move_to(self._minimisers())
+            comm.steps += 1
+            verdict = judge(self._distance(comm.run.tolerance), patience, comm)
+        return verdict
 
-def _judge(
-    bands: list[Band], mean: Array, patience: Patience, comm: Communicator
-) -> Termination | None:
-    minimisers = _direct_solve(bands, mean)
-    errors = np.linalg.norm(minimisers - mean, axis=1)
-    sizes = np.linalg.norm(minimisers, axis=1)
-    error = errors.sum() / (sizes.sum() or 1)
-    comm.note(error)
-    capped = CAPPED if any(band.was_capped for band in bands) else ""
-    patience.record(error, capped)
-    # Total least squares moves its cost with the mean, so it is further off than it looks.
-    tolerance = comm.run.tolerance / 10
-    if tolerance and not capped and (errors <= tolerance * sizes).all():
-        return Termination("converged")
-    if comm.step_limit_reached:
-        return out_of_steps(comm.run)
-    if comm.run.max_steps is None and patience.is_exhausted:
-        return Termination("unconverged", patience.reason())
-    return None
+    def _minimisers(self) -> Array:
+        starts = zip(self._bands, self.mean, strict=True)
+        return np.array([band.pooled_minimiser(start) for band, start in starts])
+
+    def _distance(self, tolerance: float) -> Check:
+        minimisers = self._minimisers()
+        errors = np.linalg.norm(minimisers - self.mean, axis=1)
+        sizes = np.linalg.norm(minimisers, axis=1)
+        capped = CAPPED if any(band.was_capped for band in self._bands) else ""
+        # Total least squares moves its cost with the mean, so it is further off than it looks.
+        is_near = tolerance > 0 and bool((errors <= tolerance / 10 * sizes).all())
+        return Check(errors.sum() / (sizes.sum() or 1), is_near and not capped, capped)

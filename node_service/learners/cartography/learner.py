@@ -20,6 +20,7 @@ import numpy as np
 from msgspec import Meta
 from msgspec.structs import replace
 
+from node_service.data.design.design import Batch
 from node_service.learners.cartography import units
 from node_service.learners.cartography.band_fit import Band
 from node_service.learners.cartography.bases import PathLoss, ThinPlate, basis_from, lattice
@@ -29,14 +30,19 @@ from node_service.learners.cartography.findings import (
     occupancy,
     sources,
 )
-from node_service.learners.cartography.fitting import CAPPED, Fitting
+from node_service.learners.cartography.fitting import CAPPED, BandMaps
 from node_service.learners.cartography.projection import Projection, corners_of, projection_for
 from node_service.learners.numerics.geometry import distances, places_from
-from node_service.solve.learner import Learner, ModelOutput, Predictor, Rows
-from node_service.solve.programs.program import Communicator, Program, Steps
+from node_service.learners.spec import Input, LearnerSettings, Predictor, Sends, Spec
+from node_service.network.communicator import Communicator, Steps
+from node_service.solve.learner import ModelOutput, Program, Setup
+from node_service.solve.messages import Verdict
+from node_service.solve.programs.iterate import Snapshot, iterate
+from node_service.solve.programs.snapshots import Snapshots
 from protocol.errors import InputError, quoted
 from protocol.job import Data
-from protocol.peer import Array, Termination
+from protocol.notices import Notice
+from protocol.peer import Array
 from protocol.result import Result
 from protocol.settings import Positive, Scale, Strength
 
@@ -56,11 +62,11 @@ class _Maps(NamedTuple):
     # What the powers are fitted in.
     scale: units.Scale
     bands: list[Band]
-    warnings: list[str]
+    notices: list[Notice]
 
 
 class Cartography(Program):
-    class Settings(Learner.Settings, frozen=True):
+    class Settings(LearnerSettings, frozen=True):
         method: Literal["auto", "lasso", "total-least-squares", "spline"] = "auto"
         unit: Literal["auto", "dBm", "dB", "linear", "mW", "W"] = "auto"
         # The columns of a reading's place. `data.features` are the bands.
@@ -87,31 +93,30 @@ class Cartography(Program):
         def extra_columns(self) -> tuple[str, ...]:
             return self.position
 
-    keeps_gaps = True
     figure = "relative distance from the pooled map"
 
-    def __init__(self, settings: Settings, data: Data) -> None:
-        super().__init__(settings, data)
+    def __init__(self, settings: Settings, setup: Setup) -> None:
+        super().__init__(setup)
+        data = setup.data
         self._settings = settings
         self.parameters = (data.features or ()) + ((data.target,) if data.target else ())
         self._blocks: list[Array] = [np.zeros((0, 2 + len(self.parameters)))]
         self._shown: ModelOutput | None = None
-        self._fitting = Fitting()
+        self._snapshots: Snapshots[Snapshot] = Snapshots()
 
-    def add(self, rows: Rows) -> None:
+    def add(self, rows: Batch) -> None:
         block = np.column_stack(
             [e for e in (rows.extra, rows.features, rows.target) if e is not None]
         )
         usable = ~np.isnan(block[:, :2]).any(axis=1) & ~np.isnan(block[:, 2:]).all(axis=1)
         self._blocks.append(block[usable])
-        self.rows += int(usable.sum())
-        self.skipped += int((~usable).sum())
+        self.counts.reject(int((~usable).sum()))
 
     def finish(self) -> None:
         self._places, self._powers = np.hsplit(np.vstack(self._blocks), [2])
         self._blocks = []
 
-    def run(self, comm: Communicator) -> Steps[Termination]:
+    def run(self, comm: Communicator) -> Steps[Verdict]:
         settings = self._settings
         self._projection = yield from projection_for(
             self._places, settings.position, settings.geographic, comm
@@ -129,11 +134,14 @@ class Cartography(Program):
             band.weight = band.weight if settings.alpha is None else settings.alpha * band.rows
             if maps.method == "total-least-squares":
                 band.uncertainty = settings.gain_uncertainty or band.usual_uncertainty()
-        size = maps.basis.design(centres[:1]).shape[1]
-        fitted, verdict = yield from self._fitting.run(maps.bands, size, comm)
+        problem = BandMaps(maps.bands, maps.basis.design(centres[:1]).shape[1], comm.members)
+        if comm.run.method == "newton":
+            verdict = problem.solve_directly(comm)
+        else:
+            verdict = yield from iterate(problem, comm.penalty, self._snapshots, comm)
         found = occupancy(maps.bands, in_db and in_db.bands)
-        self._shown = self._present(maps, fitted, found)
-        return replace(verdict, warnings=(*maps.warnings, *found.warnings))
+        self._shown = self._present(maps, problem.mean, found)
+        return replace(verdict, notices=(*maps.notices, *found.notices))
 
     def _centres(self, comm: Communicator) -> Steps[Array]:
         corners = yield from corners_of(self._projection.flat(self._places), comm)
@@ -163,16 +171,17 @@ class Cartography(Program):
         basis = self._basis(method, centres)
         bands = yield from self._pool_moments(basis, scale, comm)
         choices: Array = np.zeros((len(bands), 4))
-        turn = sorted((yield from comm.allgather(comm.name))).index(comm.name)
+        turn = (yield from comm.gather(comm.name)).index(comm.name)
         for at in range(turn, len(bands), comm.members):
             choices[at] = (*bands[at].cross_validate(), bands[at].was_capped)
-        choices = yield from comm.allreduce_sum(choices)
-        warnings = []
+        choices = yield from comm.sum(choices)
+        notices = []
         for band, choice in zip(bands, choices.tolist(), strict=True):
             band.weight, band.explained, band.held_out_error, was_capped = choice
             if was_capped:
-                warnings.append(f"in cross-validating {quoted(band.name)}, {CAPPED}")
-        return _Maps(method, basis, scale, bands, warnings)
+                text = f"in cross-validating {quoted(band.name)}, {CAPPED}"
+                notices.append(Notice(f"capped {band.name}", text))
+        return _Maps(method, basis, scale, bands, notices)
 
     def _basis(self, method: str, centres: Array) -> PathLoss | ThinPlate:
         if method == "spline":
@@ -195,7 +204,7 @@ class Cartography(Program):
             rows = np.column_stack([design, powers])
             parts = [rows[(folds == fold) & ~np.isnan(powers)] for fold in range(_FOLDS)]
             own = np.array([part.T @ part for part in parts])
-            pooled = yield from comm.allreduce_sum(own)
+            pooled = yield from comm.sum(own)
             bands.append(Band(name, own.sum(axis=0), pooled, isinstance(basis, PathLoss)))
         return bands
 
@@ -264,3 +273,13 @@ class Cartography(Program):
 def _is_shadowed(linear: Band, in_db: Band) -> bool:
     is_scattered = has_a_shape_in_db(in_db) and in_db.held_out_error > _SHADOWING**2
     return is_scattered and linear.explained < _GOOD_FIT
+
+
+SPEC = Spec(
+    settings=Cartography.Settings,
+    build=Cartography,
+    sends=Sends.ROWS,
+    input=Input(keeps_gaps=True),
+    methods=("admm", "newton"),
+    predictor=Cartography.predictor,
+)

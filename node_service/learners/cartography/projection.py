@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from node_service.solve.programs.program import Communicator, Steps
+from node_service.network.communicator import Communicator, Steps
 from protocol.errors import InputError
 from protocol.limits import MAX_MAGNITUDE
 from protocol.peer import Array
@@ -44,7 +44,7 @@ class Projection:
 def corners_of(places: Array, comm: Communicator) -> Steps[Array]:
     """The least and the greatest of each column, over all the radios."""
     own = np.hstack([-places, places]).max(axis=0, initial=-MAX_MAGNITUDE)
-    return np.asarray((yield from comm.allreduce_max(own)).reshape(2, -1) * [[-1], [1]])
+    return np.asarray((yield from comm.max(own)).reshape(2, -1) * [[-1], [1]])
 
 
 def projection_for(

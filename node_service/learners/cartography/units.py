@@ -4,7 +4,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from node_service.solve.programs.program import Communicator, Steps
+from node_service.network.communicator import Communicator, Steps
 from protocol.errors import InputError, quoted
 from protocol.peer import Array
 
@@ -34,10 +34,8 @@ def scale_of(powers: Array, unit: str, comm: Communicator) -> Steps[tuple[Scale,
         is_negative = bool(len(heard) >= _ENOUGH_READINGS and heard.mean() < -heard.std())
         is_plainly_dbm = bool(is_negative and heard.mean() < _FAINT_DBM)
     own = [comm.name, len(heard), bool((heard > 0).all()), is_plainly_dbm]
-    radios = [each for each in (yield from comm.allgather(own)) if each[1]]
-    count, total, squares = yield from comm.allreduce_sum(
-        np.array([len(heard), heard.sum(), heard @ heard])
-    )
+    radios = [each for each in (yield from comm.gather(own)) if each[1]]
+    count, total, squares = yield from comm.sum(np.array([len(heard), heard.sum(), heard @ heard]))
     in_dbm = [name for name, _, _, is_dbm in radios if is_dbm]
     positive = [name for name, _, is_positive, _ in radios if is_positive]
     if in_dbm and positive and unit == "auto":

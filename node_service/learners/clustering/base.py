@@ -14,28 +14,35 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from msgspec import Meta
 
+from node_service.data.design.design import Batch
 from node_service.learners.clustering.lloyd import Lloyd, Start
 from node_service.learners.clustering.objective import ClusterObjective
 from node_service.learners.clustering.search import (
+    Assign,
     ClusterSearch,
     Method,
+    SearchState,
     Stage,
     draw_centres,
 )
-from node_service.learners.numerics.qr_moments import QRMoments, column_norms
-from node_service.solve.learner import Learner, MetricKind, Minimiser, ModelOutput, Rows
-from node_service.solve.objective import LocalObjective, RootIteration
-from protocol.errors import InputError
+from node_service.learners.numerics.qr_moments import QRMoments
+from node_service.learners.spec import LearnerSettings
+from node_service.linalg import column_norms
+from node_service.network.totals import Totals, values_of
+from node_service.solve.learner import LocalFit, MetricKind, Minimiser, ModelOutput, Setup
+from node_service.solve.messages import (
+    Agreement,
+    Asking,
+    Outcome,
+    PenaltyPath,
+    Preconditioner,
+    Verdict,
+)
+from protocol.errors import InputError, require_shape
 from protocol.job import Data, Run
 from protocol.limits import MAX_MESSAGE_BYTES
-from protocol.peer import (
-    Array,
-    Moments,
-    Outcome,
-    Preconditioner,
-    SearchState,
-    Termination,
-)
+from protocol.notices import Notice
+from protocol.peer import Array
 from protocol.settings import Seed
 
 ClusterCount = Annotated[int, Meta(ge=1, le=100)]
@@ -46,7 +53,7 @@ ClusterCounts = (
 
 
 class Clustering(Minimiser):
-    class Settings(Learner.Settings, frozen=True):
+    class Settings(LearnerSettings, frozen=True):
         # Whether to scale each column by its pooled standard deviation first.
         standardise: bool = False
         n_init: Annotated[int, Meta(ge=1, le=100)] = 20
@@ -63,17 +70,19 @@ class Clustering(Minimiser):
     # The name, in the result, of what chooses among numbers of clusters.
     criterion: str
 
-    steps_admm = False
+    asks = (Assign,)
 
-    def __init__(self, settings: Settings, data: Data, counts: int | tuple[int, ...]) -> None:
-        super().__init__(settings, data)
-        self.parameters = data.features or ()
+    def __init__(self, settings: Settings, setup: Setup, counts: int | tuple[int, ...]) -> None:
+        super().__init__(setup)
+        if setup.policy and setup.policy.min_group_rows > 1 and settings.algorithm == "admm":
+            raise setup.policy.refusal("min_group_rows", 'that needs learner.algorithm = "tree"')
+        self.parameters = setup.design.names
         self.width = len(self.parameters)
         self.shared = settings
-        self.counts = (counts,) if isinstance(counts, int) else tuple(sorted(set(counts)))
+        self.cluster_counts = (counts,) if isinstance(counts, int) else tuple(sorted(set(counts)))
         self._qr_moments = QRMoments(self.width)
         self._blocks: list[Array] = [np.zeros((0, self.width))]
-        clusters = settings.n_init * sum(self.counts)
+        clusters = settings.n_init * sum(self.cluster_counts)
         # Under ADMM a message also has an edge message and a backup of that size.
         room = MAX_MESSAGE_BYTES / (2 if settings.algorithm == "tree" else 6)
         if 8 * clusters * self.component_size > room:
@@ -81,46 +90,59 @@ class Clustering(Minimiser):
                 "too many starts, clusters and features for one message: lower learner.n_init"
             )
 
-    def add(self, rows: Rows) -> None:
-        self._qr_moments.add(Rows(rows.features, np.zeros(len(rows.features))))
+    def add(self, rows: Batch) -> None:
+        self._qr_moments.add(Batch(rows.features, np.zeros(len(rows.features))))
         self._blocks.append(rows.features)
-        self.rows += len(rows.features)
 
-    def moments(self, metric_kind: MetricKind) -> Moments:
-        return self._qr_moments.moments(
-            "full" if metric_kind == "full" else "diagonal", intercept=True
-        )
+    def moments(self, metric: MetricKind, needs: Totals | None = None) -> Totals:
+        metric = "full" if metric == "full" else "diagonal"
+        return {"features": self._qr_moments.moments(metric, intercept=True)}
 
-    def preconditioner(self, pooled: Moments, metric_kind: MetricKind) -> Preconditioner:
+    def agree(self, totals: Totals, metric: MetricKind, path: PenaltyPath | None) -> Agreement:
         """The basis scales the centred rows to about 1. `extra` is a root of their covariance."""
-        if pooled.weight < self.counts[-1] - 0.5:
-            raise InputError(f"{self.counts[-1]} clusters need more than {pooled.weight:.0f} rows")
-        root = (
-            pooled.r_factor if pooled.r_factor.ndim == 2 else np.diag(pooled.r_factor)
-        ) / np.sqrt(pooled.weight)
+        pooled = values_of(totals)["features"]
+        if pooled.weight < self.cluster_counts[-1] - 0.5:
+            raise InputError(
+                f"{self.cluster_counts[-1]} clusters need more than {pooled.weight:.0f} rows"
+            )
+        root = (pooled.factor if pooled.factor.ndim == 2 else np.diag(pooled.factor)) / np.sqrt(
+            pooled.weight
+        )
         spread = column_norms(root)
         units = spread if self.shared.standardise else np.full(self.width, spread.max())
-        units = np.where(units > 1e-13 * np.abs(pooled.mean[:-1]), units, 1.0)
-        return Preconditioner(
-            pooled.mean, units, spread, 1.0, 0.0, weight=round(pooled.weight), extra=root / units
+        units = np.where(units > 1e-13 * np.abs(pooled.mean), units, 1.0)
+        return Agreement(
+            Preconditioner(
+                pooled.mean,
+                units,
+                spread,
+                1.0,
+                0.0,
+                weight=round(pooled.weight),
+                extra=root / units,
+            )
         )
 
-    def objective(self, preconditioner: Preconditioner, members: int) -> LocalObjective:
-        assert preconditioner.extra is not None
-        rows = (np.vstack(self._blocks) - preconditioner.origin[:-1]) / preconditioner.basis
+    def local_fit(self, agreement: Agreement, members: int) -> LocalFit:
+        preconditioner = agreement.preconditioner
+        preconditioner.check(self.width)
+        root = np.asarray(preconditioner.extra)
+        require_shape(preconditioner.basis.ndim == 1 and root.shape[1:] == (self.width,))
+        rows = (np.vstack(self._blocks) - preconditioner.origin) / preconditioner.basis
         starts = []
         if self.shared.algorithm == "admm":
             random = np.random.default_rng(self.shared.random_state)
-            for count in np.repeat(self.counts, self.shared.n_init):
-                centres = draw_centres(preconditioner.extra, count, random)
+            for count in np.repeat(self.cluster_counts, self.shared.n_init):
+                centres = draw_centres(root, count, random)
                 starts.append(self.start_at(centres, preconditioner).components)
         search = partial(self._search, preconditioner)
         method = self.method(preconditioner)
-        return ClusterObjective(
-            rows, method, Lloyd(self.width), starts, members, search, self.policy
+        objective = ClusterObjective(
+            rows, method, Lloyd(self.width), starts, members, search, self.setup.policy
         )
+        return LocalFit(objective, self.parameters, self._present)
 
-    def present(self, model: Array, preconditioner: Preconditioner) -> ModelOutput:
+    def _present(self, model: Array) -> ModelOutput:
         """The centres. There are none until the end."""
         count = len(model) // self.width
         names = tuple(f"{at}: {name}" for at in range(count) for name in self.parameters)
@@ -154,7 +176,7 @@ class Clustering(Minimiser):
     @abstractmethod
     def details(self, start: Start, preconditioner: Preconditioner) -> dict[str, Any]: ...
 
-    def warnings(self, start: Start, preconditioner: Preconditioner) -> list[str]:
+    def doubts(self, start: Start, preconditioner: Preconditioner) -> list[Notice]:
         return []
 
     def _search(
@@ -163,7 +185,7 @@ class Clustering(Minimiser):
         run: Run,
         resumed: SearchState | None,
         from_admm: Callable[[], list[Array]],
-    ) -> RootIteration:
+    ) -> Asking[Verdict]:
         """The root's whole iteration."""
         assert preconditioner.extra is not None
         search = ClusterSearch(preconditioner.extra, self.shared.random_state, run, resumed)
@@ -172,7 +194,7 @@ class Clustering(Minimiser):
         starts = search.starts or [Start(components) for components in from_admm()]
         try:
             if search.stage < Stage.RANKING and not is_admm:
-                seeds = yield from search.seeds(self.counts, self.shared.n_init)
+                seeds = yield from search.seeds(self.cluster_counts, self.shared.n_init)
                 starts = self.starts(seeds, search.draw, preconditioner)
             if search.stage < Stage.POLISHING:
                 follow = from_admm if is_admm else None
@@ -182,7 +204,7 @@ class Clustering(Minimiser):
             stop_reason = search.stop_reason
             distinct = yield from search.count_distinct(self.centres(best))
         except OverflowError as error:
-            return Termination("unconverged", str(error))
+            return Verdict("unconverged", str(error))
 
         order = np.lexsort(self.centres(best).T[::-1])
         best = Start(best.components[order], best.loss)
@@ -193,12 +215,13 @@ class Clustering(Minimiser):
                 for each in finalists
             }
         count = len(best.components)
-        warnings = self.warnings(best, preconditioner)
+        notices = self.doubts(best, preconditioner)
         if distinct and distinct < count:
-            warnings.append(f"there are {count} clusters, but only {distinct} distinct points")
-        centres = preconditioner.origin[:-1] + self.centres(best) * preconditioner.basis
+            text = f"there are {count} clusters, but only {distinct} distinct points"
+            notices.append(Notice("distinct points", text))
+        centres = preconditioner.origin + self.centres(best) * preconditioner.basis
         outcome: Outcome = "unconverged" if stop_reason else "converged"
-        return Termination(outcome, stop_reason, tuple(warnings), centres.ravel(), details)
+        return Verdict(outcome, stop_reason, tuple(notices), centres.ravel(), details)
 
 
 def _best_of_each_count(starts: list[Start]) -> list[Start]:

@@ -12,13 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from node_service.data.design.labels import best_labels
+from node_service.data.design.classes import best_labels, log_probabilities
 from node_service.learners.clustering.base import ClusterCounts, Clustering
 from node_service.learners.clustering.lloyd import CENTRE, FEWEST_ROWS, Start
-from node_service.solve.learner import Predictor
+from node_service.learners.spec import Predictor, Sends, Spec
+from node_service.solve.learner import Setup
+from node_service.solve.messages import Preconditioner
 from protocol.errors import listed
-from protocol.job import Data
-from protocol.peer import Array, Preconditioner
+from protocol.notices import Notice
+from protocol.peer import Array
 from protocol.result import Result
 from protocol.settings import Scale
 
@@ -38,8 +40,8 @@ class GaussianMixture(Clustering):
 
     criterion = "bic"
 
-    def __init__(self, settings: Settings, data: Data) -> None:
-        super().__init__(settings, data, settings.n_components)
+    def __init__(self, settings: Settings, setup: Setup) -> None:
+        super().__init__(settings, setup, settings.n_components)
         self._reg_covar = settings.reg_covar
 
     @property
@@ -78,7 +80,7 @@ class GaussianMixture(Clustering):
     def centres(self, start: Start) -> Array:
         return _unpacked(start.components, self.width)[1]
 
-    def warnings(self, start: Start, preconditioner: Preconditioner) -> list[str]:
+    def doubts(self, start: Start, preconditioner: Preconditioner) -> list[Notice]:
         """A component has collapsed if it has no variance of its own where the pooled rows do."""
         assert preconditioner.extra is not None
         regularisation = self._regularisation(preconditioner)
@@ -92,10 +94,11 @@ class GaussianMixture(Clustering):
         collapsed = [str(at) for at, each in enumerate(covariances) if rank(each) < pooled_rank]
         if not collapsed:
             return []
-        return [
+        text = (
             f"collapsed components ({listed(collapsed)}): their rows are too few or too alike, so "
             "learner.reg_covar decides the likelihood; try fewer components"
-        ]
+        )
+        return [Notice("collapsed", text)]
 
     def score(self, start: Start, preconditioner: Preconditioner) -> float:
         """The Bayesian information criterion."""
@@ -129,8 +132,11 @@ class GaussianMixture(Clustering):
         def scores(block: Array) -> Array:
             return _log_densities(block, weights, means, covariances)
 
-        features = result.details["features"]
-        return Predictor(features, lambda block: best_labels(numbers, scores(block)), {}, scores)
+        return Predictor(
+            result.details["features"],
+            lambda block: best_labels(numbers, scores(block)),
+            probabilities=(numbers, lambda block: np.exp(log_probabilities(scores(block)))),
+        )
 
 
 class _Em:
@@ -208,3 +214,11 @@ def _log_densities(rows: Array, weights: Array, means: Array, covariances: Array
     return np.asarray(
         constants - ((whitened**2).sum(axis=2).T + rows.shape[1] * math.log(2 * math.pi)) / 2
     )
+
+
+SPEC = Spec(
+    settings=GaussianMixture.Settings,
+    build=GaussianMixture,
+    sends=Sends.SUMS,
+    predictor=GaussianMixture.predictor,
+)

@@ -14,7 +14,7 @@ from typing import Annotated, Any
 import numpy as np
 from msgspec import Meta
 
-from node_service.data.design.labels import best_labels
+from node_service.data.design.classes import best_labels
 from node_service.learners.clustering.base import ClusterCounts, Clustering
 from node_service.learners.clustering.lloyd import (
     CENTRE,
@@ -24,9 +24,10 @@ from node_service.learners.clustering.lloyd import (
     squared_distances,
     start_at,
 )
-from node_service.solve.learner import Predictor
-from protocol.job import Data
-from protocol.peer import Array, Preconditioner
+from node_service.learners.spec import Predictor, Sends, Spec
+from node_service.solve.learner import Setup
+from node_service.solve.messages import Preconditioner
+from protocol.peer import Array
 from protocol.result import Result
 
 
@@ -37,8 +38,8 @@ class KMeans(Clustering):
 
     criterion = "calinski_harabasz"
 
-    def __init__(self, settings: Settings, data: Data) -> None:
-        super().__init__(settings, data, settings.n_clusters)
+    def __init__(self, settings: Settings, setup: Setup) -> None:
+        super().__init__(settings, setup, settings.n_clusters)
         self._fuzziness = settings.fuzziness
 
     @property
@@ -92,3 +93,6 @@ class KMeans(Clustering):
             )
 
         return Predictor(result.details["features"], apply)
+
+
+SPEC = Spec(settings=KMeans.Settings, build=KMeans, sends=Sends.SUMS, predictor=KMeans.predictor)

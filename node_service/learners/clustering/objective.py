@@ -14,20 +14,28 @@ from collections.abc import Callable
 import numpy as np
 
 from node_service.learners.clustering.lloyd import LOSS, SIZE
-from node_service.learners.clustering.search import Method, Stage, split_by_start
+from node_service.learners.clustering.search import (
+    Assign,
+    Method,
+    SearchState,
+    Stage,
+    split_by_start,
+)
+from node_service.network.totals import Sum, Totals
 from node_service.privacy.policy import Policy
-from node_service.solve.objective import LocalObjective, RootIteration
+from node_service.solve.messages import Ask, Asking, Verdict
+from node_service.solve.objective import Evaluation, Objective
 from protocol.errors import InputError
 from protocol.job import Run
-from protocol.peer import Array, EvalRequest, Evaluation, SearchState
+from protocol.peer import Array
 
 # Rows are assigned again after this many steps of consensus.
 _STEPS_BETWEEN_ASSIGNMENTS = 4
 
-Search = Callable[[Run, SearchState | None, Callable[[], list[Array]]], RootIteration]
+Search = Callable[[Run, SearchState | None, Callable[[], list[Array]]], Asking[Verdict]]
 
 
-class ClusterObjective(LocalObjective):
+class ClusterObjective(Objective):
     def __init__(
         self,
         rows: Array,
@@ -46,7 +54,7 @@ class ClusterObjective(LocalObjective):
         self._seeding = seeding
         self._starts = admm_starts
         self._members = members
-        self._search = search
+        self._run_search = search
         self._policy = policy
         self._steps = 0
         self._own: Array = np.zeros(0)
@@ -71,34 +79,41 @@ class ClusterObjective(LocalObjective):
     def _method_for(self, is_seeding: bool) -> Method:
         return self._seeding if is_seeding else self._method
 
-    def accepts(self, probe: EvalRequest) -> bool:
-        search = probe.search
-        if search and not (
-            search.stage <= max(Stage)
-            and _fits(search.point, search.clusters, self._method_for(search.stage < Stage.RANKING))
+    def accepts(self, ask: Ask) -> bool:
+        if not isinstance(ask, Assign):
+            return False
+        state = ask.search
+        if state and not _fits(
+            state.point, state.clusters, self._method_for(state.stage < Stage.RANKING)
         ):
             return False
-        return _fits(probe.point, probe.clusters, self._method_for(probe.seeding))
+        return _fits(ask.point, ask.clusters, self._method_for(ask.seeding))
+
+    def is_model(self, model: Array) -> bool:
+        """It is the centres."""
+        return model.ndim == 1 and len(model) % self._rows.shape[1] == 0
 
     def evaluate(self, point: Array) -> Evaluation:
-        return self.respond(EvalRequest(point, clusters=(len(point),)))
+        raise NotImplementedError("it accepts no probe")
 
-    def respond(self, probe: EvalRequest) -> Evaluation:
-        method = self._method_for(probe.seeding)
-        starts = split_by_start(probe.point, probe.clusters)
+    def answer(self, ask: Ask) -> Totals:
+        assert isinstance(ask, Assign)
+        method = self._method_for(ask.seeding)
+        starts = split_by_start(ask.point, ask.clusters)
         sums = [method.sums(self._rows, components) for components in starts]
         counts = np.concatenate([each[:, SIZE] for each in sums])
         if self._policy and ((counts > 0) & (counts < self._policy.min_group_rows)).any():
             raise InputError(
                 str(self._policy.refusal("min_group_rows", "a cluster has fewer here"))
             )
-        if not probe.seeding:
+        if not ask.seeding:
             loss = min(float(each[:, LOSS].sum()) for each in sums)
             self.least_loss = loss if self.least_loss is None else min(self.least_loss, loss)
-        return Evaluation(0.0, np.zeros(0), tally=np.vstack(sums))
+        return {"sums": Sum(np.vstack(sums))}
 
-    def root_iteration(self, run: Run, resumed: SearchState | None) -> RootIteration:
-        return self._search(run, resumed, lambda: self._starts)
+    def search(self, run: Run, pending: Ask | None) -> Asking[Verdict]:
+        resumed = pending.search if isinstance(pending, Assign) else None
+        return self._run_search(run, resumed, lambda: self._starts)
 
 
 def _fits(point: Array, clusters: tuple[int, ...], method: Method) -> bool:

@@ -4,15 +4,16 @@ Seeds are drawn from the pooled mean and covariance, so they are nobody's rows, 
 hard K-means. The best few are then improved by splitting the clusters with the greatest loss and
 merging those of least use (Fritzke, "Breathing K-Means", 2020).
 
-Each probe carries the search's state, so a root that has restarted goes on from the same stage.
+Each ask carries the search's state, so a root that has restarted goes on from the same stage.
 """
 
 import math
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Sequence
 from enum import IntEnum
-from typing import Protocol, TypeAlias
+from typing import Annotated, Protocol, TypeAlias
 
 import numpy as np
+from msgspec import Meta
 
 from node_service.learners.clustering.lloyd import (
     CENTRE,
@@ -24,14 +25,15 @@ from node_service.learners.clustering.lloyd import (
     squared_distances,
     start_at,
 )
-from node_service.solve.learner import out_of_steps
-from node_service.solve.objective import NOT_FINITE
+from node_service.network.totals import values_of
+from node_service.solve.messages import Ask, Asking, out_of_steps
+from node_service.solve.objective import NOT_FINITE, is_out_of_steps
 from node_service.solve.stopping.patience import Patience
 from protocol.job import Run
 from protocol.limits import MAX_MESSAGE_BYTES
-from protocol.peer import Array, EvalRequest, Evaluation, SearchState
+from protocol.peer import Array, Count, Message
 
-Searching: TypeAlias = Generator[EvalRequest, Evaluation, list[Start]]
+Searching: TypeAlias = Asking[list[Start]]
 
 # Every start runs until it moves this little. Only the best then goes on to the tolerance.
 _ROUGH_CHANGE = 1e-2
@@ -48,6 +50,27 @@ class Stage(IntEnum):
     SPLITTING = 1
     RANKING = 2
     POLISHING = 3
+
+
+class SearchState(Message, frozen=True):
+    """How far the search has come. Its starts are laid out as in an `Assign`."""
+
+    point: Array
+    clusters: tuple[Count, ...]
+    stage: Annotated[int, Meta(ge=0, le=max(Stage).value)]
+    # What is left of that stage's budget.
+    tries: Count
+
+
+class Assign(Ask, frozen=True):
+    """What are the sums of your rows, each assigned to these clusters?"""
+
+    # A row for each cluster of each start, and how many rows each start has.
+    point: Array
+    clusters: tuple[Count, ...]
+    # Whether they are seeds, and so are hard K-means clusters whatever the method.
+    seeding: bool = False
+    search: SearchState | None = None
 
 
 class Method(Protocol):
@@ -180,7 +203,7 @@ class ClusterSearch:
                 break
         return starts
 
-    def count_distinct(self, centres: Array) -> Generator[EvalRequest, Evaluation, int | None]:
+    def count_distinct(self, centres: Array) -> Asking[int | None]:
         """How many distinct points there are, if every row lies on one of these centres."""
         (start,) = yield from self._update(self._seeding, [start_at(centres)], 0.0)
         return distinct_points(start)
@@ -205,13 +228,14 @@ class ClusterSearch:
         sizes = tuple(len(starts[at].components) for at in moving)
         point = np.vstack([starts[at].components for at in moving])
         is_seeding = method is self._seeding
-        pooled = yield EvalRequest(point, 0.0, sizes, is_seeding, self._state())
-        if pooled.non_finite or pooled.tally is None:
+        totals = yield Assign(point, sizes, is_seeding, self._state())
+        pooled = values_of(totals)["sums"]
+        if pooled is None:
             raise OverflowError(NOT_FINITE)
-        if pooled.step_limit_reached:
+        if is_out_of_steps(totals):
             self.stop_reason = out_of_steps(self._run).reason
         starts = list(starts)
-        for at, sums in zip(moving, split_by_start(pooled.tally, sizes), strict=True):
+        for at, sums in zip(moving, split_by_start(pooled, sizes), strict=True):
             starts[at] = method.update(starts[at], sums)
         return starts
 

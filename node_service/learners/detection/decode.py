@@ -15,14 +15,24 @@ from typing import Annotated
 import numpy as np
 from msgspec import Meta
 
+from node_service.data.design.design import Batch
+from node_service.learners.averaging.base import Averaging
 from node_service.learners.detection.codes import Codebook, ConvolutionalCode
 from node_service.learners.detection.symbols import DIGITS, SymbolCode
-from node_service.learners.linear.averaging import Averaging
-from node_service.solve.learner import Learner, ModelOutput, Predictor, Rows, require_target
+from node_service.learners.spec import (
+    BATCH_METHODS,
+    LearnerSettings,
+    Predictor,
+    Sends,
+    Spec,
+    require_target,
+)
+from node_service.solve.learner import LocalFit, ModelOutput, Setup
+from node_service.solve.messages import Agreement
 from protocol.errors import InputError
 from protocol.job import Data
 from protocol.limits import MAX_PARAMETERS
-from protocol.peer import Array, Finite, Preconditioner
+from protocol.peer import Array, Finite
 from protocol.result import Result
 from protocol.settings import Count, Scale
 
@@ -30,7 +40,7 @@ _Size = Annotated[int, Meta(ge=2, le=len(DIGITS))]
 
 
 class Decode(Averaging):
-    class Settings(Learner.Settings, frozen=True):
+    class Settings(LearnerSettings, frozen=True):
         # Codewords, such as "0110". With neither this nor `generators`, bits are uncoded.
         codebook: tuple[str, ...] = ()
         # A convolutional code's generators in octal, such as ["7", "5"].
@@ -83,8 +93,8 @@ class Decode(Averaging):
         def default_features(self) -> tuple[str, ...]:
             return ()
 
-    def __init__(self, settings: Settings, data: Data) -> None:
-        super().__init__(settings, data)
+    def __init__(self, settings: Settings, setup: Setup) -> None:
+        super().__init__(setup)
         self._settings = settings
         # For each position, the evidence for each symbol but one.
         self._heard: dict[int, Array] = {}
@@ -99,18 +109,17 @@ class Decode(Averaging):
             self._length = settings.length or 0
         self._decoded = lru_cache(maxsize=2)(self._decode)
 
-    def add(self, rows: Rows) -> None:
+    def add(self, rows: Batch) -> None:
         most = MAX_PARAMETERS // (self._settings.size - 1)
         if rows.places[-1] >= most:
             raise InputError(f"past the limit of {most} {self._noun}s")
         self._heard.update(zip(rows.places, self._evidence(rows), strict=True))
-        self.rows += len(rows.places)
 
     @property
     def _noun(self) -> str:
         return "symbol" if self._settings.alphabet else "bit"
 
-    def _evidence(self, rows: Rows) -> Array:
+    def _evidence(self, rows: Batch) -> Array:
         alphabet = self._settings.alphabet
         variance = self._settings.noise_variance
         if rows.target is None:
@@ -123,7 +132,7 @@ class Decode(Averaging):
 
     def finish(self) -> None:
         code = self._code
-        self._positions = count = self.rows + self.skipped
+        self._positions = count = self.counts.rows + self.counts.skipped
         self.width = count * (self._settings.size - 1)
         self._length = self._length or count
         self.parameters = tuple(f"{self._noun} {at + 1}" for at in range(count))
@@ -143,17 +152,19 @@ class Decode(Averaging):
         erased = np.zeros(self._settings.size - 1)
         return 1.0, np.concatenate([self._heard.get(at, erased) for at in range(self._positions)])
 
-    def parameter_names(self, preconditioner: Preconditioner) -> tuple[str, ...]:
-        return tuple(name for name in self.parameters for _ in range(self._settings.size - 1))
+    def local_fit(self, agreement: Agreement, members: int) -> LocalFit:
+        local = super().local_fit(agreement, members)
+        names = tuple(name for name in self.parameters for _ in range(self._settings.size - 1))
+        return LocalFit(local.objective, names, local.present)
 
-    def present(self, model: Array, preconditioner: Preconditioner) -> ModelOutput:
-        return self._decoded((preconditioner.weight * model).tobytes())
+    def present(self, mean: Array, weight: float) -> ModelOutput:
+        return self._decoded((weight * mean).tobytes())
 
     distance_name = "share of bits unlike the final decision"
 
-    def distance(self, model: Array, final: Array, preconditioner: Preconditioner) -> float:
-        ended = self.present(final, preconditioner).estimate
-        return float(np.mean(self.present(model, preconditioner).estimate != ended))
+    def distance(self, model: Array, final: Array, local: LocalFit) -> float:
+        ended = local.present(final).estimate
+        return float(np.mean(local.present(model).estimate != ended))
 
     def _decode(self, summed: bytes) -> ModelOutput:
         ratios = np.frombuffer(summed)
@@ -176,3 +187,12 @@ class Decode(Averaging):
         return Predictor(
             [], lambda block: [str(int(bit)) for _, bit in zip(block, bits, strict=False)]
         )
+
+
+SPEC = Spec(
+    settings=Decode.Settings,
+    build=Decode,
+    sends=Sends.ROWS,
+    methods=BATCH_METHODS,
+    predictor=Decode.predictor,
+)

@@ -11,15 +11,18 @@ from typing import Literal
 
 import numpy as np
 
+from node_service.data.design.design import Batch
+from node_service.learners.averaging.base import Averaging
 from node_service.learners.detection.sphere_decoder import sphere_search
-from node_service.learners.linear.averaging import Averaging
-from node_service.learners.linear.prediction import apply_linear
+from node_service.learners.glm.model import apply_linear
+from node_service.learners.spec import BATCH_METHODS, Predictor, Sends, Spec, require_target
 from node_service.learners.weighting import Weighting
-from node_service.solve.learner import ModelOutput, Predictor, Rows, require_target
+from node_service.solve.learner import ModelOutput, Setup
 from protocol.errors import InputError
 from protocol.job import Data
 from protocol.limits import MAX_MAGNITUDE
-from protocol.peer import Array, Preconditioner
+from protocol.notices import Notice
+from protocol.peer import Array
 from protocol.result import Result
 from protocol.settings import Scale
 
@@ -64,8 +67,9 @@ class Demodulate(Averaging):
         def extra_columns(self) -> tuple[str, ...]:
             return self.imaginary
 
-    def __init__(self, settings: Settings, data: Data) -> None:
-        super().__init__(settings, data)
+    def __init__(self, settings: Settings, setup: Setup) -> None:
+        super().__init__(setup)
+        data = setup.data
         self._settings = settings
         self.parameters = data.features or ()
         points = (complex(*each) if isinstance(each, tuple) else each for each in settings.alphabet)
@@ -76,21 +80,20 @@ class Demodulate(Averaging):
         self.width = count * (count + 2)
         self._detected = lru_cache(maxsize=1)(self._detect)
 
-    def add(self, rows: Rows) -> None:
+    def add(self, rows: Batch) -> None:
         table = np.column_stack([rows.features, np.asarray(rows.target)]).astype(complex)
         if self._settings.imaginary and rows.extra is not None:
             table += 1j * rows.extra
         weights = 1.0 if rows.weights is None else rows.weights
         self._statistics += (table[:, :-1].conj().T * weights) @ table
-        self.rows += len(table)
 
     def contribution(self) -> tuple[float, Array]:
         gram = self._statistics[:, :-1]
         matched = self._statistics[:, -1]
         return 1.0, np.concatenate([(gram.real + gram.imag).ravel(), matched.real, matched.imag])
 
-    def present(self, model: Array, preconditioner: Preconditioner) -> ModelOutput:
-        return self._detected((preconditioner.weight * model).tobytes())
+    def present(self, mean: Array, weight: float) -> ModelOutput:
+        return self._detected((weight * mean).tobytes())
 
     def _detect(self, summed: bytes) -> ModelOutput:
         count = len(self.parameters)
@@ -102,15 +105,15 @@ class Demodulate(Averaging):
         # Until the nodes agree, R need not be positive.
         values, vectors = np.linalg.eigh((packed + packed.T + 1j * (packed - packed.T)) / 2)
         gram = (vectors * values.clip(0)) @ vectors.conj().T
-        warnings = []
+        notices = []
         if values[0] <= 1e-6 * values[-1]:
-            warnings.append("all the nodes' rows together barely tell the symbols apart")
+            text = "all the nodes' rows together barely tell the symbols apart"
+            notices.append(Notice("collinear", text))
         symbols = sphere_search(gram, matched, alphabet) if settings.method == "ml" else None
         if symbols is None:
             if settings.method == "ml":
-                warnings.append(
-                    "the search for the likeliest symbols was too long, so this is MMSE"
-                )
+                text = "the search for the likeliest symbols was too long, so this is MMSE"
+                notices.append(Notice("search", text))
             ridge = (
                 settings.noise_variance
                 / np.mean(np.abs(alphabet) ** 2)
@@ -119,12 +122,12 @@ class Demodulate(Averaging):
             soft = np.linalg.lstsq(gram + ridge * np.eye(count), matched, rcond=1e-9)[0]
             symbols = alphabet[np.abs(soft[:, None] - alphabet).argmin(axis=1)]
         if not (settings.imaginary or alphabet.imag.any()):
-            return ModelOutput(self.parameters, symbols.real, warnings=tuple(warnings))
+            return ModelOutput(self.parameters, symbols.real, notices=tuple(notices))
         names = tuple(
             f"{name} ({part})" for name in self.parameters for part in ("real", "imaginary")
         )
         return ModelOutput(
-            names, np.column_stack([symbols.real, symbols.imag]).ravel(), warnings=tuple(warnings)
+            names, np.column_stack([symbols.real, symbols.imag]).ravel(), notices=tuple(notices)
         )
 
     @classmethod
@@ -137,3 +140,12 @@ class Demodulate(Averaging):
             names = [name.removesuffix(" (real)") for name in names[::2]] + imaginary
             symbols = np.append(symbols[::2], -symbols[1::2])[: len(names)]
         return Predictor(names, lambda block: apply_linear(symbols, block))
+
+
+SPEC = Spec(
+    settings=Demodulate.Settings,
+    build=Demodulate,
+    sends=Sends.ROWS,
+    methods=BATCH_METHODS,
+    predictor=Demodulate.predictor,
+)

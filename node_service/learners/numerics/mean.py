@@ -1,11 +1,12 @@
 """The cost weight / 2 * |u - home|^2. Summed over nodes, its minimiser is a mean."""
 
-from node_service.solve.objective import NOT_FINITE, LocalObjective, RootIteration
+from node_service.solve.messages import Ask, Asking, Probe, Verdict
+from node_service.solve.objective import NOT_FINITE, Evaluation, Objective
 from protocol.job import Run
-from protocol.peer import Array, EvalRequest, Evaluation, SearchState, Termination
+from protocol.peer import Array
 
 
-class MeanObjective(LocalObjective):
+class MeanObjective(Objective):
     def __init__(
         self, home: Array, weight: float, matrix: Array, offset: Array, spread: Array
     ) -> None:
@@ -29,10 +30,10 @@ class FinalAverage(MeanObjective):
     The root reads it from one probe, which noise on the links cannot disturb.
     """
 
-    def root_iteration(self, run: Run, resumed: SearchState | None) -> RootIteration:
-        pooled = yield EvalRequest(self._home)
+    def search(self, run: Run, pending: Ask | None) -> Asking[Verdict]:
+        pooled = Evaluation.of((yield Probe(self._home)))
         if pooled.non_finite:
-            return Termination("unconverged", NOT_FINITE)
-        return Termination(
+            return Verdict("unconverged", NOT_FINITE)
+        return Verdict(
             "converged", model=self.model(self._home - pooled.gradient / pooled.strong_convexity)
         )

@@ -14,8 +14,10 @@ import numpy as np
 
 from node_service.learners.numerics.l1 import L1Penalty
 from node_service.learners.numerics.quadratic import least_curvature
-from node_service.solve.objective import Curvature, LocalObjective, NewtonStep
-from protocol.peer import Array, Evaluation, Preconditioner
+from node_service.solve.messages import Preconditioner
+from node_service.solve.objective import Curvature, Evaluation, NewtonStep, Objective
+from protocol.errors import require_shape
+from protocol.peer import Array
 
 _MAX_ITERATIONS = 50
 _MAX_HALVINGS = 60
@@ -61,14 +63,18 @@ class Penalty(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ParameterMap:
-    """The model is `matrix @ v + offset`, for coordinates v before any rescaling."""
+class Parametrisation:
+    """One node's coordinates and penalty. The model is `matrix @ v + offset`, before rescaling."""
 
     matrix: Array
     offset: Array
     spread: Array
     # The entries of the model that are penalised. With L1 they are the first ones.
     slopes: np.ndarray
+    preconditioner: Preconditioner
+    # The whole network's, of which each of its members bears an equal share.
+    penalty: Penalty
+    members: int
 
 
 @dataclass
@@ -84,34 +90,31 @@ class _KeptHessian:
         return np.linalg.inv(self.matrix)
 
 
-class Smooth(LocalObjective):
+class Smooth(Objective):
     # False if the loss changes from step to step, so that nothing can be kept.
     _is_loss_fixed = True
     # An eigenvalue of the Hessian below this share of the largest is rounding error.
     _hessian_precision = 1e-14
 
-    def __init__(
-        self,
-        loss: Loss,
-        parameter_map: ParameterMap,
-        penalty: Penalty,
-        preconditioner: Preconditioner,
-        members: int,
-    ) -> None:
-        size = parameter_map.matrix.shape[1]
+    def __init__(self, loss: Loss, parametrisation: Parametrisation) -> None:
+        preconditioner = parametrisation.preconditioner
+        penalty = parametrisation.penalty
+        members = parametrisation.members
+        size = parametrisation.matrix.shape[1]
         self._rescaling = (
             np.eye(size) if preconditioner.rescaling is None else preconditioner.rescaling
         )
-        self.matrix = parameter_map.matrix @ self._rescaling
-        self.offset = parameter_map.offset
-        self.spread = parameter_map.spread
+        require_shape(self._rescaling.shape == (size, size))
+        self.matrix = parametrisation.matrix @ self._rescaling
+        self.offset = parametrisation.offset
+        self.spread = parametrisation.spread
         self._loss = loss
         self._preconditioner = preconditioner
         self._identity = np.eye(size)
         self._is_wide = size > _WIDE
         self._enough = _ENOUGH_IF_FIXED if self._is_loss_fixed else _ENOUGH
         self._good_progress = _GOOD_PROGRESS_IF_WIDE if self._is_wide else self._enough
-        slopes = self.matrix[parameter_map.slopes]
+        slopes = self.matrix[parametrisation.slopes]
         self._ridge = penalty.l2 / members * (slopes.T @ slopes)
         self._evaluated: tuple[Array, Terms] | None = None
         self._kept: _KeptHessian | None = None
@@ -227,7 +230,8 @@ class Smooth(LocalObjective):
     def _evaluation_of(self, terms: Terms) -> Evaluation:
         value, gradient, hessian = terms
         if not math.isfinite(value):
-            return Evaluation(math.inf, gradient)
+            unknown = np.nan * self._identity if self._preconditioner.follows_curvature else None
+            return Evaluation(math.inf, gradient, hessian=unknown)
         if self._preconditioner.follows_curvature:
             return Evaluation(value, gradient, hessian=hessian())
         return Evaluation(value, gradient, strong_convexity=least_curvature(hessian()))
@@ -272,9 +276,7 @@ class Smooth(LocalObjective):
         return NewtonStep(move, model, curvature, not (l1.was_capped or is_jittered))
 
     def _curvature(self, hessian: Array, free: Array) -> Curvature:
-        """Before any rescaling: a preconditioner that has followed a vanishing curvature would hide
-        it.
-        """
+        """Before any rescaling, since one that has followed a vanishing curvature hides it."""
         basis = np.linalg.solve(self._rescaling, np.linalg.qr(self._rescaling @ free)[0])
         values, vectors = np.linalg.eigh(basis.T @ hessian @ basis)
         is_flat = values <= self._hessian_precision * values.max(initial=0.0)

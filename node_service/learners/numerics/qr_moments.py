@@ -5,14 +5,15 @@ So this keeps the triangular factor R of `[1, X - shift, y - shift]`, never X'X.
 """
 
 import math
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from node_service.data.design.categories import select_columns
-from node_service.solve.learner import MetricKind, Rows
-from protocol.peer import Array, Moments
+from node_service.data.design.design import Batch
+from node_service.linalg import column_norms, qr_r, select_columns
+from node_service.network.totals import Root
+from node_service.solve.learner import MetricKind
+from protocol.peer import Array
 
 # Rows that have faded this far are forgotten, before their squares underflow.
 _NO_WEIGHT = 1e-200
@@ -20,25 +21,7 @@ _NO_WEIGHT = 1e-200
 _CELLS_AT_ONCE = 2**15
 
 
-def column_norms(matrix: Array) -> Array:
-    """Safe from overflow and underflow, as a sum of squares is not."""
-    return np.asarray(np.hypot.reduce(matrix, axis=0, initial=0.0))
-
-
-def qr_r(*blocks: Array) -> Array:
-    """A triangular matrix with the same second moments as the stacked `blocks`."""
-    # Mode "r" would build its mask anew each time, which costs a stream more than the factoring.
-    packed = np.linalg.qr(np.vstack(blocks), mode="raw")[0].T
-    size = min(packed.shape)
-    return np.asarray(packed[:size] * _upper(size, packed.shape[1]))
-
-
-@lru_cache(maxsize=4)
-def _upper(rows: int, columns: int) -> np.ndarray:
-    return np.triu(np.ones((rows, columns), dtype=bool))
-
-
-def whitened(block: Array, rows: Rows) -> Array:
+def whitened(block: Array, rows: Batch) -> Array:
     """Columns of these rows, changed so that the noise is independent and of one size."""
     if rows.weights is not None:
         block = block * np.sqrt(rows.weights)[:, None]
@@ -54,7 +37,7 @@ class QRMoments:
     def weight(self) -> float:
         return float(self._root[0, 0] ** 2)
 
-    def add(self, rows: Rows) -> None:
+    def add(self, rows: Batch) -> None:
         assert rows.target is not None
         block: Array = np.ones((len(rows.target), len(self._shift) + 1))
         values = block[:, 1:]
@@ -76,12 +59,12 @@ class QRMoments:
         moved._root = qr_r(np.hstack([self._root[:, :1], features, self._root[:, -1:]]))
         return moved
 
-    def save(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Any]:
         return {"shift": self._shift.tolist(), "root": self._root.tolist()}
 
-    def restore(self, saved: dict[str, Any]) -> None:
-        self._shift = np.array(saved["shift"], float).reshape(self._shift.shape)
-        self._root = np.array(saved["root"], float).reshape(-1, self._root.shape[1])
+    def restore(self, state: dict[str, Any]) -> None:
+        self._shift = np.array(state["shift"], float).reshape(self._shift.shape)
+        self._root = np.array(state["root"], float).reshape(-1, self._root.shape[1])
 
     def fade(self, kept: float) -> None:
         """Multiply the weight of every row so far."""
@@ -102,19 +85,23 @@ class QRMoments:
     def about(self, origin: Array) -> Array:
         """A few rows of `[1, X - origin, y - origin]` that stand for them all."""
         root = self._root.copy()
-        root[0, 1:] += root[0, 0] * (self._shift - origin if len(origin) else self._shift)
+        root[0, 1:] += root[0, 0] * (self._shift - origin)
         return root
 
-    def moments(self, metric_kind: MetricKind, intercept: bool) -> Moments:
-        if intercept and metric_kind != "scalar":
-            mean = self._mean()
+    def moments(self, metric: MetricKind, intercept: bool) -> Root:
+        """Of the features."""
+        if intercept and metric != "scalar":
+            mean = self._mean()[:-1]
             root = self._root[1:, 1:-1]
         else:
             mean = np.zeros(0)
-            root = self.about(mean)[:, 1:-1]
-        if metric_kind == "full":
-            return Moments(self.weight, mean, qr_r(root))
+            root = self.about(np.zeros(len(self._shift)))[:, 1:-1]
+        if metric == "full":
+            return Root(qr_r(root), self.weight, mean)
         norms = column_norms(root)
-        return Moments(
-            self.weight, mean, norms if metric_kind == "diagonal" else column_norms(norms[:, None])
+        return Root(
+            column_norms(norms[:, None]) if metric == "scalar" else norms, self.weight, mean
         )
+
+    def target_moments(self) -> Root:
+        return Root(column_norms(self._root[1:, -1:])[None], self.weight, self._mean()[-1:])

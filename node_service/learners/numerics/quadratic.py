@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from node_service.solve.objective import LocalObjective, NewtonStep
-from protocol.peer import Array, Evaluation, Preconditioner
+from node_service.solve.messages import Preconditioner
+from node_service.solve.objective import Evaluation, NewtonStep, Objective
+from protocol.peer import Array
 
 # Curvature this far above the rho would drown it, if the two were added.
 _STIFFEST = 1e12
@@ -15,7 +16,7 @@ def least_curvature(hessian: Array) -> float:
     return max(float(values[0] - 1e-14 * values[-1]), 0.0) if len(values) else 0.0
 
 
-class Quadratic(LocalObjective):
+class Quadratic(Objective):
     def __init__(
         self,
         design: Array,

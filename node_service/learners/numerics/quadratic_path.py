@@ -40,12 +40,17 @@ class FoldedRegression:
             return moments[1:, 1:]
         return moments[1:, 1:] - np.outer(moments[0, 1:] / moments[0, 0], moments[0, 1:])
 
-    def l1_path(self) -> Array:
+    def path(self, unit: Penalty) -> tuple[float, ...]:
+        """The strengths to try, which follow the data. `unit` is the penalty of strength 1."""
+        path = self._l1_path() / unit.l1 if unit.l1 else self._l2_path() / unit.l2
+        return tuple(dict.fromkeys(path.clip(max=1e100).tolist()))
+
+    def _l1_path(self) -> Array:
         """Weights on the L1 norm, from the least that makes every slope zero."""
         largest = float(np.abs(self._scatter[-1, :-1]).max(initial=0.0)) or 1.0
         return np.geomspace(largest, _L1_PATH_SPAN * largest, _L1_PATH_LENGTH)
 
-    def l2_path(self) -> Array:
+    def _l2_path(self) -> Array:
         """Weights on half the squared norm, from far too much to next to none."""
         squares = self._sizes**2 if len(self._sizes) else np.ones(1)
         first = _L2_PATH_START * squares.sum()

@@ -4,11 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from node_service.learners.numerics.qr_moments import column_norms
+from node_service.linalg import column_norms
+from node_service.network.totals import Root
 from node_service.solve.learner import MetricKind
+from node_service.solve.messages import Preconditioner
 from protocol.errors import listed, quoted
 from protocol.limits import MAX_MAGNITUDE
-from protocol.peer import Array, Moments, Preconditioner
+from protocol.notices import Notice
+from protocol.peer import Array
 
 # A combination of columns this small, beside the columns themselves, is rounding error.
 _COLLINEAR = 1e-13
@@ -16,8 +19,8 @@ _NEARLY_COLLINEAR = 1e-6
 
 
 def linear_preconditioner(
-    pooled: Moments,
-    metric_kind: MetricKind,
+    pooled: Root,
+    metric: MetricKind,
     features: Sequence[str],
     intercept: bool,
     ridge: float,
@@ -26,34 +29,33 @@ def linear_preconditioner(
 ) -> Preconditioner:
     """Coordinates in which the pooled rows, with the ridge term, have unit second moments.
 
-    A direction weaker than its columns' `least` counts as collinear. It is
-    left out, unless `keep_all` says that some other penalty decides it.
+    A direction weaker than its columns' `least` counts as collinear. It is left out, unless
+    `keep_all` says that some other penalty decides it.
     """
     count = len(features)
     weight = pooled.weight
-    if metric_kind == "scalar":
-        trace = pooled.r_factor[0] ** 2 + count * ridge + intercept * weight
+    origin = pooled.mean if len(pooled.mean) else np.zeros(count)
+    if metric == "scalar":
+        trace = pooled.factor[0] ** 2 + count * ridge + intercept * weight
         curvature = float(trace) / (count + intercept) or weight
         spread = np.full(count, np.sqrt(curvature / weight))
         return Preconditioner(
-            pooled.mean, np.ones(count), spread, curvature, strong_convexity=0.0, weight=weight
+            origin, np.ones(count), spread, curvature, strong_convexity=0.0, weight=weight
         )
 
-    root = np.atleast_2d(pooled.r_factor)
+    root = np.atleast_2d(pooled.factor)
     if ridge:
-        penalty = np.eye(count) if metric_kind == "full" else np.ones(count)
+        penalty = np.eye(count) if metric == "full" else np.ones(count)
         root = np.vstack([root, np.sqrt(ridge) * penalty])
     root = root / np.sqrt(weight)
     spread = column_norms(root)
     # Rounding in the data is relative to a column's size before it is centred.
-    size = np.hypot(spread, pooled.mean[:count]) if intercept else spread
+    size = np.hypot(spread, origin)
     size = np.maximum(size, least / _COLLINEAR)
     size = np.where(size > 1 / MAX_MAGNITUDE, size, 1.0)
-    if metric_kind == "diagonal":
+    if metric == "diagonal":
         basis = 1 / np.where(spread > _COLLINEAR * size, spread, np.maximum(size, 1.0))
-        return Preconditioner(
-            pooled.mean, basis, spread, weight, strong_convexity=0.0, weight=weight
-        )
+        return Preconditioner(origin, basis, spread, weight, strong_convexity=0.0, weight=weight)
 
     _, strengths, directions = np.linalg.svd(root / size)
     rank = int(np.sum(strengths > _COLLINEAR))
@@ -62,35 +64,32 @@ def linear_preconditioner(
         typical = np.where(spread > _COLLINEAR * size, spread, size)
         flat = directions[rank:].T / size[:, None]
         basis = np.hstack([basis, flat / column_norms(flat * typical[:, None])])
-    warnings = []
+    text = ""
     if rank < count:
         names = _named(column_norms(directions[rank:]) > 1e-3, features)
-        warnings.append(
+        text = (
             f"collinear or constant columns ({names}): the predictions are the pooled ones, "
             "but other coefficients may give them too"
         )
     elif (inflated := column_norms(basis.T) * spread > 1 / _NEARLY_COLLINEAR).any():
-        warnings.append(
+        text = (
             f"nearly collinear columns ({_named(inflated, features)}): "
             "their coefficients are very sensitive to the data"
         )
     return Preconditioner(
-        pooled.mean,
+        origin,
         basis,
         spread,
         weight,
         strong_convexity=weight,
-        warnings=tuple(warnings),
+        notices=(Notice("collinear", text),) if text else (),
         weight=weight,
         nullity=basis.shape[1] - rank,
     )
 
 
 def model_map(preconditioner: Preconditioner, intercept: bool) -> tuple[Array, Array, Array]:
-    """A `LocalObjective`'s matrix, offset and spread.
-
-    The last coordinate is the level at the origin.
-    """
+    """An objective's matrix, offset and spread. The last coordinate is the score at the origin."""
     slopes = (
         preconditioner.basis if preconditioner.basis.ndim == 2 else np.diag(preconditioner.basis)
     )
@@ -101,9 +100,8 @@ def model_map(preconditioner: Preconditioner, intercept: bool) -> tuple[Array, A
     offset = np.zeros(count + 1)
     matrix[:count, :rank] = slopes
     matrix[count, rank] = 1.0
-    if len(preconditioner.origin):
-        matrix[count, :rank] = -preconditioner.origin[:count] @ slopes
-        offset[count] = preconditioner.origin[count]
+    matrix[count, :rank] = -preconditioner.origin @ slopes
+    offset[count] = preconditioner.level
     return matrix, offset, np.append(preconditioner.spread, 1.0)
 
 

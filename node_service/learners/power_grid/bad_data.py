@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from node_service.learners.power_grid.gauss_newton import Fit, Unknowns, refine
+from node_service.learners.power_grid.gauss_newton import GridFit, Unknowns, refine
 from node_service.learners.power_grid.model import Meters
-from node_service.solve.programs.program import Communicator, Steps
+from node_service.network.communicator import Communicator, Steps
 from protocol.peer import Array
 
 # The chance that each of the two tests finds fault with sound meters.
@@ -37,18 +37,18 @@ _TIE = 1e-4
 class Screened(NamedTuple):
     """Arrays have an entry for each of this area's meters."""
 
-    with_all: Fit
-    without_bad: Fit
+    with_all: GridFit
+    without_bad: GridFit
     is_bad: np.ndarray
     # Of a bad meter, its normalised residual when it was set aside.
     residuals: Array
 
 
-def passes_chi_square(fit: Fit) -> bool:
+def passes_chi_square(fit: GridFit) -> bool:
     return fit.freedom < 1 or bool(fit.cost <= chdtri(fit.freedom, _FALSE_ALARM))
 
 
-def are_critical(fit: Fit) -> np.ndarray:
+def are_critical(fit: GridFit) -> np.ndarray:
     """Which of the fit's meters no others can check."""
     return fit.redundancies < _LEAST_REDUNDANCY
 
@@ -66,7 +66,7 @@ def screen(
         sizes[~is_bad] = _normalised(fit)
         ranks = sizes.copy()
         ranks[~is_bad] *= 1 + _TIE * fit.redundancies
-        largest, area = max((yield from comm.allgather([ranks.max(initial=0.0), comm.name])))
+        largest, area = max((yield from comm.gather([ranks.max(initial=0.0), comm.name])))
         if largest <= _limit(fit):
             break
         if area == comm.name:
@@ -77,7 +77,7 @@ def screen(
     # Errors that pull together can put the largest residual on a sound meter. It fits once they
     # are gone.
     is_cleared = is_bad & (np.abs(meters.linearised(fit.voltages)[0]) <= _SUSPECT)
-    if (yield from comm.allreduce_sum(np.array([float(is_cleared.sum())]))).item():
+    if (yield from comm.sum(np.array([float(is_cleared.sum())]))).item():
         is_bad &= ~is_cleared
         fit = yield from _best_fit(meters.only(~is_bad), fit.voltages, unknowns, comm)
     return Screened(with_all, fit, is_bad, residuals)
@@ -85,7 +85,7 @@ def screen(
 
 def _best_fit(
     meters: Meters, start: np.ndarray, unknowns: Unknowns, comm: Communicator
-) -> Steps[Fit]:
+) -> Steps[GridFit]:
     """A poor fit may be a local optimum, so no meter is blamed before a flat start is tried too."""
     fit = yield from refine(start, meters, unknowns, comm)
     if not fit.failure and passes_chi_square(fit):
@@ -94,12 +94,12 @@ def _best_fit(
     return min(fit, from_flat, key=lambda each: (bool(each.failure), each.cost))
 
 
-def _normalised(fit: Fit) -> Array:
+def _normalised(fit: GridFit) -> Array:
     deviations = np.sqrt(fit.redundancies.clip(_LEAST_REDUNDANCY))
     return np.where(are_critical(fit), 0.0, np.abs(fit.misfits) / deviations)
 
 
-def _limit(fit: Fit) -> float:
+def _limit(fit: GridFit) -> float:
     if not passes_chi_square(fit):
         return _SUSPECT
     return -NormalDist().inv_cdf(_FALSE_ALARM / 2 / fit.meters)

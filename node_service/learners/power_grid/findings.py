@@ -1,14 +1,15 @@
 """What the result says of the meters: which are bad, and which cannot be checked."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from node_service.learners.power_grid.bad_data import Screened, are_critical, passes_chi_square
 from node_service.learners.power_grid.model import Meters
-from node_service.solve.programs.program import Communicator, Steps
+from node_service.network.communicator import Communicator, Steps
 from protocol.errors import listed
+from protocol.notices import Notice, fault
 
 _MOST_NAMED = 10
 # More bad meters than both of these are unlikely to be separate faults.
@@ -57,7 +58,7 @@ def gather(
     also_suspect = critical[~are_critical(screened.with_all)[critical]]
     own = Findings(bad, list(map(described, critical)), list(map(described, also_suspect)))
     everyone = Findings([], [], [])
-    for area in (yield from comm.allgather(own)):
+    for area in (yield from comm.gather(own)):
         for whole, part in zip(everyone, area, strict=True):
             whole.extend(part)
     everyone.bad.sort(key=lambda meter: -meter["residual"])
@@ -65,36 +66,39 @@ def gather(
     return everyone
 
 
-def warnings_of(findings: Findings, screened: Screened, are_bad_used: bool) -> tuple[str, ...]:
-    warnings = []
+def notices_of(findings: Findings, screened: Screened, are_bad_used: bool) -> Iterator[Notice]:
     if findings.bad:
         outcome = "are still in the estimate" if are_bad_used else "were left out of the estimate"
-        warnings.append(
+        yield fault(
+            "bad meters",
             f"meters that disagree with the rest, and may be wrong, {outcome}: "
-            f"{_named(findings.bad)}"
+            f"{_named(findings.bad)}",
         )
     if findings.also_suspect:
-        warnings.append(
+        yield fault(
+            "suspect meters",
             "too few meters are near a bad one to be sure of it, and the fault may instead be in "
-            f"{_named(findings.also_suspect)}"
+            f"{_named(findings.also_suspect)}",
         )
     fit = screened.without_bad
     if not passes_chi_square(fit):
-        warnings.append(
+        yield fault(
+            "misfit",
             f"the meters' misfit is {fit.cost:.4g}, where their sigmas lead one to expect "
-            f"{fit.freedom}: a meter, its unit or the case may be wrong"
+            f"{fit.freedom}: a meter, its unit or the case may be wrong",
         )
     elif len(findings.bad) > max(_FEW, _FEW_AS_A_SHARE * screened.with_all.meters):
-        warnings.append(
+        yield fault(
+            "many bad meters",
             f"so many bad meters ({len(findings.bad)}) suggest that the sigmas are too small, or "
-            "that the case is wrong"
+            "that the case is wrong",
         )
     if findings.critical:
-        warnings.append(
+        yield Notice(
+            "critical meters",
             "critical meters cannot be checked, and an error in one would go unseen: "
-            f"{_named(findings.critical)}"
+            f"{_named(findings.critical)}",
         )
-    return tuple(warnings)
 
 
 def _named(meters: list[dict[str, Any]]) -> str:

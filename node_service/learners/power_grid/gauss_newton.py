@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from node_service.learners.numerics.qr_moments import column_norms, qr_r
 from node_service.learners.power_grid.model import Meters
-from node_service.solve.programs.program import Communicator, Steps
+from node_service.linalg import column_norms, qr_r
+from node_service.network.communicator import Communicator, Steps
+from node_service.network.totals import Root
 from node_service.solve.stopping.patience import Patience
 from protocol.peer import Array
 
@@ -37,7 +38,7 @@ class Unknowns(NamedTuple):
         return np.full(len(self.is_free) // 2, np.exp(1j * self.reference_angle))
 
 
-class Fit(NamedTuple):
+class GridFit(NamedTuple):
     """The arrays are this area's. The rest is the same at all areas."""
 
     voltages: np.ndarray
@@ -60,7 +61,9 @@ class _Solution(NamedTuple):
     leverages: Array
 
 
-def refine(start: np.ndarray, meters: Meters, unknowns: Unknowns, comm: Communicator) -> Steps[Fit]:
+def refine(
+    start: np.ndarray, meters: Meters, unknowns: Unknowns, comm: Communicator
+) -> Steps[GridFit]:
     """Gauss-Newton. `start` must be the same at all the areas that hold a bus."""
     is_reference = ~unknowns.is_free[: len(start)]
     voltages = np.where(is_reference, np.abs(start) * unknowns.flat(), start)
@@ -68,8 +71,7 @@ def refine(start: np.ndarray, meters: Meters, unknowns: Unknowns, comm: Communic
     while not patience.is_exhausted:
         misfits, jacobian = meters.linearised(voltages)
         step = (yield from _solve(jacobian, misfits, unknowns, comm)).values
-        longest = np.abs(step).max(initial=0.0, keepdims=True)
-        length = (yield from comm.allreduce_max(longest)).item()
+        length = yield from comm.max(np.abs(step).max(initial=0.0))
         turn, stretch = step.reshape(2, -1) / max(1, length / _LONGEST_STEP)
         voltages = voltages * np.exp(1j * turn) * (1 + stretch / np.abs(voltages))
         comm.steps += 1
@@ -82,14 +84,14 @@ def refine(start: np.ndarray, meters: Meters, unknowns: Unknowns, comm: Communic
 
 def _tested(
     voltages: np.ndarray, meters: Meters, unknowns: Unknowns, comm: Communicator
-) -> Steps[Fit]:
+) -> Steps[GridFit]:
     """The misfits that are left if the meters are taken to be linear about these voltages."""
     misfits, jacobian = meters.linearised(voltages)
     solution = yield from _solve(jacobian, misfits, unknowns, comm)
     misfits = misfits - jacobian @ solution.values
-    cost, count = yield from comm.allreduce_sum(np.array([misfits @ misfits, len(misfits)]))
+    cost, count = yield from comm.sum(np.array([misfits @ misfits, len(misfits)]))
     freedom = int(count) - unknowns.total
-    return Fit(voltages, misfits, 1 - solution.leverages, float(cost), int(count), freedom)
+    return GridFit(voltages, misfits, 1 - solution.leverages, float(cost), int(count), freedom)
 
 
 def unobservable(meters: Meters, unknowns: Unknowns, comm: Communicator) -> Steps[np.ndarray]:
@@ -114,7 +116,7 @@ def _solve(
     explained = inner_range.T @ outer
     through = inner_inverse @ explained
     reduced = outer - inner_range @ explained
-    pooled = yield from comm.allreduce(qr_r(reduced), qr_r)
+    pooled = (yield from comm.merge(Root(qr_r(reduced)))).factor
     outer_range, outer_inverse, outer_open = _decompose(pooled[:, :-1], least)
     common = outer_inverse @ (outer_range.T @ pooled[:, -1])
     values = np.zeros(len(unknowns.is_free))

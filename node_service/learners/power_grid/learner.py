@@ -14,23 +14,29 @@ from typing import Annotated, Any
 import numpy as np
 from msgspec import Meta
 
+from node_service.data.design.design import Batch
+from node_service.data.side_files.grid import Grid
+from node_service.data.side_files.matpower import read_case
 from node_service.learners.power_grid.bad_data import screen
-from node_service.learners.power_grid.findings import MeterRow, gather, warnings_of
+from node_service.learners.power_grid.findings import MeterRow, gather, notices_of
 from node_service.learners.power_grid.gauss_newton import Unknowns, unobservable
-from node_service.learners.power_grid.model import KINDS, Grid, Meters
-from node_service.learners.power_grid.sdp import Relaxed, Snapshot, relax
-from node_service.solve.learner import Learner, ModelOutput, Rows, out_of_steps
-from node_service.solve.programs.program import Communicator, Program, Round, Steps
+from node_service.learners.power_grid.model import KINDS, Meters
+from node_service.learners.power_grid.sdp import Relaxation, usual_rounds
+from node_service.learners.spec import Input, LearnerSettings, Sends, Spec
+from node_service.network.communicator import Communicator, Round, Steps
+from node_service.solve.learner import ModelOutput, Program, Setup
+from node_service.solve.messages import Verdict, out_of_steps
+from node_service.solve.programs.iterate import Snapshot, iterate
 from node_service.solve.programs.snapshots import Snapshots
-from protocol.errors import InputError, RowError, listed, quoted, suggestion
+from protocol.errors import InputError, RowError, listed, quoted, require_shape, suggestion
 from protocol.job import Data
 from protocol.limits import MAX_AREA_BUSES, MAX_METERS
-from protocol.peer import Array, Termination
+from protocol.peer import Array
 from protocol.settings import Share
 
 
 class PowerGrid(Program):
-    class Settings(Learner.Settings, frozen=True):
+    class Settings(LearnerSettings, frozen=True):
         # The MATPOWER case file.
         case: str = ""
         # Whether powers are in MW and MVAr, or per unit.
@@ -60,29 +66,25 @@ class PowerGrid(Program):
         def side_file(self, node: str) -> tuple[str, str]:
             return "case", self.case
 
-    keeps_gaps = True
-    parameters = ()
     figure = "relative residual of the relaxation"
 
-    def __init__(self, settings: Settings, data: Data) -> None:
-        super().__init__(settings, data)
+    def __init__(self, settings: Settings, setup: Setup) -> None:
+        super().__init__(setup)
         self._settings = settings
         self._read: list[tuple[int, np.ndarray, bool, float, float]] = []
         self._rows: list[MeterRow] = []
         self._shown: ModelOutput | None = None
         self._snapshots: Snapshots[Snapshot] = Snapshots()
+        self._grid: Grid = setup.side_file
+        self._places = {number: at for at, number in enumerate(self._grid.buses.tolist())}
+        self.counts.digest = self._grid.digest
 
-    def attach(self, content: Grid) -> None:
-        self._grid = content
-        self.data_digest = content.digest
-        self._places = {number: at for at, number in enumerate(content.buses.tolist())}
-
-    def add(self, rows: Rows) -> None:
+    def add(self, rows: Batch) -> None:
         for row, (label, values) in enumerate(
             zip(rows.labels, rows.features.tolist(), strict=True)
         ):
             if math.isnan(values[2]):
-                self.skipped += 1
+                self.counts.reject(1)
                 continue
             kind = label.strip().lower()
             try:
@@ -92,8 +94,7 @@ class PowerGrid(Program):
             bus, branch, value, sigma = values
             flow_branch = int(branch) if kind in ("pf", "qf") else None
             self._rows.append(MeterRow(kind, int(bus), flow_branch, value, sigma))
-            self.rows += 1
-        if self.rows > MAX_METERS:
+        if self.counts.rows > MAX_METERS:
             raise InputError(f"past the limit of {MAX_METERS:,} meters in an area")
 
     def _meter(
@@ -128,18 +129,13 @@ class PowerGrid(Program):
         self._meters = Meters(np.searchsorted(held, at), currents, rest[0].astype(bool), *rest[1:])
         self._read = []
 
-    def run(self, comm: Communicator) -> Steps[Termination]:
+    def run(self, comm: Communicator) -> Steps[Verdict]:
         overlaps = yield from self._meet(comm)
         yield from self._check_observable(comm)
         settings = self._settings
-        relaxed = yield from relax(
-            self._meters,
-            overlaps,
-            comm,
-            settings.relaxation_tolerance,
-            settings.relaxation_rounds,
-            self._snapshots,
-        )
+        relaxed = Relaxation(self._meters, overlaps, settings.relaxation_tolerance, comm.run)
+        most = settings.relaxation_rounds or usual_rounds((yield from comm.max(len(self._held))))
+        yield from iterate(relaxed, 1.0, self._snapshots, comm, most)
         voltages, share = yield from self._recover(relaxed, overlaps, comm)
         summary = {
             "cost": relaxed.cost,
@@ -155,16 +151,16 @@ class PowerGrid(Program):
 
     def _estimate(
         self, start: np.ndarray, details: dict[str, Any], comm: Communicator
-    ) -> Steps[Termination]:
+    ) -> Steps[Verdict]:
         screened = yield from screen(self._meters, start, self._unknowns, comm)
         rejects = self._settings.reject_bad_meters
         fit = screened.without_bad if rejects else screened.with_all
         if fit.failure:
             reason = f"in Gauss-Newton, {fit.failure}: look for a wrong meter"
-            return Termination("unconverged", reason)
+            return Verdict("unconverged", reason)
         findings = yield from gather(self._rows, self._meters, screened, comm)
-        self.rows = len(fit.misfits)
-        self.set_aside = len(self._rows) - self.rows
+        self.counts.rows = len(fit.misfits)
+        self.counts.set_aside = len(self._rows) - self.counts.rows
         details = details | {
             "cost": fit.cost,
             "degrees_of_freedom": fit.freedom,
@@ -172,20 +168,21 @@ class PowerGrid(Program):
             "critical_meters": findings.critical,
         }
         self._show((yield from self._assemble(fit.voltages, comm)), details)
-        return Termination("converged", warnings=warnings_of(findings, screened, not rejects))
+        return Verdict("converged", notices=tuple(notices_of(findings, screened, not rejects)))
 
     def _meet(self, comm: Communicator) -> Steps[dict[str, np.ndarray]]:
         """Find out who else holds each bus. Returns the overlap with each neighbour."""
         grid = self._grid
         held = self._held
-        if len(set((yield from comm.allgather(grid.digest)))) > 1:
+        if len(set((yield from comm.gather(grid.digest)))) > 1:
             raise InputError("the areas do not all have the same learner.case")
         heard = yield Round(dict.fromkeys(comm.neighbours, held.astype(float)))
+        require_shape(heard.keys() == set(comm.neighbours))
         overlaps = {name: np.flatnonzero(np.isin(held, heard[name])) for name in comm.neighbours}
-        self._holders = yield from comm.allreduce_sum(self._spread(np.ones(len(held))))
+        self._holders = yield from comm.sum(self._spread(np.ones(len(held))))
         self._known = self._holders > 0
         reached = 1 + np.bincount(np.concatenate([held[:0], *overlaps.values()]), None, len(held))
-        apart = (yield from comm.allreduce_max(self._spread(reached))) < self._holders
+        apart = (yield from comm.max(self._spread(reached))) < self._holders
         if apart.any():
             raise InputError(
                 f"the areas that meet at {self._named(apart)} need a link between them: "
@@ -210,13 +207,13 @@ class PowerGrid(Program):
     def _check_observable(self, comm: Communicator) -> Steps[None]:
         """The buses of an area that is lost are only left out."""
         unseen = yield from unobservable(self._meters, self._unknowns, comm)
-        blind = (yield from comm.allreduce_sum(self._spread(unseen.reshape(2, -1).sum(axis=0)))) > 0
+        blind = (yield from comm.sum(self._spread(unseen.reshape(2, -1).sum(axis=0)))) > 0
         blind = blind | (~self._known & comm.is_whole)
         if blind.any():
             raise InputError(f"unobservable: the meters do not fix {self._named(blind)}")
 
     def _recover(
-        self, relaxed: Relaxed, overlaps: dict[str, np.ndarray], comm: Communicator
+        self, relaxed: Relaxation, overlaps: dict[str, np.ndarray], comm: Communicator
     ) -> Steps[tuple[np.ndarray, float]]:
         """All the voltages, and the least share of an area's trace in its leading eigenvalue."""
         values, vectors = np.linalg.eigh(relaxed.matrix)
@@ -234,7 +231,7 @@ class PowerGrid(Program):
                 alike = sum(np.vdot(own[overlaps[n]], heard[n].view(complex)) for n in heard)
                 own = own * np.exp(1j * np.angle(alike))
                 is_turned = True
-        least = -(yield from comm.allreduce_max(np.array([-share]))).item()
+        least = -float((yield from comm.max(-share)))
         return (yield from self._assemble(own, comm)), least
 
     def _spread(self, own: np.ndarray) -> Array:
@@ -244,9 +241,7 @@ class PowerGrid(Program):
         return everywhere
 
     def _assemble(self, own: np.ndarray, comm: Communicator) -> Steps[np.ndarray]:
-        parts = yield from comm.allreduce_sum(
-            np.array([self._spread(own.real), self._spread(own.imag)])
-        )
+        parts = yield from comm.sum(np.array([self._spread(own.real), self._spread(own.imag)]))
         return np.asarray((parts[0] + 1j * parts[1]) / np.maximum(self._holders, 1))
 
     def _named(self, chosen: np.ndarray) -> str:
@@ -270,3 +265,12 @@ class PowerGrid(Program):
 
 def _polar(voltages: np.ndarray) -> dict[str, list[float]]:
     return {"magnitude": np.abs(voltages).tolist(), "angle": np.angle(voltages, True).tolist()}
+
+
+SPEC = Spec(
+    settings=PowerGrid.Settings,
+    build=PowerGrid,
+    sends=Sends.ROWS,
+    input=Input(keeps_gaps=True),
+    side_file=lambda path, data: read_case(path),
+)

@@ -8,36 +8,24 @@ The cone is one more link, inside the node, so a step is a linear solve and one 
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from node_service.learners.power_grid.model import Meters
-from node_service.solve.admm.link_form import EdgeStates
-from node_service.solve.programs.program import Communicator, Steps
-from node_service.solve.programs.snapshots import Snapshots, restored_edge_states
+from node_service.network.communicator import Communicator, Steps
+from node_service.solve.admm.link_form import Admm
+from node_service.solve.problem import Entries
+from node_service.solve.programs.iterate import Check, CheckedProblem
+from protocol.job import Run
 from protocol.peer import Array
 
-_ROUNDS_BETWEEN_LOOKS = 50
 _USUAL_ROUNDS = 5_000
 _FEWEST_ROUNDS = 100
 # Areas of up to so many buses get all the usual rounds.
 _SMALL_AREA = 60
 # The penalty, in units of a typical meter's weight. It did best on the IEEE cases.
 _PENALTY_SCALE = 6.0
-
-
-class Relaxed(NamedTuple):
-    matrix: np.ndarray
-    cost: float
-    # How far the copies of V are from each other and from warm start still, beside V itself.
-    residual: float
-
-
-class Snapshot(NamedTuple):
-    cone: Array
-    estimate: Array
-    edge_states: EdgeStates
 
 
 def _as_real(matrix: np.ndarray) -> Array:
@@ -55,7 +43,7 @@ def _nearest_semidefinite(real: Array) -> Array:
     return _as_real(kept * values[values > 0] @ kept.conj().T)
 
 
-class _Fit:
+class _MeterCost:
     """The meters' cost plus a pull on every entry of V. Few entries are metered."""
 
     def __init__(self, meters: Meters, links: Array, penalty: float) -> None:
@@ -83,59 +71,75 @@ class _Fit:
         return moved
 
 
-def _usual_rounds(buses: float) -> int:
+def usual_rounds(buses: float) -> int:
     """A round's work grows as the cube of an area's buses, and Gauss-Newton needs only a start."""
     share = min(_SMALL_AREA / buses, 1.0) ** 3
     return max(round(share * _USUAL_ROUNDS), _FEWEST_ROUNDS)
 
 
-def relax(
-    meters: Meters,
-    overlaps: Mapping[str, np.ndarray],
-    comm: Communicator,
-    tolerance: float,
-    most: int | None,
-    snapshots: Snapshots[Snapshot],
-) -> Steps[Relaxed]:
-    """`overlaps` has, for each neighbour, the places of the buses that it holds too."""
-    size = meters.currents.shape[1]
-    if most is None:
-        most = _usual_rounds((yield from comm.allreduce_max(np.array([float(size)]))).item())
-    blocks = {name: np.ix_(shared, shared) for name, shared in overlaps.items()}
-    links = np.ones((size, size))
-    for block in blocks.values():
-        links[block] += 1
-    own = np.array([np.log(meters.deviations).sum(), len(meters.deviations)])
-    logs, count = yield from comm.allreduce_sum(own)
-    fit = _Fit(meters, links, _PENALTY_SCALE * math.exp(-2 * logs / count))
-    cone: Array = np.ones((size, size))
-    edge_states = EdgeStates((name, cone[block]) for name, block in blocks.items())
-    exists, own_state = yield from snapshots.recall(comm)
-    if exists:
-        # An area that has restarted must find its own part of V again, so `most` counts afresh.
-        cone, estimate, earlier = own_state or Snapshot(cone, cone, EdgeStates())
-        estimates = {name: estimate[block] for name, block in blocks.items()}
-        edge_states = yield from restored_edge_states(earlier, estimates, comm)
-    for done in range(1, most + 1):
-        centre = cone.copy()
-        for name, block in blocks.items():
-            centre[block] += edge_states[name]
-        estimate = fit.step(centre / links)
-        feasible = _nearest_semidefinite(2 * estimate - cone)
-        cone = cone + 2 * comm.run.relaxation * (feasible - estimate)
-        before = dict(edge_states)
-        yield from comm.exchange(
-            edge_states, {name: estimate[each] for name, each in blocks.items()}
-        )
-        if done % _ROUNDS_BETWEEN_LOOKS and done < most and not comm.step_limit_reached:
-            continue
-        moves = [feasible - estimate, *(edge_states[name] - before[name] for name in edge_states)]
-        parts = [fit.misfits(estimate)], moves, [estimate]
+class Relaxation(CheckedProblem):
+    """The unknown is this area's V, in the form that `_as_real` gives.
+
+    Attributes:
+        cost: The meters' pooled cost at the latest check.
+        residual: How far the copies of V then were from each other and from rest, beside V itself.
+    """
+
+    steps_between_checks = 50
+    checks_before_giving_up = None
+
+    def __init__(
+        self, meters: Meters, overlaps: Mapping[str, np.ndarray], tolerance: float, run: Run
+    ) -> None:
+        """`overlaps` has, for each neighbour, the places of the buses that it holds too."""
+        size = meters.currents.shape[1]
+        self._meters = meters
+        self._tolerance = tolerance
+        self._relaxation = run.relaxation
+        self._blocks = {name: np.ix_(shared, shared) for name, shared in overlaps.items()}
+        # For each entry, the links that cover it, with the cone's.
+        self._links = np.ones((size, size))
+        for block in self._blocks.values():
+            self._links[block] += 1
+        self._cone: Array = np.ones((size, size))
+
+    @property
+    def matrix(self) -> np.ndarray:
+        return _as_hermitian(self._feasible)
+
+    def shared(self, neighbour: str) -> Entries | None:
+        return self._blocks.get(neighbour)
+
+    def start(self, comm: Communicator) -> Steps[Array]:
+        deviations = self._meters.deviations
+        logs, count = yield from comm.sum(np.array([np.log(deviations).sum(), len(deviations)]))
+        penalty = _PENALTY_SCALE * math.exp(-2 * logs / count)
+        self._cost = _MeterCost(self._meters, self._links, penalty)
+        return self._cone
+
+    def state(self) -> Array:
+        return self._cone
+
+    def restore(self, state: Array | None, comm: Communicator) -> Steps[Array]:
+        """An area that has restarted must find its own part of V again."""
+        start = yield from self.start(comm)
+        self._cone = start if state is None else state
+        return start
+
+    def prox(self, prox_point: Array, rho: Any, previous: Array) -> Array:
+        """With its own penalty, in place of `rho`."""
+        links = self._links
+        estimate = self._cost.step((self._cone + (links - 1) * prox_point) / links)
+        self._feasible = _nearest_semidefinite(2 * estimate - self._cone)
+        self._cone = self._cone + 2 * self._relaxation * (self._feasible - estimate)
+        return estimate
+
+    def check(self, admm: Admm, comm: Communicator) -> Steps[Check]:
+        estimate = admm.estimate
+        moves = [self._feasible - estimate]
+        moves += [state - admm.before[name] for name, state in admm.edge_states.items()]
+        parts = [self._cost.misfits(estimate)], moves, [estimate]
         squares = np.array([sum(float((each**2).sum()) for each in part) for part in parts])
-        cost, moved, scale = yield from comm.allreduce_sum(squares)
-        snapshots.keep(Snapshot(cone, estimate, EdgeStates(edge_states)), comm)
-        residual = math.sqrt(moved / scale)
-        comm.note(residual)
-        if residual <= tolerance or comm.step_limit_reached:
-            break
-    return Relaxed(_as_hermitian(feasible), float(cost), residual)
+        self.cost, moved, scale = (yield from comm.sum(squares)).tolist()
+        self.residual = math.sqrt(moved / scale)
+        return Check(self.residual, self.residual <= self._tolerance)

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections import Counter, deque
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import astuple
 from typing import Annotated, Any
 
@@ -11,17 +11,21 @@ from msgspec import Meta
 
 from node_service.data.ticks import Ticks
 from node_service.data.time_form import TimeForm
+from node_service.learners.spec import Input, LearnerSettings, Predictor, Sends, Spec
 from node_service.learners.tracking.clock import NEVER
-from node_service.learners.tracking.innovations import InnovationTest, Tally
+from node_service.learners.tracking.innovations import InnovationCounts, InnovationTest
 from node_service.learners.tracking.tick_buffer import Tick, TickBuffer
 from node_service.learners.tracking.tick_sync import aligned
-from node_service.solve.learner import Learner, Rows, out_of_steps
-from node_service.solve.programs.program import Communicator, Program, Steps
-from node_service.solve.stream import Snapshot, StreamLearner
+from node_service.network.communicator import Communicator, Steps
+from node_service.network.totals import ArgMax
+from node_service.solve.learner import Program, Setup
+from node_service.solve.messages import Verdict, out_of_steps
+from node_service.solve.stream import Stream, TrackedState
 from protocol.errors import InputError, quoted
 from protocol.job import Data
-from protocol.peer import Array, Termination
-from protocol.result import NO_VALUE
+from protocol.notices import NODE, Notice, fault
+from protocol.peer import Array
+from protocol.result import NO_VALUE, Result
 from protocol.settings import Scale
 
 # A result shows this many ticks of the state's first few entries.
@@ -34,8 +38,8 @@ _NO_MEASUREMENT = "no measurement"
 _UNUSABLE = "values that the model cannot use"
 
 
-class Tracker(Program, StreamLearner):
-    class Settings(Learner.Settings, frozen=True):
+class Tracker(Program, Stream):
+    class Settings(LearnerSettings, frozen=True):
         # A column of numbers or times. Rows with the same one are one tick. With none, a row is a
         # tick.
         time: str | None = None
@@ -60,14 +64,17 @@ class Tracker(Program, StreamLearner):
             return () if self.time is None else (self.time,)
 
     figure = "the state's total variance"
-    keeps_gaps = True
-    adjustable = frozenset({"period", "patience", "gate", "reacquire_after"})
     rows_per_round = 512
     # The most ticks that are pooled at once, when they have queued up.
     _batch = 256
 
-    def __init__(self, settings: Settings, data: Data) -> None:
-        super().__init__(settings, data)
+    def __init__(self, settings: Settings, setup: Setup) -> None:
+        super().__init__(setup)
+        data = setup.data
+        policy = setup.policy
+        if policy and max(policy.min_new_rows, policy.min_rows, policy.min_group_rows) > 1:
+            raise policy.refusal("min_new_rows", "a tracker needs all three least counts to be 1")
+        self.notices.watch(self._of_its_rows)
         self._timing = settings
         named = (*(data.features or ()), data.target, *settings.extra_columns())
         self._columns = [name for name in named if name is not None and name != settings.time]
@@ -77,8 +84,7 @@ class Tracker(Program, StreamLearner):
         self._time_form: TimeForm | None = None
         self._measured = 0
         self._ticks = 0
-        self._name = ""
-        self._recent: deque[Snapshot] = deque(maxlen=_TRACK_LENGTH)
+        self._recent: deque[TrackedState] = deque(maxlen=_TRACK_LENGTH)
 
     @abstractmethod
     def _track(self, ticks: list[Tick], comm: Communicator) -> Steps[None]:
@@ -94,28 +100,27 @@ class Tracker(Program, StreamLearner):
     def _pause(self) -> None:
         """The ticks have ended, or the membership has changed."""
 
-    def _finish(self, comm: Communicator) -> Steps[tuple[str, ...]]:
-        """Make the nodes end alike. Returns warnings."""
+    def _finish(self, comm: Communicator) -> Steps[tuple[Notice, ...]]:
+        """Make the nodes end alike."""
         yield from ()
         return ()
 
-    def run(self, comm: Communicator) -> Steps[Termination]:
-        self._name = comm.name
+    def run(self, comm: Communicator) -> Steps[Verdict]:
         self._pause()
         yield from self._catch_up(comm)
         yield from self._follow(comm)
         self._pause()
         # After an earlier epoch, the rows may have been used by nodes that have since restarted.
-        is_used = self.rows or (comm.has_history and self._ticks)
-        if not (yield from comm.allreduce_sum(np.array([float(is_used)]))).item():
+        is_used = int(self.counts.rows or (comm.has_history and self._ticks))
+        if not (yield from comm.max(is_used)):
             raise InputError("no node has a usable row: each lacks a value, or was set aside")
-        warnings = yield from self._finish(comm)
+        notices = yield from self._finish(comm)
         if comm.step_limit_reached:
             return out_of_steps(comm.run)
-        sums = yield from comm.allreduce_sum(np.array(astuple(self._test.tally), float))
+        sums = yield from comm.sum(np.array(astuple(self._test.counts), float))
         count, squares, wild_rows, reacquisitions = sums.tolist()
-        tally = Tally(int(count), squares, int(wild_rows), int(reacquisitions))
-        return Termination("converged", warnings=warnings, details={"innovations": tally.shown()})
+        counts = InnovationCounts(int(count), squares, int(wild_rows), int(reacquisitions))
+        return Verdict("converged", notices=notices, details={"innovations": counts.shown()})
 
     def _follow(self, comm: Communicator) -> Steps[None]:
         has_shared_form = not self._tick_buffer.timed
@@ -132,14 +137,13 @@ class Tracker(Program, StreamLearner):
 
     def _share_time_form(self, comm: Communicator) -> Steps[None]:
         """A node that has had no row yet writes times as another does."""
-        forms = yield from comm.allgather(self._time_form)
+        forms = yield from comm.gather(self._time_form)
         for form in filter(None, forms):
             self._time_form = self._time_form or TimeForm(*form)
 
     def _catch_up(self, comm: Communicator) -> Steps[None]:
         """All take the state of the node that has come furthest."""
-        furthest = yield from comm.allreduce(self._packed(), lambda a, b: b if b[0] > a[0] else a)
-        self._adopt(furthest)
+        self._adopt((yield from comm.merge(ArgMax(self._packed(), self._tick_buffer.passed))))
 
     def _packed(self) -> Array:
         return np.concatenate([[self._tick_buffer.passed, self._ticks], self._pack()])
@@ -163,8 +167,7 @@ class Tracker(Program, StreamLearner):
         measured = set(measured)
         for number, values in zip(tick.numbers, tick.values, strict=True):
             if number not in measured:
-                self.skipped += 1
-                self.skipped_by[self._why_unused(values)] += 1
+                self.counts.skip(1, self._why_unused(values))
         passed = self._tick_buffer.pass_to(tick.at)
         self._tick_buffer.late += passed - len(tick.numbers)
         self._measured += len(measured)
@@ -181,17 +184,16 @@ class Tracker(Program, StreamLearner):
     def _recount(self) -> None:
         """Brings the public counts up to date with those of the buffer and the gate."""
         tick_buffer = self._tick_buffer
-        self.rows = self._measured - self._test.set_aside
-        self.set_aside = self._test.set_aside + tick_buffer.clock.strays
+        self.counts.rows = self._measured - self._test.set_aside
+        self.counts.set_aside = self._test.set_aside + tick_buffer.clock.strays
         for cause, count in ((_LATE, tick_buffer.late), (_NO_TIME, tick_buffer.timeless)):
-            self.skipped += count - self.skipped_by[cause]
-            self.skipped_by[cause] = count
+            self.counts.skip(count - self.counts.skipped_by[cause], cause)
 
     def stamp(self, at: float) -> float | str:
         shown = self._tick_buffer.clock.stamp(at)
         return self._time_form.written(shown) if self._time_form else shown
 
-    def _announce(self, state: Snapshot, comm: Communicator) -> None:
+    def _announce(self, state: TrackedState, comm: Communicator) -> None:
         self.news.append(state)
         self._recent.append(state._replace(covariance=None))
         if state.covariance is not None:
@@ -207,31 +209,28 @@ class Tracker(Program, StreamLearner):
         return {"at": self.stamp(at), "ticks": self._ticks, "track": track}
 
     def _own_details(self) -> dict[str, Any]:
-        return {"innovations": self._test.tally.shown()}
+        return {"innovations": self._test.counts.shown()}
 
-    def warnings(self) -> tuple[str, ...]:
-        node = f"node {quoted(self._name)}"
+    def _of_its_rows(self) -> Iterator[Notice]:
         clock = self._tick_buffer.clock
-        warnings = []
         if self._tick_buffer.late:
-            warnings.append(f"{node} skipped rows that came after their tick had passed")
+            yield fault("late rows", f"{NODE} skipped rows that came after their tick had passed")
         if clock.strays:
-            warnings.append(
-                f"{node} set aside rows whose time is far ahead of the others' ({clock.strays:,})"
+            text = (
+                f"{NODE} set aside rows whose time is far ahead of the others' ({clock.strays:,})"
             )
+            yield fault("stray times", text)
         if clock.offsets:
-            warnings.append(
-                f"the clock of {node} jumped, and its rows were taken to follow on: "
-                f"{clock.offsets[-1][1]:,.10g} is now added to its times"
+            yield fault(
+                "clock",
+                f"the clock of {NODE} jumped, and its rows were taken to follow on: "
+                f"{clock.offsets[-1][1]:,.10g} is now added to its times",
             )
-        return (*warnings, *self._test.warnings(self._name))
-
-    def add(self, rows: Rows) -> None:
-        raise TypeError("a tracker takes its rows from a feed")
+        if complaint := self._test.complaint():
+            yield fault("wild readings", complaint)
 
     def observe(self, ticks: Ticks, model: Array | None) -> None:
         self._time_form = ticks.time_form or self._time_form
-        self.skipped += int(np.count_nonzero(ticks.broken))
         self._tick_buffer.put(ticks)
         self._recount()
         self.is_full = self._tick_buffer.is_full
@@ -241,24 +240,37 @@ class Tracker(Program, StreamLearner):
         self._recount()
         self.is_full = self._tick_buffer.is_full
 
-    def save(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Any]:
         return {
-            "counts": [self.rows, self.skipped, self.last_row],
-            "backlog": self._tick_buffer.save(),
+            "counts": [self.counts.rows, self.counts.skipped, self.last_row],
+            "backlog": self._tick_buffer.state(),
             "state": self._packed().tolist(),
-            "skipped_by": dict(self.skipped_by),
-            "innovations": self._test.save(),
+            "skipped_by": dict(self.counts.skipped_by),
+            "innovations": self._test.state(),
             "time_form": self._time_form and list(self._time_form),
         }
 
-    def restore(self, saved: dict[str, Any]) -> None:
+    def restore(self, state: dict[str, Any]) -> None:
         """Version 0.1 saved only the counts, the backlog and the state."""
-        self.rows, self.skipped, self.last_row = map(int, saved["counts"])
-        self._tick_buffer.restore(saved["backlog"])
-        self.skipped_by = Counter(saved.get("skipped_by", {_LATE: self._tick_buffer.late}))
-        if "innovations" in saved:
-            self._test.restore(saved["innovations"])
-        self._measured = self.rows + self._test.set_aside
-        if saved.get("time_form"):
-            self._time_form = TimeForm(*saved["time_form"])
-        self._adopt(np.array(saved["state"], float))
+        self.counts.rows, self.counts.skipped, self.last_row = map(int, state["counts"])
+        self._tick_buffer.restore(state["backlog"])
+        self.counts.skipped_by = Counter(state.get("skipped_by", {_LATE: self._tick_buffer.late}))
+        if "innovations" in state:
+            self._test.restore(state["innovations"])
+        self._measured = self.counts.rows + self._test.set_aside
+        if state.get("time_form"):
+            self._time_form = TimeForm(*state["time_form"])
+        self._adopt(np.array(state["state"], float))
+
+
+def tracker_spec(
+    tracker: type[Tracker], adjustable: set[str], predictor: Callable[[Result], Predictor] | None
+) -> Spec:
+    return Spec(
+        settings=tracker.Settings,
+        build=tracker,
+        sends=Sends.ROWS,
+        input=Input(is_feed=True, keeps_gaps=True),
+        predictor=predictor,
+        adjustable=frozenset({"period", "patience", "gate", "reacquire_after", *adjustable}),
+    )

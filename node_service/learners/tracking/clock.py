@@ -63,7 +63,7 @@ class FeedStatus:
     passed_at = math.inf
 
 
-class Testimony(NamedTuple):
+class ClockReport(NamedTuple):
     """What a node tells the others, when one of them is in doubt."""
 
     # Its latest time, believed or not.
@@ -145,13 +145,13 @@ class Clock:
                 break
             self._settle(verdict)
 
-    def testimony(self) -> Testimony:
+    def report(self) -> ClockReport:
         newest = max(self._latest, self._time(0)) if self.is_ahead else self._latest
         is_in_doubt = self.in_doubt is not None
         offset = self._seamless_offset() if is_in_doubt else self._offset
-        return Testimony(newest, self._feed.more, offset, is_in_doubt)
+        return ClockReport(newest, self._feed.more, offset, is_in_doubt)
 
-    def review(self, others: list[Testimony], patience: float) -> None:
+    def review(self, others: list[ClockReport], patience: float) -> None:
         """Settle a doubt, if what the other nodes say is enough. Call `judge` next."""
         self._reviewed = (self.in_doubt, self._has_lasted)
         if self._verdict is _Verdict.BEHIND:
@@ -240,7 +240,7 @@ class Clock:
             return _Verdict.WAIT
         return _Verdict.BEHIND if len(later) >= _LASTING_LIVE else _Verdict.TAKE
 
-    def _review_ahead(self, others: list[Testimony], patience: float) -> _Verdict:
+    def _review_ahead(self, others: list[ClockReport], patience: float) -> _Verdict:
         feed = self._feed
         if any(each.newest >= self._time(0) - _DOUBTFUL * self._usual_gap for each in others):
             return _Verdict.TAKE
@@ -269,11 +269,11 @@ class Clock:
         typical = sorted(self._gaps)[len(self._gaps) // 2] if self._gaps else self._period
         return self._latest + typical - self._waiting[0][0].at
 
-    def _reset(self, others: list[Testimony]) -> None:
+    def _reset(self, others: list[ClockReport]) -> None:
         self.offsets.append((math.nextafter(self._latest, math.inf), self._best_offset(others)))
         self._settle(_Verdict.TAKE)
 
-    def _best_offset(self, others: list[Testimony]) -> float:
+    def _best_offset(self, others: list[ClockReport]) -> float:
         """Clocks that jump together take one offset, so that their rows stay aligned."""
         offset = self._seamless_offset()
         reach = _DOUBTFUL * self._usual_gap
@@ -321,7 +321,7 @@ class Clock:
         else:
             self._usual_gap = gaps[len(gaps) * 9 // 10 - 1]
 
-    def save(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Any]:
         return {
             "latest": self._latest,
             "strays": self.strays,
@@ -331,14 +331,14 @@ class Clock:
             "rows": [row.saved() for rows in self._waiting for row in rows],
         }
 
-    def restore(self, saved: dict[str, Any]) -> None:
-        self._latest = saved["latest"]
-        self.strays = saved.get("strays", 0)
-        self.offsets.extend((since, offset) for since, offset in saved.get("offsets", ()))
-        self._gaps.extend(saved.get("gaps", ()))
+    def restore(self, state: dict[str, Any]) -> None:
+        self._latest = state["latest"]
+        self.strays = state.get("strays", 0)
+        self.offsets.extend((since, offset) for since, offset in state.get("offsets", ()))
+        self._gaps.extend(state.get("gaps", ()))
         self._measure_gaps()
-        self._digests = list(saved.get("digests", ()))
-        for row in saved.get("rows", ()):
+        self._digests = list(state.get("digests", ()))
+        for row in state.get("rows", ()):
             self.put(Row.restored(row))
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from node_service.learners.numerics.qr_moments import column_norms, qr_r
+from node_service.linalg import column_norms, qr_r
 from protocol.peer import Array
 
 _ROUNDING = 1e-14

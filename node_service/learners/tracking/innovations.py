@@ -18,10 +18,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from node_service.learners.numerics.qr_moments import column_norms, qr_r
 from node_service.learners.tracking.gaussian import Gaussian
-from protocol.errors import quoted
+from node_service.linalg import column_norms, qr_r
 from protocol.limits import MAX_MAGNITUDE
+from protocol.notices import NODE
 from protocol.peer import Array
 
 DEFAULT_DEVIATIONS = 5.0
@@ -60,7 +60,7 @@ class Screening(NamedTuple):
 
 
 @dataclass
-class Tally:
+class InnovationCounts:
     """Of one node, or of all."""
 
     # Measurements that were not wild, and the sum of their squared normalised innovations.
@@ -84,7 +84,7 @@ class InnovationTest:
     def __init__(self, gate: bool | float, reacquire_after: int) -> None:
         self.is_gating = bool(gate)
         self.deviations = _deviations_of(gate)
-        self.tally = Tally()
+        self.counts = InnovationCounts()
         self.set_aside = 0
         self._last_wild_row = 0
         self._reacquire_after = reacquire_after
@@ -108,14 +108,14 @@ class InnovationTest:
 
     def record(self, own: Measurements, screening: Screening, accepted: Array) -> None:
         """The tick is taken. `accepted` has the whitened `h` of all that the network took of it."""
-        tally = self.tally
+        counts = self.counts
         tame = screening.normalised[~screening.is_wild]
-        tally.count += len(tame)
-        tally.squares += float(tame @ tame)
+        counts.count += len(tame)
+        counts.squares += float(tame @ tame)
         if screening.is_wild.any():
             wild = set(own.only(screening.is_wild).numbers)
-            tally.wild_rows += len(wild)
-            tally.reacquisitions += screening.inflation > 0
+            counts.wild_rows += len(wild)
+            counts.reacquisitions += screening.inflation > 0
             self.set_aside += len(set(own.only(screening.is_set_aside).numbers))
             self._last_wild_row = max(wild)
         if not self.is_gating:
@@ -128,33 +128,31 @@ class InnovationTest:
         elif since:
             since[-1] = qr_r(since[-1], accepted)
 
-    def warnings(self, node: str) -> tuple[str, ...]:
-        tally = self.tally
-        if not tally.wild_rows:
-            return ()
+    def complaint(self) -> str:
+        counts = self.counts
+        if not counts.wild_rows:
+            return ""
         found = (
-            f"node {quoted(node)} has rows that are over {self.deviations:.3g} deviations from "
-            f"their forecast ({tally.wild_rows:,}, the last being row {self._last_wild_row:,})"
+            f"{NODE} has rows that are over {self.deviations:.3g} deviations from "
+            f"their forecast ({counts.wild_rows:,}, the last being row {self._last_wild_row:,})"
         )
         if not self.is_gating:
-            return (
-                f"{found}: check the noises and the prior, or set learner.gate to set them aside",
-            )
-        if not tally.reacquisitions:
-            return (f"{found}, and set them aside",)
-        return (f"{found}, and set {self.set_aside:,} aside before it took them for a manoeuvre",)
+            return f"{found}: check the noises and the prior, or set learner.gate to set them aside"
+        if not counts.reacquisitions:
+            return f"{found}, and set them aside"
+        return f"{found}, and set {self.set_aside:,} aside before it took them for a manoeuvre"
 
-    def save(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Any]:
         return {
-            "tally": asdict(self.tally),
+            "tally": asdict(self.counts),
             "set_aside": self.set_aside,
             "last_wild_row": self._last_wild_row,
         }
 
-    def restore(self, saved: dict[str, Any]) -> None:
-        self.tally = Tally(**saved["tally"])
-        self.set_aside = saved["set_aside"]
-        self._last_wild_row = saved["last_wild_row"]
+    def restore(self, state: dict[str, Any]) -> None:
+        self.counts = InnovationCounts(**state["tally"])
+        self.set_aside = state["set_aside"]
+        self._last_wild_row = state["last_wild_row"]
 
     def _test(self, own: Measurements, expected: Gaussian) -> tuple[Array, np.ndarray]:
         innovations = _innovations(own, expected)

@@ -9,12 +9,13 @@ the row holds only measurements: its features, then its target.
 `linear_filter.py` has the recursion. Source: the chapter, section 4.3.
 """
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
-from node_service.learners.linear.prediction import linear_predictor
+from node_service.data.design.design import Design
+from node_service.learners.glm.model import apply_linear
 from node_service.learners.numerics.matrix_settings import (
     covariance,
     covariance_root,
@@ -22,14 +23,16 @@ from node_service.learners.numerics.matrix_settings import (
     shape_of,
     vector,
 )
+from node_service.learners.spec import Predictor, require_target
+from node_service.learners.tracking.base import tracker_spec
 from node_service.learners.tracking.dynamics import Dynamics
 from node_service.learners.tracking.gaussian import Gaussian, Transition
 from node_service.learners.tracking.innovations import Measurements
-from node_service.learners.tracking.linear_filter import LinearTracker
+from node_service.learners.tracking.linear_filter import LINEAR_ADJUSTABLE, LinearTracker
 from node_service.learners.tracking.tick_buffer import Tick
-from node_service.solve.learner import ModelOutput, Predictor, require_target
+from node_service.solve.learner import ModelOutput, Setup
 from protocol.errors import InputError, quoted
-from protocol.job import Data
+from protocol.job import Data, Job
 from protocol.limits import MAX_STATE
 from protocol.peer import Array
 from protocol.result import Result
@@ -57,16 +60,15 @@ class Kalman(LinearTracker):
             if self.observation is None:
                 require_target(data)
             if data.features is not None:
-                Kalman(self, data)
+                Kalman(self, Setup(Job({}, data), Design(data.features)))
 
         def per_node(self) -> dict[str, Any]:
             tables = {"observation": self.observation, "measurement_noise": self.measurement_noise}
             return {key: table for key, table in tables.items() if isinstance(table, dict)}
 
-    adjustable = LinearTracker.adjustable | {"process_noise"}
-
-    def __init__(self, settings: Settings, data: Data) -> None:
-        super().__init__(settings, data)
+    def __init__(self, settings: Settings, setup: Setup) -> None:
+        super().__init__(settings, setup)
+        data = setup.data
         fixed = settings.observation is not None
         columns = self._tick_buffer.columns
         self._observations = {
@@ -97,9 +99,9 @@ class Kalman(LinearTracker):
         return self._dynamics.move(step, periods)
 
     def _own(self, key: str, table: dict[str | None, Array]) -> Array:
-        matrix = table.get(self._name, table.get(None))
+        matrix = table.get(self.setup.site, table.get(None))
         if matrix is None:
-            raise InputError(f"learner.{key} has no entry for the node {quoted(self._name)}")
+            raise InputError(f"learner.{key} has no entry for the node {quoted(self.setup.site)}")
         return matrix
 
     def _whitener(self, seen: tuple[int, ...]) -> tuple[Array, np.ndarray]:
@@ -147,7 +149,9 @@ class Kalman(LinearTracker):
         """What each row's features would measure of the latest state."""
         if result.settings.get("observation") is not None:
             raise InputError("with learner.observation, rows have no features to predict from")
-        return linear_predictor(result)._replace(columns=list(result.data.features or ()))
+        return Predictor(
+            list(result.data.features or ()), partial(apply_linear, np.array(result.estimate))
+        )
 
 
 def _whitening(noise: Array) -> tuple[Array, np.ndarray]:
@@ -197,3 +201,6 @@ def _state_names(
     if settings.state and not len(set(settings.state)) == len(settings.state) == len(names):
         raise InputError(f"learner.state must be {len(names)} different names")
     return settings.state or names
+
+
+SPEC = tracker_spec(Kalman, {*LINEAR_ADJUSTABLE, "process_noise"}, Kalman.predictor)

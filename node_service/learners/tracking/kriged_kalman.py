@@ -19,14 +19,16 @@ from msgspec import Meta
 
 from node_service.learners.numerics.geometry import distances, places_from, spread_out
 from node_service.learners.numerics.matrix_settings import vector
+from node_service.learners.spec import Predictor, require_target
+from node_service.learners.tracking.base import tracker_spec
 from node_service.learners.tracking.gaussian import Gaussian, Transition
 from node_service.learners.tracking.innovations import Measurements
-from node_service.learners.tracking.linear_filter import LinearTracker
+from node_service.learners.tracking.linear_filter import LINEAR_ADJUSTABLE, LinearTracker
 from node_service.learners.tracking.tick_buffer import Tick
 from node_service.learners.tracking.window import WindowEntry
-from node_service.solve.learner import ModelOutput, Predictor, require_target
-from node_service.solve.programs.program import Communicator, Steps
-from node_service.solve.stream import Snapshot
+from node_service.network.communicator import Communicator, Steps
+from node_service.solve.learner import ModelOutput, Setup
+from node_service.solve.stream import TrackedState
 from protocol.errors import InputError
 from protocol.job import Data
 from protocol.peer import Array
@@ -65,10 +67,9 @@ class KrigedKalman(LinearTracker):
         def default_features(self) -> tuple[str, ...]:
             return ("x", "y")
 
-    adjustable = LinearTracker.adjustable | {"memory"}
-
-    def __init__(self, settings: Settings, data: Data) -> None:
-        super().__init__(settings, data)
+    def __init__(self, settings: Settings, setup: Setup) -> None:
+        super().__init__(settings, setup)
+        data = setup.data
         self.parameters = data.features or ()
         self._settings = settings
         self._field: _Field | None = None
@@ -86,9 +87,8 @@ class KrigedKalman(LinearTracker):
         if self._field is None:
             places = ticks[0].values[:, :2]
             own = spread_out(places[~np.isnan(places).any(axis=1)], _MOST_KNOTS)
-            knots = yield from comm.allreduce(
-                own, lambda *both: spread_out(np.vstack(both), _MOST_KNOTS)
-            )
+            gathered = yield from comm.gather(own.ravel().tolist())
+            knots = spread_out(np.concatenate(gathered).reshape(-1, 2), _MOST_KNOTS)
             if not len(knots):
                 raise InputError("no row of the first tick has a place: give learner.knots")
             self._lay_out(knots)
@@ -109,8 +109,8 @@ class KrigedKalman(LinearTracker):
         whitened = equations / deviations[:, None]
         return Measurements(equations, whitened, np.zeros(len(used), bool), used)
 
-    def _snapshot(self, held: WindowEntry, belief: Gaussian) -> Snapshot:
-        return Snapshot(held.row, held.at, self._at_knots @ belief.mean, None)
+    def _snapshot(self, held: WindowEntry, belief: Gaussian) -> TrackedState:
+        return TrackedState(held.row, held.at, self._at_knots @ belief.mean, None)
 
     def model_output(self) -> ModelOutput | None:
         if not (self._field and self._ticks):
@@ -187,3 +187,6 @@ class _Field:
             trend.append(-10 * np.log10(np.maximum(away, self._range / 100)))
         left_open = self._variance * (1 - (weights**2).sum(axis=1)).clip(_JITTER)
         return np.hstack([*trend, weights]), left_open
+
+
+SPEC = tracker_spec(KrigedKalman, {*LINEAR_ADJUSTABLE, "memory"}, KrigedKalman.predictor)

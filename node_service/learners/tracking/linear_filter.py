@@ -7,13 +7,13 @@ average by ADMM instead: see `window.py`.
 import math
 from abc import abstractmethod
 from collections import deque
+from collections.abc import Iterator
 from typing import Annotated, NamedTuple
 
 import numpy as np
 from msgspec import Meta
 
 from node_service.learners.numerics.matrix_settings import square_root
-from node_service.learners.numerics.qr_moments import column_norms
 from node_service.learners.tracking.base import Tracker
 from node_service.learners.tracking.gaussian import Gaussian, Transition
 from node_service.learners.tracking.innovations import Measurements, Screening, resolution
@@ -21,11 +21,13 @@ from node_service.learners.tracking.pooling import pool
 from node_service.learners.tracking.tick_buffer import Tick
 from node_service.learners.tracking.tick_sync import FreeRunning
 from node_service.learners.tracking.window import WindowEntry, average, smoothed
-from node_service.solve.programs.program import Communicator, Steps
-from node_service.solve.stream import Forecasts, Snapshot
-from protocol.errors import InputError, quoted
-from protocol.job import Data
+from node_service.linalg import column_norms
+from node_service.network.communicator import Communicator, Steps
+from node_service.solve.learner import Setup
+from node_service.solve.stream import Forecasts, TrackedState
+from protocol.errors import InputError
 from protocol.limits import MAX_MAGNITUDE, MAX_MESSAGE_BYTES
+from protocol.notices import NODE, Notice, fault
 from protocol.peer import Array
 
 _NUMBERS_PER_BATCH = 2**16
@@ -36,6 +38,9 @@ _GENEROSITY = 100.0
 _NEARLY_EXACT = 1e-4
 # An exact measurement that the updated state misses by this many times its resolution is not met.
 _UNMET = 1e3
+
+
+LINEAR_ADJUSTABLE = {"lag", "rounds", "measurement_noise"}
 
 
 class _Step(NamedTuple):
@@ -55,18 +60,16 @@ class LinearTracker(Tracker):
         # ADMM rounds for each tick. None pools each tick exactly.
         rounds: Annotated[int, Meta(ge=1, le=10_000)] | None = None
 
-    adjustable = Tracker.adjustable | {"lag", "rounds", "measurement_noise"}
-
     _belief: Gaussian
     # Whether any node's measurements may have no noise.
     _has_exact = False
 
-    def __init__(self, settings: Settings, data: Data) -> None:
-        super().__init__(settings, data)
+    def __init__(self, settings: Settings, setup: Setup) -> None:
+        super().__init__(settings, setup)
         self._lag = settings.lag
         self._rounds = settings.rounds or 0
         self._window: deque[WindowEntry] = deque()
-        self._smoothed: list[Snapshot] = []
+        self._smoothed: list[TrackedState] = []
         self._has_unmet_constraint = False
 
     def _start_from(self, belief: Gaussian) -> None:
@@ -84,8 +87,8 @@ class LinearTracker(Tracker):
     @abstractmethod
     def _measurements(self, tick: Tick) -> Measurements: ...
 
-    def _snapshot(self, held: WindowEntry, belief: Gaussian) -> Snapshot:
-        return Snapshot(held.row, held.at, belief.mean, belief.covariance)
+    def _snapshot(self, held: WindowEntry, belief: Gaussian) -> TrackedState:
+        return TrackedState(held.row, held.at, belief.mean, belief.covariance)
 
     def _follow(self, comm: Communicator) -> Steps[None]:
         if not self._rounds or self._tick_buffer.timed:
@@ -93,7 +96,7 @@ class LinearTracker(Tracker):
         schedule = FreeRunning(self._tick_buffer, comm, self._timing.patience)
         # For ticks that may be past the end: the state before each, and what would be told.
         befores: dict[float, Array] = {}
-        untold: list[Snapshot] = []
+        untold: list[TrackedState] = []
         going = True
         while going:
             ticks = [] if comm.step_limit_reached else (yield from schedule.next())
@@ -104,8 +107,8 @@ class LinearTracker(Tracker):
                 self._pause()
             last = schedule.confirmed
             news = [*untold, *self.news]
-            untold = [each for each in news if isinstance(each, Snapshot) and each.at > last]
-            self.news[:] = [e for e in news if not isinstance(e, Snapshot) or e.at <= last]
+            untold = [each for each in news if isinstance(each, TrackedState) and each.at > last]
+            self.news[:] = [e for e in news if not isinstance(e, TrackedState) or e.at <= last]
             befores = {at: state for at, state in befores.items() if at > last}
         if befores:
             self._adopt(befores[min(befores)])
@@ -151,7 +154,7 @@ class LinearTracker(Tracker):
                 break
         count = len(steps)
         if self._test.is_gating and len(ticks) > 1:
-            count = -int((yield from comm.allreduce_max(np.array([-float(count)]))).item())
+            count = -int((yield from comm.max(-count)))
         for step, equations in zip(steps[:count], pooled, strict=False):
             comm.steps += 1
             self._commit(step, equations.whitened_design(step.expected.mean), comm)
@@ -223,20 +226,20 @@ class LinearTracker(Tracker):
             else:
                 self._tell(said)
 
-    def _smooth(self, count: int) -> list[Snapshot]:
+    def _smooth(self, count: int) -> list[TrackedState]:
         """The oldest `count` ticks of the window, in the light of all of it."""
         window = list(self._window)
         pairs = zip(window[:count], smoothed(window), strict=False)
         return [self._snapshot(*pair)._replace(smoothed=True) for pair in pairs]
 
-    def warnings(self) -> tuple[str, ...]:
-        if not self._has_unmet_constraint:
-            return super().warnings()
-        contradiction = (
-            f"node {quoted(self._name)} has measurements with no noise that contradict others, or "
-            "the model, and so are not met: raise learner.measurement_noise"
-        )
-        return (*super().warnings(), contradiction)
+    def _of_its_rows(self) -> Iterator[Notice]:
+        yield from super()._of_its_rows()
+        if self._has_unmet_constraint:
+            yield fault(
+                "contradiction",
+                f"{NODE} has measurements with no noise that contradict others, or the model, and "
+                "so are not met: raise learner.measurement_noise",
+            )
 
     def _pause(self) -> None:
         if self._window:
@@ -244,18 +247,17 @@ class LinearTracker(Tracker):
             self.news.extend(self._smoothed)
             self._start_from(self._belief)
 
-    def _finish(self, comm: Communicator) -> Steps[tuple[str, ...]]:
+    def _finish(self, comm: Communicator) -> Steps[tuple[Notice, ...]]:
         if not self._rounds:
             return ()
         own = self._belief
-        means = (
-            yield from comm.allreduce_sum(np.vstack([own.mean, own.covariance]))
-        ) / comm.members
+        means = (yield from comm.sum(np.vstack([own.mean, own.covariance]))) / comm.members
         self._start_from(Gaussian(means[0], square_root(means[1:])))
-        return (
+        text = (
             f"with learner.rounds = {self._rounds}, this is the mean of the nodes' own "
-            "filters, and only near the pooled one",
+            "filters, and only near the pooled one"
         )
+        return (Notice("rounds", text),)
 
     def _pack(self) -> Array:
         return np.vstack(self._belief).ravel()

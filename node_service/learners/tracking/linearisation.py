@@ -8,9 +8,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from node_service.learners.numerics.qr_moments import column_norms, qr_r
 from node_service.learners.tracking.gaussian import Gaussian
 from node_service.learners.tracking.innovations import Measurements
+from node_service.linalg import column_norms, qr_r
 from protocol.peer import Array
 
 

@@ -8,24 +8,27 @@ for that. So few particles, and short messages, do the work of many.
 Source: the chapter, section 4.3.
 """
 
+from collections.abc import Iterator
 from typing import Annotated, Any
 
 import numpy as np
 from msgspec import Meta
 
 from node_service.learners.numerics.matrix_settings import covariance_root, vector
-from node_service.learners.tracking.base import Tracker
+from node_service.learners.tracking.base import Tracker, tracker_spec
 from node_service.learners.tracking.gaussian import Gaussian
 from node_service.learners.tracking.linearisation import drawn, gaussian_of, linearised
 from node_service.learners.tracking.pooling import pool
 from node_service.learners.tracking.state_models import RangeAndBearing, StateModel
 from node_service.learners.tracking.tick_buffer import Tick
-from node_service.solve.learner import ModelOutput
-from node_service.solve.programs.program import Communicator, Steps
-from node_service.solve.stream import Snapshot
+from node_service.network.communicator import Communicator, Steps
+from node_service.network.totals import AllBits, Max
+from node_service.solve.learner import ModelOutput, Setup
+from node_service.solve.stream import TrackedState
 from protocol.errors import InputError, quoted
 from protocol.job import Data
 from protocol.limits import MAX_MAGNITUDE
+from protocol.notices import Notice, fault
 from protocol.peer import Array
 from protocol.settings import Scale, Seed
 
@@ -93,18 +96,8 @@ class Particle(Tracker):
                 raise InputError(f"learner.model: no --plugin defines {quoted(self.model)}")
             return StateModel.defined[self.model]()
 
-    adjustable = Tracker.adjustable | {
-        "particles",
-        "oversampling",
-        "random_state",
-        "process_noise",
-        "range_noise",
-        "bearing_noise",
-        "outliers",
-    }
-
-    def __init__(self, settings: Settings, data: Data) -> None:
-        super().__init__(settings, data)
+    def __init__(self, settings: Settings, setup: Setup) -> None:
+        super().__init__(settings, setup)
         self._settings = settings
         self._model = settings.state_model()
         self.parameters = tuple(self._model.state)
@@ -137,7 +130,7 @@ class Particle(Tracker):
             # Machines may round differently, and one such slip makes for other particles.
             yield from self._catch_up(comm)
         chosen, weights = _choose(inside, self._settings.particles, random)
-        logs = yield from comm.allreduce_sum(logs[chosen])
+        logs = yield from comm.sum(logs[chosen])
         particles = candidates[chosen]
         weights = weights * np.exp(logs - logs.max())
         weights = weights / weights.sum()
@@ -159,7 +152,7 @@ class Particle(Tracker):
         self._degenerate += self._effective() < _FEWEST_EFFECTIVE
         self._test.record(own, screening, accepted)
         self._pass(tick, measured=rows)
-        self._announce(Snapshot(self.last_row, tick.at, *self._moments()), comm)
+        self._announce(TrackedState(self.last_row, tick.at, *self._moments()), comm)
 
     def _redrawn(
         self,
@@ -177,7 +170,7 @@ class Particle(Tracker):
         squares: Array = np.zeros(_DRAWS)
         for each in self._residuals(draws, rows).values():
             squares += (each**2).sum(axis=1)
-        squares = yield from comm.allreduce_sum(squares)
+        squares = yield from comm.sum(squares)
         belief = gaussian_of(draws[squares.argsort(kind="stable")[:_BEST_DRAWS]])
         for _ in range(_LINEARISATIONS):
             sample = drawn(belief, _FORECASTERS, random)
@@ -230,19 +223,14 @@ class Particle(Tracker):
     ) -> Steps[np.ndarray | None]:
         """Which candidates every node allows. None if the nodes' candidates differ."""
         allowed = logs >= logs.max() - _PLAUSIBLE - np.log(comm.members)
-        words = np.packbits(np.pad(allowed, (0, -len(allowed) % 32))).view("<u4")
         mean = candidates.mean(axis=0)
-        marks = 2 * len(mean)
-
-        def merge(first: Array, second: Array) -> Array:
-            both = first[marks:].astype("<u4") & second[marks:].astype("<u4")
-            return np.append(np.maximum(first[:marks], second[:marks]), both)
-
-        merged = yield from comm.allreduce(np.concatenate([mean, -mean, words]), merge)
-        most = merged[: len(mean)]
-        least = -merged[len(mean) : marks]
-        if (most - least <= 1e-9 * np.abs(merged[:marks]).max()).all():
-            bits = np.unpackbits(merged[marks:].astype("<u4").view(np.uint8))
+        own = {
+            "ends": Max(np.array([mean, -mean])),
+            "allowed": AllBits(np.packbits(allowed).tobytes()),
+        }
+        merged = yield from comm.total(own)
+        if (merged["ends"].sum(axis=0) <= 1e-9 * np.abs(merged["ends"]).max()).all():
+            bits = np.unpackbits(np.frombuffer(merged["allowed"], np.uint8))
             return bits[: len(allowed)].astype(bool)
         if self._disagreed_at == self._ticks:
             raise InputError(
@@ -272,14 +260,15 @@ class Particle(Tracker):
         }
         return ModelOutput(self.parameters, mean, details, own=self._own_details())
 
-    def warnings(self) -> tuple[str, ...]:
-        degeneracy = (
-            f"the weights were degenerate at some ticks, with under {_FEWEST_EFFECTIVE:g} "
-            "effective particles: check the prior and the noises, or raise learner.oversampling"
-        )
+    def _of_its_rows(self) -> Iterator[Notice]:
+        yield from super()._of_its_rows()
         if self._degenerate:
-            return (*super().warnings(), degeneracy)
-        return super().warnings()
+            yield fault(
+                "degenerate",
+                f"the weights were degenerate at some ticks, with under {_FEWEST_EFFECTIVE:g} "
+                "effective particles: check the prior and the noises, or raise "
+                "learner.oversampling",
+            )
 
     def _pack(self) -> Array:
         return np.append(self._degenerate, np.column_stack([self._particles, self._weights]))
@@ -308,3 +297,15 @@ def _choose(
         chosen.append(group[((np.arange(taken) + random.random()) * stride).astype(int)])
         weights.append(np.full(taken, stride))
     return np.concatenate(chosen), np.concatenate(weights)
+
+
+_ADJUSTABLE = {
+    "particles",
+    "oversampling",
+    "random_state",
+    "process_noise",
+    "range_noise",
+    "bearing_noise",
+    "outliers",
+}
+SPEC = tracker_spec(Particle, _ADJUSTABLE, predictor=None)

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from node_service.learners.numerics.qr_moments import column_norms, qr_r
 from node_service.learners.tracking.gaussian import Gaussian
 from node_service.learners.tracking.innovations import Measurements, resolution
-from node_service.solve.programs.program import Communicator, Steps
+from node_service.linalg import column_norms, qr_r
+from node_service.network.communicator import Communicator, Steps
+from node_service.network.totals import Max, Root
 from protocol.peer import Array
 
 
@@ -42,13 +43,8 @@ def pool(
                 rows = qr_r(equations)[:size]
                 root[: len(rows)] = rows
 
-    def merge(first: Array, second: Array) -> Array:
-        stacked = np.concatenate([each[1:].reshape(roots.shape) for each in (first, second)], -2)
-        merged = np.asarray(np.linalg.qr(stacked, mode="r"))[..., :size, :]
-        return np.append(max(first[0], second[0]), merged)
-
-    whole = yield from comm.allreduce(np.append(inflation, roots), merge)
-    return [Pooled(*layers) for layers in whole[1:].reshape(roots.shape)], float(whole[0])
+    whole = yield from comm.total({"inflation": Max(inflation), "roots": Root(roots)})
+    return [Pooled(*layers) for layers in whole["roots"].factor], float(whole["inflation"])
 
 
 def _layers(own: Measurements, has_exact: bool) -> list[Array]:

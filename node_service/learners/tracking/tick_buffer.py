@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from node_service.data.ticks import Ticks
-from node_service.learners.tracking.clock import NEVER, Clock, FeedStatus, Row, Testimony
+from node_service.learners.tracking.clock import NEVER, Clock, ClockReport, FeedStatus, Row
 from protocol.peer import Array
 
 _ROOM = 1024
@@ -67,7 +67,7 @@ class TickBuffer(FeedStatus):
         if has_ended:
             self._take_believed()
 
-    def review(self, others: list[Testimony], patience: float) -> None:
+    def review(self, others: list[ClockReport], patience: float) -> None:
         self.clock.review(others, patience)
         self._take_believed()
 
@@ -144,19 +144,19 @@ class TickBuffer(FeedStatus):
             self._rows.popleft()
         return held - len(self._rows)
 
-    def save(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Any]:
         return {
             "counts": [self.passed, self.late, self._numbered, self._shift, self._latest],
             "rows": [row.saved() for row in self._rows],
             "timeless": self.timeless,
-            "clock": self.clock.save(),
+            "clock": self.clock.state(),
         }
 
-    def restore(self, saved: dict[str, Any]) -> None:
-        self.passed, self.late, self._numbered, self._shift, self._latest = saved["counts"]
-        self._rows.extend(map(Row.restored, saved["rows"]))
-        self.timeless = saved.get("timeless", 0)
-        self.clock.restore(saved.get("clock", {"latest": self._latest}))
+    def restore(self, state: dict[str, Any]) -> None:
+        self.passed, self.late, self._numbered, self._shift, self._latest = state["counts"]
+        self._rows.extend(map(Row.restored, state["rows"]))
+        self.timeless = state.get("timeless", 0)
+        self.clock.restore(state.get("clock", {"latest": self._latest}))
 
 
 def _time(row: Row) -> float:

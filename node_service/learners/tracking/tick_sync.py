@@ -4,13 +4,10 @@ import math
 
 import numpy as np
 
-from node_service.learners.tracking.clock import NEVER, Testimony
+from node_service.learners.tracking.clock import NEVER, ClockReport
 from node_service.learners.tracking.tick_buffer import Tick, TickBuffer
-from node_service.solve.programs.program import Communicator, Round, Steps
-from protocol.peer import Array
-
-# An offer is so many numbers, of which the least at any node counts, and then times.
-_MARKS = 4
+from node_service.network.communicator import Communicator, Round, Steps
+from node_service.network.totals import Max, Smallest
 
 
 def aligned(
@@ -20,10 +17,6 @@ def aligned(
 
     A live feed with nothing to offer holds the others up only until their rows are overdue.
     """
-
-    def merge(first: Array, second: Array) -> Array:
-        times = np.union1d(first[_MARKS:], second[_MARKS:])[:most]
-        return np.concatenate([np.minimum(first[:_MARKS], second[:_MARKS]), times])
 
     while True:
         look_at = math.inf if tick_buffer.replay else comm.now + patience / 2
@@ -36,19 +29,24 @@ def aligned(
             -tick_buffer.overdue(patience),
             float(tick_buffer.clock.in_doubt is None),
         ]
-        offers = yield from comm.allreduce(np.array(marks + tick_buffer.times(most)), merge)
-        firm, everyone, least_overdue, are_all_sure = offers[:_MARKS]
+        own = {
+            "marks": Max(-np.array(marks)),
+            "times": Smallest(np.array(tick_buffer.times(most)), most),
+        }
+        offers = yield from comm.total(own)
+        # Of each mark, the least at any node counts.
+        firm, everyone, least_overdue, are_all_sure = -offers["marks"]
         if not are_all_sure:
             yield from _review_stamps(tick_buffer, comm, patience)
-        times = offers[_MARKS:]
+        times = offers["times"]
         times = times[times <= min(firm, max(everyone, -least_overdue))]
         if len(times) or everyone == NEVER:
             return tick_buffer.ticks(times.tolist())
 
 
 def _review_stamps(tick_buffer: TickBuffer, comm: Communicator, patience: float) -> Steps[None]:
-    testimonies = yield from comm.allgather([comm.name, *tick_buffer.clock.testimony()])
-    others = [Testimony(*testimony) for name, *testimony in testimonies if name != comm.name]
+    reports = yield from comm.gather([comm.name, *tick_buffer.clock.report()])
+    others = [ClockReport(*report) for name, *report in reports if name != comm.name]
     tick_buffer.review(others, patience)
 
 

@@ -7,13 +7,16 @@ more rounds.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from node_service.learners.numerics.matrix_settings import square_root
 from node_service.learners.tracking.gaussian import Gaussian, Transition
-from node_service.solve.admm.link_form import EdgeStates
-from node_service.solve.programs.program import Communicator, Steps
+from node_service.network.communicator import Communicator, Steps
+from node_service.solve.admm.link_form import Admm, EdgeStates
+from node_service.solve.problem import Problem
+from node_service.solve.programs.iterate import step
 from protocol.peer import Array
 
 
@@ -52,6 +55,16 @@ class _Centred(EdgeStates):
         return rows
 
 
+class _Mean(Problem):
+    """The cost |u - own|^2 / 2, whose sum over the nodes is least at their mean."""
+
+    def __init__(self, own: Array) -> None:
+        self._own = own
+
+    def prox(self, prox_point: Array, rho: Any, previous: Array) -> Array:
+        return np.asarray((self._own + rho * prox_point) / (1 + rho))
+
+
 def average(
     before: Gaussian,
     window: Sequence[WindowEntry],
@@ -66,14 +79,19 @@ def average(
     new = window[-1]
     design = whitened[:, :-1]
     new.share = np.vstack([new.filtered.mean, whitened[:, -1] @ design, design.T @ design])
-    new.edge_states = comm.edge_states(new.share)
+    new.edge_states = EdgeStates(dict.fromkeys(comm.neighbours, new.share))
     base = np.vstack([before.mean, before.covariance])
     edge_states = _Centred(
         (name, np.vstack([base, *(held.edge_states[name] for held in window)]))
         for name in comm.neighbours
     )
     shares = np.vstack([base, *(held.share for held in window)])
-    means = yield from comm.average(shares, edge_states, rounds)
+    admm = Admm(_Mean(shares), shares, comm.neighbours, comm.penalty, comm.run.relaxation)
+    admm.edge_states = edge_states
+    for _ in range(rounds):
+        yield from step(admm, comm)
+    admm.step()
+    means = admm.estimate
     belief = Gaussian(means[0], square_root(means[1 : len(base)]))
     for index, held in enumerate(window):
         start = len(base) + index * len(new.share)

@@ -18,16 +18,15 @@ from cryptography.hazmat.primitives.ciphers.algorithms import ChaCha20
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
-from node_service.solve.programs.program import Communicator, Steps
-from protocol.errors import InputError
+from node_service.network.communicator import Communicator, Steps
+from node_service.network.totals import WORD_BYTES, Modular, values_of
+from protocol.errors import InputError, require_shape
 from protocol.limits import MAX_NODES
 
-WORD_BYTES = 64
 _BITS = 8 * WORD_BYTES
-_MODULUS = 1 << _BITS
 _FRACTION_BITS = _BITS // 2
 # No sum of so many shares can wrap.
-_LARGEST_SHARE = _MODULUS // 2 // MAX_NODES
+_LARGEST_SHARE = 2 ** (_BITS - 1) // MAX_NODES
 
 
 def fixed_point(numbers: Iterable[float]) -> list[int] | None:
@@ -41,15 +40,6 @@ def fixed_point(numbers: Iterable[float]) -> list[int] | None:
 
 def floating_point(words: Iterable[int]) -> list[float]:
     return [math.ldexp(word, -_FRACTION_BITS) for word in words]
-
-
-def _packed(words: Iterable[int]) -> bytes:
-    return b"".join((word % _MODULUS).to_bytes(WORD_BYTES) for word in words)
-
-
-def _unpacked(data: bytes) -> list[int]:
-    starts = range(0, len(data), WORD_BYTES)
-    return [int.from_bytes(data[at : at + WORD_BYTES], signed=True) for at in starts]
 
 
 class Masks:
@@ -67,6 +57,7 @@ class Masks:
         own = secret.public_key().public_bytes_raw()
         heard = yield from comm.post("mask key", dict.fromkeys(comm.neighbours, own))
         for neighbour in comm.neighbours:
+            require_shape(len(heard.get(neighbour, b"")) == len(own))
             shared = secret.exchange(X25519PublicKey.from_public_bytes(heard[neighbour]))
             context = b"onehop masks " + b"".join(sorted([own, heard[neighbour]]))
             self._keys[neighbour] = HKDF(SHA256(), 32, None, context).derive(shared)
@@ -77,29 +68,24 @@ class Masks:
         Such a site sends noise, since zeros would make this a sum over the others alone.
         """
         comm = self._comm
-        noise = _unpacked(secrets.token_bytes(WORD_BYTES * count)) if share is None else []
-        masked = self._masked([1, share is None, *(noise if share is None else share)])
-        total = yield from comm.reduce("masked sum", masked, _add)
-        if total is None:
+        is_missing = share is None
+        if share is None:
+            share = Modular(secrets.token_bytes(WORD_BYTES * count)).words()
+        total = yield from comm.reduce("masked sum", {"": self._masked([1, is_missing, *share])})
+        if comm.parent is not None:
             return None
-        members, failures, *words = _unpacked(total)
+        members, failures, *words = Modular(values_of(total)[""]).words()
         if members != comm.members:
             raise InputError("the masks did not cancel: some node runs another job or version")
         return None if failures else words
 
-    def _masked(self, words: list[int]) -> bytes:
+    def _masked(self, words: list[int]) -> Modular:
         self._sums += 1
         # The first four bytes are the cipher's block counter.
         nonce = bytes(4) + self._sums.to_bytes(12)
         for neighbour, key in self._keys.items():
             cipher = Cipher(ChaCha20(key, nonce), None).encryptor()
-            mask = _unpacked(cipher.update(bytes(WORD_BYTES * len(words))))
+            mask = Modular(cipher.update(bytes(WORD_BYTES * len(words)))).words()
             sign = 1 if self._comm.name < neighbour else -1
             words = [word + sign * each for word, each in zip(words, mask, strict=True)]
-        return _packed(words)
-
-
-def _add(first: bytes, second: bytes) -> bytes:
-    if len(first) != len(second):
-        raise InputError("the sites' columns differ in kind: list categories in data.categorical")
-    return _packed(map(sum, zip(_unpacked(first), _unpacked(second), strict=True)))
+        return Modular.of(words)

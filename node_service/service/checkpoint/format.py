@@ -11,7 +11,7 @@ from node_service.data.ticks import Position
 from node_service.solve.admm.iteration import WarmStart
 from node_service.solve.learner import Learner
 from node_service.solve.row_buffer import RowBuffer
-from node_service.solve.stream import StreamLearner
+from node_service.solve.stream import Stream
 from protocol.control import Assignment
 from protocol.errors import InputError
 
@@ -52,7 +52,7 @@ class Checkpoint(msgspec.Struct, frozen=True, kw_only=True, rename={"edge_states
             edge_states={name: each.tolist() for name, each in warm_start.edge_states.items()}
             if warm_start
             else {},
-            learner=row_buffer.learner.save() if row_buffer else None,
+            learner=row_buffer.learner.state() if row_buffer else None,
             position=row_buffer.position if row_buffer else Position(),
             feed=feed,
         )
@@ -63,7 +63,7 @@ class Checkpoint(msgspec.Struct, frozen=True, kw_only=True, rename={"edge_states
         edge_states = {name: np.array(each) for name, each in self.edge_states.items()}
         return WarmStart(np.array(self.model), edge_states)
 
-    def restore(self, learner: StreamLearner) -> None:
+    def restore(self, learner: Stream) -> None:
         if self.learner is None:
             return
         if self.parameters != learner.parameters:
@@ -71,5 +71,4 @@ class Checkpoint(msgspec.Struct, frozen=True, kw_only=True, rename={"edge_states
                 "the checkpoint has other features than the data: use a new --state folder"
             )
         learner.restore(self.learner)
-        learner.restore_held(self.learner)
         learner.elapse(max(time.time() - self.saved_at, 0.0))

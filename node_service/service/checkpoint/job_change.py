@@ -5,9 +5,9 @@ from typing import NamedTuple
 from msgspec.structs import asdict, replace
 
 from node_service.data.feeds.saved import SavedFeed, SavedSource
-from node_service.learners import learner_settings, learner_type
+from node_service.learners.jobs import learner_settings
+from node_service.learners.registry import spec_of
 from node_service.service.checkpoint.format import Checkpoint
-from node_service.solve.stream import StreamLearner
 from protocol.errors import listed
 from protocol.job import Job
 
@@ -29,8 +29,8 @@ def carry_over(saved: Checkpoint, job: Job, is_live: bool) -> Carried:
     if not changed:
         return Carried(saved)
     adjustable = set()
-    if issubclass(learner := learner_type(job.kind), StreamLearner):
-        adjustable = {f"learner.{key}" for key in learner.adjustable} | _ADJUSTABLE_DATA
+    if (spec := spec_of(job.kind)).input.is_feed:
+        adjustable = {f"learner.{key}" for key in spec.adjustable} | _ADJUSTABLE_DATA
         adjustable |= _ADJUSTABLE_IF_LIVE if is_live else set()
     if adjustable.issuperset(changed):
         return Carried(saved, listed(changed))

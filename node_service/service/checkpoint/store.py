@@ -9,13 +9,14 @@ from pathlib import Path
 
 import msgspec
 
-from node_service.privacy.ledger import Roll
+from node_service.privacy.ledger import Entry
 from node_service.service.checkpoint.format import Checkpoint
 from protocol.errors import InputError, quoted
+from protocol.notices import NODE, Notice, fault
 from protocol.storage import Versioned, check_format, write_atomically
 
 FORMAT = 1
-_ROLLS = "masked-sums.json"
+_LEDGER = "masked-sums.json"
 
 
 class _Sealed(Versioned):
@@ -27,8 +28,8 @@ class _ClientId(Versioned):
     client_id: str
 
 
-class _Rolls(Versioned):
-    rolls: list[dict[str, str]]
+class _Ledger(Versioned, rename={"entries": "rolls"}):
+    entries: list[dict[str, str]]
 
 
 class StateFolder:
@@ -50,11 +51,9 @@ class StateFolder:
         except OSError as error:
             raise InputError(f"cannot keep state in {folder}: {error.strerror}") from None
 
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        return tuple(
-            f"node {quoted(self._name)}: {each}" for each in (self._damage, self._failure) if each
-        )
+    def notices(self) -> list[Notice]:
+        said = {"corrupt checkpoint": self._damage, "checkpoint": self._failure}
+        return [fault(key, f"{NODE}: {text}") for key, text in said.items() if text]
 
     @property
     def is_behind(self) -> bool:
@@ -100,19 +99,19 @@ class StateFolder:
         except (OSError, msgspec.MsgspecError):
             raise InputError(f"{path} cannot be read: restore it, or remove it") from None
 
-    def read_rolls(self) -> Sequence[Roll]:
+    def read_ledger(self) -> Sequence[Entry]:
         """The members of the masked sums that this node has taken part in."""
-        path = self._folder / _ROLLS
+        path = self._folder / _LEDGER
         try:
-            return msgspec.json.decode(path.read_bytes(), type=_Rolls).rolls
+            return msgspec.json.decode(path.read_bytes(), type=_Ledger).entries
         except FileNotFoundError:
             return []
         except (OSError, msgspec.MsgspecError):
             raise InputError(f"{path} cannot be read: restore it, or remove it") from None
 
-    def write_rolls(self, rolls: Sequence[Roll]) -> None:
-        content = msgspec.json.encode(_Rolls(FORMAT, list(map(dict, rolls))))
-        _write_or_refuse(self._folder / _ROLLS, content)
+    def write_ledger(self, entries: Sequence[Entry]) -> None:
+        content = msgspec.json.encode(_Ledger(FORMAT, list(map(dict, entries))))
+        _write_or_refuse(self._folder / _LEDGER, content)
 
     def write(self, checkpoint: Checkpoint) -> None:
         """A failure is reported and leaves the last checkpoint whole."""

@@ -2,9 +2,9 @@
 
 from msgspec import UNSET
 
-from node_service.network.peer import Node
+from node_service.service.core import Core
 from node_service.solve.row_buffer import RowBuffer
-from node_service.solve.stream import Forecasts, Snapshot
+from node_service.solve.stream import Forecasts, TrackedState
 from protocol.events import Estimate, Event, Sample, Smoothed
 
 # With no new sample, a moving estimate is told this many seconds apart.
@@ -12,7 +12,7 @@ _BETWEEN_SAMPLES = 0.1
 
 
 class EventEmitter:
-    def __init__(self, node: Node, row_buffer: RowBuffer | None, interval: float) -> None:
+    def __init__(self, node: Core, row_buffer: RowBuffer | None, interval: float) -> None:
         """Estimates are at least `interval` seconds apart, but for a change of status."""
         self._node = node
         self._row_buffer = row_buffer
@@ -34,7 +34,7 @@ class EventEmitter:
             if isinstance(each, Forecasts):
                 events += self._samples(each, time) if samples else ()
             elif each.smoothed or not self._interval:
-                events.append(self._snapshot(each, time))
+                events.append(self._tracked(each, time))
         self.discard()
         if estimate := self._estimate_if_due(time):
             events.append(estimate)
@@ -57,7 +57,7 @@ class EventEmitter:
             )
         return samples
 
-    def _snapshot(self, state: Snapshot, time: float) -> Estimate:
+    def _tracked(self, state: TrackedState, time: float) -> Estimate:
         assert self._row_buffer is not None
         learner = self._row_buffer.learner
         event = (Smoothed if state.smoothed else Estimate)(

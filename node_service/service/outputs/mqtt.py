@@ -54,15 +54,15 @@ class BrokerSink(Connection):
         with self._changed:
             return self._is_delivered() or bool(is_given_up)
 
-    def warnings(self) -> list[str]:
-        warnings = []
+    def faults(self) -> list[str]:
+        faults = []
         if self.trouble:
-            warnings.append(f"output is not reaching {self.address}: {self.trouble}")
+            faults.append(f"output is not reaching {self.address}: {self.trouble}")
         if self._has_dropped:
-            warnings.append(
+            faults.append(
                 f"while {self.address} was down, all but {_MOST_KEPT:,} lines were dropped"
             )
-        return warnings
+        return faults
 
     def _on_connected(self, client: Client, has_session: bool, properties: Properties) -> None:
         client.on_publish = self._on_publish

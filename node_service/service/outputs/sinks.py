@@ -14,6 +14,7 @@ from node_service.data.feeds.address import Address
 from node_service.data.feeds.mqtt.extra import require_client
 from protocol.errors import InputError
 from protocol.events import Estimate, Event
+from protocol.notices import NODE, Notice, fault
 
 # With this many events unwritten, the feed is slowed and estimates are left out.
 _MOST_QUEUED = 4096
@@ -24,7 +25,7 @@ class _Sink(Protocol):
 
     def is_idle(self) -> bool: ...
 
-    def warnings(self) -> list[str]: ...
+    def faults(self) -> list[str]: ...
 
     def close(self) -> None: ...
 
@@ -64,7 +65,7 @@ class _File:
     def is_idle(self) -> bool:
         return True
 
-    def warnings(self) -> list[str]:
+    def faults(self) -> list[str]:
         return []
 
     def close(self) -> None:
@@ -100,8 +101,9 @@ class Outputs:
     def is_idle(self) -> bool:
         return self.queued == self._written and all(sink.is_idle() for sink in self._sinks.values())
 
-    def warnings(self) -> list[str]:
-        return [warning for sink in self._sinks.values() for warning in sink.warnings()]
+    def notices(self) -> list[Notice]:
+        faults = (each for sink in self._sinks.values() for each in sink.faults())
+        return [fault(f"output {at}", f"{NODE}: {each}") for at, each in enumerate(faults)]
 
     def put(self, events: list[Event]) -> None:
         if self.congested:

@@ -18,11 +18,12 @@ from typing import Any
 import numpy as np
 
 from node_service.solve.admm.iteration import Iteration
-from node_service.solve.objective import LocalObjective
+from node_service.solve.learner import LocalFit
+from node_service.solve.messages import SolverConfig
 from protocol.control import Assignment
 from protocol.errors import InputError
 from protocol.limits import MAX_MAGNITUDE
-from protocol.peer import Array, SolverConfig
+from protocol.peer import Array
 
 # The default step, over the trace of a node's mean Hessian.
 _CAUTIOUS_STEP = 0.3
@@ -33,13 +34,13 @@ _SLIGHT = 1e-9
 class Baseline(Iteration):
     def __init__(
         self,
-        objective: LocalObjective,
+        local: LocalFit,
         config: SolverConfig,
         neighbours: Iterable[str],
         assignment: Assignment,
         rank: int,
     ) -> None:
-        super().__init__(objective, config, neighbours, relaxation=1.0)
+        super().__init__(local, config, neighbours, relaxation=1.0)
         self._run = assignment.job.run
         self._rank = rank
         self._steps = 0
@@ -62,10 +63,10 @@ class Baseline(Iteration):
 
     def step(self) -> None:
         own = self.estimate
-        self._edge_states_at_step = self._edge_states.copy()
+        self.before = self.edge_states.copy()
         self._steps += 1
         said = self.edge_message("")[: len(own)]
-        apart = len(self._edge_states) * (said - self._edge_states.prox_point(said))
+        apart = len(self.edge_states) * (said - self.edge_states.prox_point(said))
         moved = self._move(own, apart)
         if not np.abs(moved).max(initial=0.0) < MAX_MAGNITUDE:
             raise InputError(
@@ -101,7 +102,7 @@ class LinearisedAdmm(Baseline):
     def _move(self, own: Array, apart: Array) -> Array:
         self._multiplier = self._multiplier + self._c * apart
         force = self._descent(own) / self._step_size - self._c * apart - self._multiplier
-        return own + force / (1 / self._step_size + 2 * self._c * len(self._edge_states))
+        return own + force / (1 / self._step_size + 2 * self._c * len(self.edge_states))
 
 
 class DualAveraging(Baseline):
@@ -147,7 +148,7 @@ class IncrementalGradient(Baseline):
     def _move(self, own: Array, apart: Array) -> Array:
         if not self._is_here:
             return own
-        neighbours = list(self._edge_states)
+        neighbours = list(self.edge_states)
         self._visits += 1
         self._tour = (self._tour[0], self._tour[1] + 1)
         self._is_here = not neighbours
@@ -160,7 +161,7 @@ class Printed(Baseline):
 
     def _move(self, own: Array, apart: Array) -> Array:
         self._multiplier = self._multiplier + self._c * apart
-        rho = 2 * self._c * len(self._edge_states) or _SLIGHT * self._curvature
+        rho = 2 * self._c * len(self.edge_states) or _SLIGHT * self._curvature
         return self.objective.prox(own - (self._c * apart + self._multiplier) / rho, rho, own)
 
 
@@ -196,17 +197,17 @@ class Averaging(Iteration):
 
     def __init__(
         self,
-        objective: LocalObjective,
+        local: LocalFit,
         config: SolverConfig,
         neighbours: Iterable[str],
         assignment: Assignment,
         rank: int,
     ) -> None:
-        super().__init__(objective, config, neighbours, relaxation=1.0)
+        super().__init__(local, config, neighbours, relaxation=1.0)
         self._mixing = 1 / (1 + assignment.degree)
         self._upper = np.triu_indices(len(self.estimate))
-        gradient = objective.evaluate(self.estimate).gradient
-        self._sums = np.append(-gradient, objective.hessian(self.estimate)[self._upper])
+        gradient = self.objective.evaluate(self.estimate).gradient
+        self._sums = np.append(-gradient, self.objective.hessian(self.estimate)[self._upper])
         self._heard: dict[str, Array] = {}
         self.edge_message_shape = self._sums.shape
 
@@ -240,14 +241,13 @@ _METHODS: dict[str, type[Baseline | Averaging]] = {
 
 
 def baseline(
-    objective: LocalObjective,
+    local: LocalFit,
     config: SolverConfig,
     neighbours: Iterable[str],
     assignment: Assignment,
     name: str,
 ) -> Iteration:
-    job = assignment.job
     method = _METHODS[assignment.job.run.method]
-    if method is Printed and not config.closing:
-        method = PrintedLms if job.kind == "lms" else PrintedRls
-    return method(objective, config, neighbours, assignment, zlib.crc32(name.encode()))
+    if method is Printed and not config.is_final:
+        method = PrintedLms if local.objective.gain else PrintedRls
+    return method(local, config, neighbours, assignment, zlib.crc32(name.encode()))

@@ -12,8 +12,9 @@ import numpy as np
 
 from node_service.solve.admm.iteration import Iteration, WarmStart
 from node_service.solve.admm.link_form import EdgeStates
-from node_service.solve.objective import LocalObjective
-from protocol.peer import Array, SolverConfig
+from node_service.solve.learner import LocalFit
+from node_service.solve.messages import SolverConfig
+from protocol.peer import Array
 
 # The products grow as the square of the degree, so a hub is better off with the plain form.
 _MOST_LINKS = 32
@@ -44,13 +45,9 @@ class StackedIteration(Iteration):
     """For a node that steps in every round, and so hears each link at most once between steps."""
 
     def __init__(
-        self,
-        objective: LocalObjective,
-        config: SolverConfig,
-        neighbours: Iterable[str],
-        relaxation: float,
+        self, local: LocalFit, config: SolverConfig, neighbours: Iterable[str], relaxation: float
     ) -> None:
-        super().__init__(objective, config, neighbours, relaxation)
+        super().__init__(local, config, neighbours, relaxation)
         # From the first step under these links, the edge states are in the rows.
         self._rows: Array | None = None
         self._heard_rows: dict[str, int] = {}
@@ -69,17 +66,17 @@ class StackedIteration(Iteration):
             super().step()
             return
         self._prox_point = self._weights.prox_point.dot(rows)
-        self.estimate = rows[-1] = self.objective.prox(self._prox_point, self._rho, self.estimate)
+        self.estimate = rows[-1] = self.problem.prox(self._prox_point, self._rho, self.estimate)
         self._rows = self._weights.next_rows.dot(rows)
 
     def _stacked(self) -> Array | None:
-        degree = len(self._edge_states)
+        degree = len(self.edge_states)
         if not 0 < degree <= _MOST_LINKS:
             return None
         self._weights = _weights(degree, self._relaxation)
-        self._heard_rows = {name: at for at, name in enumerate(self._edge_states)}
+        self._heard_rows = {name: at for at, name in enumerate(self.edge_states)}
         self._message_rows = {name: 2 * degree + at for name, at in self._heard_rows.items()}
-        return np.array([*self._edge_states.values()] * 3 + [self.estimate])
+        return np.array([*self.edge_states.values()] * 3 + [self.estimate])
 
     def edge_message(self, neighbour: str) -> Array:
         if self._rows is None:
@@ -104,5 +101,5 @@ class StackedIteration(Iteration):
             return
         degree = len(self._heard_rows)
         for name, at in self._heard_rows.items():
-            self._edge_states[name] = self._rows[degree + at]
-            self._edge_states.on_message(name, self._rows[at], self._relaxation)
+            self.edge_states[name] = self._rows[degree + at]
+            self.edge_states.on_message(name, self._rows[at], self._relaxation)

@@ -1,94 +1,130 @@
-"""One node's work, as its rounds see it: when it can go on, what it hears and what it says."""
+"""What both engines share: a learner, its verdict, and what the node tells of them."""
 
-import math
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from abc import abstractmethod
+from collections.abc import Iterable
 
-from node_service.network.changes import Report
-from node_service.network.link import Link
-from node_service.network.overlay import Overlay
-from node_service.network.scheduler import Scheduler
+import numpy as np
+from msgspec.structs import replace
+
+from node_service.network.decisions import Members
+from node_service.network.engine import Engine, EngineContext
+from node_service.network.overlay import Answer
+from node_service.network.totals import Max, Same, Totals, values_of
+from node_service.privacy.disclosure import EXPOSURE
 from node_service.solve.admm.iteration import WarmStart
+from node_service.solve.history import curve_of
 from node_service.solve.learner import Learner, ModelOutput
+from node_service.solve.messages import Verdict
 from node_service.solve.row_buffer import RowBuffer
-from protocol.control import Assignment, Curve
-from protocol.peer import Members, Termination, Update
+from protocol.control import Assignment, Curve, Progress, Status
+from protocol.notices import Notice
+
+# What a solve may raise on extreme numbers. Any other exception is a bug, and ends the daemon.
+NUMERICAL_ERRORS = (ArithmeticError, np.linalg.LinAlgError)
 
 
-@dataclass
-class EngineContext:
-    """What a node lends to its engine."""
-
-    name: str
-    incarnation: int
-    assignment: Assignment
-    report: Report
-
-
-class Engine(ABC):
+class LearnerEngine(Engine):
     """Runs one learner.
 
     Attributes:
-        verdict: Set while this node's work is over.
         members: The nodes and data that its model is of, once they are known.
     """
 
-    learner: Learner
-
-    def __init__(self, context: EngineContext, row_buffer: RowBuffer | None) -> None:
-        self.context = context
+    def __init__(
+        self, context: EngineContext, learner: Learner, row_buffer: RowBuffer | None
+    ) -> None:
+        super().__init__(context, has_feed=row_buffer is not None)
+        self.learner = learner
         self.row_buffer = row_buffer
-        self.overlay = Overlay(context.name, context.incarnation, context.report)
         self.steps = 0
-        self.verdict: Termination | None = None
+        self.verdict: Verdict | None = None
         self.members: Members | None = None
-        self._epoch = 0
-        self._neighbours: list[str] = []
 
-    def begin_epoch(self, epoch: int, neighbours: list[str], are_members_in_doubt: bool) -> None:
-        self._epoch = epoch
-        self._neighbours = neighbours
-        self.overlay.begin_epoch(neighbours)
-
-    def on_restart(self, neighbour: str) -> None:
-        self.overlay.on_restart(neighbour)
-
-    def prepare(self, now: float) -> float:
-        """Do what needs no round. Returns when there will be more of that."""
-        return math.inf
-
-    @property
-    def waits_only_for_neighbours(self) -> bool:
-        """Whether, just after a round, no row, timer or other work can make the next one due."""
-        return not (self.row_buffer or self.verdict)
-
-    @abstractmethod
-    def due(self, scheduler: Scheduler, links: list[Link], round_: int, spoke_at: float) -> float:
-        """When to take the next round."""
-
-    @abstractmethod
-    def on_message(self, neighbour: str, update: Update) -> bool:
-        """Returns False if the update is not of the shape expected."""
-
-    @abstractmethod
-    def run_round(self, round_: int, now: float) -> bool:
-        """Take a round on what has been heard. Returns whether there is anything to say."""
-
-    @abstractmethod
-    def build_message(self, neighbour: str, round_: int) -> Update: ...
-
-    def idle_grace(self, scheduler: Scheduler) -> float:
-        """For how long silence from a neighbour is no sign that something was lost."""
-        return 0.0
+    def _set_verdict(self, verdict: Verdict | None, cause: str) -> None:
+        self.verdict = verdict
+        self.has_stopped = verdict is not None
+        self.context.report("verdict", verdict.outcome if verdict else "none", cause)
 
     @abstractmethod
     def model_output(self) -> ModelOutput | None: ...
 
     @abstractmethod
-    def curve(self) -> Curve | None: ...
+    def _curve(self) -> Curve | None: ...
 
-    def warnings(self) -> tuple[str, ...]:
-        return ()
+    @abstractmethod
+    def _notices(self) -> Iterable[Notice]:
+        """Those that hold only in its present state."""
+
+    def _verdict_number(self) -> int | None:
+        """For a verdict that outlives the tree on which it was reached."""
+        return None
 
     def warm_start(self) -> WarmStart | None:
         return None
+
+    def _counts(self) -> tuple[int, int]:
+        """The nodes that the model pools, and those that the job has."""
+        listed = self.context.assignment.nodes
+        if self.members is None:
+            return 0, listed
+        # Others may have heard of a newcomer first.
+        return len(self.members.ids), max(listed, self.members.expected)
+
+    @property
+    def status(self) -> Status:
+        if self.verdict is None:
+            return "running" if self.members else "waiting"
+        members, expected = self._counts()
+        outcome = self.verdict.outcome
+        return "partial" if outcome == "converged" and members < expected else outcome
+
+    def progress(self, of_links: Progress) -> Progress:
+        verdict = self.verdict
+        members, expected = self._counts()
+        shown = self.model_output()
+        notices = [each for each in self.learner.notices if each.key != EXPOSURE or expected > 1]
+        notices += self._notices()
+        reason = ""
+        if verdict:
+            reason = verdict.reason
+            notices += verdict.notices + (shown.notices if shown else ())
+        if self.status == "partial":
+            reason = f"the model pools {members} of the {expected} nodes"
+        stream = self.row_buffer.learner if self.row_buffer else None
+        curve = stream and curve_of(stream.errors, "row", "mean squared prediction error")
+        counts = self.learner.counts
+        number = self._verdict_number()
+        return replace(
+            of_links,
+            status=self.status,
+            reason=reason,
+            notices=tuple(each.at(self.context.name) for each in notices),
+            parameters=shown.parameters if shown else self.learner.parameters,
+            estimate=shown.estimate if shown else None,
+            details=(shown.details if shown else {}) | (verdict.details if verdict else {}),
+            own=shown.own if shown else {},
+            curve=curve or self._curve(),
+            members=members,
+            epoch=of_links.epoch if number is None else number,
+            root=self.overlay.tree.root if number is None else "",
+            steps=self.steps,
+            rows=counts.rows,
+            skipped=counts.skipped,
+            set_aside=counts.set_aside,
+            skipped_by=counts.by_cause(),
+            mse=stream.recent_error if stream else None,
+        )
+
+
+def roster(context: EngineContext, learner: Learner) -> Totals:
+    """What the answer to every count begins with."""
+    return {
+        "parameters": Same(learner.parameters, "data.features"),
+        "expected": Max(context.assignment.nodes),
+    }
+
+
+def members_in(count: Answer, number: int, assignment: Assignment) -> Members:
+    """`number` is that of the decision that asked."""
+    expected = int(values_of(count.totals).get("expected") or assignment.nodes)
+    return Members(number, tuple(sorted(count.members)), expected)

@@ -1,4 +1,4 @@
-"""The engine of a node with a cost: it steps ADMM, and serves the root's requests in between.
+"""The engine of a node with a cost: it steps ADMM, and serves the root's asks in between.
 
     WAITING --a config, from the root--> STEPPING
     WAITING --a config, from a network that was under way--> RECOVERING
@@ -11,28 +11,29 @@ A step needs only a config. It never waits for the tree, or for any node beyond 
 """
 
 import math
+from collections.abc import Iterable
 from enum import Enum
 from functools import partial
 
 import numpy as np
 
-from node_service.learners.statistics.site_fit import with_site_fit
+from node_service.network.engine import EngineContext
 from node_service.network.link import Link
 from node_service.network.scheduler import Scheduler
 from node_service.solve.admm.iteration import WarmStart
-from node_service.solve.engines.base import Engine, EngineContext
+from node_service.solve.engines.base import LearnerEngine
 from node_service.solve.engines.follower import Follower
-from node_service.solve.engines.learning_curve import distance_curve
 from node_service.solve.engines.responder import Responder
-from node_service.solve.engines.root import RootController
+from node_service.solve.engines.root import RootDriver
 from node_service.solve.engines.solver import LocalSolver
-from node_service.solve.engines.validation import admm_state_fits
 from node_service.solve.history import ThinnedHistory, curve_of
 from node_service.solve.learner import Minimiser, ModelOutput
+from node_service.solve.messages import Probe
 from node_service.solve.row_buffer import RowBuffer
 from protocol.control import Curve
-from protocol.errors import quoted
-from protocol.peer import AdmmState, Array, EvalRequest, TreeState, Update
+from protocol.errors import BadMessageError
+from protocol.notices import Notice
+from protocol.peer import AdmmState, Array, TreeState, Update
 
 # A recovering node waits for a silent neighbour for this many reply timeouts, and for this share
 # of the peer timeout, which leaves it time to connect.
@@ -48,7 +49,7 @@ class Phase(Enum):
     STOPPED = "stopped"
 
 
-class OptimizerEngine(Engine):
+class OptimizerEngine(LearnerEngine):
     learner: Minimiser
 
     def __init__(
@@ -59,11 +60,10 @@ class OptimizerEngine(Engine):
         warm_start: WarmStart | None,
     ) -> None:
         """`warm_start` is where an earlier life of this node had got to."""
-        super().__init__(context, row_buffer)
-        self.learner = learner
+        super().__init__(context, learner, row_buffer)
         run = context.assignment.job.run
         self._lockstep = run.mode == "lockstep"
-        self._solver = solver = LocalSolver(context, learner, warm_start)
+        self._solver = solver = LocalSolver(context, learner, self.has_feed, warm_start)
         self._responder = Responder(context, learner, row_buffer, solver)
         self._follower = Follower(context, learner, self.overlay.decisions, solver, self._responder)
         # Baselines keep other state, which their messages do not give back.
@@ -71,13 +71,13 @@ class OptimizerEngine(Engine):
         self._is_newton = run.method == "newton"
         self._heard: set[str] = set()
         self._reply_timeout = 0.0
-        self._is_closing = False
+        self._has_all_rows = False
         self._has_stepped = False
         # The number of the config under which it last stepped.
         self._stepped_under = 0
         self._has_tree_work = True
         self._models: ThinnedHistory[Array] = ThinnedHistory()
-        self._curve: Curve | None = None
+        self._final_curve: Curve | None = None
         self._final_output: ModelOutput | None = None
 
     @property
@@ -96,7 +96,7 @@ class OptimizerEngine(Engine):
         decisions = self.overlay.decisions
         if are_members_in_doubt:
             decisions.ask_for_count(decisions.latest.number)
-        self._root = RootController(decisions, self.context.assignment, self.learner, epoch)
+        self._root = RootDriver(self.context, self.learner, self._follower, self._solver, epoch)
         if self._solver.iteration:
             self._solver.iteration.relink(neighbours)
         self._has_stepped = False
@@ -117,28 +117,31 @@ class OptimizerEngine(Engine):
         is_stepping = self.phase is Phase.STEPPING
         if self._solver.iteration is None:
             self._reply_timeout = max((link.reply_timeout for link in links), default=0.0)
-        is_streaming = self.row_buffer is not None and not (self._is_closing or self.verdict)
+        is_streaming = self.row_buffer is not None and not (self._has_all_rows or self.verdict)
         if self._lockstep:
             if self.row_buffer and is_streaming and not self._solver.step_limit_reached:
-                row_at = self._row_at()
-                return scheduler.due_while_streaming(
-                    links, round_, spoke_at, self.row_buffer, row_at
-                )
+                return self._row_due(scheduler, links, spoke_at, self.row_buffer)
             return -math.inf
         has_message = any(link.inbox for link in links)
         if self._has_tree_work or (has_message and not is_stepping):
             return -math.inf
         timer_at = min(self._root.wake_at, self._solver.exchange.recover_by)
         if self.row_buffer and is_streaming:
-            row_at = self._row_at()
-            due_at = scheduler.due_while_streaming(links, round_, spoke_at, self.row_buffer, row_at)
+            due_at = self._row_due(scheduler, links, spoke_at, self.row_buffer)
             if due_at == math.inf and self._follower.ask_for_count_if_needed():
                 self._has_tree_work = True  # the feed has ended, or its last rows are uncounted
                 return -math.inf
             return min(due_at, timer_at)
         if is_stepping:
-            return min(scheduler.due(links, round_, spoke_at), timer_at)
+            return min(scheduler.due(links, spoke_at), timer_at)
         return timer_at
+
+    def _row_due(
+        self, scheduler: Scheduler, links: list[Link], spoke_at: float, rows: RowBuffer
+    ) -> float:
+        return scheduler.due_while_streaming(
+            links, spoke_at, self._row_at(), rows.replay, rows.open
+        )
 
     def _row_at(self) -> float:
         if self.row_buffer is None or self._solver.step_limit_reached:
@@ -148,18 +151,17 @@ class OptimizerEngine(Engine):
         return self.row_buffer.ready_at(hold_back=not (self._solver.iteration or self._lockstep))
 
     def idle_grace(self, scheduler: Scheduler) -> float:
-        if self.row_buffer is None or self._is_closing:
+        if self.row_buffer is None or self._has_all_rows:
             return 0.0
-        return scheduler.idle_grace(self.row_buffer)
+        return scheduler.idle_grace(self.row_buffer.replay)
 
-    def on_message(self, neighbour: str, update: Update) -> bool:
-        state = update.tree_state
-        is_news = self.overlay.is_news(neighbour, state)
-        if is_news and not self._on_tree_state(neighbour, state, update.epoch == self._epoch):
-            return False
-        return update.admm is None or self._on_admm_state(neighbour, update.admm)
+    def on_message(self, neighbour: str, update: Update) -> None:
+        if self.overlay.is_news(neighbour, update.tree_state):
+            self._on_tree_state(neighbour, update.tree_state, update.epoch == self._epoch)
+        if update.admm is not None:
+            self._on_admm_state(neighbour, update.admm)
 
-    def _on_tree_state(self, neighbour: str, state: TreeState, is_of_this_epoch: bool) -> bool:
+    def _on_tree_state(self, neighbour: str, state: TreeState, is_of_this_epoch: bool) -> None:
         follower = self._follower
         self._has_tree_work = True
         if neighbour not in self._heard:
@@ -167,28 +169,26 @@ class OptimizerEngine(Engine):
             # The first config needs every node's word, so this network was under way without it.
             if state.config_number and self._solver.iteration is None and self._may_recover:
                 self.overlay.is_recovering = True
-        if state.config and not follower.on_config(state.config):
-            return False
+        if state.config:
+            follower.on_config(state.config)
         follower.adopt_if_due(self._neighbours, self._epoch, 0 if self._lockstep else None)
-        if state.decision and not follower.on_decision(state.decision):
-            return False
-        if state.subtotal and not follower.subtotal_fits(state.subtotal):
-            return False
+        if state.decision:
+            follower.on_decision(state.decision)
         self.overlay.on_message(neighbour, state, is_of_this_epoch)
-        return True
 
-    def _on_admm_state(self, neighbour: str, state: AdmmState) -> bool:
+    def _on_admm_state(self, neighbour: str, state: AdmmState) -> None:
         # An edge message means something only in the coordinates in which it was made.
         iteration = self._solver.iteration_under(state.config_number)
         if iteration is None:
-            return True
-        if not admm_state_fits(state, iteration):
-            return False
+            return
+        if state.edge_message.shape != iteration.edge_message_shape or (
+            state.backup is not None and state.backup.shape != iteration.estimate.shape
+        ):
+            raise BadMessageError("shape")
         if self.overlay.is_recovering:
             self._solver.exchange.on_message_while_recovering(neighbour, state)
         elif not self.verdict:
             self._solver.exchange.on_message(neighbour, state, iteration)
-        return True
 
     def run_round(self, round_: int, now: float) -> bool:
         if self.overlay.is_recovering:
@@ -212,11 +212,11 @@ class OptimizerEngine(Engine):
     def _may_decide(self, round_: int) -> bool:
         if self.overlay.tree.parent is not None:
             return False
-        return self._solver.step_limit_reached or not self._root.is_resting(round_)
+        return self._solver.step_limit_reached or round_ >= self._root.rests_until
 
     def _is_busy(self, is_stepping: bool, can_step: bool) -> bool:
         """Whether a round with no row and no news would be more than an echo."""
-        if self.row_buffer is None or self._is_closing:
+        if self.row_buffer is None or self._has_all_rows:
             return is_stepping
         iteration = self._solver.iteration
         if not (can_step and iteration):
@@ -241,14 +241,14 @@ class OptimizerEngine(Engine):
     def _serve_tree(self, round_: int, now: float) -> bool:
         """Follow, answer and, at the root, decide. Returns whether a neighbour must be told."""
         overlay = self.overlay
-        decisions = overlay.decisions
         lockstep_round = round_ if self._lockstep else None
         is_adopted = self._follower.adopt_if_due(self._neighbours, self._epoch, lockstep_round)
         self._follower.ask_for_count_if_needed()
         self._has_tree_work = not is_adopted
         if is_adopted:
-            if decisions.latest.members is None:
-                overlay.respond(partial(self._responder.respond, decisions.latest))
+            decision = self._follower.decision
+            if decision.members is None:
+                overlay.respond(partial(self._responder.answer, decision))
             # A probe is of the root's estimate, which it must have recovered first.
             if overlay.is_root and self.phase is not Phase.RECOVERING:
                 self._decide(round_, now)
@@ -259,52 +259,41 @@ class OptimizerEngine(Engine):
 
     def _follow_newton(self) -> None:
         """With no ADMM, the root's steps and its estimate are every node's."""
-        latest = self.overlay.decisions.latest
-        iteration = self._solver.iteration_under(latest.config_number)
-        if not (iteration and isinstance(latest.request, EvalRequest)):
+        _, ask, config_number, _ = self._follower.decision
+        iteration = self._solver.iteration_under(config_number)
+        if not (iteration and isinstance(ask, Probe) and iteration.local.accepts(ask)):
             return
-        search = latest.request.search
-        if search and iteration.objective.accepts(latest.request):
-            iteration.estimate = search.point
-            self.steps = max(self.steps, search.steps)
+        if ask.reached is not None:
+            iteration.estimate = ask.reached
+            self.steps = max(self.steps, ask.steps)
             self._note_model()
 
     def _decide(self, round_: int, now: float) -> None:
-        decisions = self.overlay.decisions
-        solver = self._solver
-        before = decisions.latest.number, decisions.config_number
-        iteration = solver.iteration_under(decisions.config_number)
-        self._root.decide(self.overlay.total(), iteration, solver.step_limit_reached, round_, now)
-        if before != (decisions.latest.number, decisions.config_number):
-            self._has_tree_work = self._lockstep or not self._neighbours or self._is_new_config()
-
-    def _is_new_config(self) -> bool:
-        return self._solver.iteration_under(self.overlay.decisions.config_number) is None
+        if self._root.decide(self.overlay.total(), round_, now):
+            is_new_config = not self._solver.iteration_under(self.overlay.decisions.config.number)
+            self._has_tree_work = self._lockstep or not self._neighbours or is_new_config
 
     def _follow_verdict(self) -> None:
-        decisions = self.overlay.decisions
-        verdict = self._follower.verdict()
-        self._is_closing = self._follower.is_closing()
-        self.members = decisions.config.members if decisions.config else None
+        follower = self._follower
+        verdict = follower.verdict()
+        self._has_all_rows = follower.is_under_final_config()
+        self.members = follower.config.members if follower.config else None
         if verdict:
-            self.members = decisions.latest.members
+            self.members = follower.decision.members
         if verdict is self.verdict:
             return
         if verdict:
-            self.context.report(
-                "verdict", verdict.outcome, verdict.reason or "the root verified it"
-            )
+            self._set_verdict(verdict, verdict.reason or "the root verified it")
         else:
-            self.context.report("verdict", "none", "the members or their data have changed")
+            self._set_verdict(None, "the members or their data have changed")
             self._solver.exchange.steps = 0
             self._solver.problem = ""
             self._models = ThinnedHistory()
-        self.verdict = verdict
-        self._curve = None
+        self._final_curve = None
         self._final_output = None
 
     def _take_rows(self, row_buffer: RowBuffer, now: float) -> bool:
-        if self._is_closing or self.verdict:
+        if self._has_all_rows or self.verdict:
             return False
         row_buffer.age(now)
         if self._row_at() > now:
@@ -350,34 +339,32 @@ class OptimizerEngine(Engine):
         model = self._model()
         if iteration is None or model is None or not np.isfinite(model).all():
             return None
-        preconditioner = iteration.config.preconditioner
-        if not (self.verdict and "metrics" in self.verdict.details):
-            return self.learner.present(model, preconditioner)
+        if not (self.verdict and self.verdict.model is not None):
+            return iteration.local.present(model)
         if self._final_output is None:
-            self._final_output = with_site_fit(
-                self.context.name, self.learner, preconditioner, self.verdict
-            )
+            self._final_output = iteration.local.present_verdict(self.verdict)
         return self._final_output
 
-    def curve(self) -> Curve | None:
+    def _curve(self) -> Curve | None:
+        """How far this node was from where it ended, which can be known only once it has."""
         iteration = self._solver.iteration
-        if self._curve is None and self.verdict and iteration:
-            final = self._model()
-            assert final is not None
-            preconditioner = iteration.config.preconditioner
-            self._curve = distance_curve(
-                self._models, final, self.learner, preconditioner
-            ) or curve_of(
+        final = self._model() if self.verdict and self._final_curve is None else None
+        if iteration and final is not None:
+            distances: ThinnedHistory[float] = ThinnedHistory()
+            with np.errstate(all="ignore"):
+                distances.points = [
+                    (step, self.learner.distance(model, final[: len(model)], iteration.local))
+                    for step, model in self._models.points
+                    if 0 < len(model) <= len(final)
+                ]
+            self._final_curve = curve_of(distances, "step", self.learner.distance_name) or curve_of(
                 self._responder.losses, "update", "its rows' least loss under any start so far"
             )
-        return self._curve
+        return self._final_curve
 
-    def warnings(self) -> tuple[str, ...]:
-        config = self.overlay.decisions.config
-        warnings = config.preconditioner.warnings if config and self._is_closing else ()
-        if self._responder.has_shown_a_row and not self.learner.policy:
-            warnings += (
-                f"the rows of node {quoted(self.context.name)} come so slowly that its neighbours "
-                "can work them out from its messages: a --policy would hold them back",
-            )
-        return warnings
+    def _notices(self) -> Iterable[Notice]:
+        config = self._follower.config
+        return config.preconditioner.notices if config and self._has_all_rows else ()
+
+    def _verdict_number(self) -> int | None:
+        return self._follower.decision.number if self.verdict else None

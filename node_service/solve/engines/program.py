@@ -1,51 +1,50 @@
 """The engine of a node whose learner is a program: count the members, then run it in lockstep."""
 
 import math
-from typing import cast
+from collections.abc import Iterable
+from typing import Annotated
 
 import numpy as np
+from msgspec import Meta
 
-from node_service.network.decisions import digest
+from node_service.network.communicator import Communicator, Received, Round, Steps
+from node_service.network.decisions import Members, digest
+from node_service.network.engine import EngineContext
 from node_service.network.fault_injection import Noise
 from node_service.network.link import Link
-from node_service.network.overlay import Overlay
+from node_service.network.overlay import Answer
 from node_service.network.scheduler import Scheduler
-from node_service.solve.engines.base import Engine, EngineContext
-from node_service.solve.engines.validation import SHAPE_ERRORS, stats_fit
-from node_service.solve.history import curve_of
-from node_service.solve.learner import ModelOutput
-from node_service.solve.metric import pool_stats
-from node_service.solve.programs.program import Communicator, Program, Received, Round, Steps
+from node_service.solve.engines.base import NUMERICAL_ERRORS, LearnerEngine, members_in, roster
+from node_service.solve.history import ThinnedHistory, curve_of
+from node_service.solve.learner import ModelOutput, Program
+from node_service.solve.messages import Verdict
 from node_service.solve.row_buffer import RowBuffer
+from protocol.codec import decode, encode
 from protocol.control import Curve
-from protocol.errors import InputError, quoted
-from protocol.peer import (
-    Members,
-    Moments,
-    Preconditioner,
-    Response,
-    SolverConfig,
-    Stats,
-    Termination,
-    Update,
-)
+from protocol.errors import BadMessageError, InputError, quoted
+from protocol.limits import MAX_NODES
+from protocol.notices import Notice
+from protocol.peer import Broadcast, Count, Message, Update
 from protocol.quantization import quantized
 
-# A program pools what it needs for itself, so its statistics and its config carry only the counts.
-_NOTHING = np.zeros(0)
-_NO_MOMENTS = Moments(0, _NOTHING, _NOTHING)
-_NO_PRECONDITIONER = Preconditioner(_NOTHING, _NOTHING, _NOTHING, 1, 0)
 _NOISELESS = "faults.noise did nothing: it acts on ADMM's edge messages, and this job sent none"
 
 
-class ProgramEngine(Engine):
+class _Start(Message, frozen=True):
+    """The root's one decision. A program pools all else that it needs for itself."""
+
+    members: Members
+    height: Annotated[int, Meta(ge=0, le=MAX_NODES)]
+    round: Count
+
+
+class ProgramEngine(LearnerEngine):
     learner: Program
 
     def __init__(
         self, context: EngineContext, learner: Program, row_buffer: RowBuffer | None
     ) -> None:
-        super().__init__(context, row_buffer)
-        self.learner = learner
+        super().__init__(context, learner, row_buffer)
         job = context.assignment.job
         self._noise = (
             Noise(job.faults.noise, job.run.seed, context.name) if job.faults.noise else None
@@ -55,15 +54,17 @@ class ProgramEngine(Engine):
 
     def begin_epoch(self, epoch: int, neighbours: list[str], are_members_in_doubt: bool) -> None:
         """The program starts again. It is the learner that remembers how far it had come."""
-        context = self.context
-        self.overlay = Overlay(context.name, context.incarnation, context.report)
+        self.overlay = self._new_overlay()
         super().begin_epoch(epoch, neighbours, are_members_in_doubt)
         self.overlay.refresh()
         self.verdict = None
-        self._running: tuple[Steps[Termination], Communicator] | None = None
+        self.has_stopped = False
+        self._start: _Start | None = None
+        self._figures: ThinnedHistory[float] = ThinnedHistory()
+        self._running: tuple[Steps[Verdict], Communicator] | None = None
         self._round = Round()
         self._received: Received = {}
-        self._parcels: dict[str, bytes] = {}
+        self._payloads: dict[str, bytes] = {}
 
     def prepare(self, now: float) -> float:
         self._now = now
@@ -80,29 +81,26 @@ class ProgramEngine(Engine):
             return -math.inf
         return self._round.until()
 
-    def on_message(self, neighbour: str, update: Update) -> bool:
+    def on_message(self, neighbour: str, update: Update) -> None:
         if update.program_failure:
-            self._stop(Termination("failed", update.program_failure))
-            return True
+            self._stop(Verdict("failed", update.program_failure))
+            return
         state = update.tree_state
-        if self._running is None:
-            parameters = self.learner.parameters
-            if state.subtotal and not stats_fit(state.subtotal.response, parameters, _NO_MOMENTS):
-                return False
-            self.overlay.decisions.config = self.overlay.decisions.config or state.config
+        if state.config and self._start is None:
+            self._start = decode(state.config.body, _Start)
+            self.overlay.decisions.config = state.config
         self.overlay.on_message(neighbour, state, is_of_this_epoch=True)
-        if update.parcel:
-            self._parcels[neighbour] = update.parcel.data
+        if update.payload:
+            self._payloads[neighbour] = update.payload.data
         data = update.program_data
         if data is not None:
             if self._noise and self._round.edge_messages:
                 data = self._noise(data)
             self._received[neighbour] = data
-        return True
 
     def run_round(self, round_: int, now: float) -> bool:
         if self.verdict is None and self.learner.refusal:
-            self._stop(Termination("failed", self.learner.refusal))
+            self._stop(Verdict("failed", self.learner.refusal))
         elif self.verdict is None and self._running is None:
             self._count_members(round_)
             self.overlay.refresh()
@@ -111,37 +109,29 @@ class ProgramEngine(Engine):
             if any(state.config for state in self.overlay.outgoing.values()):
                 self.overlay.refresh()
         self._received = {}
-        self._parcels = {}
+        self._payloads = {}
         return True
 
     def _count_members(self, round_: int) -> None:
         overlay = self.overlay
         decisions = overlay.decisions
-        overlay.respond(self._pool)
-        stats = overlay.total() if overlay.is_root and decisions.config is None else None
-        if isinstance(stats, Stats):
-            decisions.config = SolverConfig(
-                decisions.next_number(),
-                Members(0, tuple(sorted(stats.member_ids)), stats.expected),
-                _NO_PRECONDITIONER,
-                1.0,
-                start=round_ + stats.height,
-                height=stats.height,
-            )
-        if decisions.config and round_ >= decisions.config.start and self.verdict is None:
-            self._start_program(decisions.config)
+        overlay.respond(self._answer)
+        count = overlay.total() if overlay.is_root and self._start is None else None
+        if count and count.problem:
+            self._stop(Verdict("failed", count.problem))
+        elif count:
+            members = members_in(count, 0, self.context.assignment)
+            self._start = _Start(members, count.height, round_ + count.height)
+            decisions.config = Broadcast(decisions.next_number(), encode(self._start))
+        if self._start and round_ >= self._start.round:
+            self._start_program(self._start)
 
-    def _pool(self, children: list[Response]) -> Stats:
-        context = self.context
-        ids = (digest(context.name, self.learner.data_digest),)
-        own = Stats(ids, 0, self.learner.parameters, _NO_MOMENTS, expected=context.assignment.nodes)
-        stats = pool_stats(context.name, own, cast(list[Stats], children))
-        if stats.problem:
-            self._stop(Termination("failed", stats.problem))
-        return stats
+    def _answer(self) -> Answer:
+        member_id = digest(self.context.name, self.learner.counts.digest)
+        return Answer("membership", roster(self.context, self.learner), (member_id,))
 
-    def _start_program(self, config: SolverConfig) -> None:
-        self.members = members = config.members
+    def _start_program(self, start: _Start) -> None:
+        self.members = members = start.members
         tree = self.overlay.tree
         assignment = self.context.assignment
         count = len(members.ids)
@@ -151,13 +141,14 @@ class ProgramEngine(Engine):
             neighbours=self._neighbours,
             parent=tree.parent,
             children=tree.children(),
-            height=config.height,
+            height=start.height,
             members=count,
             members_digest=digest(members.ids),
             is_whole=count >= max(members.expected, assignment.nodes),
             penalty_scale=assignment.penalty_scale,
             run=assignment.job.run,
             has_history=self._epoch > 0,
+            on_figure=self._figures.note,
         )
         self._running = self.learner.run(comm), comm
         self._resume(None, self._now)
@@ -166,7 +157,7 @@ class ProgramEngine(Engine):
         assert self._running is not None
         program, comm = self._running
         comm.now = now
-        comm.parcels = self._parcels
+        comm.payloads = self._payloads
         comm.pressed_at = math.inf
         before = comm.steps - comm.resumed_steps
         try:
@@ -178,15 +169,17 @@ class ProgramEngine(Engine):
         except StopIteration as end:
             self._stop(end.value)
         except InputError as error:
-            self._stop(Termination("failed", str(error)))
-        except (*SHAPE_ERRORS, KeyError) as error:
+            self._stop(Verdict("failed", str(error)))
+        except BadMessageError as error:
+            reason = f"a neighbour of node {quoted(self.context.name)} sent a bad message"
+            self._stop(Verdict("failed", f"{reason} ({error.reason})"))
+        except (*NUMERICAL_ERRORS, ValueError) as error:  # as `math` raises for an infinity
             reason = f"at node {quoted(self.context.name)}, the local solve failed: {error!r}"
-            self._stop(Termination("failed", reason))
+            self._stop(Verdict("failed", reason))
         self.steps += comm.steps - comm.resumed_steps - before
 
-    def _stop(self, verdict: Termination) -> None:
-        self.verdict = verdict
-        self.context.report("verdict", verdict.outcome, verdict.reason or "the program has ended")
+    def _stop(self, verdict: Verdict) -> None:
+        self._set_verdict(verdict, verdict.reason or "the program has ended")
 
     def build_message(self, neighbour: str, round_: int) -> Update:
         """Programs end in the same round everywhere. Only a failure must be passed on."""
@@ -197,20 +190,17 @@ class ProgramEngine(Engine):
         data = self._round.outgoing.get(neighbour)
         if data is not None and self._round.edge_messages:
             data = quantized(data, self.context.assignment.job.run.quantize)
-        parcel = self._round.parcels.get(neighbour)
-        return Update(self._epoch, round_, state, program_data=data, parcel=parcel)
+        payload = self._round.payloads.get(neighbour)
+        return Update(self._epoch, round_, state, program_data=data, payload=payload)
 
     def model_output(self) -> ModelOutput | None:
         with np.errstate(all="ignore"):
             shown = self.learner.model_output()
         return shown if shown and np.isfinite(shown.estimate).all() else None
 
-    def curve(self) -> Curve | None:
-        if self._running is None:
-            return None
-        return curve_of(self._running[1].history, "step", self.learner.figure)
+    def _curve(self) -> Curve | None:
+        return curve_of(self._figures, "step", self.learner.figure)
 
-    def warnings(self) -> tuple[str, ...]:
+    def _notices(self) -> Iterable[Notice]:
         if self.verdict and self._noise and not self._has_stepped_admm:
-            return (*self.learner.warnings(), _NOISELESS)
-        return self.learner.warnings()
+            yield Notice("noise", _NOISELESS)

@@ -1,47 +1,41 @@
-"""A node's own responses to the root's requests, added to those of its children."""
+"""A node's own answers to the root's asks."""
 
-from typing import cast
+from functools import cache
+from typing import NamedTuple
 
-import numpy as np
-from msgspec.structs import replace
-
-from node_service.learners.statistics.summary import summariser, summary_sums
-from node_service.learners.statistics.supervised import Supervised
-from node_service.network.decisions import digest
-from node_service.network.totals import NO_SUMS, pool_responses
-from node_service.solve.admm.iteration import Iteration
-from node_service.solve.cross_validation import respond_to_folds
-from node_service.solve.engines.base import EngineContext
+from node_service.network.decisions import Members, digest
+from node_service.network.engine import EngineContext
+from node_service.network.overlay import Answer
+from node_service.network.totals import Max, PerKey, Totals
+from node_service.privacy.disclosure import EXPOSURE
+from node_service.solve.engines.base import NUMERICAL_ERRORS, roster
 from node_service.solve.engines.solver import LocalSolver
-from node_service.solve.engines.validation import request_fits
 from node_service.solve.history import ThinnedHistory
-from node_service.solve.learner import Minimiser
-from node_service.solve.metric import metric_kind, pool_stats
+from node_service.solve.learner import LocalFit, MetricKind, Minimiser
+from node_service.solve.messages import Ask, CountRows, Verdict
+from node_service.solve.metric import metric_kind
 from node_service.solve.row_buffer import RowBuffer
 from protocol.errors import InputError, quoted
-from protocol.peer import (
-    Array,
-    Decision,
-    EvalRequest,
-    Evaluation,
-    FoldRequest,
-    Moments,
-    Preconditioner,
-    Response,
-    Stats,
-    StatsRequest,
-    SummaryRequest,
-    Sums,
-)
+from protocol.notices import NODE, Notice
+
+
+class Decision(NamedTuple):
+    """What the root asks of the network, or its verdict. The highest number holds."""
+
+    number: int
+    request: Ask | Verdict
+    # The number of the solver config that was in force.
+    config_number: int = 0
+    # For a verdict: whose it is.
+    members: Members | None = None
 
 
 class Responder:
-    """Works out this node's response once for each decision.
+    """Works out this node's answer once for each decision.
 
     Attributes:
         member_id: The digest of this node's name and data. For a stream, as last counted.
-        losses: For clustering, the least loss on its rows so far, by update.
-        has_shown_a_row: Whether two of a stream's counts have differed by a single row.
+        losses: For a learner with its own search, the least loss on its rows so far, by update.
     """
 
     def __init__(
@@ -51,29 +45,28 @@ class Responder:
         row_buffer: RowBuffer | None,
         solver: LocalSolver,
     ) -> None:
-        self.member_id = digest(context.name, learner.data_digest)
+        self.member_id = digest(context.name, learner.counts.digest)
         self.losses: ThinnedHistory[float] = ThinnedHistory()
         self._context = context
         self._learner = learner
         self._row_buffer = row_buffer
         self._solver = solver
-        self._metric_kind = metric_kind(context.assignment.job.run, learner)
-        # By whether they are in full. A stream's are kept only for their shapes.
-        self._moments = {False: learner.moments(self._metric_kind)}
+        self._metric = metric_kind(context.assignment.job.run, learner)
+        # A table's do not change. They are first made while the nodes are still connecting.
+        self._moments = learner.moments if row_buffer else cache(learner.moments)
+        self._moments(self._metric)
         self._counted: object = None
         self._rows_counted = -1
-        self.has_shown_a_row = False
-        self._own: tuple[int, Response] | None = None
+        self._own: tuple[int, Answer] | None = None
         self._evaluations = 0
-
-    def moments_like(self, request: StatsRequest) -> Moments:
-        if request.full not in self._moments:
-            self._moments[request.full] = self._learner.moments("full")
-        return self._moments[request.full]
 
     def _stream_state(self, row_buffer: RowBuffer) -> tuple[int, bool, str]:
         is_open = row_buffer.open and not self._solver.step_limit_reached
-        return self._learner.rows, is_open, row_buffer.learner.problem or self._solver.problem
+        return (
+            self._learner.counts.rows,
+            is_open,
+            row_buffer.learner.problem or self._solver.problem,
+        )
 
     def has_news(self) -> bool:
         """Whether a stream's data is no longer what it was when last counted."""
@@ -82,89 +75,76 @@ class Responder:
     def has_answered(self, decision: Decision) -> bool:
         return self._own is not None and self._own[0] == decision.number
 
-    def respond(self, decision: Decision, children: list[Response]) -> Response | None:
+    def answer(self, decision: Decision) -> Answer | None:
         """None if this node cannot answer that decision."""
-        if not self.has_answered(decision):
-            response = self._own_response(decision)
-            if response is None:
+        if self._own and self.has_answered(decision):
+            return self._own[1]
+        ask = decision.request
+        assert isinstance(ask, Ask)
+        if isinstance(ask, CountRows):
+            answer = self._count("full" if ask.full else self._metric)
+        else:
+            iteration = self._solver.iteration_under(decision.config_number)
+            if iteration is None or self.member_id not in iteration.config.members.ids:
                 return None
-            self._own = decision.number, response
-        assert self._own is not None
-        own = self._own[1]
-        if isinstance(own, Stats):
-            return pool_stats(self._context.name, own, cast(list[Stats], children))
-        return pool_responses([own, *children])
+            if not iteration.local.fits(ask):
+                return None
+            answer = self._evaluate(ask, iteration.local)
+        self._own = decision.number, answer
+        return answer
 
-    def _own_response(self, decision: Decision) -> Response | None:
-        request = decision.request
-        if isinstance(request, StatsRequest):
-            return self._stats(request)
-        iteration = self._solver.iteration_under(decision.config_number)
-        if iteration is None or self.member_id not in iteration.config.members.ids:
-            return None
-        if not request_fits(request, self._learner, iteration):
-            return None
-        preconditioner = iteration.config.preconditioner
-        if isinstance(request, EvalRequest):
-            return self._evaluation(request, iteration)
-        if isinstance(request, SummaryRequest):
-            assert request.verdict.model is not None
-            return self._summary(request.verdict.model, preconditioner, request.edges)
-        learner = self._learner.under(preconditioner)
-        if isinstance(request, FoldRequest) and isinstance(learner, Supervised):
-            return respond_to_folds(learner, iteration.config, request)
-        return None
+    def _count(self, metric: MetricKind) -> Answer:
+        learner = self._learner
+        is_open = False
+        problem = learner.refusal
+        if self._row_buffer:
+            is_open, problem = self._count_stream(self._row_buffer)
+        if problem:
+            return Answer("membership", {}, (self.member_id,), problem)
+        totals = roster(self._context, learner) | {"open": Max(int(is_open))}
+        return Answer(
+            CountRows.kind, totals | learner.needs() | self._moments(metric), (self.member_id,)
+        )
 
-    def _summary(
-        self, model: Array, preconditioner: Preconditioner, edges: Array | None = None
-    ) -> Sums:
-        learner = summariser(self._learner, preconditioner)
-        return summary_sums(learner, model, preconditioner, edges) if learner else NO_SUMS
-
-    def _stats(self, request: StatsRequest) -> Stats:
+    def _count_stream(self, row_buffer: RowBuffer) -> tuple[bool, str]:
+        """Whether more rows may come, and why it cannot go on, if it cannot."""
         name = self._context.name
-        parameters = self._learner.parameters
-        expected = self._context.assignment.nodes
-        if self._row_buffer is None:
-            moments = self.moments_like(request)
-            refusal = self._learner.refusal
-            return Stats((self.member_id,), 0, parameters, moments, False, refusal, expected)
-        is_paced = not self._row_buffer.replay or self._row_buffer.rate
-        if is_paced and expected > 1 and self._learner.rows == self._rows_counted + 1:
-            self.has_shown_a_row = True
-        self._rows_counted = self._learner.rows
-        self._counted = self._stream_state(self._row_buffer)
+        self._counted = rows, is_open, problem = self._stream_state(row_buffer)
+        is_paced = not row_buffer.replay or row_buffer.rate
+        has_neighbours = self._context.assignment.nodes > 1
+        is_one_more = rows == self._rows_counted + 1
+        if is_paced and has_neighbours and is_one_more and not self._learner.setup.policy:
+            text = (
+                f"the rows of {NODE} come so slowly that its neighbours can work them out from "
+                "its messages: a --policy would hold them back"
+            )
+            self._learner.notices.set(Notice(EXPOSURE, text))
+        self._rows_counted = rows
         self.member_id = digest(name, self._context.incarnation, self._counted)
-        _, is_open, problem = self._counted
-        if self._row_buffer.learner.problem:
-            problem = f"at node {quoted(name)}, {problem}"
-        moments = self._learner.moments("full" if request.full else self._metric_kind)
-        return Stats((self.member_id,), 0, parameters, moments, is_open, problem, expected)
+        return (
+            is_open,
+            f"at node {quoted(name)}, {problem}" if row_buffer.learner.problem else problem,
+        )
 
-    def _evaluation(self, request: EvalRequest, iteration: Iteration) -> Evaluation:
+    def _evaluate(self, ask: Ask, local: LocalFit) -> Answer:
         solver = self._solver
-        objective = iteration.objective
+        objective = local.objective
+        totals: Totals = {}
         try:
-            evaluation = objective.respond(request)
-        except (InputError, np.linalg.LinAlgError) as error:
+            totals = local.answer(ask)
+        except (InputError, *NUMERICAL_ERRORS) as error:
             solver.fail(error)
-            gradient = np.zeros(0 if request.clusters else len(request.point))
-            evaluation = Evaluation(0.0, gradient, non_finite=True)
+        if solver.problem:
+            return Answer(ask.kind, {}, problem=solver.problem)
         self._evaluations += 1
         if objective.least_loss is not None:
             self.losses.note(self._evaluations, objective.least_loss)
-        capped = ""
+        capped = {}
         if objective.capped_loop:
             node = quoted(self._context.name)
-            capped = f"at node {node}, {objective.capped_loop} reached its cap"
+            capped[""] = f"at node {node}, {objective.capped_loop} reached its cap"
             objective.capped_loop = ""
-        summary = None
-        if request.wants_summary:
-            summary = self._summary(objective.model(request.point), iteration.config.preconditioner)
-        return replace(
-            evaluation,
-            summary=summary,
-            step_limit_reached=solver.step_limit_reached,
-            problem=solver.problem,
-            capped=capped,
+        has_steps_left = Max(int(not solver.step_limit_reached))
+        return Answer(
+            ask.kind, totals | {"capped": PerKey(capped), "has steps left": has_steps_left}
         )

@@ -1,345 +1,279 @@
-"""The root's part: what to ask the network next.
+"""The root's part: it counts the members, and drives `fit` over the tree.
 
-While rows may still come, it counts the members and their data whenever a node has news, and
-renews the preconditioner. Once all the rows are in, it makes a closing solver config, and probes
-until there is a verdict. If the curvature changes, it rescales the preconditioner. If ADMM cannot
-finish, it pauses ADMM and takes Newton steps itself. A cross-validation comes before the probes,
-and the sum for metrics and standard errors after them.
-
-All that it must not forget is in the decisions, which the other nodes keep too. So a root that has
-restarted, or a new one, goes on from the request that is pending.
+While rows may still come, it counts again whenever a node has news, and renews the config. Once
+all the rows are in, it runs the fit. It begins again whenever the members or their data change, or
+another root has decided something. It then goes on from the decision that is pending, if it can.
 """
 
 import math
+from collections.abc import Generator
+from typing import TypeAlias, TypeVar
 
 from msgspec.structs import replace
 
-from node_service.learners import learner_settings
-from node_service.learners.statistics.inference import unverified, withheld
-from node_service.learners.statistics.summary import summarised, summariser
-from node_service.network.decisions import Decisions
+from node_service.network.engine import EngineContext
+from node_service.network.overlay import Answer
+from node_service.network.totals import Totals, values_of
 from node_service.solve.admm.iteration import Iteration
-from node_service.solve.configs import ConfigMaker
-from node_service.solve.cross_validation import (
-    CrossValidation,
-    Validating,
-    is_validating,
-    with_choice,
-)
-from node_service.solve.learner import Minimiser
-from node_service.solve.objective import RootIteration
-from node_service.solve.stopping.criterion import StoppingTest
-from node_service.solve.stopping.monitor import Handover, Monitor
-from node_service.solve.stopping.newton_search import NewtonSearch
-from node_service.solve.stopping.pacing import ProbePacing
-from node_service.solve.stream import StreamLearner
-from protocol.control import Assignment
-from protocol.errors import InputError
-from protocol.peer import (
-    EvalRequest,
-    Evaluation,
-    FoldRequest,
-    FoldResponse,
-    Members,
-    PenaltyPath,
-    Request,
-    Response,
-    SearchState,
-    SolverConfig,
-    Stats,
-    StatsRequest,
-    SummaryRequest,
-    Sums,
-    Termination,
-)
+from node_service.solve.engines.base import NUMERICAL_ERRORS, members_in
+from node_service.solve.engines.follower import Follower
+from node_service.solve.engines.solver import LocalSolver
+from node_service.solve.fit import Pause, fit
+from node_service.solve.learner import LocalFit, Minimiser, weight_of
+from node_service.solve.messages import Ask, CountRows, Pending, SolverConfig, Verdict
+from node_service.solve.metric import link_penalty, metric_kind
+from node_service.solve.stream import Stream
+from protocol.errors import BadMessageError, InputError
+from protocol.peer import Array
 
+T = TypeVar("T")
+# Each `yield` waits for the next call of `RootDriver.decide`.
+Waiting: TypeAlias = Generator[None, None, T]
 # A stream's news waits for the next count for at most so many rounds, or seconds.
 _ROUNDS_BETWEEN_COUNTS = 50
 _SECONDS_BETWEEN_COUNTS = 0.5
-_NO_ROWS = "no node has a usable row: each lacks a value or has no weight"
+# Probes are at most this many rounds apart. A local solve could otherwise fail unheard.
+_MOST_ROUNDS_BETWEEN_PROBES = 100
 
 
-class RootController:
-    """Makes the decisions of one epoch, at the node that is its root.
+class _MembersChangedError(Exception):
+    pass
+
+
+class RootDriver:
+    """Makes the decisions of one epoch, at the node that is its root. It is a fit's `Driver`.
 
     Attributes:
         wake_at: When `decide` should be called again, even if no message has come.
+        rests_until: Before this round, it only waits for ADMM to go on.
     """
 
     def __init__(
-        self, decisions: Decisions, assignment: Assignment, learner: Minimiser, epoch: int
-    ) -> None:
-        self.wake_at = math.inf
-        self._decisions = decisions
-        self._assignment = assignment
-        self._learner = learner
-        self._epoch = epoch
-        self._run = assignment.job.run
-        self._configs = ConfigMaker(decisions, assignment, learner, epoch)
-        self._pacing = ProbePacing()
-        self._round = 0
-        self._counted_in = 0
-        # The decision that this root is on.
-        self._followed: int | None = None
-        self._monitor: Monitor | None = None
-        self._handover = Handover.FROM_ESTIMATE
-        self._root_iteration: RootIteration | None = None
-        self._newton: NewtonSearch | None = None
-        self._validating: Validating | None = None
-
-    def is_resting(self, round_: int) -> bool:
-        """Whether it only waits for the round of its next probe."""
-        return round_ < self._pacing.due_in and self._pacing.judged == self._decisions.latest.number
-
-    def decide(
         self,
-        total: Response | None,
-        iteration: Iteration | None,
-        is_pressing: bool,
-        round_: int,
-        now: float,
+        context: EngineContext,
+        learner: Minimiser,
+        follower: Follower,
+        solver: LocalSolver,
+        epoch: int,
     ) -> None:
-        """Make the next decision or config, if one is due.
-
-        Args:
-            total: The whole network's response to the latest decision, if it has come.
-            iteration: This node's ADMM under the latest config, if it can use that config.
-            is_pressing: Whether this node has used up its steps.
-            round_: This node's round.
-            now: The time.
-        """
-        self._round = round_
-        decisions = self._decisions
-        latest = decisions.latest
-        config = decisions.config
-        is_counting = isinstance(latest.request, StatsRequest)
-        if config and iteration and config.closing and self._configs.unprobed == config.number:
-            self._first_probe(config, iteration)
-        elif is_counting and not (config and config.members.counted_by == latest.number):
-            self._count(total, iteration, now)
-        elif latest.members:
-            if not (decisions.is_current(latest.members) and self._is_of_this_config()):
-                self._request_count()
-        elif config and not config.closing:
-            self._count_again_if_due(now)
-        elif not (config and iteration and decisions.is_current(config.members)):
-            self._request_count()
-        elif is_counting:
-            self._configs.unprobed = config.number
-            self._first_probe(config, iteration)
-        elif not self._is_of_this_config():
-            self._request_count()
-        elif isinstance(total, FoldResponse):
-            self._validate(total, config, iteration)
-        elif isinstance(total, Sums):
-            assert isinstance(latest.request, SummaryRequest)
-            self._after_summary(latest.request, total, config)
-        elif isinstance(total, Evaluation):
-            pacing = self._pacing
-            if pacing.judged != latest.number:
-                self._after_evaluation(total, config, iteration)
-            if pacing.judged == latest.number and (is_pressing or round_ >= pacing.due_in):
-                self._probe(EvalRequest(iteration.estimate))
-
-    def _is_of_this_config(self) -> bool:
-        return self._decisions.latest.config_number == self._decisions.config_number
-
-    def _request_count(self, full: bool = False) -> None:
-        self._counted_in = self._round
         self.wake_at = math.inf
-        self._root_iteration = None
-        if not full:
-            self._monitor = None
-        self._decisions.decide(StatsRequest(full))
+        self.rests_until = 0.0
+        self._context = context
+        self._job = context.assignment.job
+        self._learner = learner
+        self._follower = follower
+        self._decisions = follower.decisions
+        self._solver = solver
+        self._epoch = epoch
+        self._leading = self._lead()
+        # The numbers of the decision and the config as it left them.
+        self._left: tuple[int, int] | None = None
+        # The number of the count on which its work rests. None while a stream's rows still come.
+        self._counted_by: int | None = None
+        # The rounds in which it last did each of these.
+        self._counted_in = self._issued_in = self._asked_in = self._judged_in = 0
 
-    def _count_again_if_due(self, now: float) -> None:
-        decisions = self._decisions
-        if decisions.count_needed <= decisions.latest.number and self._followed is not None:
-            return
-        # In lockstep the clock decides nothing, so that a replay is the same every time.
-        if self.wake_at == math.inf and self._run.mode == "arrival":
-            self.wake_at = now + _SECONDS_BETWEEN_COUNTS
-        # Early on the data doubles quickly, and the preconditioner must keep up.
-        gap = min(_ROUNDS_BETWEEN_COUNTS, 1 + self._counted_in)
-        if self._round - self._counted_in >= gap or now >= self.wake_at:
-            self._request_count()
+    def decide(self, total: Answer | None, round_: int, now: float) -> bool:
+        """Make the next decision or config, if one is due. Returns whether it has.
 
-    def _count(self, stats: Response | None, iteration: Iteration | None, now: float) -> None:
-        """Turn the members' statistics into a solver config."""
+        `total` is the whole network's answer to the latest decision, if it has come.
+        """
+        self._total = total
+        self._round = round_
+        self._now = now
         decisions = self._decisions
-        latest = decisions.latest
-        is_stream = isinstance(self._learner, StreamLearner)
-        is_outdated = decisions.count_needed > latest.number
-        if is_outdated and not is_stream:
-            self._request_count()
-            return
-        if not isinstance(stats, Stats):
-            return
-        members = Members(latest.number, tuple(sorted(stats.member_ids)), stats.expected)
-        self._followed = latest.number
-        # Rows read before a stream's first config have yet to be stepped on.
-        is_live = stats.open or (is_stream and (decisions.config is None or is_outdated))
-        if stats.problem:
-            self._fail(stats.problem, members)
-        elif stats.moments.weight:
+        before = decisions.latest.number, decisions.config.number
+        is_outdated = self._counted_by is not None and decisions.count_needed > self._counted_by
+        if before != self._left or is_outdated:
+            self._leading = self._lead()
+        next(self._leading)
+        self._left = decisions.latest.number, decisions.config.number
+        return self._left != before
+
+    @property
+    def config(self) -> SolverConfig | None:
+        config = self._follower.config
+        return config if config and config.members.ids == self._members.ids else None
+
+    @property
+    def local(self) -> LocalFit:
+        return self._iteration.local
+
+    @property
+    def estimate(self) -> Array:
+        return self._iteration.estimate
+
+    @property
+    def rounds_under_config(self) -> int:
+        return self._round - self._issued_in
+
+    @property
+    def _iteration(self) -> Iteration:
+        assert self._solver.iteration is not None
+        return self._solver.iteration
+
+    def _lead(self) -> Waiting[None]:
+        self.wake_at = math.inf
+        self.rests_until = 0.0
+        self._counted_by = None
+        while not self._has_current_verdict():
             try:
-                self._issue(self._configs.for_count(stats, members, is_live), iteration)
-            except InputError as error:
-                self._fail(str(error), members)
-            if is_live and not stats.open:
-                self._followed = None
-        elif stats.open or is_outdated:
-            self._count_again_if_due(now)
+                self._follower.decide((yield from self._run_fit()), self._members)
+            except _MembersChangedError:
+                self._decisions.ask_for_count(self._follower.decision.number)
+            except (InputError, BadMessageError, *NUMERICAL_ERRORS) as error:
+                is_ours = isinstance(error, InputError)
+                reason = str(error) if is_ours else f"the root's solve failed: {error!r}"
+                # Rows that came while this was decided do not put it out of date.
+                members = replace(self._members, counted_by=self._decisions.next_number())
+                self._follower.decide(Verdict("failed", reason), members)
+        while True:
+            yield
+
+    def _has_current_verdict(self) -> bool:
+        decision = self._follower.decision
+        if decision.members is None or not self._decisions.is_current(decision.members):
+            return False
+        self._counted_by = decision.members.counted_by
+        return decision.config_number == self._decisions.config.number
+
+    def _run_fit(self) -> Waiting[Verdict]:
+        counted = pending = None
+        if config := self._config_to_resume():
+            self._members = config.members
+            self._height = config.height
+            self._counted_by = config.members.counted_by
+            ask = self._follower.decision.request
+            if isinstance(ask, CountRows):
+                yield from self._await_estimates(config)
+            elif isinstance(ask, Ask):
+                pending = Pending(ask, (yield from self._await_total()))
         else:
-            self._fail(_NO_ROWS, members)
-
-    def _issue(self, draft: SolverConfig, iteration: Iteration | None) -> None:
-        self._configs.issue(draft, iteration, self._round)
-
-    def _fail(self, reason: str, members: Members) -> None:
-        """Rows that came while this was decided do not put it out of date."""
-        members = replace(members, counted_by=self._decisions.next_number())
-        self._decisions.decide(Termination("failed", reason), members)
-
-    def _first_probe(self, config: SolverConfig, iteration: Iteration) -> None:
-        # In lockstep a probe of the first estimates would be wasted.
-        is_lockstep = self._run.mode == "lockstep" and config.epoch == self._epoch
-        if is_lockstep and config.stepping and self._round < config.start + config.height:
-            return
-        self._configs.unprobed = 0
-        if is_validating(config.path):
-            self._validate(None, config, iteration)
-        else:
-            self._probe(self._begin(config, iteration, None) or EvalRequest(iteration.estimate))
-
-    def _validate(
-        self, response: FoldResponse | None, config: SolverConfig, iteration: Iteration
-    ) -> None:
-        """Begin the cross-validation under this config, or go on with it after a response."""
-        latest = self._decisions.latest
+            counted = yield from self._count_until_final()
+        fitting = fit(self._learner, self._job, self, counted, pending)
         try:
-            if response and self._validating and self._followed == latest.number:
-                self._probe(self._validating.send(response))
-            else:
-                pending = latest.request if response else None
-                assert isinstance(pending, FoldRequest | None)
-                self._validating = CrossValidation(self._learner, config, self._run).run(pending)
-                self._probe(next(self._validating))
+            order = next(fitting)
+            while True:
+                order = fitting.send((yield from self._carry_out(order)))
         except StopIteration as end:
-            self._follow_path(end.value, config, iteration)
-        except InputError as error:
-            self._fail(str(error), config.members)
+            verdict: Verdict = end.value
+        return verdict
 
-    def _follow_path(self, path: PenaltyPath, config: SolverConfig, iteration: Iteration) -> None:
-        try:
-            self._issue(self._configs.for_path(config, path), iteration)
-        except InputError as error:
-            self._fail(str(error), config.members)
-
-    def _begin(
-        self, config: SolverConfig, iteration: Iteration, pending: EvalRequest | None
-    ) -> EvalRequest | None:
-        """Prepare to judge probes under this config. Returns a root iteration's first probe."""
-        objective = iteration.objective
-        search: SearchState | None = pending.search if pending else None
-        self._newton = None
-        self._root_iteration = objective.root_iteration(self._run, search)
-        if self._root_iteration:
-            return next(self._root_iteration)
-        names = self._learner.parameter_names(config.preconditioner)
-        lowest_cost = self._monitor.test.lowest_cost if self._monitor else math.inf
-        tolerance = self._run.tolerance
-        test = StoppingTest(objective, config.preconditioner, tolerance, names, lowest_cost)
-        if config.stepping:
-            self._monitor = self._monitor or Monitor(test, self._assignment.job)
-            self._monitor.test = test
+    def _config_to_resume(self) -> SolverConfig | None:
+        """That in force, if the latest decision belongs to a fit that is under way on it."""
+        follower = self._follower
+        config = follower.config
+        if config is None or follower.is_counting or follower.decision.members:
             return None
-        most_steps = self._run.max_steps if self._run.method == "newton" else None
-        self._newton = newton = NewtonSearch(test, self._learner.penalty_advice, most_steps)
-        newton.wants_summary = summariser(self._learner, config.preconditioner) is not None
-        if pending and search:
-            self._root_iteration = newton.resume(pending)
+        is_its_count = config.members.counted_by == follower.decision.number
+        is_its_own = is_its_count or follower.decision.config_number == config.number
+        return config if is_its_own and follower.is_under_final_config() else None
+
+    def _count_until_final(self) -> Waiting[Totals]:
+        """The totals of the first count after which no more rows can come."""
+        follower = self._follower
+        has_feed = isinstance(self._learner, Stream)
+        is_pending = follower.is_counting and follower.decision.request == CountRows()
+        if not is_pending or (self._has_news() and not has_feed):
+            yield from self._ask_for_count(CountRows())
+        while True:
+            self._counted_by = None if has_feed else follower.decision.number
+            totals = yield from self._await_total()
+            is_open = values_of(totals)["open"]
+            has_rows = weight_of(totals) > 0
+            # Rows read before a stream's first config have yet to be stepped on.
+            is_unstepped = has_feed and has_rows and follower.config is None
+            if not (is_open or is_unstepped or self._has_news()):
+                self._counted_by = follower.decision.number
+                return totals
+            if has_rows:
+                metric = metric_kind(self._job.run, self._learner)
+                agreement = self._learner.agree_for_now(totals, metric)
+                yield from self._issue(SolverConfig(agreement, is_final=False))
+            while is_open and not self._has_news():
+                yield
+            yield from self._await_next_count()
+            yield from self._ask_for_count(CountRows())
+
+    def _has_news(self) -> bool:
+        return self._decisions.count_needed > self._follower.decision.number
+
+    def _await_next_count(self) -> Waiting[None]:
+        # Early on the data doubles quickly, and the preconditioner must keep up.
+        due_in = self._counted_in + min(_ROUNDS_BETWEEN_COUNTS, 1 + self._counted_in)
+        while self._round < due_in and self._now < self.wake_at:
+            # In lockstep the clock decides nothing, so that a replay is the same every time.
+            if self.wake_at == math.inf and self._job.run.mode == "arrival":
+                self.wake_at = self._now + _SECONDS_BETWEEN_COUNTS
+            yield
+        self.wake_at = math.inf
+
+    def _ask_for_count(self, ask: CountRows) -> Waiting[None]:
+        self._counted_in = self._round
+        self._follower.decide(ask)
+        yield
+
+    def _await_total(self) -> Waiting[Totals]:
+        while self._total is None:
+            yield
+        decision = self._follower.decision
+        if isinstance(decision.request, CountRows):
+            self._members = members_in(self._total, decision.number, self._context.assignment)
+            self._height = self._total.height
+        if self._total.problem:
+            raise InputError(self._total.problem)
+        return self._total.totals
+
+    def _carry_out(self, order: Ask | SolverConfig | Pause) -> Waiting[Totals]:
+        if isinstance(order, Ask):
+            members = self._members
+            self._asked_in = self._round
+            self._follower.decide(order)
+            yield
+            totals = yield from self._await_total()
+            if self._members.ids != members.ids:
+                raise _MembersChangedError
+            return totals
+        if isinstance(order, Pause):
+            yield from self._pause(order.probes_to_go)
         else:
-            is_warm = self._handover is Handover.FROM_ESTIMATE
-            self._root_iteration = newton.run(iteration.estimate if is_warm else None)
-        return next(self._root_iteration)
+            self._judged_in = self._round
+            yield from self._issue(order)
+            yield from self._await_estimates(self._iteration.config)
+        return {}
 
-    def _probe(self, request: Request) -> None:
-        self._decisions.decide(request)
-        self._followed = self._decisions.latest.number
-        self._pacing.on_probe(self._round)
+    def _pause(self, probes_to_go: float) -> Waiting[None]:
+        """A probe costs more than a step, so the next is put half the way to the answer."""
+        rounds_to_go = probes_to_go * max(self._round - self._judged_in, 1)
+        pause = min(rounds_to_go / 2 - (self._round - self._asked_in), _MOST_ROUNDS_BETWEEN_PROBES)
+        self._judged_in = self._round
+        self.rests_until = self._round + pause
+        while self._round < self.rests_until and not self._solver.step_limit_reached:
+            yield
+        self.rests_until = 0.0
 
-    def _after_evaluation(
-        self, evaluation: Evaluation, config: SolverConfig, iteration: Iteration
-    ) -> None:
-        latest = self._decisions.latest
-        assert isinstance(latest.request, EvalRequest)
-        if evaluation.problem:
-            self._fail(evaluation.problem, config.members)
-            return
-        if self._followed != latest.number:  # another root asked, or this one before a restart
-            self._monitor = None
-            if first := self._begin(config, iteration, latest.request):
-                self._probe(first)
-                return
-        if self._root_iteration:
-            try:
-                self._probe(self._root_iteration.send(evaluation))
-            except StopIteration as end:
-                self._conclude(end.value, config)
-            return
-        assert self._monitor is not None
-        outcome = self._monitor.check(latest.request.point, evaluation)
-        if isinstance(outcome, Termination):
-            self._conclude(outcome, config)
-        elif outcome:
-            self._hand_over(outcome, config, iteration)
-        else:
-            self._go_on(self._monitor, evaluation, config, iteration)
-        self._pacing.on_judgement(self._round)
+    def _issue(self, draft: SolverConfig) -> Waiting[None]:
+        """`decide` is next called once this node has adopted it."""
+        iteration = self._solver.iteration_under(self._decisions.config.number)
+        count = len(self._members.ids)
+        scale = self._context.assignment.penalty_scale
+        self._issued_in = self._round
+        config = replace(
+            draft,
+            number=self._decisions.next_number(),
+            members=self._members,
+            penalty=link_penalty(self._job.run, draft.preconditioner, count, scale),
+            epoch=self._epoch,
+            # Nodes that step must all switch in one round. Others switch as it reaches them.
+            start=self._round + max(self._height, 1) if draft.stepping else 0,
+            height=self._height,
+            model=iteration.objective.model(iteration.estimate) if iteration else None,
+        )
+        self._follower.issue(config)
+        yield
 
-    def _go_on(
-        self, monitor: Monitor, evaluation: Evaluation, config: SolverConfig, iteration: Iteration
-    ) -> None:
-        may_rescale = self._configs.may_rescale(config, self._round)
-        if may_rescale and (draft := self._configs.for_curvature(config, evaluation, iteration)):
-            self._issue(draft, iteration)
-            return
-        # The curvature is looked at as soon as the preconditioner may follow it.
-        is_watching = config.preconditioner.follows_curvature and not may_rescale
-        probes_to_go = 0.0 if is_watching else monitor.probes_to_go
-        self._pacing.pause(self._decisions.latest.number, probes_to_go, self._round)
-
-    def _hand_over(self, handover: Handover, config: SolverConfig, iteration: Iteration) -> None:
-        self._handover = handover
-        if self._configs.metric_kind == "full":
-            self._issue(self._configs.for_newton_steps(config), iteration)
-        else:
-            self._request_count(full=True)
-
-    def _conclude(self, verdict: Termination, config: SolverConfig) -> None:
-        if not config.stepping and self._run.metric not in ("auto", "full"):
-            warning = (
-                f'run.metric = "{self._run.metric}" could not reach or verify the answer, '
-                "so the nodes finished with the full metric"
-            )
-            verdict = replace(verdict, warnings=(warning, *verdict.warnings))
-        verdict = with_choice(verdict, learner_settings(self._assignment.job), config.path)
-        if summariser(self._learner, config.preconditioner) is None:
-            self._decisions.decide(verdict, config.members)
-        elif verdict.model is None:  # each node keeps its own estimate
-            details = verdict.details | withheld(unverified(verdict))
-            self._decisions.decide(replace(verdict, details=details), config.members)
-        elif self._newton and self._newton.summary:
-            self._after_summary(SummaryRequest(verdict), self._newton.summary, config)
-        else:
-            self._probe(SummaryRequest(verdict))
-
-    def _after_summary(self, request: SummaryRequest, total: Sums, config: SolverConfig) -> None:
-        learner = summariser(self._learner, config.preconditioner)
-        assert learner is not None
-        outcome = summarised(learner, config.preconditioner, request, total)
-        if isinstance(outcome, Termination):
-            self._decisions.decide(outcome, config.members)
-        else:
-            self._probe(outcome)
+    def _await_estimates(self, config: SolverConfig) -> Waiting[None]:
+        """In lockstep, a probe of the first estimates under a config would be wasted."""
+        is_lockstep = self._job.run.mode == "lockstep" and config.epoch == self._epoch
+        while is_lockstep and config.stepping and self._round < config.start + config.height:
+            yield

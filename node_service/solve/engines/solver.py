@@ -5,16 +5,15 @@ from contextvars import Context
 
 import numpy as np
 
+from node_service.network.engine import EngineContext
 from node_service.solve.admm.exchange import AdmmExchange
 from node_service.solve.admm.iteration import Iteration, WarmStart
 from node_service.solve.admm.stacked import StackedIteration
-from node_service.solve.engines.base import EngineContext
-from node_service.solve.engines.validation import SHAPE_ERRORS
-from node_service.solve.learner import Minimiser
-from node_service.solve.objective import LocalObjective
-from node_service.solve.stream import StreamLearner
-from protocol.errors import InputError, quoted
-from protocol.peer import Array, SolverConfig
+from node_service.solve.engines.base import NUMERICAL_ERRORS
+from node_service.solve.learner import LocalFit, Minimiser
+from node_service.solve.messages import SolverConfig
+from protocol.errors import BadMessageError, InputError, quoted
+from protocol.peer import Array
 
 
 class LocalSolver:
@@ -22,11 +21,15 @@ class LocalSolver:
 
     Attributes:
         iteration: None until there has been a config.
-        problem: Why the local solve has failed. The next response carries it to the root.
+        problem: Why the local solve has failed. The next answer carries it to the root.
     """
 
     def __init__(
-        self, context: EngineContext, learner: Minimiser, warm_start: WarmStart | None
+        self,
+        context: EngineContext,
+        learner: Minimiser,
+        has_feed: bool,
+        warm_start: WarmStart | None,
     ) -> None:
         self.iteration: Iteration | None = None
         self.exchange = AdmmExchange(context.name, context.assignment.job)
@@ -36,6 +39,7 @@ class LocalSolver:
         self.ignoring_overflow.run(np.seterr, all="ignore")
         self._context = context
         self._learner = learner
+        self._has_feed = has_feed
         self._inherited = warm_start
         self._run = context.assignment.job.run
 
@@ -47,38 +51,26 @@ class LocalSolver:
         iteration = self.iteration
         return iteration if iteration and iteration.config.number == config_number else None
 
-    def objective_for(self, config: SolverConfig) -> LocalObjective | None:
+    def local_fit(self, config: SolverConfig) -> LocalFit | None:
         """None if the config does not fit this node's data, as when it lacks one of its classes."""
-        preconditioner = config.preconditioner
-        learner = self._learner.under(preconditioner)
-        width = learner.width
-        if not (
-            preconditioner.basis.shape[:1] == preconditioner.spread.shape == (width,)
-            and preconditioner.basis.shape[-1] <= width
-            and preconditioner.origin.shape in ((0,), (width + 1,))
-        ):
-            return None
-        # Only the learner knows what else its preconditioner must hold, so it is tried.
-        with suppress(*SHAPE_ERRORS), np.errstate(all="ignore"):
-            objective = learner.objective(preconditioner, len(config.members.ids))
-            if objective.matrix.shape[:1] == objective.offset.shape:
-                return objective
+        with suppress(BadMessageError, InputError, *NUMERICAL_ERRORS), np.errstate(all="ignore"):
+            return self._learner.local_fit(config.agreement, len(config.members.ids))
         return None
 
     def adopt(
-        self, config: SolverConfig, objective: LocalObjective, neighbours: list[str], is_last: bool
+        self, config: SolverConfig, local: LocalFit, neighbours: list[str], is_last: bool
     ) -> None:
         """Carry the state over to this config. `is_last` says that no more rows will come."""
         warm_start = self.warm_start()
         iteration: Iteration
         if self._run.method in ("admm", "newton"):
-            kind = Iteration if isinstance(self._learner, StreamLearner) else StackedIteration
-            iteration = kind(objective, config, neighbours, self._run.relaxation)
+            kind = Iteration if self._has_feed else StackedIteration
+            iteration = kind(local, config, neighbours, self._run.relaxation)
         else:
             from node_service.solve.admm.baselines import baseline
 
             context = self._context
-            iteration = baseline(objective, config, neighbours, context.assignment, context.name)
+            iteration = baseline(local, config, neighbours, context.assignment, context.name)
         if self.iteration:
             iteration.follow(self.iteration)
         if warm_start:
@@ -86,7 +78,7 @@ class LocalSolver:
         elif config.model is not None:
             iteration.resume(WarmStart(config.model, {}))
         if is_last:
-            iteration.objective = objective.settled(iteration.estimate)
+            iteration.settle()
         self.iteration = iteration
         self.exchange.reset()
 
@@ -97,7 +89,7 @@ class LocalSolver:
         assert self.iteration is not None
         try:
             self.iteration.step()
-        except (InputError, np.linalg.LinAlgError) as error:
+        except (InputError, *NUMERICAL_ERRORS) as error:
             self.fail(error)
         self.exchange.after_step(self.iteration, neighbours)
 

@@ -4,13 +4,12 @@ Each node keeps its own state at points that all pass together. A node that has 
 and rebuilds its own from what the others share.
 """
 
-from collections.abc import Mapping
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from node_service.solve.admm.link_form import EdgeStates
-from node_service.solve.programs.program import Communicator, Round, Steps
+from node_service.network.communicator import Communicator, Steps
+from node_service.network.totals import ArgMax
 from protocol.peer import Array
 
 T = TypeVar("T")
@@ -46,38 +45,15 @@ class Snapshots(Generic[T]):
         kept = self._by_problem.get(comm.members_digest, {})
         latest = max(kept, default=-1)
         # An epoch can end when only some nodes have passed a point, so one may be a state behind.
-        (newest,) = yield from comm.allreduce_max(np.array([float(latest)]))
+        newest, before = yield from comm.max(np.array([latest, min(kept, default=-1)], float))
         if newest < 0:
             return Recalled(False, None)
-        (before,) = yield from comm.allreduce_max(np.array([float(min(kept, default=-1))]))
-        is_behind = latest == before != newest
-        (is_any_behind,) = yield from comm.allreduce_max(np.array([float(is_behind)]))
+        is_any_behind = yield from comm.max(int(latest == before != newest))
         comm.steps = comm.resumed_steps = int(before if is_any_behind else newest)
         return Recalled(True, kept.get(comm.steps))
 
 
 def share(own: Array | None, comm: Communicator) -> Steps[Array]:
     """An array that the nodes with a memory all hold alike, for those without."""
-    offer = np.zeros(0) if own is None else own.ravel()
-    return (yield from comm.allreduce(offer, lambda first, second: max(first, second, key=len)))
-
-
-def restored_edge_states(
-    own: EdgeStates | None, estimates: Mapping[str, Array], comm: Communicator
-) -> Steps[EdgeStates]:
-    """At the fixed point an edge state equals the neighbour's message, so that gives it back.
-
-    `estimates` has this node's estimate on each link.
-    """
-    own = own or EdgeStates()
-    outgoing = {
-        name: own.edge_message(name, estimates[name]).ravel() for name in estimates if name in own
-    }
-    received = yield Round(outgoing)
-    restored = EdgeStates(estimates)
-    for name, estimate in estimates.items():
-        if name in own:
-            restored[name] = own[name]
-        elif name in received:
-            restored[name] = received[name].reshape(estimate.shape)
-    return restored
+    offer = np.zeros(0) if own is None else own
+    return np.asarray((yield from comm.merge(ArgMax(offer, float(offer.size)))))

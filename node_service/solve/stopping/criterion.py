@@ -2,8 +2,7 @@
 
 Neighbours can be close and quiet while all are far from the answer, so neither is trusted.
 The root sends a point down the tree and gets back the gradient of the pooled cost there.
-For a cost whose curvature is at least `strong_convexity`, the answer lies within |gradient| /
-floor.
+For a cost whose curvature is at least m, the answer lies within |gradient| / m of that point.
 Where the pooled Hessian comes back too, Newton's step says how far it is.
 
 A small step counts only if the Hessian could be resolved in every direction that matters, and if
@@ -17,10 +16,12 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from node_service.learners.numerics.qr_moments import column_norms
-from node_service.solve.objective import LocalObjective, NewtonStep
+from node_service.linalg import column_norms
+from node_service.solve.messages import Preconditioner, Verdict
+from node_service.solve.objective import Evaluation, NewtonStep, Objective
 from protocol.errors import listed, quoted
-from protocol.peer import Array, Evaluation, Preconditioner, Termination
+from protocol.notices import Notice
+from protocol.peer import Array
 
 # Iterate this much past the tolerance, which leaves the rest of it for rounding.
 _MARGIN = 0.1
@@ -41,10 +42,10 @@ class Assessment(NamedTuple):
     point: Array
     evaluation: Evaluation
     step: NewtonStep
-    # The pooled cost at the point, and how much the aim's move would lower it to first order.
+    # The pooled cost at the point, and how much Newton's step would lower it to first order.
     value: float
     gain: float
-    # In working coordinates: the move's length by the Hessian, the residuals' size, and the size
+    # In working coordinates: the step's length by the Hessian, the residuals' size, and the size
     # of the whole problem.
     distance: float
     misfit: float
@@ -56,7 +57,7 @@ class StoppingTest:
 
     def __init__(
         self,
-        objective: LocalObjective,
+        objective: Objective,
         preconditioner: Preconditioner,
         tolerance: float,
         names: Sequence[str],
@@ -99,7 +100,7 @@ class StoppingTest:
             or max(self.preconditioner.strong_convexity, evaluation.strong_convexity) > 0
         )
 
-    def check(self, probe: Assessment, at_rounding_level: bool) -> Termination | None:
+    def check(self, probe: Assessment, at_rounding_level: bool) -> Verdict | None:
         """The verdict on a probe, or None to go on.
 
         `at_rounding_level` says that the error is tiny and no longer falls. A parameter that is
@@ -123,7 +124,7 @@ class StoppingTest:
         if not (at_rounding_level or (error <= allowed).all()):
             return None
         verdict = self._allow_for_rounding(probe, size, np.where(size > 0, error, 0.0))
-        return replace(verdict, model=model, warnings=self.flatness_warnings(step))
+        return replace(verdict, model=model, notices=self.flatness_notices(step))
 
     def _is_credible(self, probe: Assessment) -> bool:
         step = probe.step
@@ -138,14 +139,14 @@ class StoppingTest:
         return predicted <= self.lowest_cost + rounding
 
     def _condition(self, evaluation: Evaluation) -> float:
-        """How many times too short the aim's move may be."""
+        """How many times too short Newton's step may be."""
         if evaluation.hessian is not None:
             return 1.0
         return self.preconditioner.curvature / max(
             self.preconditioner.strong_convexity, evaluation.strong_convexity
         )
 
-    def _allow_for_rounding(self, probe: Assessment, size: Array, error: Array) -> Termination:
+    def _allow_for_rounding(self, probe: Assessment, size: Array, error: Array) -> Verdict:
         """Add what one rounding of every value in the data would do, to first order."""
         objective = self.objective
         tolerance = self.tolerance
@@ -165,12 +166,12 @@ class StoppingTest:
         if math.hypot(*error) > tolerance * math.hypot(*size) and not is_zero:
             unresolved |= error > tolerance * size
         if not unresolved.any():
-            return Termination("converged")
+            return Verdict("converged")
         return self.too_ill_conditioned(error[unresolved], size[unresolved])
 
-    def too_ill_conditioned(self, error: Array, size: Array) -> Termination:
+    def too_ill_conditioned(self, error: Array, size: Array) -> Verdict:
         worst = float(np.max(error / np.maximum(size, error)))
-        return Termination(
+        return Verdict(
             "unconverged",
             f"too ill-conditioned for run.tolerance = {self.tolerance:g}: rounding alone may move "
             f"a coefficient by {worst:.0e} of itself",
@@ -184,7 +185,7 @@ class StoppingTest:
         lengths = np.sqrt(self.preconditioner.curvature / values[~is_flat])
         return np.asarray(self.objective.matrix @ directions[:, ~is_flat] * lengths)
 
-    def flatness_warnings(self, step: NewtonStep) -> tuple[str, ...]:
+    def flatness_notices(self, step: NewtonStep) -> tuple[Notice, ...]:
         """Names the parameters that the cost leaves open, beyond those of collinear columns."""
         if step.curvature is None or step.curvature.is_flat.sum() <= self.preconditioner.nullity:
             return ()
@@ -193,7 +194,8 @@ class StoppingTest:
         if not names:
             return ()
         columns = listed([quoted(name) for name in names])
-        return (f"the cost is flat in {columns}: other coefficients give the same cost",)
+        text = f"the cost is flat in {columns}: other coefficients give the same cost"
+        return (Notice("flat cost", text),)
 
     def parameters_along(self, direction: Array) -> dict[str, float]:
         """The parameters that a move in `direction` changes, and by how much."""
@@ -201,8 +203,8 @@ class StoppingTest:
         least = _LEAST_COSINE * self._reach * math.hypot(*self._unscaled(direction))
         return {
             name: float(change)
-            for name, change, strong_convexity in zip(self._names, changes, least, strict=False)
-            if abs(change) > strong_convexity
+            for name, change, threshold in zip(self._names, changes, least, strict=False)
+            if abs(change) > threshold
         }
 
     def _unscaled(self, point: Array) -> Array:

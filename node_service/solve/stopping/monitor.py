@@ -3,13 +3,13 @@
 import math
 from enum import Enum
 
-from node_service.learners.numerics.qr_moments import column_norms
-from node_service.solve.learner import out_of_steps
-from node_service.solve.objective import NewtonStep
+from node_service.linalg import column_norms
+from node_service.solve.messages import Verdict, out_of_steps
+from node_service.solve.objective import Evaluation, NewtonStep, is_out_of_steps
 from node_service.solve.stopping.criterion import ROUNDING_LEVEL, StoppingTest
 from node_service.solve.stopping.patience import Patience
 from protocol.job import Job
-from protocol.peer import Array, Evaluation, Termination
+from protocol.peer import Array
 
 # These count probes without a halving of the error. Probes, unlike steps, go at the slowest
 # node's pace and scale with the diameter.
@@ -37,8 +37,7 @@ class Monitor:
     """Follows the probes of one epoch.
 
     Attributes:
-        test: The stopping test for the present preconditioner. Replace it when the preconditioner
-        changes.
+        test: The stopping test for the present preconditioner. Replace it when that changes.
         probes_to_go: How many more the answer seems to need. It is 0 unless the error is falling.
     """
 
@@ -56,22 +55,22 @@ class Monitor:
         # Whoever sets one of these is studying ADMM itself, so its slowness is theirs to see.
         self._is_study = bool(run.penalty or run.max_steps or run.quantize or job.faults.noise)
 
-    def check(self, point: Array, evaluation: Evaluation) -> Termination | Handover | None:
+    def check(self, point: Array, evaluation: Evaluation) -> Verdict | Handover | None:
         """What follows the probe at `point`. None means that ADMM goes on."""
-        outcome: Termination | Handover | None = None
+        outcome: Verdict | Handover | None = None
         if not self._run.tolerance or evaluation.non_finite:
             self._patience.record(math.inf, evaluation.capped)
         elif self.test.objective.nonsmooth_margin is None:
             outcome = self._check_smooth(point, evaluation)
         else:
             outcome = self._check_nonsmooth(point, evaluation)
-        if isinstance(outcome, Termination):
+        if isinstance(outcome, Verdict):
             return outcome
-        if evaluation.step_limit_reached:
+        if is_out_of_steps(evaluation.totals):
             return out_of_steps(self._run)
         return outcome or self._check_progress()
 
-    def _check_smooth(self, point: Array, evaluation: Evaluation) -> Termination | Handover | None:
+    def _check_smooth(self, point: Array, evaluation: Evaluation) -> Verdict | Handover | None:
         probe = self.test.assess(point, evaluation)
         self._patience.record(probe.distance, evaluation.capped)
         self._forecast(probe.distance, self._run.tolerance * probe.scale)
@@ -107,9 +106,7 @@ class Monitor:
         ratios = step.curvature.values / self.test.preconditioner.curvature
         return bool(((ratios < 1 / _EXTREME_CURVATURE) | (ratios > _EXTREME_CURVATURE)).any())
 
-    def _check_nonsmooth(
-        self, point: Array, evaluation: Evaluation
-    ) -> Termination | Handover | None:
+    def _check_nonsmooth(self, point: Array, evaluation: Evaluation) -> Verdict | Handover | None:
         """The nodes' subgradients must cancel, and have been taken at all but the same point."""
         objective = self.test.objective
         assert objective.nonsmooth_margin is not None
@@ -126,15 +123,13 @@ class Monitor:
         size = min(math.hypot(*point), math.hypot(*model) / reach)
         if residual > margin * self._run.tolerance * size:
             return None
-        return (
-            Handover.FROM_ESTIMATE if objective.barrier else Termination("converged", model=model)
-        )
+        return Handover.FROM_ESTIMATE if objective.barrier else Verdict("converged", model=model)
 
-    def _check_progress(self) -> Termination | Handover | None:
+    def _check_progress(self) -> Verdict | Handover | None:
         run = self._run
         patience = self._patience
         if run.method == "alone" and patience.work >= _PROBES_AT_ROUNDING_LEVEL:
-            return Termination("unconverged", "each node has the model of its own rows alone")
+            return Verdict("unconverged", "each node has the model of its own rows alone")
         if not run.tolerance or run.max_steps is not None:
             return None
         if self._may_help and not self._is_study:
@@ -144,7 +139,7 @@ class Monitor:
             if is_slow or patience.work >= _PROBES_BEFORE_GIVING_UP:
                 return Handover.FROM_ESTIMATE
         if patience.is_exhausted:
-            return Termination("unconverged", patience.reason() + self._advice())
+            return Verdict("unconverged", patience.reason() + self._advice())
         return None
 
     def _advice(self) -> str:

@@ -8,20 +8,17 @@ logarithmic barrier (Boyd and Vandenberghe, "Convex Optimization", sections 9.5 
 """
 
 import math
-from collections.abc import Generator
-from typing import TypeAlias, TypeVar
 
 import numpy as np
 from msgspec.structs import replace
 
-from node_service.solve.objective import NOT_FINITE, Barrier, RootIteration
+from node_service.network.totals import Totals, within
+from node_service.solve.messages import Asking, Probe, Verdict
+from node_service.solve.objective import NOT_FINITE, Barrier, Evaluation
 from node_service.solve.stopping.criterion import COST_PRECISION, Assessment, StoppingTest
 from node_service.solve.stopping.patience import Patience
 from protocol.errors import listed, quoted
-from protocol.peer import Array, EvalRequest, Evaluation, SearchState, Sums, Termination
-
-T = TypeVar("T")
-Probing: TypeAlias = Generator[EvalRequest, Evaluation, T]
+from protocol.peer import Array
 
 # These count steps without a halving of the error.
 _STEPS_AT_ROUNDING_LEVEL = 3
@@ -58,14 +55,22 @@ class NewtonSearch:
     """Yields probes, and returns a verdict.
 
     Attributes:
-        wants_summary: Whether a probe that is likely to be the last should ask for the summary.
-        summary: That summary, if its probe turned out to be the answer, to rounding.
+        summary: That which a probe has brought, if the probe turned out to be the answer.
     """
 
-    def __init__(self, test: StoppingTest, penalty_advice: str, most_steps: int | None) -> None:
-        """`test` must be for a full preconditioner with no rescaling."""
-        self.wants_summary = False
-        self.summary: Sums | None = None
+    def __init__(
+        self,
+        test: StoppingTest,
+        penalty_advice: str,
+        most_steps: int | None = None,
+        wants_summary: bool = False,
+    ) -> None:
+        """`test` must be for a full preconditioner with no rescaling.
+
+        If it `wants_summary`, a probe that is likely to be the last asks for that too.
+        """
+        self.summary: Totals | None = None
+        self._wants_summary = wants_summary
         self._most_steps = most_steps
         self._test = test
         self._objective = test.objective
@@ -74,14 +79,14 @@ class NewtonSearch:
         self._latest: Array = np.zeros(test.objective.matrix.shape[1])
         self._steps = 0
 
-    def resume(self, pending: EvalRequest) -> RootIteration:
+    def resume(self, pending: Probe) -> Asking[Verdict]:
         """Go on from a probe that an earlier search made."""
-        assert pending.search is not None
+        assert pending.reached is not None
         self._smoothing = pending.smoothing
-        self._steps = pending.search.steps
-        return self.run(pending.search.point)
+        self._steps = pending.steps
+        return self.run(pending.reached)
 
-    def run(self, estimate: Array | None) -> RootIteration:
+    def run(self, estimate: Array | None) -> Asking[Verdict]:
         """Begin at the origin, or at `estimate` if that is better."""
         if estimate is not None:
             self._latest = estimate
@@ -95,21 +100,17 @@ class NewtonSearch:
             else:
                 verdict = yield from self._minimise(start, origin)
         except _GaveUpError as error:
-            verdict = Termination(
-                "unconverged", str(error), model=self._objective.model(self._latest)
-            )
+            verdict = Verdict("unconverged", str(error), model=self._objective.model(self._latest))
         return replace(verdict, details={"newton_steps": self._steps})
 
-    def _evaluate(self, point: Array, is_likely_last: bool = False) -> Probing[Evaluation]:
+    def _evaluate(self, point: Array, is_likely_last: bool = False) -> Asking[Evaluation]:
         if not np.isfinite(point).all():
             return Evaluation(0.0, point, non_finite=True)
-        search = SearchState(self._latest, steps=self._steps)
-        wants_summary = self.wants_summary and is_likely_last
-        return (
-            yield EvalRequest(point, self._smoothing, search=search, wants_summary=wants_summary)
-        )
+        wants_summary = self._wants_summary and is_likely_last
+        probe = Probe(point, self._smoothing, self._latest, self._steps, wants_summary)
+        return Evaluation.of((yield probe))
 
-    def _best_of(self, *points: Array, known: Assessment | None = None) -> Probing[Assessment]:
+    def _best_of(self, *points: Array, known: Assessment | None = None) -> Asking[Assessment]:
         finite = [known] if known else []
         for point in points:
             evaluation = yield from self._evaluate(point)
@@ -119,7 +120,7 @@ class NewtonSearch:
             raise _GaveUpError(NOT_FINITE)
         return min(finite, key=lambda probe: probe.value)
 
-    def _minimise(self, probe: Assessment, origin: Assessment) -> RootIteration:
+    def _minimise(self, probe: Assessment, origin: Assessment) -> Asking[Verdict]:
         patience = Patience(_STEPS_BEFORE_GIVING_UP)
         capped = ""
         while True:
@@ -133,13 +134,13 @@ class NewtonSearch:
             if self._test.tolerance:
                 if verdict := self._test.check(probe, at_rounding_level):
                     if probe.distance <= _ROUNDING_LEVEL * probe.scale:
-                        self.summary = probe.evaluation.summary
+                        self.summary = within("summary", probe.evaluation.totals) or None
                     return verdict
                 if patience.is_exhausted and self._most_steps is None:
                     raise _GaveUpError(patience.reason())
             probe, capped = yield from self._step(probe)
 
-    def _step(self, start: Assessment) -> Probing[tuple[Assessment, str]]:
+    def _step(self, start: Assessment) -> Asking[tuple[Assessment, str]]:
         """A line search along Newton's move. Returns where it ends, and whether at its cap.
 
         It brackets the least cost by slopes, which keep their digits when values no longer do.
@@ -183,9 +184,7 @@ class NewtonSearch:
         self._latest = best[0]
         return self._test.assess(*best), capped
 
-    def _check_for_infinity(
-        self, probe: Assessment, origin: Assessment
-    ) -> Probing[Termination | None]:
+    def _check_for_infinity(self, probe: Assessment, origin: Assessment) -> Asking[Verdict | None]:
         """A verdict if the cost falls without end along some direction, and is near its infimum."""
         if probe.step.curvature is None or origin.step.curvature is None:
             return None
@@ -211,7 +210,7 @@ class NewtonSearch:
                 and evaluation.value + self._objective.l1_penalty(far) < probe.value
             ):
                 model = self._objective.model(probe.point)
-                return Termination("unconverged", self._no_minimum(direction), model=model)
+                return Verdict("unconverged", self._no_minimum(direction), model=model)
         return None
 
     def _no_minimum(self, direction: Array) -> str:
@@ -232,7 +231,7 @@ class NewtonSearch:
     def _gap(self) -> float:
         return self._smoothing * self._objective.barrier.weight if self._objective.barrier else 0.0
 
-    def _follow_path(self, probe: Assessment, barrier: Barrier) -> RootIteration:
+    def _follow_path(self, probe: Assessment, barrier: Barrier) -> Asking[Verdict]:
         """Lower the smoothing until the duality gap is small and the model stands still."""
         test = self._test
         objective = self._objective
@@ -255,14 +254,12 @@ class NewtonSearch:
             if is_settled or (
                 objective.nonsmooth_margin and self._gap() <= _NEGLIGIBLE_GAP * allowed_gap
             ):
-                return Termination(
-                    "converged", warnings=test.flatness_warnings(probe.step), model=model
-                )
+                return Verdict("converged", notices=test.flatness_notices(probe.step), model=model)
             if is_last:
                 verdict = test.too_ill_conditioned(change[moving], np.abs(model[moving]))
                 return replace(verdict, model=model)
 
-    def _centre(self, probe: Assessment) -> Probing[Assessment]:
+    def _centre(self, probe: Assessment) -> Asking[Assessment]:
         """Minimise the cost at the present smoothing."""
         patience = Patience(_STEPS_BEFORE_GIVING_UP)
         while True:

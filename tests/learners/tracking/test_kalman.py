@@ -8,8 +8,7 @@ import pytest
 from filterpy.common import Q_continuous_white_noise
 from filterpy.kalman import KalmanFilter
 
-from node_service.learners import learner_settings
-from node_service.service.site import new_learner
+from node_service.learners.jobs import learner_settings
 from protocol.errors import InputError
 from protocol.events import Smoothed
 from protocol.job import parse_job
@@ -38,6 +37,7 @@ from tests.support.cli import (
     write_job,
     write_table,
 )
+from tests.support.simulation import new_learner
 from tests.support.streams import STALL
 
 

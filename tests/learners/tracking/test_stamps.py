@@ -7,13 +7,13 @@ import pandas as pd
 import pytest
 
 from node_service.data.tables.times import Times
-from node_service.service.site import new_learner
 from onehop.jobs.plan import plan_from_file
 from onehop.report import write_page
 from onehop.runtime.simulator import simulate
 from protocol.job import Data
 from tests.oracles.tracks import FIX_COLUMNS, FIXES, Trackers, as_ticks, central_fixes, fixes
 from tests.support.cli import ROOT, events_in, run_json, write_job
+from tests.support.simulation import new_learner
 from tests.support.streams import STALL
 
 CASES = ROOT / "tests" / "cases"
@@ -225,7 +225,7 @@ def test_a_checkpoint_holds_the_rows_whose_stamps_are_in_doubt():
     before.expect(0.0, True, True)
     before.observe(as_ticks(table[:13]), None)
     after = new_learner(network.job)
-    after.restore(json.loads(json.dumps(before.save())))
+    after.restore(json.loads(json.dumps(before.state())))
     network.stop("n00")
     network.begin("n00", table[13:], after)
     result = network.finish()

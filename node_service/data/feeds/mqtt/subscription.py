@@ -174,23 +174,23 @@ class Subscription(MessageSource):
         is_paused = time.monotonic() - subscriber.heard_at > _PAUSE
         return is_paused and self._session.taken - subscriber.held >= _SMALLEST_WINDOW
 
-    def warnings(self) -> list[str]:
+    def faults(self) -> list[str]:
         subscriber = self._subscriber
-        warnings = []
+        faults = []
         if subscriber.trouble:
-            warnings.append(f"cannot connect to {self.address}: {subscriber.trouble}")
+            faults.append(f"cannot connect to {self.address}: {subscriber.trouble}")
         if self._session.dropped:
-            warnings.append(
+            faults.append(
                 f"the broker of {self.address} has dropped messages, which are counted in "
                 "overflow: raise its max_queued_messages"
             )
         if subscriber.new_sessions - (set() if self._had_session else {1}):
             remedy = "turn on its persistence" if self._is_lasting else "give the node a --state"
-            warnings.append(
+            faults.append(
                 f"the broker of {self.address} kept no session, so what was sent while the node "
                 f"was not connected is lost: {remedy}"
             )
-        return warnings
+        return faults
 
     def close(self) -> None:
         super().close()

@@ -80,7 +80,7 @@ class Source(ABC):
         """Whether its sender may be holding back until the next checkpoint."""
         return False
 
-    def warnings(self) -> list[str]:
+    def faults(self) -> list[str]:
         return []
 
     def close(self) -> None:

@@ -85,7 +85,7 @@ class Follower(ByteStream):
     def save(self) -> SavedSource:
         return SavedSource(place=self._taken_to)
 
-    def warnings(self) -> list[str]:
+    def faults(self) -> list[str]:
         return list(self._losses)
 
     def note_loss(self) -> None:

@@ -36,7 +36,7 @@ class Subscriber(MessageSource):
         self._near_miss = ""
         self._has_matched = False
 
-    def warnings(self) -> list[str]:
+    def faults(self) -> list[str]:
         if self._has_matched or not self._near_miss:
             return []
         return [

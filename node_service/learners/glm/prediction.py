@@ -1,0 +1,61 @@
+"""Predicting from a linear model's result."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from node_service.data.design.classes import best_labels, log_probabilities
+from node_service.data.design.design import Design
+from node_service.learners.glm.family import Family, Likelihood
+from node_service.learners.glm.model import apply_linear
+from node_service.learners.spec import Predictor
+from protocol.peer import Array
+from protocol.result import Result
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearPredictor(Predictor):
+    """It can be scored, since it has a family."""
+
+    family: Family
+    # Each row's linear score, or one for each class.
+    scores: Callable[[Array], Array]
+
+
+def linear_predictor(
+    result: Result, family: Family, mapped: Callable[[Array], Array] = np.asarray
+) -> LinearPredictor:
+    """`mapped` makes the columns that the coefficients multiply from those of the design."""
+    classes = result.details.get("classes", [])
+    coefficients = np.array(result.estimate)
+    if len(classes) > 2:
+        coefficients = coefficients.reshape(len(classes), -1)
+    family = family.for_classes(classes) if classes else family
+
+    def scores(block: Array) -> Array:
+        return apply_linear(coefficients, mapped(block))
+
+    def apply(block: Array) -> Any:
+        return best_labels(classes, scores(block)) if classes else family.mean(scores(block))
+
+    probabilities = None
+    if family.is_classifier and isinstance(family, Likelihood):
+        probabilities = (
+            classes or ["0", "1"],
+            lambda block: np.exp(log_probabilities(scores(block))),
+        )
+    design = Design.restored(result.details["design"]) if "design" in result.details else None
+    columns = list(design.names) if design else _columns_by_name(result, coefficients.shape[-1])
+    return LinearPredictor(columns, apply, {}, probabilities, design, family=family, scores=scores)
+
+
+def _columns_by_name(result: Result, count: int) -> list[str]:
+    """For a result that has no design. Each output has so many coefficients."""
+    if "features" in result.details:
+        return list(result.details["features"])
+    names = result.parameters[:count]
+    if count < len(result.parameters):
+        names = [name.removeprefix(f"{result.details['classes'][0]}: ") for name in names]
+    return names[:-1] if result.data.intercept and names[-1] == "intercept" else names

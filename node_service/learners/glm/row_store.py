@@ -1,0 +1,155 @@
+"""The store for a loss that must look at every row at every step."""
+
+import copy
+import math
+from typing import Self
+
+import numpy as np
+
+from node_service.data.design.design import Batch
+from node_service.learners.glm.family import Family, Likelihood, WorkingRows, row_blocks
+from node_service.learners.glm.model import about_origin
+from node_service.learners.glm.statistics.auc import Ranking, log_odds, ranking_of
+from node_service.learners.glm.statistics.metrics import FitSums, row_sums
+from node_service.learners.glm.table_store import Derivatives, TableStore
+from node_service.learners.numerics.newton import Parametrisation
+from node_service.learners.numerics.qr_moments import QRMoments
+from node_service.linalg import select_columns
+from node_service.network.totals import Root
+from node_service.solve.learner import MetricKind
+from node_service.solve.messages import Preconditioner
+from node_service.solve.objective import Objective
+from protocol.peer import Array
+
+
+class RowStore(TableStore):
+    """Rows with no weight are not kept at all, since zero times an overflow is not zero."""
+
+    is_quadratic = False
+
+    def __init__(self, width: int, intercept: bool) -> None:
+        self._intercept = intercept
+        # Of `[features, target, weight]`, until the table has been read.
+        self._blocks: list[Array] = [np.zeros((0, width + 2))]
+        self.features: Array = np.zeros((0, width))
+        # The numbers of each fold's rows, among those that are kept.
+        self._fold_rows: dict[str, list[np.ndarray]] = {}
+        # The factor on the weight of each class's rows in the loss, though not in the metrics.
+        self._class_weights: Array | None = None
+
+    def add(self, batch: Batch) -> None:
+        assert batch.target is not None
+        weights = np.ones(len(batch.target)) if batch.weights is None else batch.weights
+        kept = np.flatnonzero(weights)
+        start = sum(map(len, self._blocks)) if batch.folds else 0
+        for fold, places in batch.folds.items():
+            self._fold_rows.setdefault(fold, []).append(start + np.searchsorted(kept, places))
+        block = np.column_stack([batch.features, batch.target, weights])
+        self._blocks.append(block[kept] if len(kept) < len(weights) else block)
+
+    def finish(self) -> None:
+        table = np.empty((sum(map(len, self._blocks)), self._blocks[0].shape[1]), order="F")
+        np.concatenate(self._blocks, out=table)
+        self._blocks = []
+        self.features = table[:, :-2]
+        self._target = table[:, -2]
+        self._weights = table[:, -1]
+
+    def with_features(self, features: Array) -> Self:
+        changed = copy.copy(self)
+        changed.features = features
+        return changed
+
+    def with_columns(self, places: np.ndarray) -> Self:
+        moved = self.with_features(select_columns(self.features, places))
+        moved._blocks = [
+            np.hstack([select_columns(block[:, :-2], places), block[:, -2:]])
+            for block in self._blocks
+        ]
+        return moved
+
+    def with_classes(self, places: np.ndarray, class_weights: Array | None) -> Self:
+        """A copy in which the class that it has numbered k has the number `places[k]`."""
+        changed = copy.copy(self)
+        changed._target = places.take(self._target.astype(int)).astype(float)
+        changed._class_weights = class_weights
+        return changed
+
+    def is_in_fold(self, fold: str) -> np.ndarray:
+        is_in_fold = np.zeros(len(self._weights), bool)
+        for numbers in self._fold_rows.get(fold, ()):
+            is_in_fold[numbers] = True
+        return is_in_fold
+
+    def with_rows(self, chosen: np.ndarray | slice) -> Self:
+        part = self.with_features(self.features[chosen])
+        part._target = self._target[chosen]
+        part._weights = self._weights[chosen]
+        return part
+
+    def moments(self, metric: MetricKind, intercept: bool) -> tuple[Root, Root]:
+        qr = QRMoments(self.features.shape[1])
+        if len(self._weights):
+            qr.add(Batch(self.features, self._target, self._weights))
+        return qr.moments(metric, intercept), qr.target_moments()
+
+    def fold_weights(self) -> dict[str, float]:
+        return {fold: float(self._weights @ self.is_in_fold(fold)) for fold in self._fold_rows}
+
+    def _working_rows(self, preconditioner: Preconditioner) -> WorkingRows:
+        basis = preconditioner.basis
+        width = basis.shape[-1]
+        # By columns, which suits the products that each step makes.
+        design = np.empty((len(self.features), width + self._intercept), order="F")
+        design[:, width:] = 1.0
+        for rows in row_blocks(design):
+            centred = self.features[rows] - preconditioner.origin
+            design[rows, :width] = centred @ basis if basis.ndim == 2 else centred * basis
+        weights = self._weights
+        if self._class_weights is not None:
+            weights = weights * self._class_weights.take(self._target.astype(int))
+        return WorkingRows(design, preconditioner.level, self._target, weights, self.features)
+
+    def objective(self, family: Family, parametrisation: Parametrisation) -> Objective:
+        return family.objective(self._working_rows(parametrisation.preconditioner), parametrisation)
+
+    def _scores(self, coefficients: Array, preconditioner: Preconditioner) -> Array:
+        slopes, level = about_origin(coefficients, preconditioner.origin)
+        scores = np.empty((len(self.features), *slopes.shape[1:]))
+        for rows in row_blocks(self.features):
+            scores[rows] = (self.features[rows] - preconditioner.origin) @ slopes
+        return scores + level
+
+    def fit_sums(
+        self,
+        family: Family,
+        coefficients: Array,
+        preconditioner: Preconditioner,
+        dispersion: float | None = None,
+    ) -> FitSums:
+        scores = self._scores(coefficients, preconditioner)
+        level = preconditioner.level
+        return row_sums(family, scores, self._target, self._weights, level, dispersion)
+
+    def ranking(self, coefficients: Array, preconditioner: Preconditioner) -> Ranking:
+        """How a classifier ranks these rows."""
+        ranking = ranking_of(
+            self._scores(coefficients, preconditioner), self._target, self._weights
+        )
+        # The pooled mean row's scores, and roughly how far other rows' lie from them.
+        slopes, typical = about_origin(coefficients, preconditioner.origin)
+        scale = math.hypot(*(slopes.T * preconditioner.spread).ravel())
+        return ranking._replace(
+            centres=log_odds(np.asarray(typical)[None])[:, 0], scale=scale or 1.0
+        )
+
+    def derivatives(
+        self,
+        family: Likelihood,
+        coefficients: Array,
+        preconditioner: Preconditioner,
+        is_expected: bool,
+    ) -> Derivatives:
+        rows = self._working_rows(preconditioner)
+        scores = self._scores(coefficients, preconditioner)
+        return Derivatives(rows.design, *family.slopes_and_hessian(scores, rows, is_expected))

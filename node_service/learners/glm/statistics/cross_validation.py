@@ -1,0 +1,201 @@
+"""Cross-validation, which chooses the penalty while ADMM is paused.
+
+For a quadratic cost, one sum brings every fold's moments, and the root solves the whole path.
+For any other, each value of the penalty has its own config. All the folds take Newton steps at
+once, each from its model for the value before, and are then scored on the rows that they left out.
+
+The scores so far are in the config, and each fold's search is in the ask. So a root that has
+restarted loses only a few probes.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+
+from node_service.learners.glm.model import Glm
+from node_service.learners.glm.qr_store import QrStore
+from node_service.learners.glm.row_store import RowStore
+from node_service.learners.glm.settings import Tuning
+from node_service.learners.glm.statistics.folds import fold_score, path_details
+from node_service.learners.glm.table_store import TableStore
+from node_service.learners.numerics.quadratic_path import FoldedRegression
+from node_service.network.totals import Totals, prefixed, sums, values_of, within
+from node_service.solve.messages import (
+    Agreement,
+    Ask,
+    Asking,
+    PenaltyPath,
+    Probe,
+    Verdict,
+)
+from node_service.solve.objective import NOT_FINITE, Objective
+from node_service.solve.stopping.criterion import StoppingTest
+from node_service.solve.stopping.newton_search import NewtonSearch
+from protocol.errors import InputError, quoted, require_shape
+from protocol.job import Run
+from protocol.limits import MAX_MESSAGE_BYTES
+from protocol.notices import Notice
+from protocol.peer import Array, Message
+
+
+class FoldFit(Message, frozen=True, tag=True):
+    """A model that was fitted without one fold, and is to be scored on it."""
+
+    model: Array
+    # Why the fit did not converge, if it did not.
+    reason: str = ""
+
+
+class AskFolds(Ask, frozen=True):
+    """For each fold, a probe of the other folds' cost, or the fit of a model to it.
+
+    With no tasks, it asks for each fold's second moments.
+    """
+
+    kind = "fold sums"
+    tasks: tuple[Probe | FoldFit, ...] = ()
+
+
+class CrossValidation:
+    """Scores the values that one config covers."""
+
+    def __init__(
+        self, glm: Glm[TableStore], settings: Tuning, agreement: Agreement, members: int, run: Run
+    ) -> None:
+        assert agreement.path is not None
+        self._glm = glm
+        self._settings = settings
+        self._preconditioner = agreement.preconditioner
+        self._path = path = agreement.path
+        self._members = members
+        self._tolerance = run.tolerance or Run().tolerance
+        require_shape(len(path.scores) <= len(path.values) and len(path.folds) > 1)
+
+    def details(self) -> dict[str, Any]:
+        return path_details(self._settings, self._path) if self._path.is_finished else {}
+
+    def accepts(self, ask: AskFolds, objective: Objective) -> bool:
+        count = 0 if self._glm.store.is_quadratic else len(self._path.folds)
+        return len(ask.tasks) == count and all(
+            objective.accepts(task) if isinstance(task, Probe) else objective.is_model(task.model)
+            for task in ask.tasks
+        )
+
+    def answer(self, ask: AskFolds) -> Totals:
+        """This is all that leaves a node for cross-validation, after its moments."""
+        glm = self._glm
+        store = glm.store
+        if isinstance(store, QrStore):
+            moments = (store.fold_moments(fold, self._preconditioner) for fold in self._path.folds)
+            return sums({str(at): each for at, each in enumerate(moments)})
+        assert isinstance(store, RowStore)
+        totals: Totals = {}
+        for at, (fold, task) in enumerate(zip(self._path.folds, ask.tasks, strict=True)):
+            if isinstance(task, Probe):
+                own = self._training(fold, store.with_rows(~store.is_in_fold(fold))).answer(task)
+            else:
+                coefficients = glm.family.coefficients(task.model)
+                held_out = store.with_rows(store.is_in_fold(fold))
+                own = sums(held_out.fit_sums(glm.family, coefficients, self._preconditioner))
+            totals |= prefixed(str(at), own)
+        return totals
+
+    def _training(self, fold: str, store: RowStore) -> Objective:
+        """A penalty that grows with the rows must count only those of the other folds."""
+        weight = sum(each for name, each in self._path.folds.items() if name != fold)
+        preconditioner = replace(self._preconditioner, weight=weight)
+        parametrisation = self._glm.parametrisation(preconditioner, self._members)
+        return store.objective(self._glm.family, parametrisation)
+
+    def run(self, pending: AskFolds | None) -> Asking[PenaltyPath]:
+        """Returns the path with more scores. Raises `InputError` if there can be none."""
+        size = len(self._glm.parameters) + 2
+        if 8 * len(self._path.folds) * size**2 > MAX_MESSAGE_BYTES / 2:
+            raise InputError("too many folds and parameters for one message: use fewer folds")
+        if self._glm.store.is_quadratic:
+            return self._score_from_moments()
+        if not self._preconditioner.follows_curvature:
+            raise InputError('cross-validation of this learner needs run.metric = "full"')
+        return self._score_one_value(pending)
+
+    def _score_from_moments(self) -> Asking[PenaltyPath]:
+        pooled = values_of((yield AskFolds()))
+        moments = [pooled[str(at)] for at in range(len(self._path.folds))]
+        if any(each is None for each in moments):
+            raise InputError(f"in cross-validation, {NOT_FINITE}")
+        regression = FoldedRegression(moments, self._glm.intercept)
+        penalty_at = self._glm.regulariser.at
+        values = self._settings.listed_values() or regression.path(
+            penalty_at(1.0, regression.weight)
+        )
+        penalties = [partial(penalty_at, value) for value in values]
+        by_fold = []
+        for at, held_out in enumerate(moments):
+            of_fold = {
+                "weight": float(held_out[0, 0]),
+                "deviation": float(held_out[0, -1]),
+                "squared_deviation": float(held_out[-1, -1]),
+            }
+            errors = regression.held_out_errors(at, penalties)
+            by_fold.append(
+                [fold_score(self._settings, of_fold | {"squared_error": each}) for each in errors]
+            )
+        return replace(self._path, values=values, scores=tuple(zip(*by_fold, strict=True)))
+
+    def _score_one_value(self, pending: AskFolds | None) -> Asking[PenaltyPath]:
+        earlier = pending.tasks if pending else [None] * len(self._path.folds)
+        searches = {
+            at: self._search(at, task)
+            for at, task in enumerate(earlier)
+            if not isinstance(task, FoldFit)
+        }
+        tasks: list[Any] = [
+            next(searches[at]) if at in searches else task for at, task in enumerate(earlier)
+        ]
+        totals = yield AskFolds(tuple(tasks))
+        while searches:
+            for at in list(searches):
+                try:
+                    tasks[at] = searches[at].send(within(str(at), totals))
+                except StopIteration as end:
+                    tasks[at] = FoldFit(end.value.model, end.value.reason.partition(";")[0])
+                    del searches[at]
+            totals = yield AskFolds(tuple(tasks))
+        return self._with_scores(tasks, totals)
+
+    def _search(self, at: int, pending: Probe | None) -> Asking[Verdict]:
+        glm = self._glm
+        assert isinstance(glm.store, RowStore)
+        objective = self._training(list(self._path.folds)[at], glm.store.with_rows(slice(0)))
+        test = StoppingTest(objective, self._preconditioner, self._tolerance, glm.parameters)
+        search = NewtonSearch(test, glm.regulariser.for_more)
+        if pending and pending.reached is not None:
+            return search.resume(pending)
+        earlier = [each for each in self._path.models[at : at + 1] if objective.is_model(each)]
+        return search.run(objective.points_of(np.array(earlier))[0] if earlier else None)
+
+    def _with_scores(self, fits: list[FoldFit], totals: Totals) -> PenaltyPath:
+        path = self._path
+        settings = self._settings
+        scores = tuple(
+            fold_score(settings, values_of(within(str(at), totals))) for at in range(len(fits))
+        )
+        setting = f"learner.{settings.tuned_key} = {self._glm.regulariser.strength:g}"
+        notices = [
+            Notice(
+                "cross-validation",
+                f"in cross-validation, the fit without the fold {quoted(fold)} did not converge at "
+                f"{setting}, and was scored as it stood: {fit.reason}",
+            )
+            for fold, fit in zip(path.folds, fits, strict=True)
+            if fit.reason
+        ]
+        return replace(
+            path,
+            values=settings.listed_values() or settings.automatic_path(),
+            scores=(*path.scores, scores),
+            models=tuple(fit.model for fit in fits),
+            notices=path.notices or tuple(notices[:1]),
+        )

@@ -1,0 +1,31 @@
+"""The few matrix operations that every layer needs."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from protocol.peer import Array
+
+
+def column_norms(matrix: Array) -> Array:
+    """Safe from overflow and underflow, as a sum of squares is not."""
+    return np.asarray(np.hypot.reduce(matrix, axis=0, initial=0.0))
+
+
+def qr_r(*blocks: Array) -> Array:
+    """A triangular matrix with the same second moments as the stacked `blocks`."""
+    # Mode "r" would build its mask anew each time, which costs a stream more than the factoring.
+    packed = np.linalg.qr(np.vstack(blocks), mode="raw")[0].T
+    size = min(packed.shape)
+    return np.asarray(packed[:size] * _upper(size, packed.shape[1]))
+
+
+@lru_cache(maxsize=4)
+def _upper(rows: int, columns: int) -> np.ndarray:
+    return np.triu(np.ones((rows, columns), dtype=bool))
+
+
+def select_columns(matrix: Array, places: np.ndarray) -> Array:
+    """Along the last axis. A place of -1 gives zeros."""
+    padding = np.zeros((*matrix.shape[:-1], 1))
+    return np.concatenate([matrix, padding], axis=-1)[..., places]

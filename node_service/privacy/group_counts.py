@@ -1,0 +1,71 @@
+"""Counts of a site's rows, from which it tells whether a sum over them would single some out."""
+
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+
+import numpy as np
+
+from protocol.peer import Array
+
+
+class GroupCounts:
+    """Rows with no weight are in no sum, so they are not counted.
+
+    Attributes:
+        sums: Of each column.
+        sizes: The largest magnitude in each column.
+        values: The count of each value, for each category and each column that has few values.
+        labels: The count of each label, as it is spelt.
+    """
+
+    def __init__(self, columns: Sequence[str], categories: Collection[str], few: int) -> None:
+        """A column's values are no longer counted once it has more than `few` different ones."""
+        self.columns = columns
+        self.categories = categories
+        self.rows = 0
+        self.sums: Array = np.zeros(len(columns))
+        self.sizes: Array = np.zeros(len(columns))
+        self.values: dict[str, Counter[float]] = {name: Counter() for name in columns}
+        self.labels: Counter[str] = Counter()
+        self.weight = self._squared_weight = 0.0
+        self._few = few
+
+    @property
+    def effective_rows(self) -> float:
+        """Kish's count. It is near 1 if one row outweighs all the others."""
+        return self.weight / self._squared_weight * self.weight if self._squared_weight else 0.0
+
+    def add(self, values: Array, labels: Iterable[str] = (), weights: Array | None = None) -> None:
+        self.rows += len(values)
+        self.weight += len(values) if weights is None else float(weights.sum())
+        self._squared_weight += len(values) if weights is None else float(weights @ weights)
+        self.sums += values.sum(axis=0)
+        self.sizes = np.maximum(self.sizes, np.abs(values).max(axis=0, initial=0.0))
+        self.labels.update(labels)
+        for at, name in enumerate(self.columns):
+            # Most columns show in their first rows that they have many values.
+            for part in np.split(values[:, at], [4 * self._few]) if name in self.values else ():
+                self._count(name, part)
+
+    def _count(self, name: str, column: Array) -> None:
+        if (counts := self.values.get(name)) is None:
+            return
+        distinct, numbers = np.unique_counts(column)
+        is_bounded = name not in self.categories
+        if not (is_bounded and len(distinct) > self._few):
+            counts.update(dict(zip(distinct.tolist(), numbers.tolist(), strict=True)))
+        if is_bounded and max(len(distinct), len(counts)) > self._few:
+            del self.values[name]
+
+    def fade(self, kept: float) -> None:
+        self.weight *= kept
+        self._squared_weight *= kept**2
+
+    def column_with_a_small_group(self, least: int) -> str | None:
+        """One with a rare level, or with a few rows that differ from all the rest."""
+        for name, counts in self.values.items():
+            others = self.rows - max(counts.values(), default=0)
+            groups = counts.values() if name in self.categories else [others]
+            if any(0 < count < least for count in groups):
+                return name
+        return None
