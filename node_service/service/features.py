@@ -7,12 +7,12 @@ from msgspec.structs import replace
 
 from node_service.data.design.categories import key_of
 from node_service.data.feeds.address import Address
+from node_service.data.feeds.sources.file import is_table
 from node_service.data.tables.dialect import simplified
 from node_service.data.tables.profile import Kind, Profile, profile_of
 from node_service.data.tables.table import Table
 from node_service.learners.jobs import columns_read, learner_settings
 from node_service.learners.registry import spec_of
-from node_service.service.site import is_table
 from protocol.errors import InputError, listed, quoted
 from protocol.job import Job, check_features
 from protocol.notices import Notice

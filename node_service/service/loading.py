@@ -9,6 +9,7 @@ from node_service.data.feeds.feed import Feed
 from node_service.data.feeds.opening import Access
 from node_service.data.feeds.payloads.assembly import Schema
 from node_service.data.feeds.saved import SavedFeed
+from node_service.data.feeds.sources.file import is_table
 from node_service.data.feeds.upgrade import followed_to
 from node_service.data.tables.table import Table
 from node_service.learners.abstaining import AbstainingMinimiser, AbstainingProgram
@@ -20,7 +21,7 @@ from node_service.privacy.policy import RefusalError
 from node_service.service.batch_file import BatchFile
 from node_service.service.checkpoint.format import Checkpoint
 from node_service.service.features import choose_features
-from node_service.service.site import Site, check_source, is_table, roles_of
+from node_service.service.site import Site, check_source, roles_of
 from node_service.solve.admm.iteration import WarmStart
 from node_service.solve.learner import Learner, Minimiser, Setup
 from node_service.solve.row_buffer import RowBuffer

@@ -3,18 +3,13 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from msgspec import UNSET
-
 from node_service.data.design.categories import listed_levels
 from node_service.data.feeds.address import Address
-from node_service.data.feeds.payloads.detection import names_its_fields
 from node_service.data.tables.columns import Roles
-from node_service.data.tables.table import signature_of
-from node_service.data.tables.text import CodePage, read_lines
 from node_service.learners.jobs import is_stream, learner_settings
 from node_service.privacy.policy import Policy
 from protocol.errors import InputError, quoted
-from protocol.job import Data, Job
+from protocol.job import Job
 from protocol.limits import MAX_FEEDS
 from protocol.notices import Notice
 
@@ -67,15 +62,3 @@ def check_source(job: Job, site: Site) -> None:
 
 def roles_of(job: Job) -> Roles:
     return Roles(job.data.categories, listed_levels(job.data), learner_settings(job).time_column())
-
-
-def is_table(source: Address, data: Data) -> bool:
-    """Whether this is a file that can be looked at beforehand, and holds no payloads."""
-    if source.scheme != "file" or source.path.is_fifo():
-        return False
-    if signature_of(source.path):
-        return True
-    if data.format not in (UNSET, "auto"):
-        return data.format == "csv"
-    lines = filter(str.strip, read_lines(source.path, CodePage(data.code_page)))
-    return not names_its_fields(next(lines, ""))

@@ -5,11 +5,12 @@ import os
 from collections.abc import Iterator
 
 from node_service.data.feeds.address import Address
+from node_service.data.feeds.sources.file import is_table
 from node_service.data.tables.table import Table
 from node_service.learners.jobs import design_of, is_stream
 from node_service.service.features import choose_features
 from node_service.service.loading import load
-from node_service.service.site import Site, check_source, is_table
+from node_service.service.site import Site, check_source
 from onehop.deployment.findings import Finding, failed, failed_by, ok, skipped
 from onehop.deployment.probes import probe_port
 from protocol.errors import InputError, counted

@@ -7,6 +7,7 @@ import numpy as np
 
 from node_service.data.counts import EMPTY_ROW, NOT_A_ROW
 from node_service.data.design.categories import key_of
+from node_service.data.feeds.sources.file import is_table
 from node_service.data.tables.dialect import locate
 from node_service.data.tables.profile import profile_of
 from node_service.data.tables.table import Table
@@ -16,7 +17,7 @@ from node_service.learners.registry import spec_of
 from node_service.network.totals import merged
 from node_service.privacy.disclosure import EXPOSURE
 from node_service.service.loading import Loaded, load
-from node_service.service.site import Site, is_table
+from node_service.service.site import Site
 from node_service.solve.learner import Learner, Minimiser, weight_of
 from node_service.solve.metric import metric_kind
 from node_service.solve.stream import Stream

@@ -5,20 +5,25 @@ So a fault is always found by the careful parser, which knows its line.
 
 import csv
 import io
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from itertools import chain
 from pathlib import Path
 
+from node_service.data.tables.columns import RawColumn
 from node_service.data.tables.dialect import (
     find_dialect,
     has_width,
     is_remark,
+    locate,
+    simplified,
     split_line,
     split_lines,
     total_label,
     trimmed,
 )
+from node_service.data.tables.lines import RecordJoiner, read_records
+from node_service.data.tables.numbers import is_number
 from node_service.data.tables.source import Chunk, Hints, TableSource
 from node_service.data.tables.text import CodePage, read_blocks
 from protocol.errors import InputError, counted, quoted
@@ -42,7 +47,8 @@ class DelimitedText(TableSource):
     def __init__(self, path: Path, data: Data, wanted: Sequence[str], width_from: str) -> None:
         self._path = path
         self._code_page = CodePage(data.code_page)
-        self._blocks = read_blocks(path, self._code_page)
+        self._wanted = wanted
+        self._blocks = self._read_blocks()
         lines: list[str] = []
         length = 0
         for block in self._blocks:
@@ -62,6 +68,9 @@ class DelimitedText(TableSource):
         self._last: tuple[int, Sequence[str]] = (0, ())
         self._empty_rows = 0
         self.is_code_page_guessed = self._code_page.is_guessed
+
+    def _read_blocks(self) -> Generator[str, None, None]:
+        return read_blocks(self._path, self._code_page)
 
     def chunks(self, positions: list[int], hints: Callable[[], Hints] | None) -> Iterator[Chunk]:
         # The size of a pipe or of compressed text shows only as it is read.
@@ -161,6 +170,49 @@ class DelimitedText(TableSource):
         if len(row) < len(self.names):
             return True
         return (first == "#" or first[1] == " ") and is_remark(row, len(self.names))
+
+
+class ReplayedText(DelimitedText):
+    """The same for a stream, which must outlive a bad line, and a logger that starts again."""
+
+    def _read_blocks(self) -> Generator[str, None, None]:
+        for records in read_records(self._path, LARGE_FILE_BYTES):
+            yield self._code_page.recode("".join(f"{record}\n" for record in records))
+
+    def _parse_carefully(self, block: str, positions: list[int]) -> Chunk:
+        rows: list[list[str]] = []
+        broken = []
+        empty_rows = 0
+        for line in RecordJoiner().feed(block.split("\n")[:-1], final=True):
+            row = split_line(line, self._delimiter)
+            if not any(map(is_number, row)) and self._follow_header(line, positions):
+                continue
+            try:
+                is_broken = "\0" in line or bool(line.strip() and not row)
+                if not (is_broken or self._is_record(row)):
+                    continue
+            except InputError:
+                is_broken = True
+            if is_broken:
+                broken.append(len(rows))
+            rows.append(["" if is_broken else row[at] for at in positions])
+            empty_rows += self._empty_rows
+            self._empty_rows = 0
+        columns: list[RawColumn] = [list(cells) for cells in zip(*rows, strict=True)]
+        return Chunk(columns, range(len(rows)), empty_rows, broken)
+
+    def _follow_header(self, line: str, positions: list[int]) -> bool:
+        """If the line names every wanted column, it changes the `positions` to suit, in place."""
+        if not all(simplified(name) in simplified(line) for name in self._wanted):
+            return False
+        dialect = find_dialect([line.lstrip("\ufeff")], self._wanted, None)
+        found = [locate(name, dialect.names) for name in self._wanted]
+        if any(len(each) != 1 for each in found):
+            return False
+        self.names = dialect.names
+        self._delimiter = dialect.delimiter
+        positions[:] = [at for (at,) in found]
+        return True
 
 
 def check_last_row(where: str, cells: Iterable[str]) -> None:

@@ -4,8 +4,11 @@ import codecs
 import io
 import re
 from collections import deque
+from collections.abc import Callable, Iterator
+from pathlib import Path
 
-from node_service.data.tables.text import encoding_of
+from node_service.data.tables.dialect import total_label
+from node_service.data.tables.text import encoding_of, open_bytes
 from protocol.limits import MAX_LINE_LENGTH
 
 # Stands in for a line that was too long or cut short. No reader takes it for a row.
@@ -14,6 +17,7 @@ BROKEN = "\0\0"
 _NUL_AFTER_JSON = re.compile(r"(?<=[}\]])\0(?=[^\0]|\Z)")
 _NUL_AT_AN_END = re.compile(r"\A\0(?!\0)|(?<!\0)\0\Z")
 _MOST_LINES_IN_A_RECORD = 1_000
+_CELL_ENDS = re.compile(r'[,;|\t"]')
 _QUOTED = r'"(?:[^"]|"")*+'
 _CELLS = rf'(?!\s*[{{#])(?: *+(?:{_QUOTED}"|[^",;|\t\n][^,;|\t\n]*+)?[,;|\t])*+ *+'
 _ENDS_IN_A_QUOTE = re.compile(rf"{_CELLS}{_QUOTED}\Z")
@@ -88,3 +92,24 @@ class Splitter:
         lines = self.feed(b"", final=True)
         last = _NUL_AT_AN_END.sub("", self._partial)
         return [*lines, last if whole else BROKEN] if last.strip() else lines
+
+
+def read_records(
+    path: Path, size: int, is_payload: Callable[[str], bool] = lambda line: False
+) -> Iterator[list[str]]:
+    """A file's records, so many bytes at a time. A last one that is a total is `BROKEN`."""
+    splitter = Splitter()
+    joiner = RecordJoiner()
+    held = list[str]()
+    with open_bytes(path) as file:
+        while chunk := file.read1(size):
+            records = held + joiner.feed(splitter.feed(chunk))
+            last = max((at for at, each in enumerate(records) if each.strip()), default=0)
+            held = records[last:]
+            yield records[:last]
+    records = held + joiner.feed(splitter.finish(whole=True), final=True)
+    while records and not records[-1].strip():
+        records.pop()
+    if records and not is_payload(records[-1]) and total_label(_CELL_ENDS.split(records[-1])):
+        records[-1] = BROKEN
+    yield records

@@ -13,6 +13,8 @@ class Chunk(NamedTuple):
     lines: Sequence[int]
     # Rows of empty cells that were passed over, between others.
     empty_rows: int = 0
+    # In a replay, the places of lines that are no rows. Their cells are empty.
+    broken: list[int] = []
 
 
 class Hints(NamedTuple):

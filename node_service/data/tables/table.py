@@ -6,14 +6,17 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from node_service.data.tables.columns import ColumnReader, Roles
-from node_service.data.tables.delimited import DelimitedText
+import numpy as np
+
+from node_service.data.tables.columns import ColumnReader, RawColumn, Roles, coded
+from node_service.data.tables.conversion import convert_rows
+from node_service.data.tables.delimited import DelimitedText, ReplayedText
 from node_service.data.tables.dialect import locate
 from node_service.data.tables.numbers import CellError, Numbers, is_number
 from node_service.data.tables.source import Chunk, Hints, TableSource
 from node_service.data.tables.text import EXCEL, NUMPY, PARQUET, is_signed
 from node_service.data.tables.times import AmbiguousDateError
-from protocol.errors import InputError, quoted, suggestion
+from protocol.errors import InputError, counted, quoted, suggestion
 from protocol.job import Data
 from protocol.peer import Array
 
@@ -31,6 +34,8 @@ class Block:
     labels: list[str | None] | None = None
     # Rows of empty cells that were passed over.
     empty_rows: int = 0
+    # In a replay, the places of lines that are no rows.
+    broken: Sequence[int] = ()
 
 
 def signature_of(path: Path) -> bytes | None:
@@ -59,6 +64,7 @@ class Table:
         wanted: Sequence[str],
         width_from: str = "",
         source: TableSource | None = None,
+        complain: Callable[[str, str], None] | None = None,
     ) -> None:
         """Open the file at `path`, unless a `source` is given.
 
@@ -68,13 +74,17 @@ class Table:
             wanted: Columns known to be there. They help to find the header.
             width_from: Tells the user, in a message, what set the number of columns.
             source: Columns that are already at hand.
+            complain: Makes it a replay, in which a row that cannot be read is a gap and no
+                error. It is given the cause, and a detail that may quote a cell.
         """
         self.path = path
         self.data = data
+        self._complain = complain
         self._signature = None if source else signature_of(path)
         with self._naming_the_format():
             self.source = source or self._open(wanted, width_from)
         self.names = self.source.names
+        self.source.refuses_a_total = complain is None
 
     def _open(self, wanted: Sequence[str], width_from: str) -> TableSource:
         if self._signature == PARQUET:
@@ -89,7 +99,8 @@ class Table:
             from node_service.data.tables.arrays import read_npy
 
             return read_npy(self.path, self.data)
-        return DelimitedText(self.path, self.data, wanted, width_from)
+        kind = ReplayedText if self._complain else DelimitedText
+        return kind(self.path, self.data, wanted, width_from)
 
     @contextmanager
     def _naming_the_format(self) -> Iterator[None]:
@@ -131,17 +142,18 @@ class Table:
         self, columns: Sequence[str], label: str | None = None, roles: Roles = _NO_ROLES
     ) -> Iterator[Block]:
         names = [*columns, label] if label is not None else list(columns)
-        self.reader = reader = ColumnReader(self.data, columns, roles)
+        self.reader = reader = ColumnReader(self.data, columns, roles, is_feed=bool(self._complain))
         numbers = reader.numbers
 
         def hints() -> Hints:
             wordy = frozenset([*reader.wordy, *range(len(columns), len(names))])
             return Hints(wordy, numbers.decimal_mark, numbers.missing_words)
 
-        for raw, lines, empty_rows in self.chunks([self.position(name) for name in names], hints):
+        positions = [self.position(name) for name in names]
+        for raw, lines, empty_rows, broken in self.chunks(positions, hints):
             is_label = False
             try:
-                values = reader.read(raw[: len(columns)], len(lines))
+                values = self._values(raw[: len(columns)], len(lines), len(broken))
                 is_label = True
                 labels = None if label is None else reader.labels(label, raw[-1])
             except CellError as error:
@@ -153,7 +165,20 @@ class Table:
                 raise InputError(
                     f"{self.path}, column {quoted(str(roles.time))}: {error}"
                 ) from None
-            yield Block(values, lines, labels, empty_rows)
+            yield Block(values, lines, labels, empty_rows, broken)
+        if self.source.ended_in_a_total:
+            yield Block(np.full((1, len(columns)), np.nan), [0], broken=[0])
+
+    def _values(self, raw: list[RawColumn], count: int, broken: int) -> Array:
+        if self._complain is None:
+            return self.reader.read(raw, count)
+        for _ in range(broken):
+            self._complain(f"it does not have {counted(len(self.source.names), 'cell')}", "")
+        try:
+            return self.reader.read(raw, count)
+        except CellError:
+            cells = ([each[at] for at in places] for each, places in map(coded, raw))
+            return convert_rows(self.reader, list(zip(*cells, strict=True)), self._complain)
 
     def place(self, line: int) -> str:
         return f"{self.path}, {self.source.unit} {line}"

@@ -9,13 +9,13 @@ from operator import itemgetter
 import numpy as np
 
 from node_service.data.feeds.payloads.assembly import Assembler, Cells
-from node_service.data.feeds.payloads.conversion import convert_rows
 from node_service.data.feeds.payloads.detection import bare_value, records_in, topic_and_payload
 from node_service.data.feeds.payloads.join import Arrival
 from node_service.data.feeds.payloads.layouts import Layout, Layouts, headers_in
 from node_service.data.feeds.payloads.record import Origin, PayloadError, Record
 from node_service.data.feeds.saved import Header
 from node_service.data.tables.columns import ColumnReader, RawColumn
+from node_service.data.tables.conversion import convert_rows
 from node_service.data.tables.dialect import (
     DELIMITERS,
     are_bare,

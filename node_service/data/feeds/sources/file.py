@@ -1,21 +1,37 @@
 """Feeds that have an end: a file that is replayed, or a pipe."""
 
+import dataclasses
 import os
-import re
 from collections.abc import Iterator
-from pathlib import Path
+
+import numpy as np
+from msgspec import UNSET
 
 from node_service.data.feeds.address import Address
 from node_service.data.feeds.payloads.assembly import Assembler
 from node_service.data.feeds.payloads.detection import names_its_fields
 from node_service.data.feeds.sources.base import ByteStream, Lines, Piece
-from node_service.data.feeds.sources.typed_file import replay_table
-from node_service.data.tables.dialect import total_label
-from node_service.data.tables.lines import BROKEN, RecordJoiner, Splitter
-from node_service.data.tables.table import signature_of
-from node_service.data.tables.text import open_bytes
+from node_service.data.tables.lines import Splitter, read_records
+from node_service.data.tables.table import Table, signature_of
+from node_service.data.tables.text import CodePage, read_lines
+from node_service.data.ticks import Ticks
+from protocol.job import Data
 
 CHUNK = 2**14
+# A slow output holds a feed back only between pieces, so they must be short.
+_ROWS_IN_A_PIECE = 2**11
+
+
+def is_table(source: Address, data: Data) -> bool:
+    """Whether this is a file that can be looked at beforehand, and holds no payloads."""
+    if source.scheme != "file" or source.path.is_fifo():
+        return False
+    if signature_of(source.path):
+        return True
+    if data.format not in (UNSET, "auto"):
+        return data.format == "csv"
+    lines = filter(str.strip, read_lines(source.path, CodePage(data.code_page)))
+    return not names_its_fields(next(lines, ""))
 
 
 class Replay(ByteStream):
@@ -30,29 +46,22 @@ class Replay(ByteStream):
         return self._pieces
 
     def _read_file(self, assembler: Assembler) -> Iterator[Piece]:
-        path = self.address.path
-        if signature_of(path) is None:
-            yield from replay_text(path)
-        else:
-            yield from replay_table(path, assembler.schema, assembler.complain)
-
-
-def replay_text(path: Path) -> Iterator[Lines]:
-    splitter = Splitter()
-    joiner = RecordJoiner()
-    held = list[str]()
-    with open_bytes(path) as file:
-        while chunk := file.read1(CHUNK):
-            # The last line is held back, in case it is a total and no observation.
-            lines = held + joiner.feed(splitter.feed(chunk))
-            held = lines[-1:]
-            yield Lines(lines[:-1])
-    lines = held + joiner.feed(splitter.finish(whole=True), final=True)
-    lines = [line for line in lines if line.strip()]
-    is_in_a_table = lines and not names_its_fields(lines[-1])
-    if is_in_a_table and total_label(re.split(r'[,;|\t"]', lines[-1])):
-        lines[-1] = BROKEN
-    yield Lines(lines)
+        schema = assembler.schema
+        if not is_table(self.address, schema.data):
+            yield from map(Lines, read_records(self.address.path, CHUNK, names_its_fields))
+            return
+        table = Table(self.address.path, schema.data, schema.columns, complain=assembler.complain)
+        table.source.keeps_empty_rows = schema.keeps_empty_rows
+        start = 0
+        for block in table.blocks(schema.columns, roles=schema.roles):
+            broken = np.zeros(len(block.values), bool)
+            broken[list(block.broken)] = True
+            values = np.ascontiguousarray(block.values)
+            ticks = Ticks(values, broken, start, time_form=table.reader.time_form)
+            for at in range(0, len(ticks), _ROWS_IN_A_PIECE):
+                piece = ticks.part(at, at + _ROWS_IN_A_PIECE)
+                yield dataclasses.replace(piece, empty_rows=0 if at else block.empty_rows)
+            start += len(ticks)
 
 
 class StandardInput(ByteStream):

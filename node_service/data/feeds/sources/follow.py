@@ -12,7 +12,7 @@ from typing import BinaryIO
 from node_service.data.feeds.address import Address
 from node_service.data.feeds.saved import Place, SavedSource
 from node_service.data.feeds.sources.base import ByteStream, Lines, Piece
-from node_service.data.feeds.sources.file import CHUNK, replay_text
+from node_service.data.feeds.sources.file import CHUNK
 from node_service.data.feeds.sources.rotation import (
     Generation,
     Remainder,
@@ -20,7 +20,7 @@ from node_service.data.feeds.sources.rotation import (
     remainder_after,
     rotated_copies,
 )
-from node_service.data.tables.lines import Splitter
+from node_service.data.tables.lines import Splitter, read_records
 from node_service.data.tables.text import DAMAGE, open_bytes
 from protocol.errors import InputError
 
@@ -73,7 +73,7 @@ class Follower(ByteStream):
             if is_same_name or copy.is_plainly_of(self._path):
                 with suppress(InputError):
                     yield [
-                        line for each in islice(replay_text(copy.path), 2) for line in each.lines
+                        line for each in islice(read_records(copy.path, CHUNK), 2) for line in each
                     ]
 
     def take(self, until: float) -> Piece:
