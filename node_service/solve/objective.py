@@ -89,13 +89,22 @@ class Barrier(NamedTuple):
     least_smoothing: float
 
 
-class Objective(Problem):
-    """The cost f_i over working coordinates u. The model is `matrix @ u + offset`."""
+class Coordinates(NamedTuple):
+    """At the point u, the model is `matrix @ u + offset`."""
 
     matrix: Array
     offset: Array
     # How far a unit of each model parameter moves a typical row's prediction.
     spread: Array
+
+    @classmethod
+    def plain(cls, size: int) -> "Coordinates":
+        return cls(np.eye(size), np.zeros(size), np.ones(size))
+
+
+class Objective(Problem):
+    """The cost f_i over working coordinates."""
+
     # A cost with kinks has no gradient to bound its error by. Its residuals must instead fall to
     # this multiple of the tolerance.
     nonsmooth_margin: float | None = None
@@ -108,6 +117,10 @@ class Objective(Problem):
     may_be_flat = False
     # The inner loop that has reached its cap. Whoever reports it clears it.
     capped_loop = ""
+
+    def __init__(self, coordinates: Coordinates) -> None:
+        self.coordinates = coordinates
+        self.matrix, self.offset, self.spread = coordinates
 
     @final
     def shared(self, neighbour: str) -> Entries:

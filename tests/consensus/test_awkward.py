@@ -14,6 +14,7 @@ from node_service.learners.numerics import newton
 from node_service.learners.numerics.l1 import minimise_with_l1
 from node_service.learners.numerics.mean import MeanObjective
 from node_service.solve.messages import Preconditioner
+from node_service.solve.objective import Coordinates
 from node_service.solve.stopping.criterion import StoppingTest
 from node_service.solve.stopping.patience import Patience
 from tests.oracles.awkward_costs import judge, judge_convex, simulate
@@ -197,7 +198,7 @@ def test_a_row_with_no_weight_changes_no_bit(name):
 
 def test_a_probe_is_not_believed_after_one_with_a_lower_cost():
     ones = np.ones(1)
-    objective = MeanObjective(ones, 1.0, np.eye(1), np.zeros(1), ones)
+    objective = MeanObjective(ones, 1.0, Coordinates.plain(1))
     preconditioner = Preconditioner(np.zeros(0), ones, ones, curvature=1.0, strong_convexity=1.0)
     stationary = objective.evaluate(ones)._replace(value=5.0)
     verdicts = []

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from node_service.learners.numerics.whitening import model_map
+from node_service.learners.numerics.whitening import coordinates_of
 from node_service.network.totals import WORD_BYTES
 from node_service.privacy.policy import Policy
 from node_service.solve.messages import SolverConfig
@@ -21,7 +21,9 @@ def seen_of_c(network):
     probe, evaluation = network.answers("c", "evaluation")[0]
     sent = next(each.tree_state.config for *_, each in network.sent if each.tree_state.config)
     moments = count["features"]
-    matrix, offset, _ = model_map(decode(sent.body, SolverConfig).preconditioner, intercept=True)
+    matrix, offset, _ = coordinates_of(
+        decode(sent.body, SolverConfig).preconditioner, intercept=True
+    )
     slopes = (matrix @ probe.point + offset)[:-1]
     gradient = np.linalg.solve(matrix.T, evaluation["gradient"])
     scatter = moments.factor.T @ moments.factor

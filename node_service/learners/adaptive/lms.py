@@ -134,9 +134,7 @@ class SampleQueue(FadingStore):
 class _Descent(Objective):
     def __init__(self, lms: SampleQueue, parametrisation: Parametrisation) -> None:
         preconditioner = parametrisation.preconditioner
-        self.matrix = parametrisation.matrix
-        self.offset = parametrisation.offset
-        self.spread = parametrisation.spread
+        super().__init__(parametrisation.coordinates)
         self._lms = lms
         self._slopes = self.matrix[parametrisation.slopes]
         self._intercept = len(self.matrix) > len(self._slopes)
@@ -183,7 +181,7 @@ class _Descent(Objective):
 
     def settled(self, estimate: Array) -> Objective:
         """With no more samples to come, the nodes meet at the mean of their estimates."""
-        return FinalAverage(estimate, self._weight, self.matrix, self.offset, self.spread)
+        return FinalAverage(estimate, self._weight, self.coordinates)
 
 
 SPEC = filter_spec(

@@ -16,6 +16,7 @@ from node_service.learners.weighting import Weighting
 from node_service.network.totals import Totals, sums, values_of
 from node_service.solve.learner import LocalFit, MetricKind, Setup
 from node_service.solve.messages import Agreement, Ask, Asking, PenaltyPath, Preconditioner, Verdict
+from node_service.solve.objective import Coordinates
 from protocol.errors import InputError
 from protocol.job import Data, Run
 from protocol.peer import Array
@@ -84,15 +85,14 @@ class MaskedAverage(Average):
 
     def local_fit(self, agreement: Agreement, members: int) -> LocalFit:
         agreement.preconditioner.check(self.width)
-        mean = agreement.preconditioner.origin
-        known = _Known(0 * mean, 1.0, np.eye(self.width), mean, np.ones(self.width))
+        known = _Known(agreement.preconditioner.origin, 1.0, Coordinates.plain(self.width))
         return LocalFit(known, self.parameters)
 
 
 class _Known(MeanObjective):
     def search(self, run: Run, pending: Ask | None) -> Asking[Verdict]:
         yield from ()
-        return Verdict("converged", model=self.offset)
+        return Verdict("converged", model=self._home)
 
 
 def _build(settings: Average.Settings, setup: Setup) -> Average:

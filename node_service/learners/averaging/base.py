@@ -15,6 +15,7 @@ from node_service.linalg import column_norms
 from node_service.network.totals import Root, Totals, values_of
 from node_service.solve.learner import LocalFit, MetricKind, Minimiser, ModelOutput
 from node_service.solve.messages import Agreement, PenaltyPath, Preconditioner
+from node_service.solve.objective import Coordinates
 from protocol.errors import require_shape
 from protocol.peer import Array
 
@@ -52,8 +53,7 @@ class Averaging(Minimiser):
         units = preconditioner.basis
         require_shape(units.ndim == 1)
         weight, vector = self.contribution()
-        objective = MeanObjective(
-            vector / units, weight, np.diag(units), np.zeros(self.width), preconditioner.spread
-        )
+        coordinates = Coordinates(np.diag(units), np.zeros(self.width), preconditioner.spread)
+        objective = MeanObjective(vector / units, weight, coordinates)
         present = partial(self.present, weight=preconditioner.weight)
         return LocalFit(objective, self.parameters, present)

@@ -18,7 +18,7 @@ from node_service.data.design.categories import canonical
 from node_service.data.design.design import Batch
 from node_service.learners.numerics.qr_moments import QRMoments
 from node_service.learners.numerics.quadratic import Quadratic
-from node_service.learners.numerics.whitening import linear_preconditioner, model_map
+from node_service.learners.numerics.whitening import coordinates_of, linear_preconditioner
 from node_service.learners.spec import BATCH_METHODS, LearnerSettings, Sends, Spec, require_target
 from node_service.linalg import column_norms
 from node_service.network.totals import Totals, Union, values_of
@@ -112,7 +112,7 @@ class _Solve(Quadratic):
         self, design: Array, target: Array, preconditioner: Preconditioner, cross: Array
     ) -> None:
         super().__init__(
-            design, target, preconditioner, *model_map(preconditioner, intercept=False)
+            design, target, preconditioner, coordinates_of(preconditioner, intercept=False)
         )
         self._cross = cross
 

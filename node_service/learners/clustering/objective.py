@@ -24,7 +24,7 @@ from node_service.learners.clustering.search import (
 from node_service.network.totals import Sum, Totals
 from node_service.privacy.policy import Policy
 from node_service.solve.messages import Ask, Asking, Verdict
-from node_service.solve.objective import Evaluation, Objective
+from node_service.solve.objective import Coordinates, Evaluation, Objective
 from protocol.errors import InputError
 from protocol.job import Run
 from protocol.peer import Array
@@ -47,8 +47,8 @@ class ClusterObjective(Objective):
         policy: Policy | None,
     ) -> None:
         """With no `admm_starts`, there is nothing to step and there are no working coordinates."""
-        self.matrix = np.zeros((0, sum(components.size for components in admm_starts)))
-        self.offset = self.spread = np.zeros(0)
+        size = sum(components.size for components in admm_starts)
+        super().__init__(Coordinates(np.zeros((0, size)), np.zeros(0), np.zeros(0)))
         self._rows = rows
         self._method = method
         self._seeding = seeding

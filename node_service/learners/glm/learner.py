@@ -19,7 +19,7 @@ from node_service.learners.glm.row_store import RowStore
 from node_service.learners.glm.settings import Alpha, Classification, Regression, Tuning
 from node_service.learners.glm.statistics.cross_validation import AskFolds
 from node_service.learners.glm.statistics.folds import folds_in, strength_on
-from node_service.learners.glm.table_store import TableStore
+from node_service.learners.glm.table_store import AgreedGlm, TableStore
 from node_service.learners.numerics.newton import Penalty
 from node_service.learners.spec import BATCH_METHODS, Input, Predictor, Sends, Spec
 from node_service.network.totals import Totals, Union, values_of
@@ -163,7 +163,8 @@ class TableGlm(Minimiser):
     def _fit_of(
         self, glm: Glm[TableStore], agreement: Agreement, members: int, details: dict[str, Any]
     ) -> LocalFit:
-        return GlmFit(glm, self._settings, self.setup, agreement, members, details)
+        agreed = AgreedGlm(glm, agreement, glm.parametrisation(agreement.preconditioner, members))
+        return GlmFit(agreed, self._settings, self.setup, details)
 
 
 def row_store(settings: Regression, setup: Setup) -> TableStore:

@@ -2,15 +2,13 @@
 
 from typing import Any
 
-from node_service.learners.glm.model import Glm
 from node_service.learners.glm.settings import Regression, Reporting, Tuning
 from node_service.learners.glm.statistics.cross_validation import AskFolds, CrossValidation
 from node_service.learners.glm.statistics.summary import Summary
-from node_service.learners.glm.table_store import TableStore
+from node_service.learners.glm.table_store import AgreedGlm
 from node_service.network.totals import Totals, prefixed
 from node_service.solve.learner import LocalFit, ModelOutput, Setup
 from node_service.solve.messages import (
-    Agreement,
     Ask,
     Asking,
     PenaltyPath,
@@ -25,16 +23,10 @@ class GlmFit(LocalFit):
     """Beside its cost, it answers for any cross-validation and summary that the job has."""
 
     def __init__(
-        self,
-        glm: Glm[TableStore],
-        settings: Regression,
-        setup: Setup,
-        agreement: Agreement,
-        members: int,
-        details: dict[str, Any],
+        self, agreed: AgreedGlm, settings: Regression, setup: Setup, details: dict[str, Any]
     ) -> None:
         """`details` are what the result says of the model, whatever its coefficients."""
-        parametrisation = glm.parametrisation(agreement.preconditioner, members)
+        glm, agreement, parametrisation = agreed
         super().__init__(glm.objective(parametrisation), glm.parameters, self._present)
         self.penalty_advice = glm.regulariser.for_more
         self._family = glm.family
@@ -42,7 +34,7 @@ class GlmFit(LocalFit):
         self._validation: CrossValidation | None = None
         self._summary: Summary | None = None
         if agreement.path and isinstance(settings, Tuning):
-            self._validation = CrossValidation(glm, settings, agreement, members, setup.job.run)
+            self._validation = CrossValidation(agreed, settings, agreement.path, setup.job.run)
             self._details |= self._validation.details()
         if isinstance(settings, Reporting) and (
             settings.metrics or settings.standard_errors != "none"
@@ -50,7 +42,7 @@ class GlmFit(LocalFit):
             # In a histogram of one site's scores, single rows would stand alone.
             is_private = setup.policy is not None and setup.policy.min_group_rows > 1
             hides_scores = is_private and not setup.job.privacy.masked
-            self._summary = Summary(glm, settings, agreement, parametrisation, hides_scores)
+            self._summary = Summary(agreed, settings, hides_scores)
             self.has_summary = True
 
     def _present(self, model: Array) -> ModelOutput:

@@ -17,7 +17,7 @@ from msgspec.structs import replace
 
 from node_service.learners.glm.family import Family
 from node_service.learners.numerics.newton import Parametrisation, Penalty
-from node_service.learners.numerics.whitening import linear_preconditioner, model_map
+from node_service.learners.numerics.whitening import coordinates_of, linear_preconditioner
 from node_service.network.totals import Root, Totals, values_of
 from node_service.solve.learner import MetricKind
 from node_service.solve.messages import Preconditioner
@@ -114,7 +114,7 @@ class Glm(Generic[S]):
         """Raises `BadMessageError` if the preconditioner is for other columns."""
         preconditioner.check(len(self.names))
         plain = Parametrisation(
-            *model_map(preconditioner, self.intercept),
+            coordinates_of(preconditioner, self.intercept),
             slopes=np.arange(len(self.names)),
             preconditioner=preconditioner,
             penalty=self.regulariser.penalty(preconditioner.weight),
@@ -138,8 +138,3 @@ def apply_linear(coefficients: Array, features: Array) -> Array:
     """They are the slopes, then the intercept if there is one. There may be a row per output."""
     count = features.shape[1]
     return np.asarray(features @ coefficients.T[:count] + coefficients.T[count:].sum(axis=0))
-
-
-def about_origin(coefficients: Array, origin: Array) -> tuple[Array, Array]:
-    """The slopes, and the score at the origin. With several outputs, each has a column for each."""
-    return coefficients.T[: len(origin)], apply_linear(coefficients, origin[None])[0]

@@ -15,14 +15,13 @@ from typing import Self
 import numpy as np
 
 from node_service.data.design.design import Batch
-from node_service.learners.glm.family import Family, Likelihood
-from node_service.learners.glm.model import about_origin
+from node_service.learners.glm.family import Family
 from node_service.learners.glm.statistics.metrics import FitSums, residual_sums
-from node_service.learners.glm.table_store import Derivatives, TableStore
+from node_service.learners.glm.table_store import Derivatives, LinearModel, TableStore, about_origin
 from node_service.learners.numerics.newton import Parametrisation, Smooth, Terms
 from node_service.learners.numerics.qr_moments import QRMoments, whitened
 from node_service.learners.numerics.quadratic import Quadratic
-from node_service.learners.numerics.whitening import model_map
+from node_service.learners.numerics.whitening import coordinates_of
 from node_service.linalg import select_columns
 from node_service.network.totals import Root
 from node_service.solve.learner import MetricKind
@@ -48,20 +47,17 @@ def working_design(rows: Array, matrix: Array) -> Array:
 def equations(qr: QRMoments, parametrisation: Parametrisation) -> tuple[Array, Array]:
     """A few rows in working coordinates that stand for all the node's rows."""
     rows = qr.about(centre_of(parametrisation.preconditioner))
-    return working_design(rows, parametrisation.matrix), rows[:, -1]
+    return working_design(rows, parametrisation.coordinates.matrix), rows[:, -1]
 
 
 def quadratic(qr: QRMoments, parametrisation: Parametrisation) -> Quadratic:
     """With the node's share of an L2 penalty as more rows."""
     design, target = equations(qr, parametrisation)
-    matrix = parametrisation.matrix
-    if share := parametrisation.penalty.l2 / parametrisation.members:
-        design = np.vstack([design, np.sqrt(share) * matrix[parametrisation.slopes]])
-        target = np.append(target, np.zeros(len(parametrisation.slopes)))
-    offset = parametrisation.offset
-    return Quadratic(
-        design, target, parametrisation.preconditioner, matrix, offset, parametrisation.spread
-    )
+    coordinates, slopes, preconditioner, penalty, members = parametrisation
+    if penalty.l2:
+        design = np.vstack([design, np.sqrt(penalty.l2 / members) * coordinates.matrix[slopes]])
+        target = np.append(target, np.zeros(len(slopes)))
+    return Quadratic(design, target, preconditioner, coordinates)
 
 
 class QrStore(TableStore):
@@ -124,39 +120,26 @@ class QrStore(TableStore):
 
         return Smooth(loss, parametrisation)
 
-    def fit_sums(
-        self,
-        family: Family,
-        coefficients: Array,
-        preconditioner: Preconditioner,
-        dispersion: float | None = None,
-    ) -> FitSums:
-        rows = self._qr.about(centre_of(preconditioner))
-        residuals = _residuals(rows, coefficients, preconditioner)
-        sums = residual_sums(rows[:, 0], residuals, rows[:, -1], preconditioner.level)
+    def fit_sums(self, model: LinearModel, dispersion: float | None = None) -> FitSums:
+        rows = self._qr.about(centre_of(model.preconditioner))
+        level = model.preconditioner.level
+        sums = residual_sums(rows[:, 0], _residuals(rows, model), rows[:, -1], level)
         return sums | {"rows": float(self._weighted_rows), "log_weight": self._log_weight}
 
-    def derivatives(
-        self,
-        family: Likelihood,
-        coefficients: Array,
-        preconditioner: Preconditioner,
-        is_expected: bool,
-    ) -> Derivatives:
-        centre = centre_of(preconditioner)
+    def derivatives(self, model: LinearModel, is_expected: bool) -> Derivatives:
+        centre = centre_of(model.preconditioner)
         if self._kept:
             rows = np.vstack(self._kept)
             rows[:, 1:] -= np.outer(rows[:, 0], centre)
         else:
             rows = self._qr.about(centre)
-        matrix = model_map(preconditioner, intercept=len(coefficients) > self._width)[0]
-        design = working_design(rows, matrix)
-        residuals = _residuals(rows, coefficients, preconditioner)
-        return Derivatives(design, -residuals[:, None], design.T @ design)
+        intercept = len(model.coefficients) > self._width
+        design = working_design(rows, coordinates_of(model.preconditioner, intercept).matrix)
+        return Derivatives(design, -_residuals(rows, model)[:, None], design.T @ design)
 
 
-def _residuals(rows: Array, coefficients: Array, preconditioner: Preconditioner) -> Array:
+def _residuals(rows: Array, model: LinearModel) -> Array:
     """`rows` are `[1, features, target]` about the centre."""
-    slopes, level = about_origin(coefficients, preconditioner.origin)
-    level = level - preconditioner.level
+    slopes, level = about_origin(model)
+    level = level - model.preconditioner.level
     return np.asarray(rows[:, -1] - rows[:, 1:-1] @ slopes - rows[:, 0] * level)

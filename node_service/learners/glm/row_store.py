@@ -8,10 +8,9 @@ import numpy as np
 
 from node_service.data.design.design import Batch
 from node_service.learners.glm.family import Family, Likelihood, WorkingRows, row_blocks
-from node_service.learners.glm.model import about_origin
 from node_service.learners.glm.statistics.auc import Ranking, log_odds, ranking_of
 from node_service.learners.glm.statistics.metrics import FitSums, row_sums
-from node_service.learners.glm.table_store import Derivatives, TableStore
+from node_service.learners.glm.table_store import Derivatives, LinearModel, TableStore, about_origin
 from node_service.learners.numerics.newton import Parametrisation
 from node_service.learners.numerics.qr_moments import QRMoments
 from node_service.linalg import select_columns
@@ -113,43 +112,28 @@ class RowStore(TableStore):
     def objective(self, family: Family, parametrisation: Parametrisation) -> Objective:
         return family.objective(self._working_rows(parametrisation.preconditioner), parametrisation)
 
-    def _scores(self, coefficients: Array, preconditioner: Preconditioner) -> Array:
-        slopes, level = about_origin(coefficients, preconditioner.origin)
+    def _scores(self, model: LinearModel) -> Array:
+        slopes, level = about_origin(model)
         scores = np.empty((len(self.features), *slopes.shape[1:]))
         for rows in row_blocks(self.features):
-            scores[rows] = (self.features[rows] - preconditioner.origin) @ slopes
+            scores[rows] = (self.features[rows] - model.preconditioner.origin) @ slopes
         return scores + level
 
-    def fit_sums(
-        self,
-        family: Family,
-        coefficients: Array,
-        preconditioner: Preconditioner,
-        dispersion: float | None = None,
-    ) -> FitSums:
-        scores = self._scores(coefficients, preconditioner)
-        level = preconditioner.level
-        return row_sums(family, scores, self._target, self._weights, level, dispersion)
+    def fit_sums(self, model: LinearModel, dispersion: float | None = None) -> FitSums:
+        scores = self._scores(model)
+        level = model.preconditioner.level
+        return row_sums(model.family, scores, self._target, self._weights, level, dispersion)
 
-    def ranking(self, coefficients: Array, preconditioner: Preconditioner) -> Ranking:
+    def ranking(self, model: LinearModel) -> Ranking:
         """How a classifier ranks these rows."""
-        ranking = ranking_of(
-            self._scores(coefficients, preconditioner), self._target, self._weights
-        )
+        ranking = ranking_of(self._scores(model), self._target, self._weights)
         # The pooled mean row's scores, and roughly how far other rows' lie from them.
-        slopes, typical = about_origin(coefficients, preconditioner.origin)
-        scale = math.hypot(*(slopes.T * preconditioner.spread).ravel())
-        return ranking._replace(
-            centres=log_odds(np.asarray(typical)[None])[:, 0], scale=scale or 1.0
-        )
+        slopes, typical = about_origin(model)
+        scale = math.hypot(*(slopes.T * model.preconditioner.spread).ravel()) or 1.0
+        return ranking._replace(centres=log_odds(np.asarray(typical)[None])[:, 0], scale=scale)
 
-    def derivatives(
-        self,
-        family: Likelihood,
-        coefficients: Array,
-        preconditioner: Preconditioner,
-        is_expected: bool,
-    ) -> Derivatives:
-        rows = self._working_rows(preconditioner)
-        scores = self._scores(coefficients, preconditioner)
-        return Derivatives(rows.design, *family.slopes_and_hessian(scores, rows, is_expected))
+    def derivatives(self, model: LinearModel, is_expected: bool) -> Derivatives:
+        assert isinstance(model.family, Likelihood)
+        rows = self._working_rows(model.preconditioner)
+        slopes, hessian = model.family.slopes_and_hessian(self._scores(model), rows, is_expected)
+        return Derivatives(rows.design, slopes, hessian)

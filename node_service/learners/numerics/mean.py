@@ -1,18 +1,14 @@
 """The cost weight / 2 * |u - home|^2. Summed over nodes, its minimiser is a mean."""
 
 from node_service.solve.messages import Ask, Asking, Probe, Verdict
-from node_service.solve.objective import NOT_FINITE, Evaluation, Objective
+from node_service.solve.objective import NOT_FINITE, Coordinates, Evaluation, Objective
 from protocol.job import Run
 from protocol.peer import Array
 
 
 class MeanObjective(Objective):
-    def __init__(
-        self, home: Array, weight: float, matrix: Array, offset: Array, spread: Array
-    ) -> None:
-        self.matrix = matrix
-        self.offset = offset
-        self.spread = spread
+    def __init__(self, home: Array, weight: float, coordinates: Coordinates) -> None:
+        super().__init__(coordinates)
         self._home = home
         self._weight = weight
 

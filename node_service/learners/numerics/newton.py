@@ -15,7 +15,7 @@ import numpy as np
 from node_service.learners.numerics.l1 import L1Penalty
 from node_service.learners.numerics.quadratic import least_curvature
 from node_service.solve.messages import Preconditioner
-from node_service.solve.objective import Curvature, Evaluation, NewtonStep, Objective
+from node_service.solve.objective import Coordinates, Curvature, Evaluation, NewtonStep, Objective
 from protocol.errors import require_shape
 from protocol.peer import Array
 
@@ -62,13 +62,10 @@ class Penalty(NamedTuple):
     l1: float = 0.0
 
 
-@dataclass(frozen=True)
-class Parametrisation:
-    """One node's coordinates and penalty. The model is `matrix @ v + offset`, before rescaling."""
+class Parametrisation(NamedTuple):
+    """One node's coordinates, before any rescaling, and its penalty."""
 
-    matrix: Array
-    offset: Array
-    spread: Array
+    coordinates: Coordinates
     # The entries of the model that are penalised. With L1 they are the first ones.
     slopes: np.ndarray
     preconditioner: Preconditioner
@@ -97,24 +94,20 @@ class Smooth(Objective):
     _hessian_precision = 1e-14
 
     def __init__(self, loss: Loss, parametrisation: Parametrisation) -> None:
-        preconditioner = parametrisation.preconditioner
-        penalty = parametrisation.penalty
-        members = parametrisation.members
-        size = parametrisation.matrix.shape[1]
+        coordinates, penalised, preconditioner, penalty, members = parametrisation
+        size = coordinates.matrix.shape[1]
         self._rescaling = (
             np.eye(size) if preconditioner.rescaling is None else preconditioner.rescaling
         )
         require_shape(self._rescaling.shape == (size, size))
-        self.matrix = parametrisation.matrix @ self._rescaling
-        self.offset = parametrisation.offset
-        self.spread = parametrisation.spread
+        super().__init__(coordinates._replace(matrix=coordinates.matrix @ self._rescaling))
         self._loss = loss
         self._preconditioner = preconditioner
         self._identity = np.eye(size)
         self._is_wide = size > _WIDE
         self._enough = _ENOUGH_IF_FIXED if self._is_loss_fixed else _ENOUGH
         self._good_progress = _GOOD_PROGRESS_IF_WIDE if self._is_wide else self._enough
-        slopes = self.matrix[parametrisation.slopes]
+        slopes = self.matrix[penalised]
         self._ridge = penalty.l2 / members * (slopes.T @ slopes)
         self._evaluated: tuple[Array, Terms] | None = None
         self._kept: _KeptHessian | None = None

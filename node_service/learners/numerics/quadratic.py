@@ -3,7 +3,7 @@
 import numpy as np
 
 from node_service.solve.messages import Preconditioner
-from node_service.solve.objective import Evaluation, NewtonStep, Objective
+from node_service.solve.objective import Coordinates, Evaluation, NewtonStep, Objective
 from protocol.peer import Array
 
 # Curvature this far above the rho would drown it, if the two were added.
@@ -18,17 +18,9 @@ def least_curvature(hessian: Array) -> float:
 
 class Quadratic(Objective):
     def __init__(
-        self,
-        design: Array,
-        target: Array,
-        preconditioner: Preconditioner,
-        matrix: Array,
-        offset: Array,
-        spread: Array,
+        self, design: Array, target: Array, preconditioner: Preconditioner, coordinates: Coordinates
     ) -> None:
-        self.matrix = matrix
-        self.offset = offset
-        self.spread = spread
+        super().__init__(coordinates)
         self._identity = np.eye(design.shape[1])
         self._pooled_strong_convexity_is_known = preconditioner.strong_convexity > 0
         self.restate(design, target)

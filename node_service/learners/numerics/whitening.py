@@ -8,6 +8,7 @@ from node_service.linalg import column_norms
 from node_service.network.totals import Root
 from node_service.solve.learner import MetricKind
 from node_service.solve.messages import Preconditioner
+from node_service.solve.objective import Coordinates
 from protocol.errors import listed, quoted
 from protocol.limits import MAX_MAGNITUDE
 from protocol.notices import Notice
@@ -88,21 +89,21 @@ def linear_preconditioner(
     )
 
 
-def model_map(preconditioner: Preconditioner, intercept: bool) -> tuple[Array, Array, Array]:
-    """An objective's matrix, offset and spread. The last coordinate is the score at the origin."""
+def coordinates_of(preconditioner: Preconditioner, intercept: bool) -> Coordinates:
+    """With an intercept, the last coordinate is the score at the origin."""
     slopes = (
         preconditioner.basis if preconditioner.basis.ndim == 2 else np.diag(preconditioner.basis)
     )
     count, rank = slopes.shape
     if not intercept:
-        return slopes, np.zeros(count), preconditioner.spread
+        return Coordinates(slopes, np.zeros(count), preconditioner.spread)
     matrix = np.zeros((count + 1, rank + 1))
     offset = np.zeros(count + 1)
     matrix[:count, :rank] = slopes
     matrix[count, rank] = 1.0
     matrix[count, :rank] = -preconditioner.origin @ slopes
     offset[count] = preconditioner.level
-    return matrix, offset, np.append(preconditioner.spread, 1.0)
+    return Coordinates(matrix, offset, np.append(preconditioner.spread, 1.0))
 
 
 def _named(chosen: np.ndarray, features: Sequence[str]) -> str:

@@ -7,7 +7,6 @@ H(z) is z^2 up to `epsilon`, and grows linearly beyond. The scale sigma is fitte
 Source: Owen, "A robust hybrid of lasso and ridge regression", 2007, in the chapter's section 2.
 """
 
-import dataclasses
 import math
 from typing import Annotated, Any
 
@@ -19,7 +18,7 @@ from node_service.learners.glm.learner import glm_spec
 from node_service.learners.glm.model import Regulariser
 from node_service.learners.glm.settings import Alpha, Tuning
 from node_service.learners.numerics.newton import Parametrisation, Penalty, Smooth, Terms
-from node_service.solve.objective import Barrier, Evaluation, Objective
+from node_service.solve.objective import Barrier, Coordinates, Evaluation, Objective
 from protocol.errors import require_shape
 from protocol.peer import Array
 
@@ -52,11 +51,11 @@ class Huber(Family):
     def parametrised(self, plain: Parametrisation) -> Parametrisation:
         first_scale = np.asarray(plain.preconditioner.extra)
         require_shape(first_scale.shape == (1,))
-        matrix = np.pad(plain.matrix, (0, 1))
+        matrix, offset, spread = plain.coordinates
+        matrix = np.pad(matrix, (0, 1))
         matrix[-1, -1] = 1.0
-        offset = np.append(plain.offset, first_scale)
-        spread = np.append(plain.spread, 1.0)
-        return dataclasses.replace(plain, matrix=matrix, offset=offset, spread=spread)
+        scaled = Coordinates(matrix, np.append(offset, first_scale), np.append(spread, 1.0))
+        return plain._replace(coordinates=scaled)
 
     def objective(self, rows: WorkingRows, parametrisation: Parametrisation) -> Objective:
         centred = rows._replace(target=rows.target - rows.level, level=0.0)

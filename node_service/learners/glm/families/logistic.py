@@ -8,7 +8,6 @@ for each. Those rows sum to zero at the optimum, so the network works with one f
 Source: the chapter, section 3.1, on maximum a posteriori estimates.
 """
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from itertools import combinations_with_replacement
 
@@ -20,7 +19,7 @@ from node_service.learners.glm.learner import glm_spec
 from node_service.learners.glm.model import Regulariser
 from node_service.learners.glm.settings import Classification
 from node_service.learners.numerics.newton import Parametrisation, Penalty, Smooth, Terms
-from node_service.solve.objective import Objective
+from node_service.solve.objective import Coordinates, Objective
 from protocol.errors import InputError
 from protocol.limits import MAX_PARAMETERS
 from protocol.peer import Array
@@ -72,16 +71,15 @@ class Multinomial(Bernoulli):
 
     def parametrised(self, plain: Parametrisation) -> Parametrisation:
         count = len(self._classes)
-        size = len(plain.offset)
+        matrix, offset, spread = plain.coordinates
+        size = len(offset)
         if plain.penalty.l1:
             raise InputError(f"an L1 penalty needs two classes, and there are {count}")
         if count * size > MAX_PARAMETERS:
             raise InputError(f"{count} classes take this model past {MAX_PARAMETERS} parameters")
-        return dataclasses.replace(
-            plain,
-            matrix=np.kron(self._contrasts, plain.matrix),
-            offset=np.zeros(count * size),
-            spread=np.tile(plain.spread, count),
+        matrix = np.kron(self._contrasts, matrix)
+        return plain._replace(
+            coordinates=Coordinates(matrix, np.zeros(len(matrix)), np.tile(spread, count)),
             slopes=np.add.outer(size * np.arange(count), plain.slopes).ravel(),
         )
 

@@ -15,7 +15,7 @@ from node_service.learners.glm.settings import Regression
 from node_service.learners.numerics.newton import Loss as LossFunction
 from node_service.learners.numerics.newton import Parametrisation, Smooth, Terms
 from node_service.learners.spec import Sends, Spec
-from node_service.solve.objective import Evaluation, Objective
+from node_service.solve.objective import Coordinates, Evaluation, Objective
 from protocol.errors import InputError, quoted
 from protocol.job import Data
 from protocol.peer import Array
@@ -108,7 +108,7 @@ class _OwnFamily(Family):
     def objective(self, rows: WorkingRows, parametrisation: Parametrisation) -> Objective:
         self._loss.nodes = parametrisation.members
         count, width = rows.features.shape
-        size = len(parametrisation.offset)
+        size = len(parametrisation.coordinates.offset)
         features = np.column_stack([rows.features, np.ones((count, size - width))])
         call = partial(_call, self._loss, features, rows.target)
         if self.metric == "scalar":
@@ -129,10 +129,10 @@ def _call(
 
 
 def _loss_by(call: Callable[..., Any], parametrisation: Parametrisation) -> LossFunction:
-    matrix = parametrisation.matrix
+    matrix, offset, _ = parametrisation.coordinates
 
     def gradient_at(point: Array) -> tuple[float, Array]:
-        value, gradient = call("value_and_gradient", matrix @ point + parametrisation.offset)
+        value, gradient = call("value_and_gradient", matrix @ point + offset)
         return value, gradient @ matrix
 
     def loss(point: Array) -> Terms:
@@ -161,9 +161,7 @@ class _Proximal(Objective):
     nonsmooth_margin = 1e-5
 
     def __init__(self, call: Callable[..., Any], size: int, name: str) -> None:
-        self.matrix = np.eye(size)
-        self.offset = np.zeros(size)
-        self.spread = np.ones(size)
+        super().__init__(Coordinates.plain(size))
         self._call = call
         self._name = name
         self._latest: Array = np.zeros(size)

@@ -14,16 +14,14 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from node_service.learners.glm.model import Glm
 from node_service.learners.glm.qr_store import QrStore
 from node_service.learners.glm.row_store import RowStore
 from node_service.learners.glm.settings import Tuning
 from node_service.learners.glm.statistics.folds import fold_score, path_details
-from node_service.learners.glm.table_store import TableStore
+from node_service.learners.glm.table_store import AgreedGlm
 from node_service.learners.numerics.quadratic_path import FoldedRegression
 from node_service.network.totals import Totals, prefixed, sums, values_of, within
 from node_service.solve.messages import (
-    Agreement,
     Ask,
     Asking,
     PenaltyPath,
@@ -61,15 +59,12 @@ class AskFolds(Ask, frozen=True):
 class CrossValidation:
     """Scores the values that one config covers."""
 
-    def __init__(
-        self, glm: Glm[TableStore], settings: Tuning, agreement: Agreement, members: int, run: Run
-    ) -> None:
-        assert agreement.path is not None
-        self._glm = glm
+    def __init__(self, agreed: AgreedGlm, settings: Tuning, path: PenaltyPath, run: Run) -> None:
+        self._agreed = agreed
+        self._glm = agreed.glm
         self._settings = settings
-        self._preconditioner = agreement.preconditioner
-        self._path = path = agreement.path
-        self._members = members
+        self._preconditioner = agreed.agreement.preconditioner
+        self._path = path
         self._tolerance = run.tolerance or Run().tolerance
         require_shape(len(path.scores) <= len(path.values) and len(path.folds) > 1)
 
@@ -85,8 +80,7 @@ class CrossValidation:
 
     def answer(self, ask: AskFolds) -> Totals:
         """This is all that leaves a node for cross-validation, after its moments."""
-        glm = self._glm
-        store = glm.store
+        store = self._glm.store
         if isinstance(store, QrStore):
             moments = (store.fold_moments(fold, self._preconditioner) for fold in self._path.folds)
             return sums({str(at): each for at, each in enumerate(moments)})
@@ -96,9 +90,8 @@ class CrossValidation:
             if isinstance(task, Probe):
                 own = self._training(fold, store.with_rows(~store.is_in_fold(fold))).answer(task)
             else:
-                coefficients = glm.family.coefficients(task.model)
                 held_out = store.with_rows(store.is_in_fold(fold))
-                own = sums(held_out.fit_sums(glm.family, coefficients, self._preconditioner))
+                own = sums(held_out.fit_sums(self._agreed.at(task.model)))
             totals |= prefixed(str(at), own)
         return totals
 
@@ -106,7 +99,9 @@ class CrossValidation:
         """A penalty that grows with the rows must count only those of the other folds."""
         weight = sum(each for name, each in self._path.folds.items() if name != fold)
         preconditioner = replace(self._preconditioner, weight=weight)
-        parametrisation = self._glm.parametrisation(preconditioner, self._members)
+        parametrisation = self._glm.parametrisation(
+            preconditioner, self._agreed.parametrisation.members
+        )
         return store.objective(self._glm.family, parametrisation)
 
     def run(self, pending: AskFolds | None) -> Asking[PenaltyPath]:

@@ -20,13 +20,11 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from node_service.learners.glm.family import Likelihood
-from node_service.learners.glm.model import Glm
 from node_service.learners.glm.settings import ErrorKind
 from node_service.learners.glm.statistics.student import critical_value, p_value
-from node_service.learners.glm.table_store import TableStore
-from node_service.learners.numerics.newton import Parametrisation
+from node_service.learners.glm.table_store import AgreedGlm, LinearModel
 from node_service.linalg import column_norms
-from node_service.solve.messages import Agreement, Verdict
+from node_service.solve.messages import Verdict
 from protocol.errors import counted
 from protocol.peer import Array
 
@@ -50,19 +48,12 @@ class _WithheldError(Exception):
 
 
 class Inference:
-    def __init__(
-        self,
-        glm: Glm[TableStore],
-        kind: ErrorKind,
-        agreement: Agreement,
-        parametrisation: Parametrisation,
-    ) -> None:
-        self._glm = glm
+    def __init__(self, agreed: AgreedGlm, kind: ErrorKind) -> None:
+        self._glm, self._agreement, self._parametrisation = agreed
         self._kind = kind
-        self._agreement = agreement
-        self._parametrisation = parametrisation
-        self._preconditioner = parametrisation.preconditioner
-        self._is_posterior = glm.regulariser.is_prior
+        self._preconditioner = agreed.agreement.preconditioner
+        self._matrix = agreed.parametrisation.coordinates.matrix
+        self._is_posterior = agreed.glm.regulariser.is_prior
 
     def _likelihood(self) -> Likelihood:
         """Raises `_WithheldError` if it is known before any sum that there will be no errors."""
@@ -84,15 +75,13 @@ class Inference:
             )
         return family
 
-    def sums(self, coefficients: Array) -> dict[str, Array]:
+    def sums(self, model: LinearModel) -> dict[str, Array]:
         """One node's share of the Hessian, and of the gradients' products if those are wanted."""
         try:
-            family = self._likelihood()
+            self._likelihood()
         except _WithheldError:
             return {}
-        design, slopes, hessian = self._glm.store.derivatives(
-            family, coefficients, self._preconditioner, is_expected=self._kind == "plain"
-        )
+        design, slopes, hessian = self._glm.store.derivatives(model, self._kind == "plain")
         if self._kind == "plain":
             return {"hessian": hessian}
         if self._kind == "robust":
@@ -102,10 +91,8 @@ class Inference:
         return {"hessian": hessian, "gradient_products": gradients.T @ gradients}
 
     def _penalty_hessian(self) -> Array:
-        parametrisation = self._parametrisation
-        root = (
-            math.sqrt(parametrisation.penalty.l2) * parametrisation.matrix[parametrisation.slopes]
-        )
+        _, slopes, _, penalty, _ = self._parametrisation
+        root = math.sqrt(penalty.l2) * self._matrix[slopes]
         return np.asarray(root.T @ root)
 
     def is_unpenalised(self, family: Likelihood, sums: Pooled) -> bool:
@@ -196,7 +183,7 @@ class Inference:
     def _details(
         self, model: Array, working_root: Array, inference: dict[str, Any]
     ) -> dict[str, Any]:
-        root = self._parametrisation.matrix @ working_root
+        root = self._matrix @ working_root
         errors = column_norms(root.T)
         degrees = inference["degrees_of_freedom"]
         reach = critical_value(degrees) * errors

@@ -7,7 +7,6 @@ import numpy as np
 from msgspec.structs import replace
 
 from node_service.learners.glm.family import Likelihood
-from node_service.learners.glm.model import Glm
 from node_service.learners.glm.row_store import RowStore
 from node_service.learners.glm.settings import Reporting
 from node_service.learners.glm.statistics import auc
@@ -19,10 +18,9 @@ from node_service.learners.glm.statistics.metrics import (
     metrics_of,
 )
 from node_service.learners.glm.statistics.site_fit import site_notices
-from node_service.learners.glm.table_store import TableStore
-from node_service.learners.numerics.newton import Parametrisation
+from node_service.learners.glm.table_store import AgreedGlm
 from node_service.network.totals import Totals, sums, values_of
-from node_service.solve.messages import Agreement, Asking, Summarise, Verdict
+from node_service.solve.messages import Asking, Summarise, Verdict
 from protocol.notices import Notice
 from protocol.peer import Array
 
@@ -30,26 +28,13 @@ _NOT_FINITE = "a sum over the rows is not finite at this model"
 
 
 class Summary:
-    def __init__(
-        self,
-        glm: Glm[TableStore],
-        settings: Reporting,
-        agreement: Agreement,
-        parametrisation: Parametrisation,
-        hides_scores: bool,
-    ) -> None:
-        self._glm = glm
+    def __init__(self, agreed: AgreedGlm, settings: Reporting, hides_scores: bool) -> None:
+        self._glm, self._agreement, parametrisation = self._agreed = agreed
         self._settings = settings
-        self._agreement = agreement
-        self._preconditioner = agreement.preconditioner
         # How many parameters the rows determine, if no penalty has a say.
-        self._parameters = int(parametrisation.matrix.shape[1])
+        self._parameters = int(parametrisation.coordinates.matrix.shape[1])
         self._hides_scores = hides_scores
-        self._inference = Inference(glm, settings.standard_errors, agreement, parametrisation)
-
-    def _coefficients(self, verdict: Verdict) -> Array:
-        assert verdict.model is not None
-        return self._glm.family.coefficients(verdict.model)
+        self._inference = Inference(agreed, settings.standard_errors)
 
     def _ranking(self, verdict: Verdict) -> auc.Ranking | None:
         store = self._glm.store
@@ -58,7 +43,7 @@ class Summary:
             and self._settings.metrics
             and isinstance(store, RowStore)
         ):
-            return store.ranking(self._coefficients(verdict), self._preconditioner)
+            return store.ranking(self._agreed.at(verdict.model))
         return None
 
     def accepts(self, edges: Array | None) -> bool:
@@ -70,13 +55,10 @@ class Summary:
 
     def answer(self, ask: Summarise) -> Totals:
         """This is all that leaves a node for the sake of metrics and standard errors."""
-        glm = self._glm
-        coefficients = self._coefficients(ask.verdict)
-        own: dict[str, Any] = glm.store.fit_sums(
-            glm.family, coefficients, self._preconditioner, ask.dispersion
-        )
+        model = self._agreed.at(ask.verdict.model)
+        own: dict[str, Any] = self._glm.store.fit_sums(model, ask.dispersion)
         own["sites"] = float(own["rows"] > 0)
-        own |= self._inference.sums(coefficients)
+        own |= self._inference.sums(model)
         if ranking := self._ranking(ask.verdict):
             edges = auc.first_edges(ranking) if ask.edges is None else ask.edges
             own["unranked"] = float(self._hides_scores)
@@ -151,13 +133,13 @@ class Summary:
     def site_fit(self, verdict: Verdict) -> tuple[dict[str, float], tuple[Notice, ...]]:
         """The verdict's metrics on this node's rows, and a notice if they are far the worst."""
         family = self._glm.family
-        coefficients = self._coefficients(verdict)
+        model = self._agreed.at(verdict.model)
         with np.errstate(all="ignore"):
             ranking = self._ranking(verdict)
-            own = self._glm.store.fit_sums(family, coefficients, self._preconditioner)
+            own = self._glm.store.fit_sums(model)
             metrics = metrics_of(family, own, auc.exact_auc(ranking) if ranking else None)
         # The pooled metrics came over the network, and may lack one that was not finite.
         with suppress(KeyError, TypeError, ArithmeticError):
             pooled = verdict.details["metrics"]
-            return metrics, tuple(site_notices(family, metrics, pooled, coefficients.size))
+            return metrics, tuple(site_notices(family, metrics, pooled, model.coefficients.size))
         return metrics, ()
