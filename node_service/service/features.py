@@ -93,9 +93,9 @@ def _unused_columns(job: Job, source: Address) -> list[Profile]:
 def _kinds_of(job: Job, features: Sequence[str], tables: Sequence[Address]) -> dict[str, set[Kind]]:
     kinds: dict[str, set[Kind]] = {}
     for source in tables:
-        table = Table(source.path, job.data, [*features, *columns_read(job)])
-        table.source.refuses_a_total = False
         try:
+            table = Table(source.path, job.data, [*features, *columns_read(job)])
+            table.source.refuses_a_total = False
             profiles = profile_of(table, features)
         except InputError:  # whoever reads the rows will say so, or skip the line
             continue

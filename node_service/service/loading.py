@@ -83,7 +83,7 @@ def _load(
     columns = design.inputs
     # A feed skips what it cannot read. A file that lacks a column would be skipped whole.
     if is_table(site.source, job.data):
-        table = Table(site.source.path, job.data, columns)
+        table = Table(site.source.path, job.data, columns, complain=lambda cause, detail: None)
         for name in columns:
             table.position(name)
     if saved:

@@ -161,6 +161,16 @@ def test_a_ledger_still_refuses_a_sum_that_differs_by_one_row(spawn, tmp_path):
     assert "differed only in 'c'" in result.reason
 
 
+def test_a_run_saves_the_ledger_that_the_release_saved(spawn, tmp_path):
+    stored = copied("masking", tmp_path)
+    for name in "abc":
+        (stored / name / "masked-sums.json").unlink()
+    assert masked_run(spawn, stored, STORED / "sites").status == "converged"
+    for ledger in (f"{name}/masked-sums.json" for name in "abc"):
+        written = json.loads((stored / ledger).read_text())
+        assert written == json.loads((STORED / "masking" / ledger).read_text())
+
+
 def test_invitations_certificates_and_revocations_still_admit_and_refuse(spawn, tmp_path):
     """`a` has joined, `b` has only been invited, and `c` has been revoked."""
     stored = copied("invitations", tmp_path)

@@ -9,6 +9,7 @@ from scipy.linalg import solve
 from scipy.special import softmax
 from sklearn import cluster, datasets, linear_model, mixture
 
+from onehop import Loss
 from tests.oracles.application_contracts import anomalies, cartography, power_grid
 from tests.oracles.convex import by_scikit_learn, case, gaussian, raw_parts
 from tests.oracles.tracker_contracts import kalman, kriged, particle
@@ -144,6 +145,16 @@ def demodulate(folder):
     return {"learner": {"kind": "demodulate", "alphabet": alphabet}}, check
 
 
+class Squares(Loss):
+    """A loss of one's own, which no list of the project's names."""
+
+    kind = "own-squares"
+
+    def value_and_gradient(self, model, features, target):
+        residuals = features @ model - target
+        return residuals @ residuals / 2, residuals @ features
+
+
 def by(estimator):
     return lambda parts: by_scikit_learn(estimator)(*stacked(parts))
 
@@ -153,6 +164,7 @@ CONTRACTS = {
     "logistic": convex("multinomial"),
     "map": convex("laplace prior"),
     "least-squares": linear({}, by(linear_model.Ridge(0, solver="svd"))),
+    Squares.kind: linear({"kind": Squares.kind}, by(linear_model.Ridge(0, solver="svd"))),
     "ridge": linear({"kind": "ridge"}, by(linear_model.Ridge(solver="svd"))),
     "average": linear(
         {"kind": "average"}, lambda parts: np.column_stack(stacked(parts)).mean(axis=0)

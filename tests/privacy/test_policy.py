@@ -1,11 +1,13 @@
 """A site's policy and its audit."""
 
 import json
+import signal
 
 import numpy as np
 import pytest
 
 from node_service.privacy.policy import Policy
+from protocol.errors import InputError
 from tests.support.cli import eventually, finished, refusal
 from tests.support.live import LiveNode, lines
 from tests.support.privacy import MASKED, Recorded, patients
@@ -117,3 +119,27 @@ def test_the_others_result_says_who_refused_and_the_audit_shows_what_left(hosts)
     hosts.reaches("converged", "abc")
     eventually(lambda: {"moments", "evaluation", "edge message"} <= kinds_sent())
     assert '"to":"coordinator","kind":"report"' in audit.read_text()
+
+
+def test_a_policy_refuses_clustering_by_admm(tmp_path):
+    """Its edge messages hold each cluster's count and sum, which no rule on groups would see."""
+    sections = {"learner": {"kind": "kmeans", "n_clusters": 1, "algorithm": "admm"}}
+    tables = [patients(60, seed) for seed in range(2)]
+    network = Recorded(tmp_path, tables, {"b": Policy()}, data={"target": None}, **sections)
+    with pytest.raises(InputError, match=r'that needs learner\.algorithm = "tree"'):
+        network.finish()
+    assert not any(update.admm for sender, _, update in network.sent if sender == "b")
+
+
+def test_a_private_site_keeps_the_cell_that_spoilt_a_reload_out_of_its_status(hosts):
+    (policy := hosts.folder / "policy.toml").write_text("min_rows = 5")
+    hosts.plan("a")
+    hosts.coordinator()
+    node = hosts.node("a", "--policy", policy)
+    hosts.reaches("converged", "a")
+    (hosts.folder / "a.csv").write_text("x0,x1,x2,y\n" + "1,2,3,4\n" * 20 + "1,2,3,Jones\n")
+    node.send_signal(signal.SIGHUP)
+    result = hosts.when(lambda result: result.warnings)
+    assert result.warnings == ["node 'a' keeps its old data: its own log says why"]
+    node.terminate()
+    assert "Jones" in finished(node).stderr

@@ -13,7 +13,7 @@ from node_service.data.feeds.payloads.detection import names_its_fields
 from node_service.data.feeds.sources.base import ByteStream, Lines, Piece
 from node_service.data.tables.lines import Splitter, read_records
 from node_service.data.tables.table import Table, signature_of
-from node_service.data.tables.text import CodePage, read_lines
+from node_service.data.tables.text import CodePage
 from node_service.data.ticks import Ticks
 from protocol.job import Data
 
@@ -30,8 +30,8 @@ def is_table(source: Address, data: Data) -> bool:
         return True
     if data.format not in (UNSET, "auto"):
         return data.format == "csv"
-    lines = filter(str.strip, read_lines(source.path, CodePage(data.code_page)))
-    return not names_its_fields(next(lines, ""))
+    lines = (line for records in read_records(source.path, CHUNK) for line in records)
+    return not names_its_fields(CodePage(data.code_page).recode(next(filter(str.strip, lines), "")))
 
 
 class Replay(ByteStream):

@@ -5,10 +5,16 @@ import random
 import resource
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+from node_service.service.checkpoint.format import Checkpoint
+from node_service.service.checkpoint.store import StateFolder
+from node_service.service.checkpoint_writer import CheckpointWriter
+from protocol.control import Assignment
+from protocol.job import parse_job
 from tests.support.cli import (
     events_in,
     eventually,
@@ -251,3 +257,19 @@ def test_files_in_format_1_still_open(spawn, tmp_path):
     ).estimate == pytest.approx([2, 1])
     predicted = finished(spawn("predict", tmp_path / "result.json", tmp_path / "b.csv"))
     assert float(predicted.stdout.split()[1]) == pytest.approx(7)
+
+
+def test_a_checkpoint_waits_until_the_outputs_of_its_rows_are_written(tmp_path):
+    """A row that a checkpoint has passed is never read again, so its output would be lost."""
+    assignment = Assignment(job=parse_job({}), neighbours={}, nodes=1, penalty_scale=1.0)
+    checkpoint = Checkpoint(name="a", assignment=assignment, port=0)
+    runner = SimpleNamespace(feed=None, checkpoint=lambda: checkpoint)
+    outputs = SimpleNamespace(queued=3, written=2)
+    outputs.wait_for = lambda count, within: outputs.written >= count
+    writer = CheckpointWriter(StateFolder(tmp_path, "a"), outputs)
+    writer.finish(runner)
+    assert not (tmp_path / "checkpoint.json").exists()
+    outputs.written = 3
+    writer.finish(runner)
+    assert writer.folder.read() == checkpoint
+    writer.close()

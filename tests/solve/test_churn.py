@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from sklearn import cluster, datasets, mixture
 
+from node_service.data.design.design import Batch
 from node_service.service.loading import load
 from onehop.jobs.plan import plan_from_file
 from onehop.runtime.simulator import Simulator, simulate
@@ -15,6 +16,7 @@ from tests.support.cli import ROOT
 from tests.support.fault_schedules import play
 from tests.support.simulation import (
     distance,
+    learner_of,
     make_learner,
     network,
     pooled_fit,
@@ -255,3 +257,19 @@ def test_an_application_resumes_after_a_restart_at_its_midpoint(example, victim)
     if example == "anomalies":
         assert most("rounds", result) <= 1.3 * most("rounds", calm)
         assert result.details["cost"] == pytest.approx(calm.details["cost"], rel=1e-3)
+
+
+def test_a_node_that_returns_with_other_labels_alone_is_fitted_again():
+    parts = [(features, 1 * (target > 2)) for features, target in regression([40, 40])]
+    simulator = network(parts, learner={"kind": "logistic"})
+    simulator.finish()
+    features, labels = parts[1]
+    parts[1] = features, np.roll(labels, 1)
+    # The rows of a classifier's file have labels, and no numeric target.
+    for each in (labels, parts[1][1]):
+        simulator.start(
+            "n01", learner_of(simulator.job, Batch(features, labels=list(map(str, each))))
+        )
+        result = simulator.finish()
+    expected = network(parts, learner={"kind": "logistic"}).finish().estimate
+    assert worst_distance(result, expected) < 1e-5

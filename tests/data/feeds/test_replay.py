@@ -1,0 +1,49 @@
+"""A replayed CSV file is read as a batch one is, but for its bad lines, which it outlives."""
+
+import numpy as np
+import pytest
+
+from node_service.service.loading import load
+from onehop.jobs.plan import plan_from_file
+from tests.support.cli import write_job
+
+ROWS = [(x, 2 * x + 1) for x in range(40_000)]
+
+
+def replayed(folder, text):
+    (folder / "a.csv").write_text(text)
+    plan = plan_from_file(write_job(folder, learner={"kind": "rls"}, data={"features": ["x"]}))
+    pieces = list(load(plan.job, plan.sites[0]).feed)
+    values = np.vstack([each.values for each in pieces])
+    broken = np.concatenate([each.broken for each in pieces])
+    return values[~np.isnan(values).any(axis=1)], int(broken.sum())
+
+
+def lines(rows, form="{0},{1}"):
+    return "".join(form.format(*row) + "\n" for row in rows)
+
+
+@pytest.mark.parametrize("count", [30, len(ROWS)], ids=["short", "parsed in bulk"])
+@pytest.mark.parametrize(
+    ("middle", "form", "broken"),
+    [
+        ("7\n", "{0},{1}", 1),
+        ("1,2,3\n", "{0},{1}", 1),
+        ('1,"2\n', "{0},{1}", 1),
+        ("1,\0\0\0\n", "{0},{1}", 1),
+        ("1,oops\n# a remark\n\n,\n", "{0},{1}", 0),
+        ("x,y\n", "{0},{1}", 0),
+        ("\ufeffY;note;X\n", "{1};a b;{0}", 0),
+    ],
+)
+def test_no_good_row_is_lost_to_a_bad_line_or_a_new_header(tmp_path, count, middle, form, broken):
+    half = count - 10
+    text = "logger 7\nx,y\n" + lines(ROWS[:half]) + middle + lines(ROWS[half:count], form)
+    values, found = replayed(tmp_path, text + "Total,5\n\n")
+    assert (values.tolist(), found) == (list(map(list, ROWS[:count])), broken + 1)
+
+
+def test_a_header_is_found_as_in_a_batch_job(tmp_path):
+    """A title that names both columns is no header, since the line after it is more like one."""
+    values, broken = replayed(tmp_path, "y,x\nx,y,note\n" + lines(ROWS[:9], "{0},{1},ok"))
+    assert (values.tolist(), broken) == (list(map(list, ROWS[:9])), 0)
