@@ -33,7 +33,7 @@ def run(context: DemoContext) -> Showing:
     return Showing(
         result,
         {"all rows pooled": pooled.tolist(), "hill alone": _fit(tables["hill"]).tolist()},
-        f"No row left its site. Relative distance from the pooled fit: {gap:.0e}",
+        f"The sites sent only sums and estimates. Relative distance from the pooled fit: {gap:.0e}",
     )
 
 

@@ -260,7 +260,7 @@ def test_an_application_resumes_after_a_restart_at_its_midpoint(example, victim)
 
 
 def test_a_node_that_returns_with_other_labels_alone_is_fitted_again():
-    parts = [(features, 1 * (target > 2)) for features, target in regression([40, 40])]
+    parts = [(x, 1 * (y > np.median(y))) for x, y in regression([40, 40])]
     simulator = network(parts, learner={"kind": "logistic"})
     simulator.finish()
     features, labels = parts[1]
