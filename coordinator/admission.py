@@ -6,13 +6,7 @@ from coordinator.registry import Registry
 from protocol.certificates import Certificate, Revocation
 from protocol.control import Acknowledgement, Refusal, SignedRequest
 from protocol.errors import InputError, quoted
-from protocol.transport.key_files import (
-    admitted_folder,
-    is_key,
-    ticket_as_key,
-    write_certificate,
-    write_revoked,
-)
+from protocol.transport import key_files
 from protocol.transport.keys import Keyring
 
 log = logging.getLogger("onehop")
@@ -42,7 +36,10 @@ def _admit(
     name = quoted(grant.name)
     if not (keyring.trust and certificate.is_rooted_in(keyring.trust.signing_key)):
         raise InputError("the invitation was altered, or was not signed by this network's operator")
-    if ticket_as_key(grant.ticket) in keyring.revoked or certificate.public in keyring.revoked:
+    if (
+        key_files.ticket_as_key(grant.ticket) in keyring.revoked
+        or certificate.public in keyring.revoked
+    ):
         raise InputError(f"the invitation for {name} has been revoked")
     if earlier := keyring.certificates.get(grant.ticket):
         if earlier.public == certificate.public:
@@ -52,17 +49,17 @@ def _admit(
         raise InputError(f"the invitation for {name} has expired: ask for a new one")
     if keyring.key_of(grant.name):
         raise InputError(f"{name} has a key already: the operator must revoke that first")
-    if not is_key(certificate.public) or keyring.is_known(certificate.public):
+    if not key_files.is_key(certificate.public) or keyring.is_known(certificate.public):
         raise InputError(f"the key offered for {name} is not a new key")
     if reason := registry.why_no_room(grant.name):
         raise InputError(reason)
-    write_certificate(keyring.folder, certificate)
+    key_files.write_certificate(keyring.folder, certificate)
     log.info("admitted a key for %r", grant.name)
 
 
 def _revoke(revocation: Revocation, keyring: Keyring) -> None:
     if not (keyring.trust and revocation.is_signed_by(keyring.trust.signing_key)):
         raise InputError("the revocation was not signed by this network's operator")
-    for key in filter(is_key, set(revocation.keys) - keyring.revoked):
-        write_revoked(admitted_folder(keyring.folder), revocation.name, key)
+    for key in filter(key_files.is_key, set(revocation.keys) - keyring.revoked):
+        key_files.write_revoked(key_files.admitted_folder(keyring.folder), revocation.name, key)
         log.info("revoked a key or an invitation of %r", revocation.name)

@@ -77,9 +77,8 @@ class Registry:
         if entry and self._is_duplicate(entry, report, now):
             return self._resolve_duplicate(entry, report, now)
         if entry is None or _start_of(entry.report) != _start_of(report):
-            if report.address == DIAL_ONLY and (
-                reason := self._live_topology.why_not_dial_only(name)
-            ):
+            is_dial_only = report.address == DIAL_ONLY
+            if is_dial_only and (reason := self._live_topology.why_not_dial_only(name)):
                 return Refusal(reason=f"{quoted(name)} cannot be dial-only: {reason}")
             self._enrol(report, now)
         entry = self._entries[name]
@@ -160,9 +159,8 @@ class Registry:
                 self._assignments.clear()
 
     def _present(self, now: float) -> list[str]:
-        heard = (
-            name for name, entry in self._entries.items() if now - entry.heard_at <= self._timeout
-        )
+        entries = self._entries.items()
+        heard = (name for name, entry in entries if now - entry.heard_at <= self._timeout)
         return [name for name in heard if name not in self._ended]
 
     @staticmethod
@@ -223,15 +221,9 @@ class Registry:
         nodes = {}
         present = {name: self._entries[name].report for name in self._present(now)}
         for name in self._live_topology.graph:
-            if entry := self._entries.get(name):
-                nodes[name] = node_result(
-                    entry.report.progress,
-                    entry.report.pid,
-                    name not in present,
-                    self._restarts[name],
-                )
-            else:
-                nodes[name] = node_result(None, None, name in self._ended)
-        return network_result(
-            self._job, [present[name].progress for name in sorted(present)], nodes
-        )
+            entry = self._entries.get(name)
+            progress, pid = (entry.report.progress, entry.report.pid) if entry else (None, None)
+            is_lost = name not in present if entry else name in self._ended
+            nodes[name] = node_result(progress, pid, is_lost, self._restarts[name])
+        reported = [present[name].progress for name in sorted(present)]
+        return network_result(self._job, reported, nodes)

@@ -107,11 +107,8 @@ def build_topology(job: Job) -> Topology:
                 f"the network is disconnected: no path of links joins {quoted(names[0])} "
                 f"and {quoted(stranded)}"
             )
-    return Topology(
-        {name: sorted(graph[name]) for name in names},
-        penalty_scale_of(graph),
-        max(map(len, graph.values())),
-    )
+    neighbours = {name: sorted(graph[name]) for name in names}
+    return Topology(neighbours, penalty_scale_of(graph), max(map(len, graph.values())))
 
 
 def link(graph: dict[str, set[str]], edges: Iterable[tuple[str, str]]) -> None:

@@ -2,7 +2,9 @@
 
 import difflib
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from importlib.util import find_spec
 from typing import Literal
 
 DropReason = Literal["oversized", "malformed", "version", "job", "sender", "stale", "shape"]
@@ -39,6 +41,20 @@ def require_shape(is_as_expected: object) -> None:
     """For what has come from a peer. A failed assertion, by contrast, is a bug of our own."""
     if not is_as_expected:
         raise BadMessageError("shape")
+
+
+@contextmanager
+def trying_to(action: str) -> Iterator[None]:
+    """What the system refuses is the user's to mend. `action` is such as "read a.csv"."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"cannot {action}: {error.strerror}") from None
+
+
+def require_extra(module: str, extra: str, what: str) -> None:
+    if find_spec(module) is None:
+        raise InputError(f"{what} needs an extra: pip install 'onehop[{extra}]'")
 
 
 def without_password(address: str) -> str:

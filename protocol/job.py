@@ -204,11 +204,8 @@ class Job(msgspec.Struct, frozen=True):
         """Whether what was learnt under one job is still good under the other."""
 
         def essence(job: Job) -> object:
-            return (
-                job.learner,
-                job.privacy,
-                msgspec.structs.replace(job.for_nodes().data, rate=None),
-            )
+            data = msgspec.structs.replace(job.for_nodes().data, rate=None)
+            return job.learner, job.privacy, data
 
         return essence(self) == essence(other)
 

@@ -62,31 +62,23 @@ class Result(msgspec.Struct, frozen=True, kw_only=True):
     notices: list[Notice] = []
 
 
+_IN_BOTH = set(NodeResult.__struct_fields__) & set(Progress.__struct_fields__)
+_AS_REPORTED = _IN_BOTH - {"status", "estimate", "details"}
+
+
 def node_result(
     progress: Progress | None, pid: int | None, lost: bool = False, restarts: int = 0
 ) -> NodeResult:
     if progress is None:
         return NodeResult(status="lost" if lost else "absent", restarts=restarts)
+    reported = {name: getattr(progress, name) for name in _AS_REPORTED}
     return NodeResult(
         status="lost" if lost else progress.status,
         estimate=None if progress.estimate is None else progress.estimate.tolist(),
-        steps=progress.steps,
-        rounds=progress.rounds,
-        rows=progress.rows,
-        skipped=progress.skipped,
-        pid=pid,
-        bytes_sent=progress.bytes_sent,
-        dropped=progress.dropped,
-        mse=progress.mse,
-        overflow=progress.overflow,
-        links=progress.links,
         details=progress.own,
-        curve=progress.curve,
-        skipped_by=progress.skipped_by,
+        pid=pid,
         restarts=restarts,
-        set_aside=progress.set_aside,
-        feed_state=progress.feed_state,
-        row_age=progress.row_age,
+        **reported,
     )
 
 

@@ -113,11 +113,8 @@ class _Dashboard:
                 headers = {"Content-Type": CONTENT_TYPE_LATEST}
                 return web.Response(body=exposition(self._result), headers=headers)
         since = request.query.get("since", "")[:18]
-        plain = (
-            self._result
-            if request.path == "/status"
-            else self._view(int(since) if since.isdecimal() else 0)
-        )
+        seen = int(since) if since.isdecimal() else 0
+        plain = self._result if request.path == "/status" else self._view(seen)
         return web.Response(body=msgspec.json.encode(plain), content_type="application/json")
 
     def _view(self, since: int) -> dict[str, object]:
@@ -161,9 +158,8 @@ def _layout(names: tuple[str, ...], links: tuple[tuple[str, str], ...]) -> list[
     graph.add_edges_from(links)
     places = nx.circular_layout(graph)
     if 2 < len(graph) <= _LARGEST_LAID_OUT:
-        places = nx.spring_layout(
-            graph, k=2 / len(graph) ** 0.5, pos=places, iterations=150, seed=0
-        )
+        spacing = 2 / len(graph) ** 0.5
+        places = nx.spring_layout(graph, k=spacing, pos=places, iterations=150, seed=0)
     points = np.array([places[name] for name in names])
     points -= (points.min(axis=0) + points.max(axis=0)) / 2
     return list((points / np.abs(points).max(axis=0).clip(0.1)).tolist())

@@ -36,9 +36,8 @@ def _family(
     samples: list[tuple[list[str], float]],
     counter: bool = False,
 ) -> Metric:
-    family = (CounterMetricFamily if counter else GaugeMetricFamily)(
-        f"onehop_{name}", text, labels=labels
-    )
+    kind = CounterMetricFamily if counter else GaugeMetricFamily
+    family = kind(f"onehop_{name}", text, labels=labels)
     for values, figure in samples:
         family.add_metric(values, figure)
     return family

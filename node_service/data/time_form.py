@@ -1,6 +1,7 @@
 """How a column gives its dates and times, so that outputs can give them back alike."""
 
 from datetime import UTC, date, datetime, time, timedelta, timezone
+from time import gmtime, strftime
 from typing import Literal, NamedTuple
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -41,3 +42,7 @@ class TimeForm(NamedTuple):
         else:
             text = moment.isoformat(self.separator, precision)
         return text.replace("+00:00", "Z")
+
+
+def utc(seconds: float) -> str:
+    return strftime("%Y-%m-%d %H:%M:%S UTC", gmtime(seconds))

@@ -21,6 +21,3 @@ class AbstainingMinimiser(Minimiser):
 class AbstainingProgram(Program):
     def run(self, comm: Communicator) -> Steps[Verdict]:
         raise InputError(self.refusal)
-
-    def model_output(self) -> None:
-        return None

@@ -63,9 +63,8 @@ def _check_maskable(job: Job, spec: Spec, settings: LearnerSettings) -> None:
 
 def _check_stream_keys(job: Job, spec: Spec) -> None:
     if job.data.range and not spec.input.takes_range:
-        takers = " and ".join(
-            kind for kind in reversed(LEARNERS) if spec_of(kind).input.takes_range
-        )
+        kinds = (kind for kind in reversed(LEARNERS) if spec_of(kind).input.takes_range)
+        takers = " and ".join(kinds)
         raise InputError(f"data.range is for {takers}, not {quoted(job.kind)}")
     for key in ("format", "max_age", "silent_after"):
         if getattr(job.data, key) and not spec.input.is_feed:

@@ -1,7 +1,7 @@
 """What a learner can do, as data. The rest of the program asks this, and never its name."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from enum import Enum
 from pathlib import Path
 from typing import Any, NamedTuple, get_args
@@ -103,12 +103,13 @@ class Predictor:
     design: Design | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Spec:
     settings: type[LearnerSettings]
     # It is given those settings, and all else that the learner needs.
     build: Callable[[Any, Setup], Learner]
     sends: Sends
+    _: KW_ONLY
     input: Input = field(default_factory=Input)
     methods: tuple[str, ...] = ("admm",)
     # Whether all that it asks for are sums over rows, which can be masked.

@@ -115,9 +115,8 @@ class Communicator:
         is_news = self.parent is None
         data = encode(own) if is_news else b""
         for _ in range(self.height):
-            heard = yield from self.post(
-                kind, dict.fromkeys(self.children if is_news else (), data)
-            )
+            outgoing = dict.fromkeys(self.children if is_news else (), data)
+            heard = yield from self.post(kind, outgoing)
             is_news = self.parent in heard
             data = heard[str(self.parent)] if is_news else data
         return decode(data, expected)

@@ -45,6 +45,5 @@ class Noise:
         self._chance = random.Random(f"{seed} {name} noise")
 
     def __call__(self, edge_message: Array) -> Array:
-        return np.array(
-            [self._chance.gauss(value, self._deviation) for value in edge_message.tolist()]
-        )
+        values = edge_message.tolist()
+        return np.array([self._chance.gauss(value, self._deviation) for value in values])

@@ -43,9 +43,8 @@ class Membership:
             return False
         self.links.clear()
         for name in names:
-            self.links[name] = known.get(name) or Link(
-                self._me, name, self._timeout, self._lockstep, now
-            )
+            link = known.get(name) or Link(self._me, name, self._timeout, self._lockstep, now)
+            self.links[name] = link
         return True
 
     def tick(self, now: float) -> list[str]:

@@ -141,9 +141,8 @@ class Overlay:
                 return
         boundary = (self._boundary + sum(boundaries)) % DIGEST_RANGE
         self._answer = answer
-        self._subtotal = Subtotal(
-            number, boundary, answer.kind, b"", answer.members, answer.problem, answer.height
-        )
+        kind, _, members, problem, height = answer
+        self._subtotal = Subtotal(number, boundary, kind, b"", members, problem, height)
         self._subtotal_inputs = number, boundaries
 
     def _with_child(self, answer: Answer, child: Subtotal) -> Answer:

@@ -88,9 +88,8 @@ class AsyncScheduler:
         return _REST
 
     def _overdue(self, links: Sequence[Link], spoke_at: float) -> float:
-        awaited = (
-            link for link in links if not link.inbox and link.missed_rounds < _MOST_MISSED_ROUNDS
-        )
+        silent = (link for link in links if not link.inbox)
+        awaited = (link for link in silent if link.missed_rounds < _MOST_MISSED_ROUNDS)
         patience = max((link.reply_timeout for link in awaited), default=-math.inf)
         return spoke_at + patience + self._allowance
 

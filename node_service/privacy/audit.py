@@ -8,7 +8,7 @@ from pathlib import Path
 
 import msgspec
 
-from protocol.errors import InputError
+from protocol.errors import trying_to
 from protocol.peer import Update
 
 _FORMAT = 1
@@ -64,8 +64,5 @@ class Audit:
         ]
         self._unwritten.clear()
         self._written_at = time.monotonic()
-        try:
-            with self._path.open("ab") as file:
-                file.write(msgspec.json.Encoder().encode_lines(lines))
-        except OSError as error:
-            raise InputError(f"cannot write {self._path}: {error.strerror}") from None
+        with trying_to(f"write {self._path}"), self._path.open("ab") as file:
+            file.write(msgspec.json.Encoder().encode_lines(lines))

@@ -126,11 +126,9 @@ class BatchFile:
         design = self._design
         column = block.values[:, -1]
         for at in np.flatnonzero(column < design.least_weight).tolist():
-            rule = (
-                "a variance must be positive"
-                if design.is_variance
-                else "a weight cannot be negative"
-            )
+            rule = "a weight cannot be negative"
+            if design.is_variance:
+                rule = "a variance must be positive"
             raise InputError(
                 f"{self._table.place(block.lines[at])}, column {quoted(str(design.weight))}: "
                 f"{rule}, but it is {column[at]:g}"

@@ -88,11 +88,8 @@ class Daemon:
                 while not supervisor.failure.done():
                     self._news = supervisor.loop.create_future()
                     pause = self._tick(time.monotonic())
-                    await asyncio.wait(
-                        [supervisor.failure, self._news],
-                        timeout=pause,
-                        return_when=asyncio.FIRST_COMPLETED,
-                    )
+                    awaited = [supervisor.failure, self._news]
+                    await asyncio.wait(awaited, timeout=pause, return_when=asyncio.FIRST_COMPLETED)
                 await supervisor.failure
             except asyncio.CancelledError:
                 # Only on a clean stop: after an error, the last checkpoint is the one to trust.
@@ -113,9 +110,8 @@ class Daemon:
         if site.state:
             checkpoint_writer = CheckpointWriter(StateFolder(site.state, site.name), self._outputs)
             self._checkpoint_writer = stack.enter_context(closing(checkpoint_writer))
-        transport = TransportContext(
-            stack.enter_context(guarded_context(self._keyring)), self._keyring, supervisor
-        )
+        context = stack.enter_context(guarded_context(self._keyring))
+        transport = TransportContext(context, self._keyring, supervisor)
         self._peer_sockets = PeerSockets(
             transport, site.name, self._on_listener, self._on_envelopes
         )
@@ -232,9 +228,8 @@ class Daemon:
         runner = self._runner
         progress = self._progress()
         nodes = {self._site.name: node_result(progress, os.getpid())}
-        return (
-            result_from(runner.assignment.job, progress, nodes) if runner else waiting_result(nodes)
-        )
+        job = runner.assignment.job if runner else None
+        return result_from(job, progress, nodes) if job else waiting_result(nodes)
 
     def _progress(self) -> Progress:
         progress = self._runner.progress() if self._runner else Progress()

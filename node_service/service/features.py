@@ -44,9 +44,8 @@ def choose_features(job: Job, sources: Sequence[Address], *, sort: bool = False)
         kinds = _kinds_of(job, features, tables)
     check_features(job.data, features)
     data = replace(job.data, features=features)
-    texts = [
-        name for name, found in kinds.items() if Kind.TEXT in found and Kind.NUMBER not in found
-    ]
+    with_text = (name for name, found in kinds.items() if Kind.TEXT in found)
+    texts = [name for name in with_text if Kind.NUMBER not in kinds[name]]
     if texts := [name for name in texts if name not in data.categories]:
         data = replace(data, categorical=(*(data.categorical or ()), *texts))
     job = replace(job, data=data)
@@ -64,11 +63,8 @@ def likely_categories(job: Job, sources: Sequence[Address]) -> list[str]:
         for profile in _unused_columns(job, source):
             if profile.kind is Kind.TEXT and not profile.is_index:
                 samples.setdefault(profile.name, []).extend(map(key_of, map(str, profile.sample)))
-    return [
-        name
-        for name, sample in samples.items()
-        if 1 < len(set(sample)) <= min(_MOST_LEVELS_SUGGESTED, len(sample) / 2)
-    ]
+    most = {name: min(_MOST_LEVELS_SUGGESTED, len(each) / 2) for name, each in samples.items()}
+    return [name for name, each in samples.items() if 1 < len(set(each)) <= most[name]]
 
 
 def _check_categories(job: Job) -> None:
@@ -129,14 +125,13 @@ def _default_features(
     left_out: dict[str, list[str]] = {}
     notices = []
     for name, profiles in columns.items():
-        kind = _kind_overall(profiles)
+        kind = Profile(name, kinds={profile.kind for profile in profiles}).kind
         is_usable = kind in (Kind.NUMBER, Kind.TRUTH) or (empty_too and kind is Kind.EMPTY)
         if name in job.data.categories:
             features.append(name)
         elif profiles[0].is_index:
-            left_out.setdefault("it is an index: to use it, list it in data.features", []).append(
-                name
-            )
+            why = "it is an index: to use it, list it in data.features"
+            left_out.setdefault(why, []).append(name)
         elif not is_usable:
             left_out.setdefault(_WHY_LEFT_OUT[kind], []).append(name)
         else:
@@ -163,7 +158,3 @@ _WHY_LEFT_OUT = {
     Kind.EMPTY: "there is no value in it",
     Kind.OTHER: "it holds neither numbers nor labels",
 }
-
-
-def _kind_overall(profiles: Sequence[Profile]) -> Kind:
-    return Profile("", kinds={profile.kind for profile in profiles}).kind

@@ -99,9 +99,8 @@ class Runner:
 
     def _new_core(self, assignment: Assignment) -> None:
         self.assignment = assignment
-        self.node = Core(
-            self._context.site.name, assignment, time.time_ns(), time.monotonic(), log_change
-        )
+        name = self._context.site.name
+        self.node = Core(name, assignment, time.time_ns(), time.monotonic(), log_change)
         if self._context.audit:
             self.node.on_send = self._context.audit.note_update
         heartbeat = assignment.job.network.peer_timeout * LONGEST_REPEAT_INTERVAL
@@ -230,9 +229,8 @@ class Runner:
             if node.deadline > now:
                 break
         if feed and row_buffer and self._may_refill(feed, row_buffer) and not self._refill_handle:
-            self._refill_handle = self._loop.call_soon(
-                self._supervisor.guarded(self._advance_again)
-            )
+            again = self._supervisor.guarded(self._advance_again)
+            self._refill_handle = self._loop.call_soon(again)
         if node.has_stopped != self._had_stopped:
             self._had_stopped = node.has_stopped
             self._context.on_news()
@@ -301,10 +299,8 @@ class Runner:
     def progress(self) -> Progress:
         progress = self.node.progress()
         name = quoted(self.node.name)
-        links = {
-            other: self._peer_sockets.explain(other, state)
-            for other, state in progress.links.items()
-        }
+        explain = self._peer_sockets.explain
+        links = {other: explain(other, state) for other, state in progress.links.items()}
         notices = [
             fault(f"link {other}", f"the link from {name} to {quoted(other)} is down: {state}")
             for other, state in links.items()

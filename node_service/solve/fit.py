@@ -106,9 +106,8 @@ def fit(
             yield from _pause_admm(learner, metric, driver)
             is_warm = outcome is Handover.FROM_ESTIMATE
             lowest_cost = monitor.test.lowest_cost
-            outcome, summary = yield from _take_newton_steps(
-                job.run, driver, None, is_warm, lowest_cost
-            )
+            steps = _take_newton_steps(job.run, driver, None, is_warm, lowest_cost)
+            outcome, summary = yield from steps
         verdict = outcome
     return (yield from driver.local.conclude(Summarise(verdict), summary))
 
@@ -181,12 +180,9 @@ def _take_newton_steps(
 ) -> Asking[tuple[Verdict, Totals | None]]:
     """Returns the summary too, if the last probe has brought it."""
     local = driver.local
-    newton = NewtonSearch(
-        _stopping_test(run, driver, lowest_cost),
-        local.penalty_advice,
-        run.max_steps if run.method == "newton" else None,
-        local.has_summary,
-    )
+    test = _stopping_test(run, driver, lowest_cost)
+    most_steps = run.max_steps if run.method == "newton" else None
+    newton = NewtonSearch(test, local.penalty_advice, most_steps, local.has_summary)
     if pending and isinstance(pending.ask, Probe) and pending.ask.reached is not None:
         verdict = yield from newton.resume(pending.ask)
     else:

@@ -27,7 +27,6 @@ class ThinnedHistory(Generic[T]):
 
 
 def curve_of(history: ThinnedHistory[float], along: str, figure: str) -> Curve | None:
-    points = [
-        (count, float(f"{value:.3g}")) for count, value in history.points if abs(value) < 1e300
-    ]
+    finite = ((count, value) for count, value in history.points if abs(value) < 1e300)
+    points = [(count, float(f"{value:.3g}")) for count, value in finite]
     return Curve(along, figure, [x for x, _ in points], [y for _, y in points]) if points else None

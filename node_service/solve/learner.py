@@ -182,14 +182,15 @@ class Program(Learner, ABC):
 
     # What it gives to `Communicator.note`.
     figure = ""
+    shown: ModelOutput | None = None
 
     @abstractmethod
     def run(self, comm: Communicator) -> Steps[Verdict]:
         """Raising `InputError` at any one node ends the job at all, with that message."""
 
-    @abstractmethod
     def model_output(self) -> ModelOutput | None:
         """The model so far, if there is one. It is asked for many times a second."""
+        return self.shown
 
 
 def weight_of(moments: Totals) -> float:

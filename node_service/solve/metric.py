@@ -1,8 +1,7 @@
 """Agreeing on the metric M, so that there is no penalty to tune.
 
-The nodes' moments are summed up the tree, and the root fixes one preconditioner for all. In that
-preconditioner M = penalty * I. For the full metric, this is M = kappa * (mean of the nodes'
-Hessians).
+The nodes' moments are summed up the tree, and the root fixes one preconditioner for all. In its
+coordinates M = penalty * I. For the full metric, M = kappa * (mean of the nodes' Hessians).
 """
 
 import numpy as np
@@ -13,8 +12,7 @@ from node_service.solve.messages import Preconditioner
 from protocol.job import Run
 from protocol.peer import Array
 
-# The preconditioner follows the curvature when the two differ this many times, and by at most the
-# second.
+# The preconditioner follows a curvature that differs this many times, by at most the second.
 _MISMATCH = 3.0
 _LARGEST_CHANGE = 30.0
 
@@ -50,7 +48,5 @@ def rescaled(preconditioner: Preconditioner, hessian: Array) -> Preconditioner |
     if ((ratios > 1 / _MISMATCH) & (ratios < _MISMATCH)).all():
         return None
     change = directions / np.sqrt(ratios.clip(1 / _LARGEST_CHANGE, _LARGEST_CHANGE))
-    return replace(
-        preconditioner,
-        rescaling=change if preconditioner.rescaling is None else preconditioner.rescaling @ change,
-    )
+    earlier = preconditioner.rescaling
+    return replace(preconditioner, rescaling=change if earlier is None else earlier @ change)

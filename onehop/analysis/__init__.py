@@ -24,9 +24,8 @@ def analyse(path: Path, settings: Sequence[str] = ()) -> dict[str, Any]:
         pooled = None
         findings["note"] = f"only the graph is analysed: {error}"
     parameters = len(pooled.parameters) if pooled else len(plan.job.data.features or ()) + 1
-    findings |= spectral.expect(
-        graph, run, parameters if pooled or plan.job.data.features else None
-    )
+    is_known = pooled or plan.job.data.features
+    findings |= spectral.expect(graph, run, parameters if is_known else None)
     findings["added_links"] = spectral.helpful_links(graph, run)
     if pooled:
         findings |= pooled.describe(graph)

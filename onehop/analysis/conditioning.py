@@ -30,9 +30,8 @@ class PooledCosts:
         if "printed" not in spec_of(job.kind).methods or job.learner.get("lags"):
             raise InputError(f"the theory does not cover this {quoted(job.kind)} job's costs")
         if is_stream(job):
-            job = replace(
-                job, learner={"kind": "least-squares"}, run=replace(job.run, method="admm")
-            )
+            run = replace(job.run, method="admm")
+            job = replace(job, learner={"kind": "least-squares"}, run=run)
         loaded = (load(job, site).learner for site in plan.sites)
         self._learners = [each for each in loaded if isinstance(each, Minimiser)]
         self._names = job.network.nodes
@@ -49,9 +48,8 @@ class PooledCosts:
 
     def hessians(self, metric_kind: MetricKind) -> Array:
         """At the starting point, for a cost that is not quadratic."""
-        return np.array(
-            [each.hessian(np.zeros(each.matrix.shape[1])) for each in self.costs(metric_kind)]
-        )
+        costs = self.costs(metric_kind)
+        return np.array([each.hessian(np.zeros(each.matrix.shape[1])) for each in costs])
 
     def describe(self, graph: "Graph") -> dict[str, Any]:
         raw, working = (np.linalg.eigvalsh(self.hessians(each)) for each in ("scalar", "full"))

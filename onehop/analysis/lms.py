@@ -82,9 +82,8 @@ def describe(job: Job, graph: "Graph", pooled: PooledCosts, penalty_scale: float
         # Normalising shortens a typical step.
         step = 1 / (1 / gain + len(powers) + 1) if normalised else gain
         levels, which = np.unique(powers.round(12) if normalised else powers, return_inverse=True)
-        by_data, by_links = np.array([network.variances(gain, 1 - step * e) for e in levels])[
-            which
-        ].T
+        variances = np.array([network.variances(gain, 1 - step * each) for each in levels])
+        by_data, by_links = variances[which].T
         with np.errstate(all="ignore"):
             drive = by_data * step**2 * powers
             room = 1 - drive * powers
@@ -111,6 +110,5 @@ def describe(job: Job, graph: "Graph", pooled: PooledCosts, penalty_scale: float
         "emse": excess,
         "mse": excess + noise,
     }
-    return (
-        findings | figures | {f"{k}_db": 10 * math.log10(v or 1e-300) for k, v in figures.items()}
-    )
+    in_db = {f"{key}_db": 10 * math.log10(each or 1e-300) for key, each in figures.items()}
+    return findings | figures | in_db

@@ -14,8 +14,7 @@ if TYPE_CHECKING:
 
 _LINKS_SUGGESTED = 3
 _LARGEST_EXACT = 300
-# What a message holds beside its edge message, and a statistics request's and the probes' share of
-# a round.
+# What a message holds beside its edge message, with the probes' share of a round.
 _ENVELOPE_BYTES = 95
 # Requests and answers cross the tree this many times, outside the steps that count.
 _CROSSINGS = 9
@@ -58,9 +57,8 @@ def _contraction(graph: "Graph", run: Run) -> float:
     shares = pulls / (1 + pulls)
     if len(graph) <= _LARGEST_EXACT:
         mixing = 2 * (shares / degrees)[:, None] * adjacency
-        roots = np.linalg.eigvals(
-            np.block([[mixing, np.diag(1 - 2 * shares)], [np.eye(len(zero)), zero]])
-        )
+        recursion = np.block([[mixing, np.diag(1 - 2 * shares)], [np.eye(len(zero)), zero]])
+        roots = np.linalg.eigvals(recursion)
     else:  # with the mean share, each of the graph's own modes goes its own way
         means = shares.mean() * np.linalg.eigvalsh(adjacency / np.sqrt(np.outer(degrees, degrees)))
         spread = np.sqrt(means**2 + 1 - 2 * shares.mean() + 0j)
@@ -104,11 +102,6 @@ def helpful_links(graph: "Graph", run: Run) -> list[dict[str, Any]]:
         link = sorted(names[at] for at in np.unravel_index(apart.argmax(), apart.shape))
         graph.add_edge(*link)
         connectivity = float(np.linalg.eigvalsh(laplacian(graph.adj))[1])
-        found.append(
-            {
-                "link": link,
-                "algebraic_connectivity": connectivity,
-                "expected_rounds": _rounds(graph, run),
-            }
-        )
+        effect = {"algebraic_connectivity": connectivity, "expected_rounds": _rounds(graph, run)}
+        found.append({"link": link} | effect)
     return found

@@ -19,7 +19,7 @@ from onehop.api.model import Model
 from onehop.jobs.plan import Plan, plan_from_document
 from onehop.runtime.local import run_daemons
 from onehop.runtime.simulator import simulate as run_simulator
-from protocol.errors import InputError
+from protocol.errors import InputError, require_extra
 from protocol.result import Result
 from protocol.transport.keys import make_key, names_for
 
@@ -60,10 +60,8 @@ def fit(
         target = "y"
     document = _plain({section: dict(table) for section, table in (job or {}).items()})
     kind = learner if isinstance(learner, str) else learner.kind
-    given = {
-        "learner": {"kind": kind, **settings},
-        "data": {"target": target, "features": features},
-    }
+    data = {"target": target, "features": features}
+    given = {"learner": {"kind": kind, **settings}, "data": data}
     for section, table in _plain(given).items():
         document.setdefault(section, {}).update({k: v for k, v in table.items() if v is not None})
 
@@ -111,10 +109,8 @@ def _as_file(site: Any, target: str | None, path: Path) -> Path:
     if is_frame(table):
         columns = columns_of(table)
     elif (array := np.asarray(table)).ndim in (1, 2):
-        columns = {
-            f"x{at}": typed_column(each)
-            for at, each in enumerate(array.T if array.ndim == 2 else [array])
-        }
+        arrays = array.T if array.ndim == 2 else [array]
+        columns = {f"x{at}": typed_column(each) for at, each in enumerate(arrays)}
     else:
         raise InputError(f"{path.stem} is not a table: it has {array.ndim} dimensions")
     if outcome:
@@ -131,10 +127,9 @@ def _as_file(site: Any, target: str | None, path: Path) -> Path:
 
 def _plugin_for(own: type[Loss | StateModel], folder: Path) -> str:
     """A file that gives the daemons this class, though it be defined in a script or a notebook."""
-    try:
-        import cloudpickle
-    except ImportError:
-        raise InputError("a class of your own needs an extra: pip install 'onehop[own]'") from None
+    require_extra("cloudpickle", "own", "a class of your own")
+    import cloudpickle
+
     # It goes from this program to its own children, through a private folder, never the network.
     base, key = ("Loss", "kind") if issubclass(own, Loss) else ("StateModel", "name")
     path = folder / "own_class.py"

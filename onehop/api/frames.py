@@ -29,9 +29,8 @@ def typed_column(column: Any) -> np.ndarray:
     if array.dtype.kind != "O":
         return array
     cells = [None if is_missing(cell) else cell for cell in array.tolist()]
-    if all(
-        cell is None or (isinstance(cell, Real) and not isinstance(cell, bool)) for cell in cells
-    ):
+    given = (cell for cell in cells if cell is not None)
+    if all(isinstance(cell, Real) and not isinstance(cell, bool) for cell in given):
         return np.array([math.nan if cell is None else float(cell) for cell in cells])
     return np.array([_text(cell) for cell in cells], str)
 

@@ -12,15 +12,8 @@ from node_service.data.tables.arrays import Arrays
 from node_service.learners.glm.statistics.metrics import headline
 from node_service.learners.spec import Predictor
 from onehop.api.frames import columns_of, is_frame, is_missing, typed_column
+from onehop.results import prediction
 from onehop.results.files import load_result, save_result
-from onehop.results.prediction import (
-    design_blocks,
-    outputs_of,
-    predict_block,
-    prediction_table,
-    predictor_of,
-    reading_details,
-)
 from onehop.results.scoring import Observed, metrics_on, observed_in, scorable
 from onehop.results.summary import summary_text
 from onehop.results.uncertainty import interval_outputs, probability_outputs
@@ -74,7 +67,7 @@ class Model:
         Returns:
             One value for each row. A row that lacks a feature gives NaN, or None among text labels.
         """
-        predictor = predictor_of(self._result, what)
+        predictor = prediction.predictor_of(self._result, what)
         (values,) = self._outputs(rows, dataclasses.replace(predictor, others={}))
         return _as_array(values, self.details.get("classes", []))
 
@@ -90,7 +83,7 @@ class Model:
         Raises:
             InputError: If the model has no probabilities, as an SVM has none.
         """
-        predictor = predictor_of(self._result)
+        predictor = prediction.predictor_of(self._result)
         outputs = probability_outputs(self._result, predictor)
         _, *columns = self._outputs(rows, dataclasses.replace(predictor, others=outputs))
         return np.array(columns, float).T
@@ -108,16 +101,18 @@ class Model:
         Raises:
             InputError: If the model is not such a regression.
         """
-        predictor = predictor_of(self._result)
+        predictor = prediction.predictor_of(self._result)
         outputs = interval_outputs(self._result, predictor)
         _, *columns = self._outputs(rows, dataclasses.replace(predictor, others=outputs))
         return dict(zip(outputs, np.array(columns, float), strict=True))
 
     def _outputs(self, rows: Any, predictor: Predictor) -> list[list[Any]]:
         if table := _as_table(rows):
-            return prediction_table(self._result, table, predictor)
+            return prediction.prediction_table(self._result, table, predictor)
         block = self._marking_gaps(_as_block(rows, predictor.columns))
-        return [predict_block(apply, block) for apply in outputs_of(predictor)]
+        return [
+            prediction.predict_block(apply, block) for apply in prediction.outputs_of(predictor)
+        ]
 
     def _marking_gaps(self, numbers: Array) -> Array:
         markers = [each for each in self._result.data.missing if not isinstance(each, str)]
@@ -149,9 +144,8 @@ class Model:
         predictor = scorable(self._result)
         columns = predictor.columns
         if table := _as_table(rows):
-            design = np.vstack(
-                [np.zeros((0, len(columns))), *design_blocks(self._result, table, predictor)]
-            )
+            blocks = prediction.design_blocks(self._result, table, predictor)
+            design = np.vstack([np.zeros((0, len(columns))), *blocks])
         else:
             design = self._marking_gaps(_as_block(rows, columns))
         target = _as_labels(y) if "classes" in self.details else self._marking_gaps(_as_numbers(y))
@@ -183,7 +177,7 @@ class Model:
         Returns:
             Tables of text, for `print`.
         """
-        with reading_details():
+        with prediction.reading_details():
             return summary_text(self._result)
 
     def save(self, folder: PathLike) -> Path:

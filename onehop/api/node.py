@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Self
 
 from node_service.data.feeds.address import Address
+from node_service.service.daemon import Daemon
 from onehop.api.model import Model, PathLike
-from onehop.runtime.node_setup import NodeOptions, prepare_daemon
+from onehop.runtime.node_setup import NodeOptions, node_setup
 from protocol.errors import InputError
 
 _LOOK_INTERVAL = 0.02
@@ -74,9 +75,8 @@ class Node:
         _, self._writer = await asyncio.open_connection(sock=ours)
         pushed = Address("stdin", descriptor=self._theirs.fileno())
         try:
-            self._daemon = prepare_daemon(
-                self._options, [Address("file", self._data) if self._data else pushed]
-            )
+            source = Address("file", self._data) if self._data else pushed
+            self._daemon = Daemon(*node_setup(self._options, [source]))
         except InputError:
             self._close()
             raise
@@ -117,9 +117,8 @@ class Node:
         if isinstance(features, Mapping):
             line = json.dumps(dict(features), default=float)
         else:
-            line = ",".join(
-                "NA" if each is None else repr(float(each)) for each in (*features, target)
-            )
+            cells = ("NA" if each is None else repr(float(each)) for each in (*features, target))
+            line = ",".join(cells)
         self._writer.write(line.encode() + b"\n")
         if self._task.done() or self._writer.transport.get_write_buffer_size():
             await self._until(lambda: not self._writer.transport.get_write_buffer_size())

@@ -21,16 +21,7 @@ _coordinator = click.option(
 @click.option(
     "--revoke", multiple=True, metavar="NAME", help="Withdraw its key and invitations for good."
 )
-@click.option(
-    "--out",
-    "--keys",
-    "folder",
-    type=options.PATH,
-    default="keys",
-    show_default=True,
-    metavar="DIR",
-    help="Where the keys are kept.",
-)
+@options.folder("--out", "--keys", "folder", default="keys", help="Where the keys are kept.")
 @_coordinator
 @options.timeout
 @options.plugin
@@ -98,22 +89,10 @@ def _send_revocations(folder: Path, names: Sequence[str], coordinator: str, time
 @click.command()
 @click.argument("names", nargs=-1, required=True, metavar="NAME...")
 @_coordinator
-@click.option(
-    "--keys",
-    "folder",
-    type=options.PATH,
-    default="keys",
-    show_default=True,
-    metavar="DIR",
-    help="The operator's keys. They are made if there are none.",
+@options.folder(
+    "--keys", "folder", default="keys", help="The operator's keys. They are made if there are none."
 )
-@click.option(
-    "--out",
-    type=options.PATH,
-    default=".",
-    metavar="DIR",
-    help="Where to write each NAME.invite.  [default: here]",
-)
+@options.folder("--out", default=".", show_default="here", help="Where to write each NAME.invite.")
 @click.option(
     "--expires", default="3d", show_default=True, metavar="TIME", help="Such as 30m, 12h or 7d."
 )
@@ -121,8 +100,9 @@ def invite(
     names: tuple[str, ...], coordinator: str | None, folder: Path, out: Path, expires: str
 ) -> None:
     """Write a file for each site, with which it can join once: see `onehop join`."""
+    from node_service.data.time_form import utc
     from onehop.deployment import operator
-    from onehop.deployment.invitation import fingerprint, utc
+    from onehop.deployment.invitation import fingerprint
     from protocol.storage import path_safe
     from protocol.transport.addresses import check_reachable
     from protocol.transport.key_files import remembered_coordinator, trust_path
@@ -151,14 +131,7 @@ def invite(
 
 @click.command()
 @click.argument("job", type=options.PATH)
-@click.option(
-    "--out",
-    type=options.PATH,
-    default="testbed",
-    show_default=True,
-    metavar="DIR",
-    help="Where to write it.",
-)
+@options.folder("--out", default="testbed", help="Where to write it.")
 @click.option(
     "--image", default="onehop", show_default=True, help="The image that deploy/Dockerfile built."
 )

@@ -16,7 +16,15 @@ from rich.text import Text
 
 from coordinator.dashboard.history import disagreement
 from onehop.cli.remarks import printable
-from onehop.results.summary import Grid, estimate_grid, fit_grid, metrics_grid, ratio_grid, remarks
+from onehop.results.summary import (
+    Grid,
+    case_grid,
+    estimate_grid,
+    fit_grid,
+    metrics_grid,
+    ratio_grid,
+    remarks,
+)
 from protocol.errors import counted, listed
 from protocol.events import Estimate
 from protocol.result import NodeResult, Result
@@ -101,8 +109,7 @@ def show_result(result: Result, beside: Mapping[str, Sequence[float]] = {}) -> N
     for key in _DETAILS_SHOWN:
         if key in result.details:
             console.print(_text(f"{key}: {_figure(result.details[key])}"), soft_wrap=True)
-    if cases := result.details.get("cases"):
-        console.print(_case_table(cases))
+    _show_grids(console, case_grid(result))
     if peaks := result.details.get("spectrum", {}).get("peaks"):
         listed = ", ".join(f"{peak:.3f}" for peak in peaks[:5])
         console.print(f"spectral peaks, strongest first: {listed} radians a sample")
@@ -150,10 +157,8 @@ def show_estimates(estimates: Iterable[Estimate]) -> None:
         parts = [time.strftime("%H:%M:%S", time.localtime(each.time)), each.node, each.status]
         if each.mse is not None:
             parts += [f"row {each.row:,}", f"mse {each.mse:.4g}"]
-        parts += [
-            f"{name}={value:.6g}"
-            for name, value in zip(each.parameters, each.estimate, strict=False)
-        ]
+        named = zip(each.parameters, each.estimate, strict=False)
+        parts += [f"{name}={value:.6g}" for name, value in named]
         console.print(_text("  ".join(parts)))
 
 
@@ -177,11 +182,10 @@ def show_check(findings: Mapping[str, Any]) -> None:
     for name, site in findings["sites"].items():
         console.print(_text(f"{name}: {site['source']}", "bold"))
         if columns := site.get("columns"):
-            table = _table("column")
-            table.add_column("holds")
-            table.add_column("use")
+            table = Table("column", "holds", "use", box=box.SIMPLE_HEAD, pad_edge=False)
+            table.columns[0].overflow = "fold"
             for column, found in columns.items():
-                table.add_row(_text(column), _text(found["holds"]), _text(found["use"]))
+                table.add_row(*map(_text, (column, found["holds"], found["use"])))
             console.print(table)
         if "rows" in site:
             console.print(f"  {counted(site['rows'], 'row')} kept, {site['skipped']:,} skipped")
@@ -234,16 +238,6 @@ _OWN_TABLES: dict[str, Callable[[Mapping[str, Any]], Table]] = {
     "cartography": lambda d: _records(d.get("transmitters", ()), "band", "x", "y", "power"),
     "power-grid": _voltages,
 }
-
-
-def _case_table(cases: Mapping[str, Mapping[str, float]]) -> Table:
-    headings = list(dict.fromkeys(heading for figures in cases.values() for heading in figures))
-    table = _table("case", *headings)
-    for case, figures in cases.items():
-        table.add_row(
-            _text(case), *(f"{figures[each]:.3g}" if each in figures else "" for each in headings)
-        )
-    return table
 
 
 def _node_table(result: Result) -> Table:

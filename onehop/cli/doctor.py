@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from onehop.cli import options, services
+from onehop.cli.remarks import printable
 from protocol.errors import BAD_INPUT, InputError, counted
 
 if TYPE_CHECKING:
@@ -54,14 +55,9 @@ def doctor(invitation: Path | None, timeout: float, as_json: bool, **values: Any
 
 def _show(finding: "Finding") -> None:
     outcome = "FAILED" if finding.outcome == "failed" else finding.outcome
-    click.echo(_printable(f"  {outcome:8} {finding.check:12} {finding.detail}"))
+    click.echo(printable(f"  {outcome:8} {finding.check:12} {finding.detail}"))
     if finding.advice:
-        click.echo(_printable(f"  {'':8} {'':12} To do: {finding.advice}."))
-
-
-def _printable(text: str) -> str:
-    """Some of it comes from other hosts."""
-    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
+        click.echo(printable(f"  {'':8} {'':12} To do: {finding.advice}."))
 
 
 def _examinations(
@@ -147,6 +143,5 @@ def _records() -> list["Record"]:
     installed = sorted(Places.of_caller().settings.glob("*"))
     names = {each.name for each in installed}
     joined = sorted(Path().glob(f"{FOLDER_PREFIX}*"))
-    return records_in(
-        installed + [each for each in joined if each.name.removeprefix(FOLDER_PREFIX) not in names]
-    )
+    joined = [each for each in joined if each.name.removeprefix(FOLDER_PREFIX) not in names]
+    return records_in(installed + joined)

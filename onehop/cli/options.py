@@ -1,6 +1,7 @@
 """Options that several commands share."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -52,14 +53,12 @@ plugin = click.option(
     callback=_load_plugins,
     help="A module or .py file that defines a loss or a state model of your own.",
 )
-timeout = click.option(
-    "--timeout",
-    type=click.FloatRange(0, 3600),
-    default=5.0,
-    show_default=True,
-    metavar="SECONDS",
-    help="How long to wait for an answer.",
+_seconds = partial(
+    click.option, "--timeout", type=click.FloatRange(0, 3600), show_default=True, metavar="SECONDS"
 )
+timeout = _seconds(default=5.0, help="How long to wait for an answer.")
+join_timeout = _seconds(default=30.0, help="How long to wait for the coordinator, the first time.")
+folder = partial(click.option, type=PATH, show_default=True, metavar="DIR")
 
 http = click.option("--http", metavar="HOST:PORT", help="Serve the dashboard and metrics here.")
 http_token = click.option(

@@ -16,13 +16,15 @@ import click
 from onehop.cli import options
 from onehop.demos import DEMOS
 from onehop.runtime.logs import log_to_stderr
-from protocol.errors import BAD_INPUT, NOT_CONVERGED, InputError, quoted, suggestion
+from protocol.errors import BAD_INPUT, NOT_CONVERGED, InputError, quoted, suggestion, trying_to
 
 if TYPE_CHECKING:
     from onehop.demos.context import Showing
     from onehop.jobs.plan import Plan
     from onehop.runtime.web import Http
     from protocol.result import Result
+
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".data", ".gz", ".parquet", ".xlsx", ".npy")
 
 
 @click.command()
@@ -70,9 +72,7 @@ def run(
         log_to_stderr("text", debug)
     plan = _plan(paths, _as_settings(target, learner) + settings)
     plan = plan.with_outputs(outputs) if outputs else plan
-    plan = plan.with_sites(
-        keys=keys, policy=read_policy(policy), plugins=click.get_current_context().meta["plugins"]
-    )
+    plan = plan.with_sites(keys=keys, policy=read_policy(policy), plugins=options.plugins())
     for site in plan.sites:
         for source in site.sources:
             check_feed_exposure(source, keys, insecure)
@@ -165,11 +165,8 @@ def init(
     if out == Path("-"):
         click.echo(text, nl=False)
         return
-    try:
-        with out.open("x", encoding="utf-8") as file:
-            file.write(text)
-    except OSError as error:
-        raise InputError(f"cannot write {out}: {error.strerror}") from None
+    with trying_to(f"write {out}"), out.open("x", encoding="utf-8") as file:
+        file.write(text)
     click.echo(f"Wrote {out}. Check its features, then: onehop run {out}", err=True)
 
 
@@ -192,9 +189,8 @@ def check(
     from onehop.inspection import checking
 
     settings = _as_settings(target, learner) + settings
-    if not _is_job(paths, settings) and not any(
-        each.startswith(("data.target", "learner.kind")) for each in settings
-    ):
+    is_told = any(each.startswith(("data.target", "learner.kind")) for each in settings)
+    if not (is_told or _is_job(paths, settings)):
         settings += _as_settings(None, "average")  # which needs no target
     findings = checking.check(_plan(paths, settings))
     if as_json:
@@ -205,9 +201,11 @@ def check(
 
 
 def _is_job(paths: Sequence[Path], settings: Sequence[str]) -> bool:
-    return len(paths) == 1 and (
-        paths[0].suffix.lower() == ".toml" or _is_bare_job(paths[0], settings)
-    )
+    """A lone TOML file, or one that is not named like a table and has no table's settings."""
+    first, *others = paths
+    is_table = first.suffix.lower() in _TABLE_SUFFIXES or first.is_dir()
+    is_told = any(each.startswith(("data.", "learner.kind")) for each in settings)
+    return not others and (first.suffix.lower() == ".toml" or not (is_table or is_told))
 
 
 def _plan(paths: Sequence[Path], settings: Sequence[str]) -> "Plan":
@@ -216,24 +214,6 @@ def _plan(paths: Sequence[Path], settings: Sequence[str]) -> "Plan":
     if _is_job(paths, settings):
         return plan_from_file(paths[0], settings)
     return plan_from_document(_document(paths, settings), Path())
-
-
-def _is_bare_job(path: Path, settings: Sequence[str]) -> bool:
-    """A lone file that is not named like a table, with nothing said of what to learn from it."""
-    is_table = path.suffix.lower() in (
-        ".csv",
-        ".tsv",
-        ".txt",
-        ".dat",
-        ".data",
-        ".gz",
-        ".parquet",
-        ".xlsx",
-        ".npy",
-    )
-    return not (is_table or path.is_dir()) and not any(
-        each.startswith(("data.", "learner.kind")) for each in settings
-    )
 
 
 def _as_settings(target: str | None, learner: str | None) -> tuple[str, ...]:

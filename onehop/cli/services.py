@@ -121,14 +121,7 @@ def node_options(values: Mapping[str, Any]) -> tuple["NodeOptions", list["Addres
 @click.argument("file", type=options.PATH)
 @options.site
 @options.install
-@click.option(
-    "--timeout",
-    type=click.FloatRange(0, 3600),
-    default=30.0,
-    show_default=True,
-    metavar="SECONDS",
-    help="How long to wait for the coordinator, the first time.",
-)
+@options.join_timeout
 def join(file: Path, install: bool, timeout: float, **values: Any) -> None:
     """Join a network with the invitation in FILE, or - for standard input, and run the node.
 

@@ -1,4 +1,4 @@
-"""Worked cases on generated data. Each module has a `run(stage)`."""
+"""Worked cases on generated data. Each module has a `run(context)`."""
 
 # Name, and what it shows. The modules are imported only when run.
 DEMOS = {

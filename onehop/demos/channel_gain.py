@@ -52,10 +52,8 @@ def run(context: DemoContext) -> Showing:
         "true path loss alone": path_loss[elsewhere],
         "network": model.predict(places[elsewhere]),
     }
-    cases = {
-        name: {"error elsewhere (dB)": float(np.sqrt(np.mean((each - gains[-1, elsewhere]) ** 2)))}
-        for name, each in guesses.items()
-    }
+    errors = {name: np.mean((each - gains[-1, elsewhere]) ** 2) for name, each in guesses.items()}
+    cases = {name: {"error elsewhere (dB)": float(np.sqrt(each))} for name, each in errors.items()}
     variances = model.predict(places[elsewhere], "variance")
     cases["network"]["its own forecast (dB)"] = float(np.sqrt(variances.mean()))
     return Showing(result, cases=cases)

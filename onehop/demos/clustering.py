@@ -22,9 +22,7 @@ def run(context: DemoContext) -> Showing:
     learner = {"kind": "kmeans", "n_clusters": [2, 3, 4, 5], "standardise": True}
     result = context.run({"learner": learner, "data": {"files": "*.csv"}})
     choices = result.details.get("choices", {})
-    cases = {
-        f"{count} clusters": {"Calinski-Harabasz index": each} for count, each in choices.items()
-    }
+    cases = {f"{k} clusters": {"Calinski-Harabasz index": each} for k, each in choices.items()}
     return Showing(
         result, {"true": _MASSES.ravel().tolist()}, cases=cases, truth={"points": points}
     )

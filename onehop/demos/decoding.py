@@ -4,6 +4,7 @@ import numpy as np
 
 from node_service.learners.detection.codes import ConvolutionalCode
 from onehop.demos.context import DemoContext, Showing
+from onehop.jobs.job_file import Document
 
 _NODES = 10
 _WORDS = 30
@@ -20,21 +21,17 @@ def run(context: DemoContext) -> Showing:
         received = 1 - 2 * sent + np.sqrt(_NOISE_VARIANCE) * random.normal(size=len(sent))
         context.write(f"sensor{number}", ["sample"], received[:, None])
 
-    def job(files: str) -> dict[str, dict[str, object]]:
+    def job(files: str) -> Document:
         settings = {
             "generators": ["7", "5"],
             "length": len(sent) // _WORDS,
             "noise_variance": _NOISE_VARIANCE,
         }
-        return {
-            "learner": {"kind": "decode", **settings},
-            "data": {"files": files, "target": "sample"},
-        }
+        data = {"files": files, "target": "sample"}
+        return {"learner": {"kind": "decode", **settings}, "data": data}
 
-    results = {
-        "one sensor alone": context.run_alone(job("sensor0.csv")),
-        "network": context.run(job("*.csv")),
-    }
+    alone = context.run_alone(job("sensor0.csv"))
+    results = {"one sensor alone": alone, "network": context.run(job("*.csv"))}
     cases = {
         name: {"bit errors (%)": 100 * float(np.mean(result.details["messages"] != messages))}
         for name, result in results.items()

@@ -42,10 +42,8 @@ def write(context: DemoContext) -> tuple[Document, np.ndarray]:
             for unit in [1 if kind == "v" else _BASE]
         ]
         context.write_rows(f"{area}.csv", [["kind", "bus", "branch", "value", "sigma"], *rows])
-    return {
-        "learner": {"kind": "power-grid", "case": "grid.m"},
-        "data": {"files": "*.csv"},
-    }, voltages
+    job = {"learner": {"kind": "power-grid", "case": "grid.m"}, "data": {"files": "*.csv"}}
+    return job, voltages
 
 
 def run(context: DemoContext) -> Showing:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from onehop.demos.context import DemoContext, Showing
+from onehop.jobs.job_file import Document
 from protocol.peer import Array
 
 _COLUMNS = ("temperature", "pressure", "humidity", "traffic", "pollutant")
@@ -16,16 +17,14 @@ def run(context: DemoContext) -> Showing:
     random = np.random.default_rng(1)
     tables = {}
     for name, count in _ROWS.items():
-        weather = _TYPICAL + _SPREAD * (
-            random.normal(size=4) + 0.4 * random.normal(size=(count, 4))
-        )
+        climate = random.normal(size=4)
+        weather = _TYPICAL + _SPREAD * (climate + 0.4 * random.normal(size=(count, 4)))
         pollutant = 60 + (weather - _TYPICAL) @ _SLOPES + 3 * random.normal(size=count)
         tables[name] = np.column_stack([weather, pollutant])
         context.write(name, _COLUMNS, tables[name])
 
-    result = context.run(
-        {"data": {"files": "*.csv", "target": "pollutant"}, "faults": {"loss": 0.2}}
-    )
+    job: Document = {"data": {"files": "*.csv", "target": "pollutant"}, "faults": {"loss": 0.2}}
+    result = context.run(job)
     if result.learner != "least-squares" or len(result.estimate or ()) != len(_COLUMNS):
         return Showing(result)
     pooled = _fit(np.vstack(list(tables.values())))

@@ -37,9 +37,8 @@ def alone(
     context: DemoContext, document: Document, truth: Truth
 ) -> tuple[dict[str, Result], Scores]:
     """Each node as a network of one."""
-    results = {
-        name: context.run_alone(_recorded(document, f"{name}.csv")) for name in truth.predictions
-    }
+    jobs = {name: _recorded(document, f"{name}.csv") for name in truth.predictions}
+    results = {name: context.run_alone(job) for name, job in jobs.items()}
     return results, _score(context.folder, truth)
 
 
@@ -68,6 +67,5 @@ def _score(folder: Path, truth: Truth) -> Scores:
                 errors["EMSE"].append((event.prediction - ideal[event.row - 1]) ** 2)
         errors["MSD"] += deviations.values()
         record.unlink()
-    return {
-        f"{key} (dB)": float(10 * np.log10(np.mean(each))) for key, each in errors.items() if each
-    }
+    means = {key: np.mean(each) for key, each in errors.items() if each}
+    return {f"{key} (dB)": float(10 * np.log10(mean)) for key, mean in means.items()}

@@ -34,13 +34,9 @@ def run(context: DemoContext) -> Showing:
         "node00 alone": context.run_alone(job("node00.csv")),
     }
     test = _draw(random, _TEST_ROWS)
-    cases = {
-        name: {
-            "test error (%)": 100 * float(np.mean(Model(result).predict(test[:, :2]) != test[:, 2]))
-        }
-        for name, result in results.items()
-        if result.estimate
-    }
+    models = {name: Model(result) for name, result in results.items() if result.estimate}
+    is_wrong = {name: model.predict(test[:, :2]) != test[:, 2] for name, model in models.items()}
+    cases = {name: {"test error (%)": 100 * float(each.mean())} for name, each in is_wrong.items()}
     network = results.pop("network")
     return Showing(
         network,
@@ -52,6 +48,5 @@ def run(context: DemoContext) -> Showing:
 
 def _draw(random: np.random.Generator, count: int) -> Array:
     classes = np.resize([-1.0, 1.0], count)
-    return np.column_stack(
-        [classes[:, None] + random.normal(size=(count, 2)) * [1, np.sqrt(2)], classes]
-    )
+    noise = random.normal(size=(count, 2)) * [1, np.sqrt(2)]
+    return np.column_stack([classes[:, None] + noise, classes])

@@ -66,9 +66,8 @@ class AddressChecks:
                     yield self._closed_port(advertised, "even this host gets no answer there")
                     return
                 finding = self._judge(advertised, fault)
-                if finding.outcome == "ok" and not (
-                    split_address(bind)[1] or self.listening.advertise
-                ):
+                has_fixed_port = split_address(bind)[1] or self.listening.advertise
+                if finding.outcome == "ok" and not has_fixed_port:
                     finding = ok("address", f"it will advertise {host}, with a port that is free")
                 yield finding
         except InputError as error:

@@ -77,11 +77,8 @@ def _coordinators_job(plan: Plan) -> dict[str, Any]:
 def _host_name(name: str, taken: dict[str, Service]) -> str:
     """A name that is safe in DNS, and does not read as a number."""
     stem = "node-" + (re.sub(r"[^a-z0-9]+", "-", name.lower())[:40].strip("-") or "x")
-    return next(
-        each
-        for each in (stem, *(f"{stem}-{at}" for at in range(2, len(taken) + 2)))
-        if each not in taken
-    )
+    candidates = (stem, *(f"{stem}-{at}" for at in range(2, len(taken) + 2)))
+    return next(each for each in candidates if each not in taken)
 
 
 def _publish(feed: Address, taken: set[int]) -> str:
@@ -195,31 +192,21 @@ class _Container:
             raise InputError(
                 f"node {quoted(self._site.name)}: a container has no standard input to read"
             )
-        if not self._insecure and (
-            source.scheme == "tcp" or (source.scheme == "zmq" and not source.publisher)
-        ):
+        is_open = source.scheme == "tcp" or (source.scheme == "zmq" and not source.publisher)
+        if is_open and not self._insecure:
             raise InputError(
                 f"in a container, the feed {source} is open to others: this needs --insecure"
             )
-        return (
-            f"--feed=tcp://0.0.0.0:{source.port}"
-            if source.scheme == "tcp"
-            else f"--feed={self._url(source)}"
-        )
+        url = f"tcp://0.0.0.0:{source.port}" if source.scheme == "tcp" else self._url(source)
+        return f"--feed={url}"
 
     def _followed(self, path: Path) -> str:
         """Rotation shows only through the folder, so that is lent, if the node has it to itself."""
         folder = path.resolve().parent
-        others = [
-            source.path
-            for site in self._plan.sites
-            for source in site.sources
-            if site is not self._site and not source.host
-        ]
-        if any(
-            each.resolve().is_relative_to(folder)
-            for each in (*others, self._plan.folder, self._out)
-        ):
+        sites = (site for site in self._plan.sites if site is not self._site)
+        others = [source.path for site in sites for source in site.sources if not source.host]
+        private = (*others, self._plan.folder, self._out)
+        if any(each.resolve().is_relative_to(folder) for each in private):
             return self._lend(path)
         return f"{self._lend(folder)}/{quote(path.name)}"
 

@@ -10,11 +10,12 @@ from functools import partial
 import zmq
 
 from node_service.data.feeds.address import Address
+from node_service.data.time_form import utc
 from node_service.network.membership import CONNECTING, UP
 from onehop.deployment import data_checks
 from onehop.deployment.address_checks import AddressChecks
 from onehop.deployment.findings import Finding, failed, failed_by, ok, skipped
-from onehop.deployment.invitation import Invitation, fingerprint, utc
+from onehop.deployment.invitation import Invitation, fingerprint
 from onehop.deployment.joining import UNTRUSTED
 from onehop.deployment.probes import Fault, handshake_fault, probe_node, probe_port
 from onehop.jobs.plan import plan_from_file

@@ -11,10 +11,9 @@ from pathlib import Path
 
 from onehop.deployment import units
 from onehop.deployment.records import write_record
-from protocol.errors import InputError, quoted
+from protocol.errors import InputError, quoted, trying_to
 from protocol.storage import path_safe, write_atomically
 from protocol.transport import key_files
-from protocol.transport.key_files import writing
 from protocol.transport.keys import COORDINATOR
 
 _ACCOUNT = "onehop"
@@ -41,9 +40,8 @@ class Places:
     @classmethod
     def of_caller(cls) -> "Places":
         if os.getuid() == 0:
-            return cls(
-                Path("/etc/onehop"), Path("/var/lib/onehop"), Path("/etc/systemd/system"), True
-            )
+            units = Path("/etc/systemd/system")
+            return cls(Path("/etc/onehop"), Path("/var/lib/onehop"), units, is_system=True)
         settings = Path(os.environ.get("XDG_CONFIG_HOME") or Path.home() / ".config")
         state = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state")
         return cls(settings / "onehop", state / "onehop", settings / "systemd" / "user", False)
@@ -67,7 +65,7 @@ class Service:
         if not shutil.which("systemctl"):
             raise InputError("--install needs systemd, and this host has no systemctl")
         path = self._unit_path
-        with writing(path):
+        with trying_to(f"write {path}"):
             if path.exists() and not path.read_bytes().startswith(units.MARK.encode()):
                 raise InputError(f"{path} is not from --install, so it is left: move it away first")
 
@@ -77,7 +75,7 @@ class Service:
             return
         paths = [*source.glob("public/*"), *source.glob("admitted/*")]
         paths += [*source.glob("coordinator.json"), key_files.secret_path(source, self._name)]
-        with writing(self.keys):
+        with trying_to(f"write {self.keys}"):
             for stale in self.keys.glob("public/*.pub"):
                 if not (source / "public" / stale.name).exists():
                     stale.unlink()
@@ -89,7 +87,7 @@ class Service:
     def take_file(self, name: str, content: bytes) -> Path:
         """A file for this service alone to read."""
         path = self.folder / "files" / name
-        with writing(path):
+        with trying_to(f"write {path}"):
             path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             write_atomically(path, content, mode=0o600)
         return path
@@ -109,15 +107,14 @@ class Service:
         reads = [folder, *(each for each in reads if not each.is_relative_to(self.folder))]
         made = [each for each in writes if self._is_its_own(each) or not each.exists()]
         sandbox = None
-        with writing(self.folder):
+        with trying_to(f"write {self.folder}"):
             for path in (self.folder, *made):
                 _make_folder(path)
             if self._places.is_system:
                 # A folder that is made now will be handed over, so it need only be reached.
-                user, why = _choose_user(
-                    [*reads, *(each.parent for each in made if not self._is_its_own(each))],
-                    [each for each in writes if each not in made],
-                )
+                parents = [each.parent for each in made if not self._is_its_own(each)]
+                existing = [each for each in writes if each not in made]
+                user, why = _choose_user([*reads, *parents], existing)
                 if why:
                     yield f"It will run as {user}, because {why}."
                 for path in (self.keys, self.folder / "files", *made):
@@ -138,7 +135,7 @@ class Service:
         text = units.unit_text(self._description, command, folder, environment_file, sandbox)
         variables = {name: os.environ[name] for name in _VARIABLES if name in os.environ}
         write_record(self.folder, arguments, folder)
-        with writing(self._unit_path):
+        with trying_to(f"write {self._unit_path}"):
             if variables:
                 content = os.fsencode(units.environment_text(variables))
                 write_atomically(environment_file, content, mode=0o600)
@@ -159,10 +156,8 @@ class Service:
 
 
 def _run(*command: str) -> None:
-    try:
+    with trying_to(f"run {command[0]}"):
         done = subprocess.run(command, capture_output=True, text=True, errors="replace")
-    except OSError as error:
-        raise InputError(f"cannot run {command[0]}: {error.strerror}") from None
     if done.returncode:
         raise InputError(f"`{' '.join(command)}` failed: {' '.join(done.stderr.split())}")
 

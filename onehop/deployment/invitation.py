@@ -5,6 +5,7 @@ import sys
 import time
 from pathlib import Path
 
+from node_service.data.time_form import utc
 from protocol.certificates import Grant, HexKey, Signed
 from protocol.errors import InputError, quoted
 from protocol.job import check_names
@@ -69,7 +70,3 @@ def read_invitation(path: Path) -> Invitation:
 def fingerprint(trust: Trust) -> str:
     """For a site to compare with its operator's, by some way other than the invitation's."""
     return hashlib.sha256(bytes.fromhex(trust.signing_key)).digest()[:16].hex("-", 4)
-
-
-def utc(seconds: float) -> str:
-    return time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime(seconds))

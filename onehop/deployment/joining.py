@@ -7,7 +7,7 @@ from onehop.deployment.invitation import Invitation
 from onehop.runtime.client import UnreachedError, ask_coordinator
 from protocol.certificates import Certificate, sign
 from protocol.control import Acknowledgement, Refusal
-from protocol.errors import InputError
+from protocol.errors import InputError, trying_to
 from protocol.storage import path_safe
 from protocol.transport import key_files
 from protocol.transport.key_files import Trust
@@ -51,7 +51,7 @@ def redeem(invitation: Invitation, folder: Path, timeout: float) -> None:
         raise InputError(f"the coordinator refuses: {answer.reason}")
     _write_trust(invitation, folder)
     key_files.write_certificate(folder, certificate)
-    with key_files.writing(secret_file):
+    with trying_to(f"write {secret_file}"):
         pending.replace(secret_file)
 
 

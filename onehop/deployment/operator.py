@@ -15,7 +15,7 @@ from onehop.deployment.invitation import Invitation
 from onehop.runtime.client import ask_coordinator
 from protocol.certificates import Grant, HexKey, Revocation, new_signing_key, public_half, sign
 from protocol.control import Acknowledgement, Refusal
-from protocol.errors import InputError, quoted, suggestion
+from protocol.errors import InputError, quoted, suggestion, trying_to
 from protocol.job import check_names
 from protocol.storage import Versioned, path_safe, write_atomically
 from protocol.transport import key_files
@@ -107,7 +107,7 @@ def invite(folder: Path, name: str, coordinator: str, seconds: float, path: Path
     record = folder / "invited" / f"{path_safe(name)}.{grant.ticket[:16]}.grant"
     key_files.write_stored(record, _Invited(FORMAT, invitation.grant))
     key_files.remember_coordinator(folder, coordinator)
-    with key_files.writing(path):
+    with trying_to(f"write {path}"):
         path.parent.mkdir(parents=True, exist_ok=True)
         text = msgspec.json.format(msgspec.json.encode(invitation))
         write_atomically(path, text + b"\n", mode=0o600)

@@ -25,8 +25,5 @@ def write_record(home: Path, arguments: Sequence[str], folder: Path) -> None:
 def records_in(homes: Iterable[Path]) -> list[Record]:
     """Only the caller's own, because a record may name a plugin, which is code."""
     paths = [home / _FILE_NAME for home in homes]
-    return [
-        read_stored(path, Record, "record", _MAX_BYTES)
-        for path in paths
-        if os.access(path, os.R_OK) and path.stat().st_uid == os.getuid()
-    ]
+    own = (each for each in paths if os.access(each, os.R_OK) and each.stat().st_uid == os.getuid())
+    return [read_stored(path, Record, "record", _MAX_BYTES) for path in own]

@@ -50,12 +50,8 @@ def check(plan: Plan) -> dict[str, Any]:
             "skipped": counts.skipped,
             "skipped_by": counts.by_cause(),
         }
-    notices = [
-        each.at(name)
-        for name, learner in learners.items()
-        for each in learner.notices
-        if each.key != EXPOSURE
-    ]
+    said = (each.at(name) for name, learner in learners.items() for each in learner.notices)
+    notices = [each for each in said if each.key != EXPOSURE]
     nodes = [
         NodeResult(
             status="waiting",
@@ -124,11 +120,8 @@ def _differences_in_kind(sites: dict[str, dict[str, Any]]) -> list[str]:
 
 def _pooled_warnings(job: Job, learners: dict[str, Learner]) -> list[str]:
     """What the root would say on seeing the pooled moments."""
-    batch = {
-        name: learner
-        for name, learner in learners.items()
-        if isinstance(learner, Minimiser) and not isinstance(learner, Stream)
-    }
+    of_tables = {name: each for name, each in learners.items() if not isinstance(each, Stream)}
+    batch = {name: each for name, each in of_tables.items() if isinstance(each, Minimiser)}
     if not batch:
         return []
     root = next(iter(batch.values()))

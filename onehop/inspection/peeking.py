@@ -84,10 +84,8 @@ def draft(survey: Survey, target: str | None) -> dict[str, object]:
         return {}
     numbers = [name for name in varying if fields[name][0].holds == "numbers"]
     target = target or (numbers or varying)[-1]
-    data: dict[str, object] = {
-        "target": target,
-        "features": [name for name in varying if name != target],
-    }
+    features = [name for name in varying if name != target]
+    data: dict[str, object] = {"target": target, "features": features}
     if survey.made_up:
         data["columns"] = list(survey.made_up)
     return data

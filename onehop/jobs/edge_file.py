@@ -37,7 +37,7 @@ def _graphml(path: Path, text: str) -> Edges:
 
 
 def _edge_list(path: Path, text: str, names: Sequence[str]) -> Edges:
-    # Some systems store an accent in a file's name apart from its message.
+    # Some systems store an accent in a file's name apart from its letter.
     known = {normalize("NFC", name): name for name in names}
     members = dict.fromkeys(names)
     edges = list[tuple[str, str]]()

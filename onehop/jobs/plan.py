@@ -31,9 +31,8 @@ class Plan:
     sites: list[Site]
 
     def with_sites(self, **changes: Any) -> "Plan":
-        return dataclasses.replace(
-            self, sites=[dataclasses.replace(site, **changes) for site in self.sites]
-        )
+        sites = [dataclasses.replace(site, **changes) for site in self.sites]
+        return dataclasses.replace(self, sites=sites)
 
     def coordinators_document(self) -> Document:
         """With the names, links and features spelt out, for a host that has none of the files."""
@@ -76,9 +75,8 @@ def plan_from_document(
     if files is None:
         return _plan(job, folder, local=True)
     sources = {name: (Address("file", path),) for name, path in files.items()}
-    return _plan(
-        replace(job, network=replace(job.network, nodes=tuple(files))), folder, True, sources
-    )
+    job = replace(job, network=replace(job.network, nodes=tuple(files)))
+    return _plan(job, folder, True, sources)
 
 
 def _checked(document: Document) -> Job:

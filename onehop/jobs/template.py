@@ -46,18 +46,14 @@ def job_text(plan: Plan, document: dict[str, dict[str, object]], folder: Path) -
     """The job as a file in `folder`. `document` holds the keys that the user set."""
 
     def lines(section: str, *written: str) -> str:
-        chosen = {
-            key: value for key, value in document.get(section, {}).items() if key not in written
-        }
+        table = document.get(section, {})
+        chosen = {key: value for key, value in table.items() if key not in written}
         return "".join(f"{key} = {toml_value(value)}\n" for key, value in chosen.items())
 
     data = plan.job.data
-    paths = (
-        os.path.relpath(site.source.path.resolve().parent, folder.resolve()) for site in plan.sites
-    )
-    files = (
-        Path(parent, site.source.path.name) for parent, site in zip(paths, plan.sites, strict=True)
-    )
+    paths = (site.source.path for site in plan.sites)
+    here = folder.resolve()
+    files = (Path(os.path.relpath(path.resolve().parent, here), path.name) for path in paths)
     return _TEMPLATE.format(
         kind=toml_value(plan.job.kind),
         kinds="\n# ".join(textwrap.wrap(", ".join(LEARNERS), 88)),

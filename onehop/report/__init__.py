@@ -4,10 +4,9 @@ import base64
 import io
 import re
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from html import escape
-from importlib.util import find_spec
-from itertools import islice
+from itertools import chain, islice, repeat
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -15,8 +14,8 @@ from msgspec.structs import replace
 from node_service.data.tables.table import Table
 from onehop.results.files import save_file
 from onehop.results.prediction import levels_of, reading_details
-from onehop.results.summary import estimate_grid, fit_grid, ratio_grid, remarks
-from protocol.errors import InputError
+from onehop.results.summary import case_grid, estimate_grid, fit_grid, ratio_grid, remarks
+from protocol.errors import InputError, require_extra
 from protocol.result import Result
 
 _MOST_ROWS = 200
@@ -38,26 +37,19 @@ def with_points(result: Result, path: Path) -> Result:
         raise InputError("--data draws the first two features, so they must be numbers")
     label = result.data.target if "classes" in result.details else None
     blocks = Table(path, result.data, columns).blocks(columns, label)
-    rows = (
-        [*row, name]
-        for block in blocks
-        for row, name in zip(
-            block.values.tolist(), block.labels or [""] * len(block.lines), strict=True
-        )
-    )
-    return replace(
-        result, details=result.details | {"truth": {"points": list(islice(rows, _MOST_POINTS))}}
-    )
+    labelled = (zip(b.values.tolist(), b.labels or repeat(""), strict=False) for b in blocks)
+    rows = ([*row, name] for row, name in chain.from_iterable(labelled))
+    truth = {"points": list(islice(rows, _MOST_POINTS))}
+    return replace(result, details=result.details | {"truth": truth})
 
 
 def _pictures(result: Result) -> Iterator[tuple[str, bytes]]:
-    if find_spec("matplotlib") is None:
-        raise InputError("a report needs an extra: pip install 'onehop[report]'")
+    require_extra("matplotlib", "report", "a report")
     import matplotlib as mpl
 
     from onehop.report.plots import STYLE, figures
 
-    # A name may have a message that the font lacks, and that is no reason to fail.
+    # A name may have a letter that the font lacks, and that is no reason to fail.
     with mpl.rc_context(STYLE), warnings.catch_warnings(action="ignore"), reading_details():
         for title, figure in figures(result):
             image = io.BytesIO()
@@ -89,31 +81,21 @@ def write_page(result: Result, path: Path) -> Path:
     for name, png in _pictures(result):
         source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
         parts.append(f'<h2>{name}</h2><img alt="{name}" src="{source}">')
-    cases = result.details.get("cases")
-    if isinstance(cases, dict) and all(isinstance(each, dict) for each in cases.values()):
-        figures = list(dict.fromkeys(key for each in cases.values() for key in each))
-        compared = ([name, *(each.get(key, "") for key in figures)] for name, each in cases.items())
-        parts.append(_table("Compared", ["case", *figures], compared))
     with reading_details():
-        grids = (estimate_grid(result), ratio_grid(result), fit_grid(result))
+        grids = (case_grid(result), estimate_grid(result), ratio_grid(result), fit_grid(result))
         parts += [_table(*grid) for grid in grids if grid]
         parts += [f"<p>{escape(each)}</p>" for each in remarks(result)]
-    counts = ([k, v.status, v.rows, v.skipped, v.steps, v.bytes_sent] for k, v in nodes.items())
-    headings = ["node", "status", "rows", "skipped", "steps", "bytes sent"]
+    keys = ["rows", "skipped", "steps", "bytes_sent"]
+    counts = [[k, v.status, *(f"{getattr(v, key):,}" for key in keys)] for k, v in nodes.items()]
+    headings = ["node", "status", *(key.replace("_", " ") for key in keys)]
     parts.append(_table("Nodes", headings, counts))
     return save_file(path, "\n".join(parts).encode(errors="xmlcharrefreplace"))
 
 
-def _table(title: str, headings: list[str], rows: Iterable[Iterable[object]]) -> str:
-    def line(tag: str, cells: Iterable[object]) -> str:
-        texts = (
-            f"{e:.6g}" if isinstance(e, float) else f"{e:,}" if isinstance(e, int) else str(e)
-            for e in cells
-        )
-        return f"<tr>{''.join(f'<{tag}>{escape(text)}</{tag}>' for text in texts)}</tr>"
+def _table(title: str, headings: list[str], rows: list[list[str]]) -> str:
+    def line(tag: str, cells: list[str]) -> str:
+        return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>"
 
-    body = [line("td", row) for row in islice(rows, _MOST_ROWS + 1)]
-    more = f"<p>The first {_MOST_ROWS}.</p>" if len(body) > _MOST_ROWS else ""
-    return (
-        f"<h2>{title}</h2><table>{line('th', headings)}{''.join(body[:_MOST_ROWS])}</table>{more}"
-    )
+    body = "".join(line("td", row) for row in rows[:_MOST_ROWS])
+    more = f"<p>The first {_MOST_ROWS}.</p>" if len(rows) > _MOST_ROWS else ""
+    return f"<h2>{title}</h2><table>{line('th', headings)}{body}</table>{more}"

@@ -29,10 +29,6 @@ def plain_ticks(axis: Axis) -> None:
     axis.set_minor_formatter(FormatStrFormatter("%g") if high < 10 * low else NullFormatter())
 
 
-def features_of(result: Result) -> list[str]:
-    return predictor_of(result).columns
-
-
 def _truth(result: Result, key: str) -> list[Any]:
     return list(result.details.get("truth", {}).get(key, []))
 
@@ -80,10 +76,8 @@ def clusters(figure: Figure, result: Result) -> None:
     axes = figure.subplots()
     names = result.details["features"]
     centres = np.pad(np.reshape(result.estimate or [], (-1, len(names))), ((0, 0), (0, 1)))
-    if (
-        len(names) > 1
-        and (points := np.array([e[:2] for e in _truth(result, "points")], float)).size
-    ):
+    rows = _truth(result, "points") if len(names) > 1 else []
+    if (points := np.array([each[:2] for each in rows], float)).size:
         found = predictor_of(result).apply(points) if len(names) == 2 else [None] * len(points)
         axes.scatter(points[:, 0], points[:, 1], 8, [f"C{each or 0}" for each in found], alpha=0.5)
     turn = np.linspace(0, 2 * np.pi, 100)
@@ -143,12 +137,8 @@ def power(figure: Figure, result: Result) -> None:
             axes.plot(*np.transpose(true), "o", mfc="none", c="black", ms=11, label="true")
         axes.set(title=short(band), aspect="equal")
         _label(axes, predictor.columns)
-    figure.legend(
-        *figure.axes[0].get_legend_handles_labels(),
-        loc="outside lower center",
-        ncols=2,
-        frameon=False,
-    )
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=2, frameon=False)
 
 
 def anomalies(figure: Figure, result: Result) -> None:
@@ -170,9 +160,8 @@ def anomalies(figure: Figure, result: Result) -> None:
         vmax=largest,
         edgecolors="grey",
     )
-    if true := [
-        (row, flows.index(flow)) for flow, row in _truth(result, "anomalies") if flow in flows
-    ]:
+    planted = _truth(result, "anomalies")
+    if true := [(row, flows.index(flow)) for flow, row in planted if flow in flows]:
         axes.plot(*np.transpose(true), "+", c="black", label="planted")
         figure.legend(frameon=False, loc="outside upper center")
     axes.set_yticks(range(len(flows)), list(map(short, flows)), size="small")

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from onehop.report import maps
+from onehop.results.prediction import predictor_of
 from protocol.result import Result
 
 STYLE: dict[Any, Any] = {
@@ -37,7 +38,7 @@ def figures(result: Result) -> Iterator[tuple[str, Figure]]:
 
 def _suited(result: Result) -> tuple[str, Callable[[Figure, Result], None]]:
     details = result.details
-    if "classes" in details and len(maps.features_of(result)) == 2:
+    if "classes" in details and len(predictor_of(result).columns) == 2:
         return "Decision boundary", maps.boundary
     if "spectrum" in details:
         return "Spectrum", _spectrum

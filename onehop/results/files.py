@@ -7,7 +7,7 @@ from pathlib import Path
 import msgspec
 
 from node_service.data.tables.text import read_text
-from protocol.errors import InputError
+from protocol.errors import InputError, trying_to
 from protocol.limits import MAX_RESULT_BYTES
 from protocol.result import FORMAT, Result
 from protocol.storage import check_format, write_atomically
@@ -22,11 +22,9 @@ def to_json(result: Result) -> str:
 
 def prepare_folder(folder: Path) -> None:
     """Find out before the work is done whether it could be saved."""
-    try:
+    with trying_to(f"write in {folder}"):
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise InputError(f"cannot write in {folder}: {error.strerror}") from None
 
 
 def save_result(result: Result, folder: Path) -> Path:
@@ -36,10 +34,8 @@ def save_result(result: Result, folder: Path) -> Path:
 def save_file(path: Path, content: bytes) -> Path:
     """An earlier one is replaced whole or not at all."""
     prepare_folder(path.parent)
-    try:
+    with trying_to(f"write {path}"):
         write_atomically(path, content)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
     return path
 
 

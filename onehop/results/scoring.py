@@ -50,9 +50,8 @@ def observed_in(result: Result, rows: Path | TableSource) -> Iterator[Observed]:
     if target is None:
         raise InputError("the result does not name its target")
     table = open_table(result, rows, [*design.features, target])
-    weight, is_variance = Weighting(
-        result.settings.get("weight"), result.settings.get("variance")
-    ).weight_column()
+    weighting = Weighting(result.settings.get("weight"), result.settings.get("variance"))
+    weight, is_variance = weighting.weight_column()
     label = target if "classes" in result.details else None
     design = dataclasses.replace(
         design,

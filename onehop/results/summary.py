@@ -88,6 +88,14 @@ def _figure(value: float | None) -> str:
     return f"{value:.4g}" if abs(value) < 100 else f"{value:.6g}"
 
 
+def case_grid(result: Result) -> Grid | None:
+    """What a demo has compared."""
+    cases = result.details.get("cases") or {}
+    keys = list(dict.fromkeys(key for figures in cases.values() for key in figures))
+    rows = [[name, *(_figure(each.get(key)) for key in keys)] for name, each in cases.items()]
+    return Grid("Compared", ["case", *keys], rows) if rows else None
+
+
 def fit_grid(result: Result, most_sites: float = math.inf) -> Grid | None:
     """The pooled metrics, and each site's unless there are too many."""
     if "metrics" not in result.details:

@@ -1,4 +1,4 @@
-"""A daemon as `onehop run` starts it: forked, or as `python -m onehop.child NAME PIPE`.
+"""A daemon of `onehop run`: forked, or started as `python -m onehop.runtime.child NAME PIPE`.
 
 Its config comes down the pipe, which keeps passwords off the command line. Only the parent holds
 the other end, so however the parent dies, the pipe then closes and the daemon ends too.

@@ -111,9 +111,8 @@ def ask_status(
         poller = zmq.Poller()
         subscriptions = []
         if node or keyring is None:
-            socket, handshake = stack.enter_context(
-                dial(zmq.SUB, address, credentials_for(keyring, node or ""))
-            )
+            credentials = credentials_for(keyring, node or "")
+            socket, handshake = stack.enter_context(dial(zmq.SUB, address, credentials))
             # A node publishes its status whenever somebody subscribes to it.
             subscriptions.append((socket, topics.STATUS))
             poller.register(socket, zmq.POLLIN)
@@ -142,9 +141,8 @@ def follow_estimates(
         poller = zmq.Poller()
         poller.register(socket, zmq.POLLIN)
         # A node with no estimate yet shows by its status that it is there.
-        if not _first_to_answer(
-            poller, timeout, [(socket, topics.ESTIMATE), (socket, topics.STATUS)]
-        ):
+        subscriptions = [(socket, topics.ESTIMATE), (socket, topics.STATUS)]
+        if not _first_to_answer(poller, timeout, subscriptions):
             raise UnreachedError(handshake, address, timeout)
         handshake.close()
         socket.unsubscribe(topics.STATUS)

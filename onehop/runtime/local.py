@@ -96,7 +96,5 @@ async def _coordinate(
 
 def _with_restarts(result: Result, restarts: Counter[str]) -> Result:
     """The coordinator does not see a daemon that is killed again before it enrols."""
-    counted = {
-        name: replace(result.nodes[name], restarts=count) for name, count in restarts.items()
-    }
-    return replace(result, nodes=result.nodes | counted)
+    nodes = {name: replace(result.nodes[name], restarts=each) for name, each in restarts.items()}
+    return replace(result, nodes=result.nodes | nodes)

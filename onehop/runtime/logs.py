@@ -12,9 +12,8 @@ class _Json(logging.Formatter):
 
 def log_to_stderr(form: str, debug: bool = False) -> None:
     handler = logging.StreamHandler()
-    handler.setFormatter(
-        _Json() if form == "json" else logging.Formatter("%(asctime)s %(message)s")
-    )
+    as_text = logging.Formatter("%(asctime)s %(message)s")
+    handler.setFormatter(_Json() if form == "json" else as_text)
     logging.basicConfig(level=logging.INFO, handlers=[handler], force=True)
     if debug:
         logging.getLogger("onehop").setLevel(logging.DEBUG)

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from node_service.data.feeds.address import Address
-from node_service.service.daemon import Daemon
 from node_service.service.site import Site
 from node_service.service.transport.listening import Listening
 from onehop.jobs.policy_file import read_policy
@@ -16,13 +15,7 @@ from onehop.runtime.restarts import refuse_restarts
 from protocol.control import Assignment
 from protocol.errors import InputError, quoted, suggestion
 from protocol.job import check_names
-from protocol.transport.addresses import (
-    check_reachable,
-    everywhere,
-    is_loopback,
-    is_wildcard,
-    split_address,
-)
+from protocol.transport import addresses
 
 if TYPE_CHECKING:
     from onehop.jobs.plan import Plan
@@ -57,10 +50,6 @@ class NodeSetup(NamedTuple):
     listening: Listening | None
 
 
-def prepare_daemon(options: NodeOptions, sources: Sequence[Address]) -> Daemon:
-    return Daemon(*node_setup(options, sources))
-
-
 def node_setup(options: NodeOptions, sources: Sequence[Address]) -> NodeSetup:
     check_names((options.name,))
     if (options.job is None) == (options.coordinator is None):
@@ -85,7 +74,7 @@ def node_setup(options: NodeOptions, sources: Sequence[Address]) -> NodeSetup:
         raise InputError("--set needs --job: with a coordinator, the job is set there")
     else:
         assignment_source = str(options.coordinator)
-        check_reachable(assignment_source)
+        addresses.check_reachable(assignment_source)
         first, *others = _required(sources)
         site = Site(options.name, first, more_feeds=tuple(others))
         listed = None
@@ -121,21 +110,23 @@ def listening_of(options: NodeOptions, listed: str | None = None) -> Listening |
         return None
     bind = options.bind or listed or _default_bind(options)
     check_exposure(bind, options.keys, options.insecure)
-    advertise = options.advertise or (listed if is_wildcard(bind) else None)
+    advertise = options.advertise or (listed if addresses.is_wildcard(bind) else None)
     if advertise:
-        check_reachable(advertise)
-    elif is_wildcard(bind) and not options.coordinator:
+        addresses.check_reachable(advertise)
+    elif addresses.is_wildcard(bind) and not options.coordinator:
         raise InputError(f"--bind {bind} does not tell neighbours where to go: add --advertise")
-    is_open = is_wildcard(bind) and not options.bind
+    is_open = addresses.is_wildcard(bind) and not options.bind
     return Listening(bind, advertise, USUAL_PORT if is_open else 0)
 
 
 def _default_bind(options: NodeOptions) -> str:
     """Beyond loopback only if the coordinator is, and that is allowed."""
-    is_remote = options.coordinator and not is_loopback(options.coordinator)
+    is_remote = options.coordinator and not addresses.is_loopback(options.coordinator)
     if not (is_remote and (options.keys or options.insecure)):
         return "tcp://127.0.0.1:0"
-    return everywhere(split_address(options.advertise)[1] if options.advertise else 0)
+    return addresses.everywhere(
+        addresses.split_address(options.advertise)[1] if options.advertise else 0
+    )
 
 
 def own_assignment(plan: "Plan", name: str) -> "Assignment":

@@ -10,8 +10,6 @@ coordinator.json       where the coordinator is
 """
 
 import struct
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeVar
 
@@ -20,7 +18,7 @@ import zmq
 from zmq.utils import z85
 
 from protocol.certificates import Certificate, CurveKey, Grant, HexKey
-from protocol.errors import InputError
+from protocol.errors import InputError, trying_to
 from protocol.storage import Versioned, check_format, path_safe, write_atomically
 
 FORMAT = 1
@@ -103,27 +101,16 @@ def decode_stored(content: bytes, kind: type[StoredT], origin: object, what: str
 def read_stored(
     path: Path, kind: type[StoredT], what: str = "key", limit: int = _MAX_FILE_BYTES
 ) -> StoredT:
-    try:
-        with path.open("rb") as file:
-            return decode_stored(file.read(limit), kind, path, what)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    with trying_to(f"read {path}"), path.open("rb") as file:
+        return decode_stored(file.read(limit), kind, path, what)
 
 
 def write_stored(path: Path, content: msgspec.Struct, *, is_secret: bool = False) -> None:
-    with writing(path):
+    with trying_to(f"write {path}"):
         path.parent.parent.mkdir(parents=True, exist_ok=True)
         path.parent.mkdir(mode=0o700 if is_secret else 0o777, exist_ok=True)
         mode = 0o600 if is_secret else 0o666
         write_atomically(path, msgspec.json.encode(content) + b"\n", mode=mode)
-
-
-@contextmanager
-def writing(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
 def check_private(path: Path) -> None:

@@ -8,23 +8,8 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from protocol.certificates import Certificate
-from protocol.errors import InputError, quoted
-from protocol.transport.key_files import (
-    Trust,
-    admitted_folder,
-    check_private,
-    new_key,
-    public_path,
-    read_certificate,
-    read_key,
-    read_stored,
-    secret_path,
-    ticket_as_key,
-    trust_path,
-    write_revoked,
-    write_stored,
-    writing,
-)
+from protocol.errors import InputError, quoted, trying_to
+from protocol.transport import key_files
 
 log = logging.getLogger("onehop")
 
@@ -42,24 +27,24 @@ def names_for(nodes: tuple[str, ...]) -> tuple[str, ...]:
 
 def make_key(folder: Path, name: str) -> bool:
     """Returns False, and changes nothing, if the name has a key already."""
-    if public_path(folder, name).exists():
+    if key_files.public_path(folder, name).exists():
         return False
-    secret_file = secret_path(folder, name)
+    secret_file = key_files.secret_path(folder, name)
     if os.path.lexists(secret_file):
         raise InputError(f"cannot write {secret_file}: it exists, but has no public half")
-    key = new_key(name)
-    write_stored(secret_file, key, is_secret=True)
-    write_stored(public_path(folder, name), replace(key, secret=""))
+    key = key_files.new_key(name)
+    key_files.write_stored(secret_file, key, is_secret=True)
+    key_files.write_stored(key_files.public_path(folder, name), replace(key, secret=""))
     return True
 
 
 def revoke_key(folder: Path, name: str) -> None:
     """Of a name on the allow-list, which is then free for a new key."""
-    path = public_path(folder, name)
-    write_revoked(path.parent, name, read_key(path).public)
-    with writing(folder):
+    path = key_files.public_path(folder, name)
+    key_files.write_revoked(path.parent, name, key_files.read_key(path).public)
+    with trying_to(f"write {folder}"):
         path.unlink()
-        secret_path(folder, name).unlink(missing_ok=True)
+        key_files.secret_path(folder, name).unlink(missing_ok=True)
 
 
 class Keyring:
@@ -73,15 +58,15 @@ class Keyring:
 
     def __init__(self, folder: Path, name: str | None) -> None:
         """With no `name`, the operator's key is used, or else any secret key that is there."""
-        path = secret_path(folder, name or OPERATOR)
+        path = key_files.secret_path(folder, name or OPERATOR)
         if name is None and not os.path.exists(path):  # noqa: PTH110
             path = min(path.parent.glob("*.key"), default=path)
-        self.own = read_key(path)
-        check_private(path)
+        self.own = key_files.read_key(path)
+        key_files.check_private(path)
         if not self.own.secret or name not in (None, self.own.name):
             raise InputError(f"{path} is not the secret key of {quoted(name or OPERATOR)}")
         self.folder = folder
-        self.trust: Trust | None = None
+        self.trust: key_files.Trust | None = None
         self.certificates: dict[str, Certificate] = {}
         self.revoked: frozenset[str] = frozenset()
         self._listing: object = None
@@ -104,16 +89,13 @@ class Keyring:
 
     def why_no_key(self, name: str) -> str:
         if not self.trust and any(each.grant.name == name for each in self._offered):
-            return f"{quoted(name)} was invited, but we have no {trust_path(self.folder)}"
+            return f"{quoted(name)} was invited, but we have no {key_files.trust_path(self.folder)}"
         return f"our allow-list has no key for {quoted(name)}, or it is revoked"
 
     def valid_certificates(self) -> dict[str, Certificate]:
         """By name."""
-        return {
-            each.grant.name: each
-            for each in self.certificates.values()
-            if self.name_of(each.public) == each.grant.name
-        }
+        held = ((each.grant.name, each) for each in self.certificates.values())
+        return {name: each for name, each in held if self.name_of(each.public) == name}
 
     def refresh(self, also_revoked: Iterable[str] = ()) -> bool:
         """Follow changes on disk, and others' revocations. Returns whether a key was withdrawn."""
@@ -146,14 +128,15 @@ class Keyring:
             self.revoked |= {
                 each.public
                 for ticket, each in self.certificates.items()
-                if ticket_as_key(ticket) in self.revoked and each.public not in self._listed
+                if key_files.ticket_as_key(ticket) in self.revoked
+                and each.public not in self._listed
             }
 
     def _load(self, strict: bool) -> None:
         try:
             listing = _listing_of(self.folder / "public")
-            if admitted_folder(self.folder).exists():
-                listing += _listing_of(admitted_folder(self.folder))
+            if key_files.admitted_folder(self.folder).exists():
+                listing += _listing_of(key_files.admitted_folder(self.folder))
         except OSError as error:
             if strict:
                 raise InputError(f"cannot read {error.filename}: {error.strerror}") from None
@@ -164,8 +147,8 @@ class Keyring:
         trust = None
         for path in (Path(each) for each, *_ in listing):
             try:
-                if path == trust_path(self.folder):
-                    trust = read_stored(path, Trust)
+                if path == key_files.trust_path(self.folder):
+                    trust = key_files.read_stored(path, key_files.Trust)
                 else:
                     self._read(path, listed)
             except InputError as error:
@@ -184,16 +167,15 @@ class Keyring:
         if path.name.startswith("._"):
             return
         if path.suffix == ".revoked":
-            self.revoked |= {read_key(path).public}
+            self.revoked |= {key_files.read_key(path).public}
         elif path.suffix == ".cert":
-            self._offered[read_certificate(path)] = None
+            self._offered[key_files.read_certificate(path)] = None
         elif path.suffix == ".pub" and path.parent.name == "public":
-            key = read_key(path)
+            key = key_files.read_key(path)
             if listed.setdefault(key.public, key.name) != key.name:
                 raise InputError(f"{path} has the same key as {quoted(listed[key.public])}")
 
 
 def _listing_of(folder: Path) -> list[tuple[str, int, int]]:
-    return sorted(
-        (each.path, each.stat().st_mtime_ns, each.stat().st_size) for each in os.scandir(folder)
-    )
+    statuses = {each.path: each.stat() for each in os.scandir(folder)}
+    return sorted((path, each.st_mtime_ns, each.st_size) for path, each in statuses.items())

@@ -118,9 +118,8 @@ class Classes:
         if self._site is None:
             return check_codings(truth_codings(pooled["spellings"].counts), self._positive)
         try:
-            codings = [
-                msgspec.json.decode(each, type=Coding) for each in pooled["codings"].values()
-            ]
+            sent = pooled["codings"].values()
+            codings = [msgspec.json.decode(each, type=Coding) for each in sent]
         except msgspec.MsgspecError:
             raise BadMessageError("malformed") from None
         return check_codings(codings, self._positive)
@@ -202,9 +201,8 @@ def best_labels(classes: Sequence[str], scores: Array) -> list[str | None]:
     """One score a row means two classes, and is positive for the second."""
     scores = np.column_stack([-scores, scores]) if scores.ndim == 1 else scores
     gaps = np.isnan(scores.sum(axis=1))
-    return [
-        None if gap else classes[at] for at, gap in zip(scores.argmax(axis=1), gaps, strict=True)
-    ]
+    best = scores.argmax(axis=1)
+    return [None if gap else classes[at] for at, gap in zip(best, gaps, strict=True)]
 
 
 def log_probabilities(scores: Array) -> Array:

@@ -161,9 +161,8 @@ class Design:
             weights = np.maximum(expanded[:, end], self.least_weight)
             weights = 1 / weights if self.is_variance else weights
         target = None if self.target is None else expanded[:, width]
-        return Batch(
-            expanded[:, :width], target, weights, extra=expanded[:, start:end], design=self
-        )
+        extra = expanded[:, start:end]
+        return Batch(expanded[:, :width], target, weights, extra=extra, design=self)
 
     def extended(self, values: Array, codes: Levels) -> "Design":
         """With these rows counted, and a column for each level that they are the first to hold."""
@@ -173,9 +172,8 @@ class Design:
             if feature in codes and len(values):
                 places, numbers = np.unique_counts(values[:, at].astype(int))
                 held = [codes[feature][place] for place in places]
-                counts.update(
-                    {f"{at}:{each}": int(n) for each, n in zip(held, numbers, strict=True)}
-                )
+                keys = (f"{at}:{level}" for level in held)
+                counts.update(dict(zip(keys, numbers.tolist(), strict=True)))
                 levels[feature] = in_order([*levels.get(feature, ()), *held])
         return dataclasses.replace(self, levels=levels, counts=counts)
 
@@ -240,9 +238,8 @@ class Design:
         features = {column.name: column.feature for column in indicators}
         # A category with only its reference level has no column, but an unseen level is an error.
         read = dict.fromkeys([*(features.get(name, name) for name in names), *levels])
-        references = {
-            each.feature: str(each.level) for each in indicators if each.name not in names
-        }
+        lacking = (each for each in indicators if each.name not in names)
+        references = {each.feature: str(each.level) for each in lacking}
         return cls(tuple(read), levels, references)
 
 

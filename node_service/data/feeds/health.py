@@ -1,7 +1,6 @@
 """Notices a sensor that has gone silent, or that keeps sending one value."""
 
 import statistics
-import time
 from collections import deque
 from collections.abc import Iterable, Sequence
 from itertools import compress
@@ -14,6 +13,7 @@ from node_service.data.feeds.payloads.assembly import Assembler
 from node_service.data.feeds.saved import SavedFeed
 from node_service.data.feeds.sources.base import Source
 from node_service.data.ticks import Ticks
+from node_service.data.time_form import utc
 from protocol.control import FeedState
 from protocol.errors import listed, quoted
 from protocol.limits import MAX_ORIGINS
@@ -169,7 +169,7 @@ class FeedHealth:
 
     def _since(self) -> str:
         last_at = self.pace.last_at
-        return "yet" if last_at is None else f"since {_in_utc(last_at)}"
+        return "yet" if last_at is None else f"since {utc(last_at)}"
 
     def _silence(self, sources: Sequence[Source]) -> str:
         names = listed([str(source.address) for source in sources], 4)
@@ -190,9 +190,5 @@ class FeedHealth:
             is_known = self._schema.data.silent_after or len(pace.waits) >= _WAITS_OF_A_TOPIC
             if is_known and pace.last_at and now - pace.last_at > self._limit(pace):
                 name = f"the topic {quoted(topic)}" if topic else channel.source.address
-                faults.append(f"{name} has been silent since {_in_utc(pace.last_at)}")
+                faults.append(f"{name} has been silent since {utc(pace.last_at)}")
         return faults[:4]
-
-
-def _in_utc(seconds: float) -> str:
-    return time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime(seconds))

@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from node_service.data.feeds.address import Address
-from node_service.data.feeds.mqtt.extra import require_client
 from node_service.data.feeds.payloads.assembly import Assembler
 from node_service.data.feeds.saved import SavedSource
 from node_service.data.feeds.sources.base import Source
@@ -12,6 +11,7 @@ from node_service.data.feeds.sources.file import Replay, StandardInput
 from node_service.data.feeds.sources.follow import Follower
 from node_service.data.feeds.sources.tcp import Listener
 from node_service.data.feeds.sources.zeromq import Subscriber
+from protocol.errors import require_extra
 from protocol.transport.keys import Keyring
 
 
@@ -65,7 +65,7 @@ def open_source(
             return Listener(address)
         case "zmq":
             return Subscriber(address, access.keyring)
-    require_client()
+    require_extra("paho", "mqtt", "MQTT")
     from node_service.data.feeds.mqtt.subscription import Subscription
 
     lasting_id = access.lasting_id() if access.lasting_id else None

@@ -37,9 +37,8 @@ def read_routing(path: Path, links: Sequence[str], data: Data) -> Routing:
         flows = tuple(str(at + 1) for at in range(len(names)))
         table = Table(path, replace(notation, columns=flows), (), "the first row has")
     else:
-        numeric = (
-            each.name for each in profile_of(table) if each.kind in (Kind.NUMBER, Kind.EMPTY)
-        )
+        kinds = (Kind.NUMBER, Kind.EMPTY)
+        numeric = (each.name for each in profile_of(table) if each.kind in kinds)
         flows = tuple(each for each in numeric if each != label)
         table = Table(path, notation, ())
     if not 0 < len(flows) <= MAX_FLOWS:

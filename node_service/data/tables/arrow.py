@@ -238,10 +238,8 @@ def _natural_order(path: Path) -> str:
 def _partition_of(part: Path, folder: Path) -> dict[str, str | None]:
     """The columns that Hive keeps in the names of folders, such as `ward=north`."""
     pairs = (each.split("=", 1) for each in part.relative_to(folder).parent.parts if "=" in each)
-    return {
-        key: None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
-        for key, value in pairs
-    }
+    missing = "__HIVE_DEFAULT_PARTITION__"
+    return {key: None if value == missing else unquote(value) for key, value in pairs}
 
 
 def _pandas_index(schema: Any) -> list[str]:

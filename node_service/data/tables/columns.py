@@ -147,11 +147,8 @@ class ColumnReader:
     def read(self, raw: Sequence[RawColumn], count: int) -> Array:
         """`raw` has the wanted columns, each of `count` rows. Raises `CellError`."""
         values: Array = np.empty((count, len(raw)), order="F")
-        self.numbers.learn_mark(
-            column
-            for at, column in enumerate(raw)
-            if isinstance(column, list) and self.columns[at] not in self._levels
-        )
+        of_numbers = (each for at, each in enumerate(raw) if self.columns[at] not in self._levels)
+        self.numbers.learn_mark(each for each in of_numbers if isinstance(each, list))
         for at, column in enumerate(raw):
             try:
                 values[:, at] = self._read_column(at, column)
@@ -172,9 +169,8 @@ class ColumnReader:
                     pass
         cells, places = coded(column)
         try:
-            converted = (
-                self._codes(name, cells) if name in self._levels else self._values(at, cells)
-            )
+            is_category = name in self._levels
+            converted = self._codes(name, cells) if is_category else self._values(at, cells)
         except CellError as error:
             error.index = int(np.argmax(places == error.index))
             raise

@@ -81,9 +81,7 @@ class DelimitedText(TableSource):
                 # The first block settles the decimal mark, so it is always parsed carefully.
                 is_bulk = read and max(stored, read + len(block)) > LARGE_FILE_BYTES
                 read += len(block)
-                chunk = (
-                    self._parse_in_bulk(block, positions, hints()) if hints and is_bulk else None
-                )
+                chunk = hints and is_bulk and self._parse_in_bulk(block, positions, hints())
                 chunk = chunk or self._parse_carefully(block, positions)
                 self.is_code_page_guessed = self._code_page.is_guessed
                 if len(chunk.lines):
@@ -122,11 +120,11 @@ class DelimitedText(TableSource):
         numbers = []
         empty_rows = 0
         for row in self._split(with_more()) if lines else ():
-            if self._is_record(row):
+            if self._is_record(row) or (self.keeps_empty_rows and self._empty_rows):
                 rows.append(row)
                 numbers.append(self._line)
                 self._last = self._line, row
-                empty_rows += self._empty_rows
+                empty_rows += 0 if self.keeps_empty_rows else self._empty_rows
                 self._empty_rows = 0
             if self._line == end:
                 break
@@ -151,8 +149,7 @@ class DelimitedText(TableSource):
             return True
         cells = trimmed(row)
         if not cells and len(row) >= width:
-            self._empty_rows += not self.keeps_empty_rows
-            return self.keeps_empty_rows
+            self._empty_rows += 1
         if not cells or cells == ["\x1a"] or self._is_comment(row):
             return False
         if not has_width(row, width):
@@ -193,11 +190,13 @@ class ReplayedText(DelimitedText):
                     continue
             except InputError:
                 is_broken = True
+            # Rows of empty cells wait for another row, since those at the file's end are no ticks.
+            rows += [[""] * len(positions)] * self._empty_rows if self.keeps_empty_rows else []
+            empty_rows += 0 if self.keeps_empty_rows else self._empty_rows
+            self._empty_rows = 0
             if is_broken:
                 broken.append(len(rows))
             rows.append(["" if is_broken else row[at] for at in positions])
-            empty_rows += self._empty_rows
-            self._empty_rows = 0
         columns: list[RawColumn] = [list(cells) for cells in zip(*rows, strict=True)]
         return Chunk(columns, range(len(rows)), empty_rows, broken)
 

@@ -137,9 +137,8 @@ class _Candidate:
         if names is not None:
             end = self._header_after_all(rows)
             preamble = end or hint_lines
-            self.dialect = Dialect(
-                delimiter, names_in(rows[end]) if end else tuple(names), preamble
-            )
+            header = names_in(rows[end]) if end else tuple(names)
+            self.dialect = Dialect(delimiter, header, preamble)
             fitting = (has_width(row, len(self.dialect.names)) for row in rows.values())
             self.merit: tuple[int, ...] = (sum(fitting), self._width)
             return

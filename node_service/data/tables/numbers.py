@@ -51,9 +51,8 @@ class Numbers:
         self.missing_words = words
         self._as_nan = dict.fromkeys(words, "nan")
         self._missing_words = {word.strip().casefold() for word in words}
-        self._missing_values = [
-            value for each in data.missing for value in _readings(str(each)).values()
-        ]
+        readings = (_readings(str(each)) for each in data.missing)
+        self._missing_values = [value for each in readings for value in each.values()]
         self.has_markers = bool(self._missing_values)
         self._mark = None if data.decimal == "auto" else str(data.decimal)
         self._settled = self._mark is not None
@@ -69,9 +68,8 @@ class Numbers:
     def is_missing_label(self, cell: str) -> bool:
         if self.is_missing(cell):
             return True
-        return self.has_markers and any(
-            each in self._missing_values for each in _readings(cell).values()
-        )
+        values = _readings(cell).values() if self.has_markers else ()
+        return any(each in self._missing_values for each in values)
 
     def learn_mark(self, columns: Iterable[list[Any]]) -> None:
         """From any of these columns, so that one can settle what another leaves open."""

@@ -73,9 +73,8 @@ class Profile:
 
 def _is_compact_date(number: float) -> bool:
     with suppress(ValueError):
-        return 19_000_101 <= number < 21_000_000 and bool(
-            datetime.strptime(f"{number:.0f}", "%Y%m%d")
-        )
+        is_recent = 19_000_101 <= number < 21_000_000
+        return is_recent and bool(datetime.strptime(f"{number:.0f}", "%Y%m%d"))
     return False
 
 
@@ -83,11 +82,8 @@ def profile_of(table: Table, names: Sequence[str] | None = None) -> list[Profile
     """Of those columns, or else of all that have a name. This uses up the table."""
     source = table.source
     if names is None:
-        profiles = {
-            at: Profile(name, name in source.index_names)
-            for at, name in enumerate(table.names)
-            if name
-        }
+        named = ((at, name) for at, name in enumerate(table.names) if name)
+        profiles = {at: Profile(name, name in source.index_names) for at, name in named}
     else:
         profiles = {table.position(name): Profile(name) for name in names}
     for at, profile in profiles.items():
@@ -105,10 +101,8 @@ def profile_of(table: Table, names: Sequence[str] | None = None) -> list[Profile
                 _look_at(profiles[at], column, rows, numbers)
             rows += len(chunk.lines)
             is_enough = rows >= _ROWS_TO_TELL_TEXT
-            if all(
-                Kind.NUMBER in each.kinds or (is_enough and each.kinds)
-                for each in profiles.values()
-            ):
+            kinds = (each.kinds for each in profiles.values())
+            if all(Kind.NUMBER in each or (is_enough and each) for each in kinds):
                 break
     return list(profiles.values())
 

@@ -61,7 +61,7 @@ def encoding_of(start: bytes) -> tuple[str, str]:
 
 
 class CodePage:
-    """Reads the text of one file that are not UTF-8. With no number, it guesses Windows-1252."""
+    """Reads the bytes of one file that are not UTF-8. With no number, it guesses Windows-1252."""
 
     def __init__(self, number: int | None = None) -> None:
         self._number = number
@@ -153,18 +153,11 @@ def read_blocks(
             yield code_page.recode(block)
 
 
-def read_lines(path: Path, code_page: CodePage, limit: int = MAX_LINE_LENGTH) -> Iterator[str]:
-    for block in read_blocks(path, code_page, limit):
-        yield from io.StringIO(block, newline="\n")
-
-
 def read_text(path: Path, limit: int, code_page: int | None = None) -> str:
     """A small file, whole."""
-    lines = []
-    length = 0
-    for line in read_lines(path, CodePage(code_page), limit):
-        length += len(line)
-        if length > limit:
+    text = ""
+    for block in read_blocks(path, CodePage(code_page), limit):
+        text += block
+        if len(text) > limit:
             raise InputError(f"{path} is past the limit of {limit:,} characters")
-        lines.append(line)
-    return "".join(lines)
+    return text

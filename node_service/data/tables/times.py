@@ -104,10 +104,8 @@ def _parse_freely(text: str) -> datetime:
 
     try:
         # What the text leaves out comes from the default, so two defaults show it.
-        first, second = (
-            parser.parse(text, default=default, tzinfos=_zone)
-            for default in (datetime(2001, 1, 1), datetime(2002, 3, 3))
-        )
+        defaults = (datetime(2001, 1, 1), datetime(2002, 3, 3))
+        first, second = (parser.parse(text, default=each, tzinfos=_zone) for each in defaults)
     except (OverflowError, TypeError):
         raise ValueError(text) from None
     if first != second:

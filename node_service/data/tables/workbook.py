@@ -13,7 +13,7 @@ from node_service.data.tables.columns import Unreadable
 from node_service.data.tables.delimited import HEAD_ROWS, check_last_row
 from node_service.data.tables.dialect import find_header, total_label
 from node_service.data.tables.source import Chunk, Hints, TableSource
-from protocol.errors import InputError, counted, quoted, suggestion
+from protocol.errors import InputError, counted, quoted, require_extra, suggestion
 from protocol.job import Data
 
 _ROWS_AT_ONCE = 1_000
@@ -94,10 +94,8 @@ def _rows_of(path: Path, title: str | None) -> Generator[list[Any], None, None]:
         )
     if any(size > _MAX_SHARED_TEXT for name, size in parts.items() if "worksheets/" not in name):
         raise InputError(f"{path} is past the limit of {_MAX_SHARED_TEXT:,} bytes of text")
-    try:
-        openpyxl = import_module("openpyxl")
-    except ImportError:
-        raise InputError(f"reading {path} needs an extra: pip install 'onehop[excel]'") from None
+    require_extra("openpyxl", "excel", f"reading {path}")
+    openpyxl = import_module("openpyxl")
     with path.open("rb") as file, path.open("rb") as again:
         with warnings.catch_warnings(action="ignore"):
             values = openpyxl.load_workbook(file, read_only=True, data_only=True)

@@ -88,9 +88,8 @@ class Fences:
             kept = min(_EXTREMES, self.count // 4)
             below = self.centre - self._extremes[:kept]
             above = self._extremes[::-1][:kept] - self.centre
-            self.wide = self.centre + np.array(
-                [-self._reach(below, above), self._reach(above, below)]
-            )
+            reaches = np.array([-self._reach(below, above), self._reach(above, below)])
+            self.wide = self.centre + reaches
         self.narrow = np.clip(self.narrow, *self.wide)
 
     def _reach(self, distances: Array, opposite: Array) -> Array:
@@ -98,9 +97,8 @@ class Fences:
         farthest = distances[0]
         with np.errstate(all="ignore"):
             index = np.log(distances / distances[-1]).mean(axis=0)
-            by_tail = np.where(
-                distances[-1] > 0, distances[-1] * np.exp(_LOG_RARITY * index), np.inf
-            )
+            innermost = distances[-1]
+            by_tail = np.where(innermost > 0, innermost * np.exp(_LOG_RARITY * index), np.inf)
         by_tail = np.minimum(by_tail, _FARTHEST * farthest)
         # A short history has shown less of the column's range.
         nearest = _NEAREST * (1 + 32 / self.count) * np.maximum(farthest, opposite[0] / 4)
@@ -108,9 +106,8 @@ class Fences:
         # Nor has it shown how a column that varies by its own size, such as dust, can multiply.
         young = _YOUNG_ROWS / self.count * np.minimum(size, 3 * (farthest + opposite[0]))
         if_constant = np.where(size > 0, 4 * size, _BEYOND_ZEROS)
-        return np.where(
-            nearest > 0, np.max([by_tail, nearest, 0.3 * size + young], axis=0), if_constant
-        )
+        if_varying = np.max([by_tail, nearest, 0.3 * size + young], axis=0)
+        return np.where(nearest > 0, if_varying, if_constant)
 
     def state(self) -> dict[str, Any]:
         self.refresh()

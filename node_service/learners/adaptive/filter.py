@@ -329,9 +329,9 @@ def filter_spec(
         return AdaptiveFilter(given, setup, store(given, len(setup.design.columns) + given.lags))
 
     return Spec(
-        settings=settings,
-        build=build,
-        sends=Sends.SUMS,
+        settings,
+        build,
+        Sends.SUMS,
         input=Input(is_feed=True, takes_range=True),
         methods=methods,
         predictor=_predictor,

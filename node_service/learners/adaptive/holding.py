@@ -31,9 +31,8 @@ class HeldRows:
     def _begin(self) -> None:
         self._blocks: list[Array] = []
         self._last_number = 0.0
-        self._counts = GroupCounts(
-            list(map(str, range(self._guarded))), (), self._policy.min_group_rows
-        )
+        columns = list(map(str, range(self._guarded)))
+        self._counts = GroupCounts(columns, (), self._policy.min_group_rows)
 
     def put(self, block: Array) -> Array | None:
         """Returns all the rows so far, if they may now be learnt."""

@@ -41,8 +41,5 @@ def spectrum(coefficients: Array) -> dict[str, Any]:
     tops = grid[(coarse > padded[:-2]) & (coarse >= padded[2:])]
     around = np.clip(tops[:, None] + grid[1] * np.linspace(-1, 1, 101), 0, np.pi)
     peaks = around[np.arange(len(tops)), power(around).argmax(axis=1)]
-    return {
-        "frequency": grid.tolist(),
-        "power": coarse.tolist(),
-        "peaks": peaks[np.argsort(-power(peaks))].tolist(),
-    }
+    peaks = peaks[np.argsort(-power(peaks))]
+    return {"frequency": grid.tolist(), "power": coarse.tolist(), "peaks": peaks.tolist()}

@@ -184,6 +184,5 @@ class _Descent(Objective):
         return FinalAverage(estimate, self._weight, self.coordinates)
 
 
-SPEC = filter_spec(
-    LmsSettings, SampleQueue, {"step_size", "normalised"}, (*STREAM_METHODS, "diffusion")
-)
+_METHODS = (*STREAM_METHODS, "diffusion")
+SPEC = filter_spec(LmsSettings, SampleQueue, {"step_size", "normalised"}, _METHODS)

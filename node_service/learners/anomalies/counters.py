@@ -59,9 +59,8 @@ def counts_from(
         ]
         return Counts(readings, [Notice("counters", text) for text in doubts])
     counts, is_reset = _differenced(readings, elapsed)
-    for at in np.flatnonzero(
-        is_reset.sum(axis=1) > max(_NO_COUNTER * readings.shape[1], 2)
-    ).tolist():
+    most_resets = max(_NO_COUNTER * readings.shape[1], 2)
+    for at in np.flatnonzero(is_reset.sum(axis=1) > most_resets).tolist():
         raise InputError(
             f"the link {quoted(links[at])} at {where} falls {is_reset[at].sum():,} times in "
             f"{readings.shape[1]:,} rows, so it is no cumulative counter: check learner.counters"

@@ -120,7 +120,6 @@ class Anomalies(Program):
             self.counts.digest = zlib.crc32(self._routing.shares.tobytes())
         self._of_its_rows: list[Notice] = []
         self.notices.watch(lambda: self._of_its_rows)
-        self._shown: ModelOutput | None = None
         self._findings: Snapshots[Findings] = Snapshots()
         self._snapshots: Snapshots[Snapshot] = Snapshots()
 
@@ -130,9 +129,8 @@ class Anomalies(Program):
             kept = np.flatnonzero([bool(each.strip()) for each in rows.labels])
             self._times += [rows.labels[at].strip() for at in kept]
             self._instants += [(rows.instants or rows.labels)[at].strip() for at in kept]
-            self.counts.reject(
-                len(rows.features) - len(kept), NO_VALUE + quoted(self._settings.time)
-            )
+            cause = NO_VALUE + quoted(self._settings.time)
+            self.counts.reject(len(rows.features) - len(kept), cause)
         self._blocks.append(rows.features[kept])
         self._check_slots(self.counts.rows)
 
@@ -239,11 +237,8 @@ class Anomalies(Program):
             return Findings([], nothing, nothing, nothing)
         rate = self._settings.false_alarm_rate
         counts = traffic.counts
-        return (
-            yield from find_alarms(
-                counts, traffic.routing, traffic.links, traffic.noise, rate, comm
-            )
-        )
+        search = find_alarms(counts, traffic.routing, traffic.links, traffic.noise, rate, comm)
+        return (yield from search)
 
     def _weights(self, traffic: _Traffic) -> Weights:
         settings = self._settings
@@ -283,15 +278,12 @@ class Anomalies(Program):
             # The low-rank part is zero in a slot in which no link has a count.
             cleansed = with_gaps_bridged(np.where(traffic.has_counts, parts.cleansed, np.nan))
             own["cleansed"] = dict(zip(self._links, cleansed.tolist(), strict=True))
-        self._shown = ModelOutput(
+        self.shown = ModelOutput(
             tuple(f"{each['flow']} at {each['time']}" for each in found[:_NAMED]),
             np.array([each["size"] for each in found[:_NAMED]]),
             details,
             own=own,
         )
-
-    def model_output(self) -> ModelOutput | None:
-        return self._shown
 
 
 def _links_as_flows(held: list[tuple[str, str]], node: str) -> Routing:
@@ -307,9 +299,9 @@ def _read_routing(path: Path, data: Data) -> Routing:
 
 
 SPEC = Spec(
-    settings=Anomalies.Settings,
-    build=Anomalies,
-    sends=Sends.ROWS,
+    Anomalies.Settings,
+    Anomalies,
+    Sends.ROWS,
     input=Input(keeps_gaps=True, has_own_columns=True),
     side_file=_read_routing,
 )

@@ -138,9 +138,8 @@ class Decomposition(CheckedProblem):
         self._threshold = sparsity / comm.members
         self._relaxation = comm.run.relaxation
         self._metric = _PENALTY_SCALE_OF_Q * unit * (2 * gram + rank_weight * identity)
-        self._pulls = (
-            _PENALTY_SCALE_OF_A * unit * sparsity / (sparsity / 2 + np.abs(self.anomalies))
-        )
+        sizes = sparsity / 2 + np.abs(self.anomalies)
+        self._pulls = _PENALTY_SCALE_OF_A * unit * sparsity / sizes
         # With no links, Q is held to where it was.
         give = np.linalg.inv(max(degree, 1) * self._metric + rank_weight / comm.members * identity)
         self._shrink = max(degree, 1) * give @ self._metric
@@ -191,9 +190,8 @@ class Decomposition(CheckedProblem):
         self._p = self._fitted_p(q)
         gram = yield from comm.sum(self._p.T @ self._p)
         # The small term keeps a direction that has died away from being lost for good.
-        root_p, root_q = (
-            np.linalg.cholesky(each + 1e-3 * weight * identity) for each in (gram, q @ q.T)
-        )
+        ridge = 1e-3 * weight * identity
+        root_p, root_q = (np.linalg.cholesky(each + ridge) for each in (gram, q @ q.T))
         left, strengths, _ = np.linalg.svd(root_p.T @ root_q)
         turn = np.linalg.solve(root_p.T, left * np.sqrt(strengths))
         self._p = self._p @ turn
@@ -202,9 +200,8 @@ class Decomposition(CheckedProblem):
         metric = self._metric
         pulls = self._pulls
         self._set_metric(self._gram, comm)
-        self._carry_over(
-            admm, turn, np.linalg.solve(self._metric, turn.T @ metric), pulls / self._pulls
-        )
+        for_q = np.linalg.solve(self._metric, turn.T @ metric)
+        self._carry_over(admm, turn, for_q, pulls / self._pulls)
 
     def _carry_over(self, admm: Admm, turn: Array, for_q: Array, for_a: Array) -> None:
         """An edge state is an estimate plus a force over the metric. Both keep their meaning."""
@@ -226,9 +223,8 @@ class Decomposition(CheckedProblem):
         """
         rank_weight, sparsity = self._weights
         dual = self._dual
-        _, strengths, right = yield from leading(
-            dual, self._rank + _SPARE_DIRECTIONS, self._links, comm
-        )
+        count = self._rank + _SPARE_DIRECTIONS
+        _, strengths, right = yield from leading(dual, count, self._links, comm)
         # Directions that were not found are no stronger than the last that was.
         unfound = 0.0 if len(strengths) == min(self._links, dual.shape[1]) else strengths[-1]
         excess = 1 - rank_weight / np.maximum(strengths, rank_weight)
@@ -238,9 +234,8 @@ class Decomposition(CheckedProblem):
         residual = self._residual()
         own = [(residual**2).sum(), (dual * self._counts).sum() - (dual**2).sum() / 4]
         squares, bound = yield from comm.sum(np.array(own))
-        cost = (
-            squares + rank_weight * self.strengths().sum() + sparsity * np.abs(self.anomalies).sum()
-        )
+        nuclear_norm = self.strengths().sum()
+        cost = squares + rank_weight * nuclear_norm + sparsity * np.abs(self.anomalies).sum()
         gap = (cost - bound) / cost if cost else 0.0
         return Proof(float(cost), float(gap), float(strengths[0] / rank_weight))
 

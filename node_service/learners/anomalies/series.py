@@ -8,9 +8,8 @@ from protocol.peer import Array
 def noise_of(counts: Array) -> Array:
     """Each link's standard deviation from one slot to the next, anomalies apart."""
     series = [each[~np.isnan(each)] for each in counts]
-    return np.array(
-        [1.05 * np.median(np.abs(np.diff(each))) if len(each) > 1 else 0.0 for each in series]
-    )
+    changes = (np.abs(np.diff(each)) for each in series)
+    return np.array([1.05 * np.median(each) if len(each) else 0.0 for each in changes])
 
 
 def with_gaps_bridged(counts: Array) -> Array:

@@ -100,9 +100,9 @@ def _build(settings: Average.Settings, setup: Setup) -> Average:
 
 
 SPEC = Spec(
-    settings=Average.Settings,
-    build=_build,
-    sends=Sends.MEANS,
+    Average.Settings,
+    _build,
+    Sends.MEANS,
     methods=BATCH_METHODS,
     is_maskable=True,
     predictor=Average.predictor,

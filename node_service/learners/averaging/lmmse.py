@@ -84,9 +84,8 @@ class Lmmse(Minimiser):
             raise InputError("two nodes hold an observation of the same name")
         present = [at for name, at in self._places.items() if name in holders]
         names = [self.parameters[at] for at in present]
-        made = linear_preconditioner(
-            replace(pooled, factor=pooled.factor[:, present]), "full", names, False, 0.0
-        )
+        of_present = replace(pooled, factor=pooled.factor[:, present])
+        made = linear_preconditioner(of_present, "full", names, False, 0.0)
         basis = np.zeros((self.width, made.basis.shape[1]))
         basis[present] = made.basis
         spread = column_norms(pooled.factor) / np.sqrt(pooled.weight)
@@ -111,9 +110,8 @@ class _Solve(Quadratic):
     def __init__(
         self, design: Array, target: Array, preconditioner: Preconditioner, cross: Array
     ) -> None:
-        super().__init__(
-            design, target, preconditioner, coordinates_of(preconditioner, intercept=False)
-        )
+        coordinates = coordinates_of(preconditioner, intercept=False)
+        super().__init__(design, target, preconditioner, coordinates)
         self._cross = cross
 
     def evaluate(self, point: Array) -> Evaluation:
@@ -128,4 +126,4 @@ class _Solve(Quadratic):
         return NewtonStep(move, np.append(self.model(point), pooled.extra))
 
 
-SPEC = Spec(settings=Lmmse.Settings, build=Lmmse, sends=Sends.ROWS, methods=BATCH_METHODS)
+SPEC = Spec(Lmmse.Settings, Lmmse, Sends.ROWS, methods=BATCH_METHODS)

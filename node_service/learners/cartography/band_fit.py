@@ -70,9 +70,8 @@ class Band:
             rest = whole - fold
             fitted: Array = np.zeros(len(whole) - 1)
             for at, weight in enumerate(weights * rest[-2, -2] / rows):
-                fitted = self._minimise(
-                    rest[:-1, :-1], rest[:-1, -1], weight * self._penalised, fitted
-                )
+                penalty = weight * self._penalised
+                fitted = self._minimise(rest[:-1, :-1], rest[:-1, -1], penalty, fitted)
                 errors[at] += np.append(fitted, -1) @ fold @ np.append(fitted, -1)
         varies = errors.any() and centred[-1] > 1e-12 * whole[-1, -1]
         explained = 1 - errors.min() / centred[-1] if varies else 0.0
@@ -82,12 +81,9 @@ class Band:
         if not self.rows:
             return previous
         pull = rho / members * self._metric
-        return self._minimise(
-            self._own_cost[:-1, :-1] + pull,
-            self._own_cost[:-1, -1] + pull @ prox_point,
-            self.weight / members * self._penalised,
-            previous,
-        )
+        hessian = self._own_cost[:-1, :-1] + pull
+        linear = self._own_cost[:-1, -1] + pull @ prox_point
+        return self._minimise(hessian, linear, self.weight / members * self._penalised, previous)
 
     def restate_about(self, mean: Array) -> None:
         """Set the cost for the next steps. Only that of total least squares depends on `mean`."""

@@ -43,12 +43,12 @@ def occupancy(bands: Sequence[Band], in_db: Sequence[Band] | None) -> Occupancy:
     failed = []
     quietest = min((each.mean for each in in_db or () if each.rows), default=0.0)
     for at, band in enumerate(bands):
-        witness = in_db[at] if in_db else None
-        is_mapped = has_a_shape_in_db(band) if band is witness else band.explained >= _OCCUPIED
-        if is_mapped or (witness and has_a_shape_in_db(witness)):
+        spline = in_db[at] if in_db else None
+        is_mapped = has_a_shape_in_db(band) if band is spline else band.explained >= _OCCUPIED
+        if is_mapped or (spline and has_a_shape_in_db(spline)):
             occupied.append(band.name)
             failed += [] if is_mapped else [band.name]
-        elif band.rows < _FEW_READINGS or (witness and witness.mean > quietest + _LOUD):
+        elif band.rows < _FEW_READINGS or (spline and spline.mean > quietest + _LOUD):
             undetermined.append(band.name)
     heard = {band.name for band in bands if band.rows}
     notices = []

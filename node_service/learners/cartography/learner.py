@@ -101,13 +101,11 @@ class Cartography(Program):
         self._settings = settings
         self.parameters = (data.features or ()) + ((data.target,) if data.target else ())
         self._blocks: list[Array] = [np.zeros((0, 2 + len(self.parameters)))]
-        self._shown: ModelOutput | None = None
         self._snapshots: Snapshots[Snapshot] = Snapshots()
 
     def add(self, rows: Batch) -> None:
-        block = np.column_stack(
-            [e for e in (rows.extra, rows.features, rows.target) if e is not None]
-        )
+        parts = (rows.extra, rows.features, rows.target)
+        block = np.column_stack([each for each in parts if each is not None])
         usable = ~np.isnan(block[:, :2]).any(axis=1) & ~np.isnan(block[:, 2:]).all(axis=1)
         self._blocks.append(block[usable])
         self.counts.reject(int((~usable).sum()))
@@ -140,7 +138,7 @@ class Cartography(Program):
         else:
             verdict = yield from iterate(problem, comm.penalty, self._snapshots, comm)
         found = occupancy(maps.bands, in_db and in_db.bands)
-        self._shown = self._present(maps, problem.mean, found)
+        self.shown = self._present(maps, problem.mean, found)
         return replace(verdict, notices=(*maps.notices, *found.notices))
 
     def _centres(self, comm: Communicator) -> Steps[Array]:
@@ -243,9 +241,6 @@ class Cartography(Program):
         is_heard = [bool(band.rows) for band in maps.bands]
         return ModelOutput(self.parameters, in_own_unit(mapped.max(axis=1)) * is_heard, details)
 
-    def model_output(self) -> ModelOutput | None:
-        return self._shown
-
     @classmethod
     def predictor(cls, result: Result) -> Predictor:
         """The strongest band's power at each place, and then each band's."""
@@ -263,11 +258,9 @@ class Cartography(Program):
             return units.converted(powers.max(axis=1), *scales)
 
         bands = zip(result.parameters, np.where(is_heard[:, None], fitted, np.nan), strict=True)
-        return Predictor(
-            list(result.settings.get("position", ("x", "y"))),
-            partial(power, fitted[is_heard]),
-            {name: partial(power, each) for name, each in bands},
-        )
+        position = list(result.settings.get("position", ("x", "y")))
+        by_band = {name: partial(power, each) for name, each in bands}
+        return Predictor(position, partial(power, fitted[is_heard]), by_band)
 
 
 def _is_shadowed(linear: Band, in_db: Band) -> bool:
@@ -276,9 +269,9 @@ def _is_shadowed(linear: Band, in_db: Band) -> bool:
 
 
 SPEC = Spec(
-    settings=Cartography.Settings,
-    build=Cartography,
-    sends=Sends.ROWS,
+    Cartography.Settings,
+    Cartography,
+    Sends.ROWS,
     input=Input(keeps_gaps=True),
     methods=("admm", "newton"),
     predictor=Cartography.predictor,

@@ -13,9 +13,10 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 from msgspec import Meta
+from msgspec.structs import replace
 
 from node_service.data.design.design import Batch
-from node_service.learners.clustering.lloyd import Lloyd, Start
+from node_service.learners.clustering.lloyd import Start
 from node_service.learners.clustering.objective import ClusterObjective
 from node_service.learners.clustering.search import (
     Assign,
@@ -47,9 +48,8 @@ from protocol.settings import Seed
 
 ClusterCount = Annotated[int, Meta(ge=1, le=100)]
 # One number of clusters, or several to choose among.
-ClusterCounts = (
-    ClusterCount | Annotated[tuple[ClusterCount, ...], Meta(min_length=1, max_length=30)]
-)
+_Choices = Annotated[tuple[ClusterCount, ...], Meta(min_length=1, max_length=30)]
+ClusterCounts = ClusterCount | _Choices
 
 
 class Clustering(Minimiser):
@@ -72,7 +72,8 @@ class Clustering(Minimiser):
 
     asks = (Assign,)
 
-    def __init__(self, settings: Settings, setup: Setup, counts: int | tuple[int, ...]) -> None:
+    def __init__(self, settings: Settings, setup: Setup, counts: ClusterCounts, size: int) -> None:
+        """`size` is the length of one cluster's row in an ask."""
         super().__init__(setup)
         if setup.policy and setup.policy.min_group_rows > 1 and settings.algorithm == "admm":
             raise setup.policy.refusal("min_group_rows", 'that needs learner.algorithm = "tree"')
@@ -85,7 +86,7 @@ class Clustering(Minimiser):
         clusters = settings.n_init * sum(self.cluster_counts)
         # Under ADMM a message also has an edge message and a backup of that size.
         room = MAX_MESSAGE_BYTES / (2 if settings.algorithm == "tree" else 6)
-        if 8 * clusters * self.component_size > room:
+        if 8 * clusters * size > room:
             raise InputError(
                 "too many starts, clusters and features for one message: lower learner.n_init"
             )
@@ -105,23 +106,13 @@ class Clustering(Minimiser):
             raise InputError(
                 f"{self.cluster_counts[-1]} clusters need more than {pooled.weight:.0f} rows"
             )
-        root = (pooled.factor if pooled.factor.ndim == 2 else np.diag(pooled.factor)) / np.sqrt(
-            pooled.weight
-        )
+        factor = pooled.factor if pooled.factor.ndim == 2 else np.diag(pooled.factor)
+        root = factor / np.sqrt(pooled.weight)
         spread = column_norms(root)
         units = spread if self.shared.standardise else np.full(self.width, spread.max())
         units = np.where(units > 1e-13 * np.abs(pooled.mean), units, 1.0)
-        return Agreement(
-            Preconditioner(
-                pooled.mean,
-                units,
-                spread,
-                1.0,
-                0.0,
-                weight=round(pooled.weight),
-                extra=root / units,
-            )
-        )
+        made = Preconditioner(pooled.mean, units, spread, curvature=1.0, strong_convexity=0.0)
+        return Agreement(replace(made, weight=round(pooled.weight), extra=root / units))
 
     def local_fit(self, agreement: Agreement, members: int) -> LocalFit:
         preconditioner = agreement.preconditioner
@@ -137,9 +128,7 @@ class Clustering(Minimiser):
                 starts.append(self.start_at(centres, preconditioner).components)
         search = partial(self._search, preconditioner)
         method = self.method(preconditioner)
-        objective = ClusterObjective(
-            rows, method, Lloyd(self.width), starts, members, search, self.setup.policy
-        )
+        objective = ClusterObjective(rows, method, starts, members, search, self.setup.policy)
         return LocalFit(objective, self.parameters, self._present)
 
     def _present(self, model: Array) -> ModelOutput:
@@ -147,11 +136,6 @@ class Clustering(Minimiser):
         count = len(model) // self.width
         names = tuple(f"{at}: {name}" for at in range(count) for name in self.parameters)
         return ModelOutput(names, model, {"features": list(self.parameters)})
-
-    @property
-    @abstractmethod
-    def component_size(self) -> int:
-        """The length of one cluster's row in a probe."""
 
     @abstractmethod
     def method(self, preconditioner: Preconditioner) -> Method: ...

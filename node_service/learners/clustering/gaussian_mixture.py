@@ -41,12 +41,9 @@ class GaussianMixture(Clustering):
     criterion = "bic"
 
     def __init__(self, settings: Settings, setup: Setup) -> None:
-        super().__init__(settings, setup, settings.n_components)
+        size = _Em(np.eye(len(setup.design.columns))).component_size
+        super().__init__(settings, setup, settings.n_components, size)
         self._reg_covar = settings.reg_covar
-
-    @property
-    def component_size(self) -> int:
-        return 2 + self.width + self.width**2
 
     def method(self, preconditioner: Preconditioner) -> "_Em":
         return _Em(self._regularisation(preconditioner))
@@ -103,9 +100,8 @@ class GaussianMixture(Clustering):
     def score(self, start: Start, preconditioner: Preconditioner) -> float:
         """The Bayesian information criterion."""
         free = len(start.components) * (self.width + 1) * (self.width + 2) / 2 - 1
-        return -2 * preconditioner.weight * self._log_likelihood(
-            start, preconditioner
-        ) + free * math.log(preconditioner.weight)
+        rows = preconditioner.weight
+        return -2 * rows * self._log_likelihood(start, preconditioner) + free * math.log(rows)
 
     def _log_likelihood(self, start: Start, preconditioner: Preconditioner) -> float:
         """The mean over rows, in the columns' own units."""
@@ -113,12 +109,11 @@ class GaussianMixture(Clustering):
 
     def details(self, start: Start, preconditioner: Preconditioner) -> dict[str, Any]:
         weights, _, covariances = _unpacked(start.components, self.width)
+        squared_units = np.outer(preconditioner.basis, preconditioner.basis)
         return {
             "log_likelihood": self._log_likelihood(start, preconditioner),
             "weights": weights.tolist(),
-            "covariances": (
-                covariances * np.outer(preconditioner.basis, preconditioner.basis)
-            ).tolist(),
+            "covariances": (covariances * squared_units).tolist(),
             self.criterion: self.score(start, preconditioner),
         }
 
@@ -201,9 +196,8 @@ def _unpacked(components: Array, width: int) -> tuple[Array, Array, Array]:
 
 
 def _packed(weights: Array, means: Array, covariances: Array) -> Array:
-    return np.column_stack(
-        [weights, np.zeros(len(weights)), means, covariances.reshape(len(weights), -1)]
-    )
+    flat = covariances.reshape(len(weights), -1)
+    return np.column_stack([weights, np.zeros(len(weights)), means, flat])
 
 
 def _log_densities(rows: Array, weights: Array, means: Array, covariances: Array) -> Array:
@@ -211,14 +205,10 @@ def _log_densities(rows: Array, weights: Array, means: Array, covariances: Array
     roots = np.linalg.cholesky(covariances)
     whitened = (rows - means[:, None, :]) @ np.linalg.inv(roots).transpose(0, 2, 1)
     constants = np.log(weights) - np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
-    return np.asarray(
-        constants - ((whitened**2).sum(axis=2).T + rows.shape[1] * math.log(2 * math.pi)) / 2
-    )
+    distances = (whitened**2).sum(axis=2).T
+    return np.asarray(constants - (distances + rows.shape[1] * math.log(2 * math.pi)) / 2)
 
 
 SPEC = Spec(
-    settings=GaussianMixture.Settings,
-    build=GaussianMixture,
-    sends=Sends.SUMS,
-    predictor=GaussianMixture.predictor,
+    GaussianMixture.Settings, GaussianMixture, Sends.SUMS, predictor=GaussianMixture.predictor
 )

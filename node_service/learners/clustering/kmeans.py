@@ -39,12 +39,9 @@ class KMeans(Clustering):
     criterion = "calinski_harabasz"
 
     def __init__(self, settings: Settings, setup: Setup) -> None:
-        super().__init__(settings, setup, settings.n_clusters)
+        size = Lloyd(len(setup.design.columns)).component_size
+        super().__init__(settings, setup, settings.n_clusters, size)
         self._fuzziness = settings.fuzziness
-
-    @property
-    def component_size(self) -> int:
-        return Lloyd(self.width).component_size
 
     def method(self, preconditioner: Preconditioner) -> Lloyd:
         return Lloyd(self.width, self._fuzziness)
@@ -88,11 +85,10 @@ class KMeans(Clustering):
         middle = centres.mean(axis=0)
 
         def apply(block: Array) -> list[str | None]:
-            return best_labels(
-                numbers, -squared_distances((block - middle) / scale, (centres - middle) / scale)
-            )
+            distances = squared_distances((block - middle) / scale, (centres - middle) / scale)
+            return best_labels(numbers, -distances)
 
         return Predictor(result.details["features"], apply)
 
 
-SPEC = Spec(settings=KMeans.Settings, build=KMeans, sends=Sends.SUMS, predictor=KMeans.predictor)
+SPEC = Spec(KMeans.Settings, KMeans, Sends.SUMS, predictor=KMeans.predictor)

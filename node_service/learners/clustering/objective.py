@@ -13,7 +13,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from node_service.learners.clustering.lloyd import LOSS, SIZE
+from node_service.learners.clustering.lloyd import LOSS, SIZE, Lloyd
 from node_service.learners.clustering.search import (
     Assign,
     Method,
@@ -40,7 +40,6 @@ class ClusterObjective(Objective):
         self,
         rows: Array,
         method: Method,
-        seeding: Method,
         admm_starts: list[Array],
         members: int,
         search: Search,
@@ -51,7 +50,7 @@ class ClusterObjective(Objective):
         super().__init__(Coordinates(np.zeros((0, size)), np.zeros(0), np.zeros(0)))
         self._rows = rows
         self._method = method
-        self._seeding = seeding
+        self._seeding = Lloyd(rows.shape[1])
         self._starts = admm_starts
         self._members = members
         self._run_search = search
@@ -72,9 +71,8 @@ class ClusterObjective(Objective):
         sizes = [len(components) for components in self._starts]
         pooled = split_by_start(estimate.reshape(-1, method.component_size), sizes)
         self._starts = list(map(method.from_statistics, self._starts, pooled))
-        self._own = np.vstack(
-            [method.statistics(self._rows, each) for each in self._starts]
-        ).ravel()
+        by_start = [method.statistics(self._rows, each) for each in self._starts]
+        self._own = np.vstack(by_start).ravel()
 
     def _method_for(self, is_seeding: bool) -> Method:
         return self._seeding if is_seeding else self._method

@@ -136,9 +136,8 @@ class ClusterSearch:
 
     def seeds(self, counts: Sequence[int], starts: int) -> Searching:
         """So many hard K-means solutions for each of `counts`. Each count's best comes first."""
-        seeds = self.starts or [
-            start_at(self.draw(count)) for count in counts for _ in range(starts)
-        ]
+        drawn = (start_at(self.draw(count)) for count in counts for _ in range(starts))
+        seeds = self.starts or list(drawn)
         if self.stage is Stage.SEEDING:
             seeds = yield from self.settle_all(Stage.SEEDING, self._seeding, seeds)
         else:

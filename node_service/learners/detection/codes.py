@@ -24,9 +24,8 @@ class Codebook:
     def decode(self, ratios: Array) -> Decoded:
         logs = -self._words @ ratios
         best = int(np.argmax(logs))
-        return Decoded(
-            self._words[best], best, np.exp(logs - np.logaddexp.reduce(logs)) @ self._words
-        )
+        chances = np.exp(logs - np.logaddexp.reduce(logs))
+        return Decoded(self._words[best], best, chances @ self._words)
 
 
 class ConvolutionalCode:
@@ -83,9 +82,7 @@ class ConvolutionalCode:
             forward = np.logaddexp.reduce((forward[self._before] + step).reshape(-1, 2), axis=1)
         for at in reversed(range(len(logs))):
             through[at] += backward[self._after]
-            backward = np.logaddexp.reduce(
-                (backward[self._after] + logs[at]).reshape(2, -1), axis=0
-            )
-        return np.asarray(
-            np.exp(through - np.logaddexp.reduce(through, axis=1, keepdims=True)) @ self._bits
-        )
+            branches = backward[self._after] + logs[at]
+            backward = np.logaddexp.reduce(branches.reshape(2, -1), axis=0)
+        chances = np.exp(through - np.logaddexp.reduce(through, axis=1, keepdims=True))
+        return np.asarray(chances @ self._bits)

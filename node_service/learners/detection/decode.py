@@ -10,6 +10,7 @@ Source: the chapter, section 3.2.1.
 
 import re
 from functools import lru_cache
+from itertools import islice
 from typing import Annotated
 
 import numpy as np
@@ -37,6 +38,7 @@ from protocol.result import Result
 from protocol.settings import Count, Scale
 
 _Size = Annotated[int, Meta(ge=2, le=len(DIGITS))]
+_Levels = Annotated[tuple[Finite, ...], Meta(min_length=2, max_length=len(DIGITS))]
 
 
 class Decode(Averaging):
@@ -50,9 +52,7 @@ class Decode(Averaging):
         # If given, the target is the received sample: +1 for bit 0 and -1 for bit 1, plus noise.
         noise_variance: Scale | None = None
         # For symbols that are not bits: how many there are, or the level at which each is sent.
-        alphabet: (
-            _Size | Annotated[tuple[Finite, ...], Meta(min_length=2, max_length=36)] | None
-        ) = None
+        alphabet: _Size | _Levels | None = None
 
         @property
         def size(self) -> int:
@@ -65,13 +65,13 @@ class Decode(Averaging):
                 require_target(data)
             if self.codebook and self.generators:
                 raise InputError("give learner.codebook or learner.generators, not both")
-            if not all(
-                re.fullmatch(f"[{DIGITS[: self.size]}]+", word)
-                and len(word) == len(self.codebook[0])
-                for word in self.codebook
-            ):
-                digits = f"made of 0 to {DIGITS[self.size - 1]}" if self.alphabet else "0s and 1s"
-                raise InputError(f"learner.codebook: the words must be {digits}, all of one length")
+            digits = set(DIGITS[: self.size])
+            is_spelt = all(word and digits.issuperset(word) for word in self.codebook)
+            if not is_spelt or len(set(map(len, self.codebook))) > 1:
+                allowed = f"made of 0 to {DIGITS[self.size - 1]}" if self.alphabet else "0s and 1s"
+                raise InputError(
+                    f"learner.codebook: the words must be {allowed}, all of one length"
+                )
             taps = [re.fullmatch("[0-7]{1,3}", each) and int(each, 8) for each in self.generators]
             if taps and not (all(taps) and max(taps) > 1):  # type: ignore[type-var, operator]
                 raise InputError(
@@ -138,11 +138,8 @@ class Decode(Averaging):
         self.parameters = tuple(f"{self._noun} {at + 1}" for at in range(count))
         whole = count and self.width <= MAX_PARAMETERS and count % self._length == 0
         if isinstance(code, ConvolutionalCode):
-            whole = (
-                whole
-                and self._length % code.outputs == 0
-                and self._length > code.memory * code.outputs
-            )
+            steps, left_over = divmod(self._length, code.outputs)
+            whole = whole and not left_over and steps > code.memory
         if not whole:
             raise InputError(
                 f"{count} rows are not whole codewords; write a {self._noun} not heard as NA"
@@ -176,23 +173,14 @@ class Decode(Averaging):
             "posterior": np.concatenate([word.posterior for word in words]).tolist(),
             "llr": ratios.tolist(),
         }
-        return ModelOutput(
-            self.parameters, np.concatenate([word.codeword for word in words]), details
-        )
+        bits = np.concatenate([word.codeword for word in words])
+        return ModelOutput(self.parameters, bits, details)
 
     @classmethod
     def predictor(cls, result: Result) -> Predictor:
         """Each row's decoded bit, or its symbol's number."""
-        bits = iter(result.estimate or ())
-        return Predictor(
-            [], lambda block: [str(int(bit)) for _, bit in zip(block, bits, strict=False)]
-        )
+        labels = (str(int(bit)) for bit in result.estimate or ())
+        return Predictor([], lambda block: list(islice(labels, len(block))))
 
 
-SPEC = Spec(
-    settings=Decode.Settings,
-    build=Decode,
-    sends=Sends.ROWS,
-    methods=BATCH_METHODS,
-    predictor=Decode.predictor,
-)
+SPEC = Spec(Decode.Settings, Decode, Sends.ROWS, methods=BATCH_METHODS, predictor=Decode.predictor)

@@ -43,10 +43,8 @@ class Demodulate(Averaging):
             super().check(data)
             require_target(data)
             # Checked here: msgspec 0.23 crashes on bounds inside a union with a fixed tuple.
-            sound = (
-                np.size(each) <= 2 and np.all(np.abs(each) <= MAX_MAGNITUDE)
-                for each in self.alphabet
-            )
+            sizes = map(np.abs, self.alphabet)
+            sound = (np.size(each) <= 2 and np.all(each <= MAX_MAGNITUDE) for each in sizes)
             if not (2 <= len(self.alphabet) <= _MAX_ALPHABET and all(sound)):
                 raise InputError(
                     f"learner.alphabet: expected 2 to {_MAX_ALPHABET} numbers or pairs"
@@ -57,9 +55,8 @@ class Demodulate(Averaging):
                 raise InputError(
                     f"demodulate takes 1 to {_MAX_SYMBOLS} features, one for each symbol"
                 )
-            if self.imaginary and (
-                data.features is None or len(self.imaginary) != len(data.features) + 1
-            ):
+            has_each = data.features is not None and len(self.imaginary) == len(data.features) + 1
+            if self.imaginary and not has_each:
                 raise InputError(
                     "learner.imaginary needs a column for each of data.features, then the target's"
                 )
@@ -114,11 +111,8 @@ class Demodulate(Averaging):
             if settings.method == "ml":
                 text = "the search for the likeliest symbols was too long, so this is MMSE"
                 notices.append(Notice("search", text))
-            ridge = (
-                settings.noise_variance
-                / np.mean(np.abs(alphabet) ** 2)
-                * (settings.method != "zero-forcing")
-            )
+            power = np.mean(np.abs(alphabet) ** 2)
+            ridge = 0.0 if settings.method == "zero-forcing" else settings.noise_variance / power
             soft = np.linalg.lstsq(gram + ridge * np.eye(count), matched, rcond=1e-9)[0]
             symbols = alphabet[np.abs(soft[:, None] - alphabet).argmin(axis=1)]
         if not (settings.imaginary or alphabet.imag.any()):
@@ -126,9 +120,8 @@ class Demodulate(Averaging):
         names = tuple(
             f"{name} ({part})" for name in self.parameters for part in ("real", "imaginary")
         )
-        return ModelOutput(
-            names, np.column_stack([symbols.real, symbols.imag]).ravel(), notices=tuple(notices)
-        )
+        parts = np.column_stack([symbols.real, symbols.imag])
+        return ModelOutput(names, parts.ravel(), notices=tuple(notices))
 
     @classmethod
     def predictor(cls, result: Result) -> Predictor:
@@ -143,9 +136,9 @@ class Demodulate(Averaging):
 
 
 SPEC = Spec(
-    settings=Demodulate.Settings,
-    build=Demodulate,
-    sends=Sends.ROWS,
+    Demodulate.Settings,
+    Demodulate,
+    Sends.ROWS,
     methods=BATCH_METHODS,
     predictor=Demodulate.predictor,
 )

@@ -27,14 +27,9 @@ def sphere_search(gram: np.ndarray, matched: np.ndarray, alphabet: np.ndarray) -
             radius = distance
             continue
         at = size - 1 - len(tail)
-        distances = (
-            distance
-            + np.abs(target[at] - upper[at, at + 1 :] @ tail - upper[at, at] * alphabet) ** 2
-        )
+        misfits = target[at] - upper[at, at + 1 :] @ tail - upper[at, at] * alphabet
+        distances = distance + np.abs(misfits) ** 2
         nearest_last = np.argsort(-distances)
-        stack += [
-            (distances[k], np.append(alphabet[k], tail))
-            for k in nearest_last
-            if distances[k] < radius
-        ]
+        within = (k for k in nearest_last if distances[k] < radius)
+        stack += [(distances[k], np.append(alphabet[k], tail)) for k in within]
     return None

@@ -142,9 +142,8 @@ class Likelihood(Family):
         _, slopes, curvatures = self.derivatives(scores, rows.target)
         if is_expected:
             curvatures = self.information(scores, rows.target)
-        return (rows.weights * slopes)[:, None], weighted_gram(
-            rows.design, rows.weights * curvatures
-        )
+        hessian = weighted_gram(rows.design, rows.weights * curvatures)
+        return (rows.weights * slopes)[:, None], hessian
 
 
 def row_blocks(design: Array) -> Iterator[slice]:

@@ -85,9 +85,8 @@ class TableGlm(Minimiser):
         glm = dataclasses.replace(self._glm, names=design.names)
         if design.keys == self._design.keys:
             return glm
-        return dataclasses.replace(
-            glm, store=glm.store.with_columns(design.places_in(self._design))
-        )
+        store = glm.store.with_columns(design.places_in(self._design))
+        return dataclasses.replace(glm, store=store)
 
     def _fitted(self, levels: Mapping[str, Iterable[str]]) -> Design:
         return self._design.fitted(levels, self.setup.job.data)
@@ -143,9 +142,8 @@ class TableGlm(Minimiser):
             details["classes"] = list(agreement.classes)
         if agreement.class_weights is not None:
             details["class_weights"] = agreement.class_weights.tolist()
-        require_shape(
-            (agreement.path is None) == (agreement.strength is None) == (not self._tuning)
-        )
+        is_tuned = self._tuning is not None
+        require_shape((agreement.path is not None) == (agreement.strength is not None) == is_tuned)
         if agreement.strength is not None:
             glm = glm.with_strength(agreement.strength)
         return self._fit_of(glm, agreement, members, details)
@@ -189,9 +187,9 @@ def glm_spec(
         return linear_predictor(result, family(parse_section(settings, "learner", result.settings)))
 
     return Spec(
-        settings=settings,
-        build=build,
-        sends=Sends.SUMS,
+        settings,
+        build,
+        Sends.SUMS,
         input=Input(finds_levels=True),
         methods=BATCH_METHODS,
         # Any other loss has kinks, or is a user's, and needs more than sums to be verified.

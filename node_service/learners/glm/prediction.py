@@ -42,10 +42,8 @@ def linear_predictor(
 
     probabilities = None
     if family.is_classifier and isinstance(family, Likelihood):
-        probabilities = (
-            classes or ["0", "1"],
-            lambda block: np.exp(log_probabilities(scores(block))),
-        )
+        names = classes or ["0", "1"]
+        probabilities = names, lambda block: np.exp(log_probabilities(scores(block)))
     design = Design.restored(result.details["design"]) if "design" in result.details else None
     columns = list(design.names) if design else _columns_by_name(result, coefficients.shape[-1])
     return LinearPredictor(columns, apply, {}, probabilities, design, family=family, scores=scores)

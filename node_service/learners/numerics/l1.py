@@ -21,9 +21,8 @@ def minimise_with_l1(
     for _ in range(20 * len(point) + 20):
         free = (signs != 0) | ~bounded
         target = np.zeros(len(point))
-        target[free] = np.linalg.solve(
-            hessian[np.ix_(free, free)], (linear - weights * signs)[free]
-        )
+        forces = (linear - weights * signs)[free]
+        target[free] = np.linalg.solve(hessian[np.ix_(free, free)], forces)
         crossing = (target * signs < 0) & bounded
         if crossing.any():
             shares = np.full(len(point), np.inf)

@@ -30,6 +30,5 @@ class FinalAverage(MeanObjective):
         pooled = Evaluation.of((yield Probe(self._home)))
         if pooled.non_finite:
             return Verdict("unconverged", NOT_FINITE)
-        return Verdict(
-            "converged", model=self.model(self._home - pooled.gradient / pooled.strong_convexity)
-        )
+        mean = self._home - pooled.gradient / pooled.strong_convexity
+        return Verdict("converged", model=self.model(mean))

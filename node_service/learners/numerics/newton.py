@@ -96,9 +96,8 @@ class Smooth(Objective):
     def __init__(self, loss: Loss, parametrisation: Parametrisation) -> None:
         coordinates, penalised, preconditioner, penalty, members = parametrisation
         size = coordinates.matrix.shape[1]
-        self._rescaling = (
-            np.eye(size) if preconditioner.rescaling is None else preconditioner.rescaling
-        )
+        rescaling = preconditioner.rescaling
+        self._rescaling = np.eye(size) if rescaling is None else rescaling
         require_shape(self._rescaling.shape == (size, size))
         super().__init__(coordinates._replace(matrix=coordinates.matrix @ self._rescaling))
         self._loss = loss
@@ -129,9 +128,8 @@ class Smooth(Objective):
                 matrix = rescaling.T @ matrix @ rescaling
             return np.asarray(matrix + self._ridge)
 
-        return Terms(
-            value + float(point @ pushed) / 2, gradient @ rescaling + pushed, rescaled_hessian
-        )
+        value += float(point @ pushed) / 2
+        return Terms(value, gradient @ rescaling + pushed, rescaled_hessian)
 
     def prox(self, prox_point: Array, rho: float, previous: Array) -> Array:
         def cost(point: Array, terms: Terms) -> float:
@@ -240,9 +238,8 @@ class Smooth(Objective):
         curvature = self._curvature(pooled.hessian, self._identity)
         largest = curvature.values.max(initial=0.0) or typical_curvature
         slopes = pooled.gradient @ curvature.directions
-        size = math.hypot(*self._rescaling @ point) + math.sqrt(
-            abs(pooled.value) / typical_curvature
-        )
+        misfit = math.sqrt(abs(pooled.value) / typical_curvature)
+        size = math.hypot(*self._rescaling @ point) + misfit
         is_level = np.abs(slopes) <= _ZERO_SLOPE * min(largest, typical_curvature) * size
         slopes[curvature.is_flat & is_level] = 0.0
         values = np.maximum(curvature.values, self._hessian_precision * largest)

@@ -99,9 +99,8 @@ class QRMoments:
         if metric == "full":
             return Root(qr_r(root), self.weight, mean)
         norms = column_norms(root)
-        return Root(
-            column_norms(norms[:, None]) if metric == "scalar" else norms, self.weight, mean
-        )
+        factor = column_norms(norms[:, None]) if metric == "scalar" else norms
+        return Root(factor, self.weight, mean)
 
     def target_moments(self) -> Root:
         return Root(column_norms(self._root[1:, -1:])[None], self.weight, self._mean()[-1:])

@@ -6,7 +6,7 @@ from node_service.solve.messages import Preconditioner
 from node_service.solve.objective import Coordinates, Evaluation, NewtonStep, Objective
 from protocol.peer import Array
 
-# Curvature this far above the rho would drown it, if the two were added.
+# Curvature this far above rho would drown it, if the two were added.
 _STIFFEST = 1e12
 
 
@@ -34,7 +34,7 @@ class Quadratic(Objective):
         self._gain: Array | None = None
 
     def prox(self, prox_point: Array, rho: float, previous: Array) -> Array:
-        # As a correction to the prox_point, so that rounding in the solve cannot move the optimum.
+        # As a correction to `prox_point`, so that rounding in the solve cannot move the optimum.
         design = self._design
         misfit = self._target - design.dot(prox_point)
         if rho == self._rho:
@@ -43,24 +43,18 @@ class Quadratic(Objective):
             return prox_point + self._gain.dot(misfit)  # type: ignore[no-any-return]
         if np.abs(design).max(initial=0.0) > (_STIFFEST * rho) ** 0.5:
             stacked = np.vstack([design, rho**0.5 * self._identity])
-            return (
-                prox_point
-                + np.linalg.lstsq(stacked, np.append(misfit, np.zeros(len(prox_point))))[0]
-            )
+            padded = np.append(misfit, np.zeros(len(prox_point)))
+            return prox_point + np.linalg.lstsq(stacked, padded)[0]
         self._rho = rho
         self._gain = None
-        return prox_point + np.linalg.solve(
-            design.T @ design + rho * self._identity, misfit @ design
-        )
+        hessian = design.T @ design + rho * self._identity
+        return prox_point + np.linalg.solve(hessian, misfit @ design)
 
     def evaluate(self, point: Array) -> Evaluation:
         design = self._design
         if self._strong_convexity is None:
-            self._strong_convexity = (
-                0.0
-                if self._pooled_strong_convexity_is_known
-                else least_curvature(design.T @ design)
-            )
+            is_needed = not self._pooled_strong_convexity_is_known
+            self._strong_convexity = least_curvature(design.T @ design) if is_needed else 0.0
         residual = design @ point - self._target
         return Evaluation(float(residual @ residual) / 2, residual @ design, self._strong_convexity)
 

@@ -40,9 +40,8 @@ def linear_preconditioner(
         trace = pooled.factor[0] ** 2 + count * ridge + intercept * weight
         curvature = float(trace) / (count + intercept) or weight
         spread = np.full(count, np.sqrt(curvature / weight))
-        return Preconditioner(
-            origin, np.ones(count), spread, curvature, strong_convexity=0.0, weight=weight
-        )
+        ones = np.ones(count)
+        return Preconditioner(origin, ones, spread, curvature, strong_convexity=0.0, weight=weight)
 
     root = np.atleast_2d(pooled.factor)
     if ridge:
@@ -91,9 +90,8 @@ def linear_preconditioner(
 
 def coordinates_of(preconditioner: Preconditioner, intercept: bool) -> Coordinates:
     """With an intercept, the last coordinate is the score at the origin."""
-    slopes = (
-        preconditioner.basis if preconditioner.basis.ndim == 2 else np.diag(preconditioner.basis)
-    )
+    basis = preconditioner.basis
+    slopes = basis if basis.ndim == 2 else np.diag(basis)
     count, rank = slopes.shape
     if not intercept:
         return Coordinates(slopes, np.zeros(count), preconditioner.spread)

@@ -73,16 +73,14 @@ class PowerGrid(Program):
         self._settings = settings
         self._read: list[tuple[int, np.ndarray, bool, float, float]] = []
         self._rows: list[MeterRow] = []
-        self._shown: ModelOutput | None = None
         self._snapshots: Snapshots[Snapshot] = Snapshots()
         self._grid: Grid = setup.side_file
         self._places = {number: at for at, number in enumerate(self._grid.buses.tolist())}
         self.counts.digest = self._grid.digest
 
     def add(self, rows: Batch) -> None:
-        for row, (label, values) in enumerate(
-            zip(rows.labels, rows.features.tolist(), strict=True)
-        ):
+        lines = zip(rows.labels, rows.features.tolist(), strict=True)
+        for row, (label, values) in enumerate(lines):
             if math.isnan(values[2]):
                 self.counts.reject(1)
                 continue
@@ -223,9 +221,8 @@ class PowerGrid(Program):
         if is_turned := self._reference in self._held:
             own *= np.exp(1j * (self._grid.angle - np.angle(own[self._held == self._reference])))
         for _ in range(comm.members - 1):
-            outgoing = {
-                name: own[shared].view(float) for name, shared in overlaps.items() if is_turned
-            }
+            told = overlaps if is_turned else {}
+            outgoing = {name: own[shared].view(float) for name, shared in told.items()}
             heard = yield Round(outgoing)
             if heard and not is_turned:
                 alike = sum(np.vdot(own[overlaps[n]], heard[n].view(complex)) for n in heard)
@@ -252,15 +249,12 @@ class PowerGrid(Program):
     def _show(self, voltages: np.ndarray, details: dict[str, Any]) -> None:
         buses = self._grid.buses[self._known].tolist()
         polar = _polar(voltages[self._known])
-        self._shown = ModelOutput(
+        self.shown = ModelOutput(
             tuple(f"{part} {bus}" for bus in buses for part in polar),
             np.column_stack(list(polar.values())).ravel(),
             {"buses": buses} | polar | details,
             own={"buses": self._grid.buses[self._held].tolist()},
         )
-
-    def model_output(self) -> ModelOutput | None:
-        return self._shown
 
 
 def _polar(voltages: np.ndarray) -> dict[str, list[float]]:
@@ -268,9 +262,9 @@ def _polar(voltages: np.ndarray) -> dict[str, list[float]]:
 
 
 SPEC = Spec(
-    settings=PowerGrid.Settings,
-    build=PowerGrid,
-    sends=Sends.ROWS,
+    PowerGrid.Settings,
+    PowerGrid,
+    Sends.ROWS,
     input=Input(keeps_gaps=True),
     side_file=lambda path, data: read_case(path),
 )

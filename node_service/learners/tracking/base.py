@@ -40,8 +40,7 @@ _UNUSABLE = "values that the model cannot use"
 
 class Tracker(Program, Stream):
     class Settings(LearnerSettings, frozen=True):
-        # A column of numbers or times. Rows with the same one are one tick. With none, a row is a
-        # tick.
+        # A column of numbers or times, each of which is one tick. With none, a row is a tick.
         time: str | None = None
         # The span of that column that the model's dynamics describe.
         period: Scale = 1.0
@@ -201,11 +200,8 @@ class Tracker(Program, Stream):
 
     def _details(self) -> dict[str, Any]:
         at = self._tick_buffer.passed
-        track = [
-            [self.stamp(each.at), *each.estimate[:_TRACK_WIDTH].tolist()]
-            for each in self._recent
-            if each.at <= at
-        ]
+        taken = (each for each in self._recent if each.at <= at)
+        track = [[self.stamp(each.at), *each.estimate[:_TRACK_WIDTH].tolist()] for each in taken]
         return {"at": self.stamp(at), "ticks": self._ticks, "track": track}
 
     def _own_details(self) -> dict[str, Any]:
@@ -267,9 +263,9 @@ def tracker_spec(
     tracker: type[Tracker], adjustable: set[str], predictor: Callable[[Result], Predictor] | None
 ) -> Spec:
     return Spec(
-        settings=tracker.Settings,
-        build=tracker,
-        sends=Sends.ROWS,
+        tracker.Settings,
+        tracker,
+        Sends.ROWS,
         input=Input(is_feed=True, keeps_gaps=True),
         predictor=predictor,
         adjustable=frozenset({"period", "patience", "gate", "reacquire_after", *adjustable}),

@@ -74,7 +74,7 @@ class ClockReport(NamedTuple):
     is_in_doubt: bool
 
 
-class _Verdict(Enum):
+class _Action(Enum):
     TAKE = "take the rows at their stamp"
     STRAY = "set them aside"
     WAIT = "wait for more rows"
@@ -97,7 +97,7 @@ class Clock:
         self.offsets: deque[tuple[float, float]] = deque(maxlen=_OFFSETS_KEPT)
         self._feed = feed
         self._period = period
-        self._verdict = _Verdict.WAIT
+        self._action = _Action.WAIT
         # Consecutive rows with one stamp are judged together.
         self._waiting: deque[list[Row]] = deque()
         self._waiting_rows = 0
@@ -113,11 +113,11 @@ class Clock:
     @property
     def in_doubt(self) -> float | None:
         """The time of the rows that await a `review`, if any do."""
-        return self._time(0) if self._verdict in (_Verdict.AHEAD, _Verdict.BEHIND) else None
+        return self._time(0) if self._action in (_Action.AHEAD, _Action.BEHIND) else None
 
     @property
     def is_ahead(self) -> bool:
-        return self._verdict is _Verdict.AHEAD
+        return self._action is _Action.AHEAD
 
     @property
     def needs_review(self) -> bool:
@@ -137,13 +137,13 @@ class Clock:
 
     def judge(self) -> None:
         """Pass on every row that the feed itself can settle."""
-        self._verdict = _Verdict.WAIT
+        self._action = _Action.WAIT
         while self._waiting:
-            verdict = self._judge_first()
-            if verdict not in (_Verdict.TAKE, _Verdict.STRAY):
-                self._verdict = verdict
+            action = self._judge_first()
+            if action not in (_Action.TAKE, _Action.STRAY):
+                self._action = action
                 break
-            self._settle(verdict)
+            self._settle(action)
 
     def report(self) -> ClockReport:
         newest = max(self._latest, self._time(0)) if self.is_ahead else self._latest
@@ -154,14 +154,14 @@ class Clock:
     def review(self, others: list[ClockReport], patience: float) -> None:
         """Settle a doubt, if what the other nodes say is enough. Call `judge` next."""
         self._reviewed = (self.in_doubt, self._has_lasted)
-        if self._verdict is _Verdict.BEHIND:
+        if self._action is _Action.BEHIND:
             self._reset(others)
         elif self.is_ahead:
-            verdict = self._review_ahead(others, patience)
-            if verdict is _Verdict.BEHIND:
+            action = self._review_ahead(others, patience)
+            if action is _Action.BEHIND:
                 self._reset(others)
-            elif verdict is not _Verdict.WAIT:
-                self._settle(verdict)
+            elif action is not _Action.WAIT:
+                self._settle(action)
 
     @property
     def _offset(self) -> float:
@@ -193,7 +193,7 @@ class Clock:
             leads.append(self._time(0) - at - silence)
         return min(leads) / self._usual_gap
 
-    def _judge_first(self) -> _Verdict:
+    def _judge_first(self) -> _Action:
         if self._time(0) <= self._latest:
             return self._judge_behind()
         feed = self._feed
@@ -201,7 +201,7 @@ class Clock:
         lead = self._lead()
         is_doubtful = lead > _DOUBTFUL
         if not (is_doubtful or feed.replay):
-            return _Verdict.TAKE
+            return _Action.TAKE
         # Where two neighbouring rows are only swapped, it is the second that is late.
         is_jump = is_doubtful and self._latest > -NEVER
         enough_against = 1 if is_jump else 2
@@ -212,53 +212,53 @@ class Clock:
             support += later >= at
             against += later < at and (is_doubtful or later >= self._latest)
             if against >= enough_against:
-                return _Verdict.STRAY
+                return _Action.STRAY
             if support >= enough_for:
                 break
         is_lasting = self._has_lasted or support >= enough_for
         if is_lasting and is_jump and self._undoes_an_offset():
-            return _Verdict.BEHIND
+            return _Action.BEHIND
         if self._waiting_rows >= _MOST_WAITING or (is_lasting and feed.replay):
-            return _Verdict.TAKE
+            return _Action.TAKE
         if feed.more:
-            return _Verdict.WAIT if feed.replay else _Verdict.AHEAD
+            return _Action.WAIT if feed.replay else _Action.AHEAD
         is_far = lead > _FAR and self._latest > -NEVER
-        return _Verdict.AHEAD if is_far and not support else _Verdict.TAKE
+        return _Action.AHEAD if is_far and not support else _Action.TAKE
 
-    def _judge_behind(self) -> _Verdict:
+    def _judge_behind(self) -> _Action:
         """Rows that are taken at a time which has gone by are late."""
         if self._latest - self._time(0) <= _DOUBTFUL * self._usual_gap:
-            return _Verdict.TAKE
+            return _Action.TAKE
         self._is_repeating |= _digest(self._waiting[0][0]) in self._digests
         later = self._later_times()
         is_in_order = later == sorted(later) and all(each > self._time(0) for each in later)
         if self._is_repeating or not is_in_order or any(each >= self._latest for each in later):
-            return _Verdict.TAKE
+            return _Action.TAKE
         if self._has_lasted:
-            return _Verdict.BEHIND
+            return _Action.BEHIND
         if self._feed.more and self._waiting_rows < _MOST_WAITING:
-            return _Verdict.WAIT
-        return _Verdict.BEHIND if len(later) >= _LASTING_LIVE else _Verdict.TAKE
+            return _Action.WAIT
+        return _Action.BEHIND if len(later) >= _LASTING_LIVE else _Action.TAKE
 
-    def _review_ahead(self, others: list[ClockReport], patience: float) -> _Verdict:
+    def _review_ahead(self, others: list[ClockReport], patience: float) -> _Action:
         feed = self._feed
         if any(each.newest >= self._time(0) - _DOUBTFUL * self._usual_gap for each in others):
-            return _Verdict.TAKE
+            return _Action.TAKE
         are_others_open = any(each.more for each in others)
         if not feed.more:
-            return _Verdict.WAIT if are_others_open else _Verdict.STRAY
+            return _Action.WAIT if are_others_open else _Action.STRAY
         came_at = self._waiting[0][0].came_at
         is_first = max([self._latest, feed.passed, *(each.newest for each in others)]) == -NEVER
         is_lasting = self._has_lasted
         if (is_first or is_lasting) and not are_others_open:
-            return _Verdict.TAKE
+            return _Action.TAKE
         if feed.now < came_at + (1 if is_first else 2) * patience:
-            return _Verdict.WAIT
+            return _Action.WAIT
         # Rows that came all at once are a backlog, and say nothing of the clock's present time.
         both_went_on_at = min(self._waiting[-1][0].came_at, feed.passed_at)
         if is_lasting and self._latest > -NEVER and both_went_on_at > came_at + patience:
-            return _Verdict.BEHIND
-        return _Verdict.TAKE if is_first or is_lasting or self._lead() <= _FAR else _Verdict.WAIT
+            return _Action.BEHIND
+        return _Action.TAKE if is_first or is_lasting or self._lead() <= _FAR else _Action.WAIT
 
     def _undoes_an_offset(self) -> bool:
         """Whether the clock has been put right again."""
@@ -271,7 +271,7 @@ class Clock:
 
     def _reset(self, others: list[ClockReport]) -> None:
         self.offsets.append((math.nextafter(self._latest, math.inf), self._best_offset(others)))
-        self._settle(_Verdict.TAKE)
+        self._settle(_Action.TAKE)
 
     def _best_offset(self, others: list[ClockReport]) -> float:
         """Clocks that jump together take one offset, so that their rows stay aligned."""
@@ -292,11 +292,11 @@ class Clock:
         hours = float(round(offset / _HOUR) * _HOUR)
         return hours if abs(offset - hours) < 2 * self._usual_gap else offset
 
-    def _settle(self, verdict: _Verdict) -> None:
+    def _settle(self, action: _Action) -> None:
         at = self._time(0)
         rows = self._waiting.popleft()
         self._waiting_rows -= len(rows)
-        if verdict is _Verdict.STRAY:
+        if action is _Action.STRAY:
             self.strays += len(rows)
             return
         self.believed += [row._replace(at=at) for row in rows]

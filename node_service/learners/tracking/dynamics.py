@@ -22,13 +22,10 @@ _LARGEST_CONTINUOUS = 30
 class Dynamics:
     def __init__(self, transition: Any, process_noise: Any, size: int) -> None:
         """Either may be a list of matrices: one for each step from tick to tick, over and over."""
-        self._transitions = [
-            square("transition", each, size) for each in _listed("transition", transition)
-        ]
-        self._roots = [
-            covariance_root("process_noise", each, size)
-            for each in _listed("process_noise", process_noise)
-        ]
+        transitions = _listed("transition", transition)
+        self._transitions = [square("transition", each, size) for each in transitions]
+        noises = _listed("process_noise", process_noise)
+        self._roots = [covariance_root("process_noise", each, size) for each in noises]
         self._over = lru_cache(maxsize=64)(self._move_over)
 
     def move(self, step: int, periods: float) -> Transition:

@@ -71,23 +71,20 @@ class Kalman(LinearTracker):
         data = setup.data
         fixed = settings.observation is not None
         columns = self._tick_buffer.columns
-        self._observations = {
-            node: np.atleast_2d(numbers(key, each))
-            for node, key, each in _entries("observation", settings.observation)
-        }
+        entries = _entries("observation", settings.observation)
+        self._observations = {node: np.atleast_2d(numbers(key, h)) for node, key, h in entries}
         self.parameters = _state_names(settings, data, self._observations)
         size = len(self.parameters)
-        for node, key, _ in _entries("observation", settings.observation):
+        for node, key, _ in entries:
             matrix = self._observations[node]
             if matrix.shape != (columns, size):
                 raise InputError(
                     f"learner.{key} must be {columns} by {size}, a row for each of data.features "
                     f"and data.target, but it is {shape_of(matrix)}"
                 )
-        self._noises = {
-            node: covariance(key, each, columns if fixed else 1)
-            for node, key, each in _entries("measurement_noise", settings.measurement_noise)
-        }
+        noises = _entries("measurement_noise", settings.measurement_noise)
+        width = columns if fixed else 1
+        self._noises = {node: covariance(key, each, width) for node, key, each in noises}
         self._whiteners = lru_cache(maxsize=64)(self._whitener)
         self._has_exact = any(_whitening(noise)[1].any() for noise in self._noises.values())
         self._dynamics = Dynamics(settings.transition, settings.process_noise, size)
@@ -137,11 +134,8 @@ class Kalman(LinearTracker):
             return None
         details = self._details() | {"covariance": self._belief.covariance.tolist()}
         if self._smoothed:
-            details["smoothed"] = [
-                each.estimate.tolist()
-                for each in self._smoothed
-                if each.at <= self._tick_buffer.passed
-            ]
+            taken = (each for each in self._smoothed if each.at <= self._tick_buffer.passed)
+            details["smoothed"] = [each.estimate.tolist() for each in taken]
         return ModelOutput(self.parameters, self._belief.mean, details, own=self._own_details())
 
     @classmethod
@@ -149,9 +143,8 @@ class Kalman(LinearTracker):
         """What each row's features would measure of the latest state."""
         if result.settings.get("observation") is not None:
             raise InputError("with learner.observation, rows have no features to predict from")
-        return Predictor(
-            list(result.data.features or ()), partial(apply_linear, np.array(result.estimate))
-        )
+        state = np.array(result.estimate)
+        return Predictor(list(result.data.features or ()), partial(apply_linear, state))
 
 
 def _whitening(noise: Array) -> tuple[Array, np.ndarray]:
@@ -183,10 +176,8 @@ def _state_names(
     settings: Kalman.Settings, data: Data, observations: dict[str | None, Array]
 ) -> tuple[str, ...]:
     """A model with exactly one entry for each feature has no room for an intercept."""
-    given = {
-        key: numbers(key, getattr(settings, key))
-        for key in ("transition", "process_noise", "initial_mean", "initial_covariance")
-    }
+    keys = ("transition", "process_noise", "initial_mean", "initial_covariance")
+    given = {key: numbers(key, getattr(settings, key)) for key in keys}
     sizes = [len(settings.state), *(each.shape[-1] for each in given.values() if each.ndim)]
     stated = next(filter(None, sizes), 0)
     if observations:

@@ -148,11 +148,9 @@ class KrigedKalman(LinearTracker):
             design, left_open = field.design(places)
             return np.asarray(((design @ spread) * design).sum(axis=1) + left_open)
 
-        return Predictor(
-            list(result.data.features or settings.default_features()),
-            lambda places: field.design(places)[0] @ mean,
-            {"variance": variance},
-        )
+        columns = list(result.data.features or settings.default_features())
+        others = {"variance": variance}
+        return Predictor(columns, lambda places: field.design(places)[0] @ mean, others)
 
 
 class _Field:
@@ -163,9 +161,8 @@ class _Field:
         count = len(knots)
         apart = distances(knots, knots)
         self._range = settings.range or float(apart.max()) / 4 or 1.0
-        self._whiten = np.linalg.inv(
-            np.linalg.cholesky(np.exp(-apart / self._range) + _JITTER * np.eye(count))
-        )
+        correlation = np.exp(-apart / self._range) + _JITTER * np.eye(count)
+        self._whiten = np.linalg.inv(np.linalg.cholesky(correlation))
         given = settings.transmitter
         self._transmitter = None if given is None else vector("transmitter", given, 2)
         self.trends = 1 if given is None else 2

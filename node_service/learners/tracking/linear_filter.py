@@ -137,9 +137,8 @@ class LinearTracker(Tracker):
         """
         step = self._forecast(ticks[0], measurements[0], [])
         offered = [step.own.only(~step.screening.is_set_aside), *measurements[1:]]
-        pooled, inflation = yield from pool(
-            offered, step.screening.inflation, self._has_exact, comm
-        )
+        asked = step.screening.inflation
+        pooled, inflation = yield from pool(offered, asked, self._has_exact, comm)
         steps: list[_Step] = []
         for tick, own, equations in zip(ticks, measurements, pooled, strict=True):
             if steps:

@@ -38,9 +38,8 @@ def linearised(particles: Array, residuals: Mapping[int, Array]) -> Measurements
         unexplained = (each - centre - offsets @ slopes) / np.sqrt(len(particles))
         noise_root = qr_r(unexplained, np.eye(len(centre))).T
         design = slopes.T / units
-        whitened.append(
-            np.linalg.solve(noise_root, np.column_stack([design, design @ mean - centre]))
-        )
+        rows = np.column_stack([design, design @ mean - centre])
+        whitened.append(np.linalg.solve(noise_root, rows))
         numbers += [number] * len(centre)
     equations = np.vstack(whitened)
     return Measurements(equations, equations, np.zeros(len(numbers), bool), numbers)

@@ -87,9 +87,8 @@ class Particle(Tracker):
         def state_model(self) -> StateModel:
             if self.model is None:
                 mean = vector("initial_mean", self.initial_mean, 4)
-                prior = Gaussian(
-                    mean, covariance_root("initial_covariance", self.initial_covariance, 4)
-                )
+                root = covariance_root("initial_covariance", self.initial_covariance, 4)
+                prior = Gaussian(mean, root)
                 noises = self.range_noise, self.bearing_noise
                 return RangeAndBearing(prior, self.process_noise, noises, self.outliers)
             if self.model not in StateModel.defined:
@@ -195,9 +194,8 @@ class Particle(Tracker):
         else:
             marks = (np.arange(count) + random.random()) / count
             parents = np.searchsorted(self._weights.cumsum()[:-1], marks)
-            candidates = self._call(
-                "move", shape, self._particles[parents], self._interval(tick), random
-            )
+            periods = self._interval(tick)
+            candidates = self._call("move", shape, self._particles[parents], periods, random)
         if not (np.abs(candidates) < MAX_MAGNITUDE).all():
             raise InputError(f"at tick {self._ticks + 1:,}, a particle is no longer finite")
         return candidates
@@ -224,10 +222,8 @@ class Particle(Tracker):
         """Which candidates every node allows. None if the nodes' candidates differ."""
         allowed = logs >= logs.max() - _PLAUSIBLE - np.log(comm.members)
         mean = candidates.mean(axis=0)
-        own = {
-            "ends": Max(np.array([mean, -mean])),
-            "allowed": AllBits(np.packbits(allowed).tobytes()),
-        }
+        bits = np.packbits(allowed)
+        own = {"ends": Max(np.array([mean, -mean])), "allowed": AllBits(bits.tobytes())}
         merged = yield from comm.total(own)
         if (merged["ends"].sum(axis=0) <= 1e-9 * np.abs(merged["ends"]).max()).all():
             bits = np.unpackbits(np.frombuffer(merged["allowed"], np.uint8))

@@ -98,9 +98,8 @@ class RangeAndBearing(StateModel):
         return drawn(self._prior, count, random)
 
     def move(self, particles: Array, periods: float, random: np.random.Generator) -> Array:
-        kick, wander = math.sqrt(self._acceleration * periods) * random.standard_normal(
-            (2, len(particles), 2)
-        )
+        deviation = math.sqrt(self._acceleration * periods)
+        kick, wander = deviation * random.standard_normal((2, len(particles), 2))
         travel = periods * (particles[:, 2:] + kick / 2 + wander / math.sqrt(12))
         return np.hstack([particles[:, :2] + travel, particles[:, 2:] + kick])
 

@@ -29,10 +29,8 @@ def aligned(
             -tick_buffer.overdue(patience),
             float(tick_buffer.clock.in_doubt is None),
         ]
-        own = {
-            "marks": Max(-np.array(marks)),
-            "times": Smallest(np.array(tick_buffer.times(most)), most),
-        }
+        earliest = Smallest(np.array(tick_buffer.times(most)), most)
+        own = {"marks": Max(-np.array(marks)), "times": earliest}
         offers = yield from comm.total(own)
         # Of each mark, the least at any node counts.
         firm, everyone, least_overdue, are_all_sure = -offers["marks"]

@@ -96,9 +96,7 @@ def average(
     for index, held in enumerate(window):
         start = len(base) + index * len(new.share)
         part = slice(start, start + len(new.share))
-        held.edge_states = EdgeStates(
-            (name, edge_state[part]) for name, edge_state in edge_states.items()
-        )
+        held.edge_states = EdgeStates((name, each[part]) for name, each in edge_states.items())
         weighted = comm.members * means[part][1]
         information = comm.members * means[part][2:]
         belief = belief.moved(held.move) if held.move else belief

@@ -86,16 +86,14 @@ class MaskedCarrier:
                 check(_by_part(parts, found))
             # Another number of buckets parts those that collided.
             buckets = (buckets + 1 if mixed < buckets / 4 else 4 * buckets + 1) if mixed else 0
-            buckets, keys = yield from self.announce(
-                (buckets, sorted(found)), tuple[int, list[str]]
-            )
+            news = (buckets, sorted(found))
+            buckets, keys = yield from self.announce(news, tuple[int, list[str]])
         unions = _by_part(parts, {key: found.get(key, 0) for key in keys})
         for name, part in parts.items():
             if part.weights is not None:
                 pooled = values_of(unions)[name].counts
-                weights = yield from self.values(
-                    {key: part.weights.get(key, 0.0) for key in pooled}
-                )
+                shares = {key: part.weights.get(key, 0.0) for key in pooled}
+                weights = yield from self.values(shares)
                 unions[name] = Union(pooled, weights)
         return unions
 

@@ -5,13 +5,14 @@ import hashlib
 import secrets
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import msgspec
 
 from node_service.privacy.ledger import Entry
 from node_service.service.checkpoint.format import Checkpoint
-from protocol.errors import InputError, quoted
+from protocol.errors import InputError, quoted, trying_to
 from protocol.notices import NODE, Notice, fault
 from protocol.storage import Versioned, check_format, write_atomically
 
@@ -126,10 +127,8 @@ class StateFolder:
 
 
 def _write_or_refuse(path: Path, content: bytes) -> None:
-    try:
+    with trying_to(f"write {path}"):
         write_atomically(path, content)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
 def _seal(checkpoint: Checkpoint) -> bytes:
@@ -138,14 +137,11 @@ def _seal(checkpoint: Checkpoint) -> bytes:
 
 
 def _unseal(path: Path) -> Checkpoint | None:
-    try:
+    with trying_to(f"read {path}"):
         content = path.read_bytes()
+    with suppress(msgspec.MsgspecError, ValueError, RecursionError):
         check_format(content, FORMAT, path, "checkpoint")
         sealed = msgspec.json.decode(content, type=_Sealed)
-        if hashlib.sha256(bytes(sealed.checkpoint)).hexdigest() != sealed.sha256:
-            return None
-        return msgspec.json.decode(sealed.checkpoint, type=Checkpoint)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    except (msgspec.MsgspecError, ValueError, RecursionError):
-        return None
+        if hashlib.sha256(bytes(sealed.checkpoint)).hexdigest() == sealed.sha256:
+            return msgspec.json.decode(sealed.checkpoint, type=Checkpoint)
+    return None

@@ -1,5 +1,8 @@
 """Turns what a node has just done into events."""
 
+from collections.abc import Iterator
+from operator import attrgetter
+
 from msgspec import UNSET
 
 from node_service.service.core import Core
@@ -9,6 +12,7 @@ from protocol.events import Estimate, Event, Sample, Smoothed
 
 # With no new sample, a moving estimate is told this many seconds apart.
 _BETWEEN_SAMPLES = 0.1
+_news_in = attrgetter("status", "row", "estimate")
 
 
 class EventEmitter:
@@ -40,22 +44,13 @@ class EventEmitter:
             events.append(estimate)
         return events
 
-    def _samples(self, said: Forecasts, time: float) -> list[Sample]:
-        guesses = [None] * len(said.rows) if said.prediction is None else said.prediction.tolist()
-        innovations = (
-            [UNSET] * len(said.rows) if said.innovations is None else said.innovations.tolist()
-        )
-        samples = []
-        for row, target, guess, innovation in zip(
-            said.rows, said.target.tolist(), guesses, innovations, strict=True
-        ):
+    def _samples(self, said: Forecasts, time: float) -> Iterator[Sample]:
+        name = self._node.name
+        for at, (row, target) in enumerate(zip(said.rows, said.target.tolist(), strict=True)):
+            guess = None if said.prediction is None else said.prediction.item(at)
             residual = None if guess is None else target - guess
-            samples.append(
-                Sample(
-                    self._node.name, time, row, target, guess, residual, said.set_aside, innovation
-                )
-            )
-        return samples
+            innovation = UNSET if said.innovations is None else said.innovations.item(at)
+            yield Sample(name, time, row, target, guess, residual, said.set_aside, innovation)
 
     def _tracked(self, state: TrackedState, time: float) -> Estimate:
         assert self._row_buffer is not None
@@ -83,11 +78,7 @@ class EventEmitter:
             if 0 <= time - told.time < pause:
                 return None
         latest = self.estimate(time)
-        if latest is None or (
-            told
-            and (told.status, told.row, told.estimate)
-            == (latest.status, latest.row, latest.estimate)
-        ):
+        if latest is None or (told and _news_in(told) == _news_in(latest)):
             return None
         self._told = latest
         return latest

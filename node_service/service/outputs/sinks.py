@@ -6,28 +6,20 @@ import select
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Protocol
+from typing import TYPE_CHECKING
 
 import msgspec
 
 from node_service.data.feeds.address import Address
-from node_service.data.feeds.mqtt.extra import require_client
-from protocol.errors import InputError
+from protocol.errors import InputError, require_extra, trying_to
 from protocol.events import Estimate, Event
 from protocol.notices import NODE, Notice, fault
 
+if TYPE_CHECKING:
+    from node_service.service.outputs.mqtt import BrokerSink
+
 # With this many events unwritten, the feed is slowed and estimates are left out.
 _MOST_QUEUED = 4096
-
-
-class _Sink(Protocol):
-    def write(self, lines: list[bytes]) -> None: ...
-
-    def is_idle(self) -> bool: ...
-
-    def faults(self) -> list[str]: ...
-
-    def close(self) -> None: ...
 
 
 class _File:
@@ -72,16 +64,14 @@ class _File:
         os.close(self._descriptor)
 
 
-def _open(address: Address, on_error: Callable[[Exception], None]) -> _Sink:
+def _open(address: Address, on_error: Callable[[Exception], None]) -> "_File | BrokerSink":
     if address.host:
-        require_client()
+        require_extra("paho", "mqtt", "MQTT")
         from node_service.service.outputs.mqtt import BrokerSink
 
         return BrokerSink(address, on_error)
-    try:
+    with trying_to(f"write {address}"):
         return _File(address)
-    except OSError as error:
-        raise InputError(f"cannot write {address}: {error.strerror}") from None
 
 
 class Outputs:

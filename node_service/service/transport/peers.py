@@ -59,9 +59,8 @@ class PeerSockets:
         """A restarted coordinator may not know an address yet, so a known one is kept."""
         if len(addresses) > len(self.addresses):
             reserve_for_neighbours(self._name, addresses)
-        self.addresses = {
-            name: each or self.addresses.get(name, "") for name, each in addresses.items()
-        }
+        known = self.addresses
+        self.addresses = {name: each or known.get(name, "") for name, each in addresses.items()}
         self._is_dialled = DIAL_ONLY in self.addresses.values()
         for name, connection in list(self._connections.items()):
             if self.addresses.get(name) != connection.address:
@@ -70,9 +69,8 @@ class PeerSockets:
         for name, address in self.addresses.items():
             if address not in ("", DIAL_ONLY) and name not in self._connections:
                 receiver = partial(self._on_envelopes, name)
-                self._connections[name] = Connection(
-                    self._transport, name, address, receiver, subscriptions
-                )
+                connection = Connection(self._transport, name, address, receiver, subscriptions)
+                self._connections[name] = connection
 
     def note_announcement(self, topic: bytes) -> bool:
         """Returns whether it is a neighbour's first address, which `tick` will dial."""
@@ -111,11 +109,8 @@ class PeerSockets:
         # A neighbour's word on where it listens counts only when the known address fails.
         for name, address in list(self._announced.items()):
             connection = self._connections.get(name)
-            if (
-                connection is None
-                or connection.trouble()
-                or connection.heard_at < now - SILENCE_BEFORE_PINGS * peer_timeout
-            ):
+            quiet_since = now - SILENCE_BEFORE_PINGS * peer_timeout
+            if connection is None or connection.trouble() or connection.heard_at < quiet_since:
                 del self._announced[name]
                 if name in self.addresses:
                     self.listen_to(self.addresses | {name: address})
@@ -155,8 +150,6 @@ class PeerSockets:
 
 def reserve_for_neighbours(name: str, addresses: Mapping[str, str]) -> None:
     """A dial-only neighbour takes just the connection that it makes."""
-    count = sum(
-        1 if address == DIAL_ONLY else _DESCRIPTORS_FOR_A_NEIGHBOUR
-        for address in addresses.values()
-    )
+    listening = sum(address != DIAL_ONLY for address in addresses.values())
+    count = len(addresses) - listening + _DESCRIPTORS_FOR_A_NEIGHBOUR * listening
     reserve_descriptors(count, f"node {quoted(name)}, with {counted(len(addresses), 'neighbour')},")

@@ -54,9 +54,8 @@ class Publisher:
         self._is_ahead = False
         self._last_subscriber: _Subscriber | None = None
         self._held: list[bytes] = []
-        self._evented = EventedSocket(
-            context, zmq.XPUB, topics.MAX_UPSTREAM_FRAME_BYTES, self._read, self._tell
-        )
+        limit = topics.MAX_UPSTREAM_FRAME_BYTES
+        self._evented = EventedSocket(context, zmq.XPUB, limit, self._read, self._tell)
         self.socket = self._evented.socket
         self.socket.set(zmq.XPUB_MANUAL, 1)
         serve_securely(self.socket, keyring)

@@ -11,7 +11,6 @@ dual averaging; Nedic and Bertsekas, 2001, for the incremental gradient method.
 
 import math
 import zlib
-from abc import abstractmethod
 from collections.abc import Iterable
 from typing import Any
 
@@ -53,9 +52,8 @@ class Baseline(Iteration):
 
     def follow(self, earlier: Iteration) -> None:
         """A stream renews its solver config, which must not wipe the multiplier."""
-        if isinstance(earlier, Baseline) and np.array_equal(
-            earlier.objective.matrix, self.objective.matrix
-        ):
+        is_alike = np.array_equal(earlier.objective.matrix, self.objective.matrix)
+        if isinstance(earlier, Baseline) and is_alike:
             self._multiplier = earlier._multiplier
 
     def edge_message(self, neighbour: str) -> Array:
@@ -74,9 +72,9 @@ class Baseline(Iteration):
             )
         self.estimate = moved
 
-    @abstractmethod
     def _move(self, own: Array, apart: Array) -> Array:
         """`apart` is the sum over the neighbours of this node's message less theirs."""
+        raise NotImplementedError
 
     def _descent(self, point: Array) -> Array:
         return -self._step_size * self.objective.evaluate(point).gradient
@@ -192,19 +190,11 @@ class Alone(Baseline):
         return self.objective.prox(own, _SLIGHT * self._curvature, own)
 
 
-class Averaging(Iteration):
+class Averaging(Baseline):
     """Consensus averaging of each node's normal equations, which is exact for a quadratic cost."""
 
-    def __init__(
-        self,
-        local: LocalFit,
-        config: SolverConfig,
-        neighbours: Iterable[str],
-        assignment: Assignment,
-        rank: int,
-    ) -> None:
-        super().__init__(local, config, neighbours, relaxation=1.0)
-        self._mixing = 1 / (1 + assignment.degree)
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
         self._upper = np.triu_indices(len(self.estimate))
         gradient = self.objective.evaluate(self.estimate).gradient
         self._sums = np.append(-gradient, self.objective.hessian(self.estimate)[self._upper])
@@ -227,7 +217,7 @@ class Averaging(Iteration):
         self.estimate = np.linalg.lstsq(hessian, self._sums[:size])[0]
 
 
-_METHODS: dict[str, type[Baseline | Averaging]] = {
+_METHODS: dict[str, type[Baseline]] = {
     "gradient-descent": GradientDescent,
     "dual-averaging": DualAveraging,
     "incremental-gradient": IncrementalGradient,

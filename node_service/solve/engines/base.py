@@ -118,10 +118,8 @@ class LearnerEngine(Engine):
 
 def roster(context: EngineContext, learner: Learner) -> Totals:
     """What the answer to every count begins with."""
-    return {
-        "parameters": Same(learner.parameters, "data.features"),
-        "expected": Max(context.assignment.nodes),
-    }
+    parameters = Same(learner.parameters, "data.features")
+    return {"parameters": parameters, "expected": Max(context.assignment.nodes)}
 
 
 def members_in(count: Answer, number: int, assignment: Assignment) -> Members:

@@ -139,9 +139,8 @@ class OptimizerEngine(LearnerEngine):
     def _row_due(
         self, scheduler: Scheduler, links: list[Link], spoke_at: float, rows: RowBuffer
     ) -> float:
-        return scheduler.due_while_streaming(
-            links, spoke_at, self._row_at(), rows.replay, rows.open
-        )
+        row_at = self._row_at()
+        return scheduler.due_while_streaming(links, spoke_at, row_at, rows.replay, rows.open)
 
     def _row_at(self) -> float:
         if self.row_buffer is None or self._solver.step_limit_reached:

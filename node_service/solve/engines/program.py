@@ -46,9 +46,8 @@ class ProgramEngine(LearnerEngine):
     ) -> None:
         super().__init__(context, learner, row_buffer)
         job = context.assignment.job
-        self._noise = (
-            Noise(job.faults.noise, job.run.seed, context.name) if job.faults.noise else None
-        )
+        variance = job.faults.noise
+        self._noise = Noise(variance, job.run.seed, context.name) if variance else None
         self._now = 0.0
         self._has_stepped_admm = False
 

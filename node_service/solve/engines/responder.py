@@ -62,11 +62,8 @@ class Responder:
 
     def _stream_state(self, row_buffer: RowBuffer) -> tuple[int, bool, str]:
         is_open = row_buffer.open and not self._solver.step_limit_reached
-        return (
-            self._learner.counts.rows,
-            is_open,
-            row_buffer.learner.problem or self._solver.problem,
-        )
+        problem = row_buffer.learner.problem or self._solver.problem
+        return self._learner.counts.rows, is_open, problem
 
     def has_news(self) -> bool:
         """Whether a stream's data is no longer what it was when last counted."""
@@ -102,9 +99,8 @@ class Responder:
         if problem:
             return Answer("membership", {}, (self.member_id,), problem)
         totals = roster(self._context, learner) | {"open": Max(int(is_open))}
-        return Answer(
-            CountRows.kind, totals | learner.needs() | self._moments(metric), (self.member_id,)
-        )
+        totals |= learner.needs() | self._moments(metric)
+        return Answer(CountRows.kind, totals, (self.member_id,))
 
     def _count_stream(self, row_buffer: RowBuffer) -> tuple[bool, str]:
         """Whether more rows may come, and why it cannot go on, if it cannot."""
@@ -121,10 +117,8 @@ class Responder:
             self._learner.notices.set(Notice(EXPOSURE, text))
         self._rows_counted = rows
         self.member_id = digest(name, self._context.incarnation, self._counted)
-        return (
-            is_open,
-            f"at node {quoted(name)}, {problem}" if row_buffer.learner.problem else problem,
-        )
+        where = f"at node {quoted(name)}, " if row_buffer.learner.problem else ""
+        return is_open, where + problem
 
     def _evaluate(self, ask: Ask, local: LocalFit) -> Answer:
         solver = self._solver
@@ -145,6 +139,5 @@ class Responder:
             capped[""] = f"at node {node}, {objective.capped_loop} reached its cap"
             objective.capped_loop = ""
         has_steps_left = Max(int(not solver.step_limit_reached))
-        return Answer(
-            ask.kind, totals | {"capped": PerKey(capped), "has steps left": has_steps_left}
-        )
+        totals |= {"capped": PerKey(capped), "has steps left": has_steps_left}
+        return Answer(ask.kind, totals)

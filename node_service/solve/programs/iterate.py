@@ -68,9 +68,8 @@ def iterate(
         start = yield from problem.restore(own.state if own else None, comm)
     else:
         start = yield from problem.start(comm)
-    admm = Admm(
-        problem, own.estimate if own else start, comm.neighbours, penalty, comm.run.relaxation
-    )
+    estimate = own.estimate if own else start
+    admm = Admm(problem, estimate, comm.neighbours, penalty, comm.run.relaxation)
     if exists:
         yield from _restore_edge_states(admm, own.edge_states if own else EdgeStates())
     limit = problem.checks_before_giving_up

@@ -22,7 +22,7 @@ from node_service.privacy.disclosure import Disclosure
 from node_service.privacy.ledger import Ledger
 from node_service.privacy.policy import RefusalError
 from node_service.solve.fit import fit
-from node_service.solve.learner import Minimiser, ModelOutput, Program
+from node_service.solve.learner import Minimiser, Program
 from node_service.solve.messages import Probe, SolverConfig, Summarise, Verdict
 from protocol.errors import InputError, counted, quoted, require_shape
 from protocol.graph import cut_node
@@ -46,7 +46,6 @@ class MaskedFit(Program):
         self._learner = learner
         self._disclosure = disclosure
         self._ledger = ledger
-        self._shown: ModelOutput | None = None
 
     @property
     def estimate(self) -> Array:
@@ -59,7 +58,7 @@ class MaskedFit(Program):
                 f"a masked job needs all its nodes, and only {comm.members} are connected: "
                 "no sum is made until the others return",
             )
-        self.config = self._shown = None
+        self.config = self.shown = None
         yield from self._check_members(comm)
         carrier = MaskedCarrier(comm)
         yield from carrier.open()
@@ -67,7 +66,7 @@ class MaskedFit(Program):
         verdict = yield from self._fit(counted, carrier, comm.members)
         assert self.config is not None
         if verdict.model is not None:
-            self._shown = self.local.present(verdict.model)
+            self.shown = self.local.present(verdict.model)
         comm.steps += verdict.details.get("newton_steps", 1)
         return replace(verdict, notices=self.config.preconditioner.notices + verdict.notices)
 
@@ -152,9 +151,6 @@ class MaskedFit(Program):
             if isinstance(request, Verdict):
                 return request
             totals = yield from carrier.sums(self.local.answer(request))
-
-    def model_output(self) -> ModelOutput | None:
-        return self._shown
 
 
 def _too_rare(name: str) -> InputError:

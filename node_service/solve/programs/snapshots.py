@@ -32,9 +32,8 @@ class Snapshots(Generic[T]):
         """All nodes must call this in the same round. `state` must not be changed afterwards."""
         kept = self._by_problem.pop(comm.members_digest, {})
         earlier = {steps: each for steps, each in kept.items() if steps < comm.steps}
-        self._by_problem[comm.members_digest] = dict(list(earlier.items())[-1:]) | {
-            comm.steps: state
-        }
+        latest = dict(list(earlier.items())[-1:])
+        self._by_problem[comm.members_digest] = latest | {comm.steps: state}
         if len(self._by_problem) > _PROBLEMS_KEPT:
             del self._by_problem[next(iter(self._by_problem))]
 

@@ -71,9 +71,8 @@ class StoppingTest:
         self._names = names
         self._unscaled_matrix = objective.matrix
         if preconditioner.rescaling is not None:
-            self._unscaled_matrix = np.linalg.solve(
-                preconditioner.rescaling.T, objective.matrix.T
-            ).T
+            transposed = np.linalg.solve(preconditioner.rescaling.T, objective.matrix.T)
+            self._unscaled_matrix = transposed.T
         # How far each parameter can move for a unit move, before any rescaling.
         self._reach = column_norms(self._unscaled_matrix.T)
 
@@ -90,15 +89,11 @@ class StoppingTest:
             distance = math.sqrt(abs(move @ evaluation.hessian @ move) / curvature)
         misfit = math.sqrt(2 * abs(evaluation.value) / curvature)
         scale = math.hypot(*self._unscaled(point)) + misfit
-        return Assessment(
-            point, evaluation, step, evaluation.value + l1, gain, distance, misfit, scale
-        )
+        value = evaluation.value + l1
+        return Assessment(point, evaluation, step, value, gain, distance, misfit, scale)
 
     def can_bound_error(self, evaluation: Evaluation) -> bool:
-        return (
-            evaluation.hessian is not None
-            or max(self.preconditioner.strong_convexity, evaluation.strong_convexity) > 0
-        )
+        return evaluation.hessian is not None or self._least_curvature(evaluation) > 0
 
     def check(self, probe: Assessment, at_rounding_level: bool) -> Verdict | None:
         """The verdict on a probe, or None to go on.
@@ -133,18 +128,18 @@ class StoppingTest:
         if step.curvature and step.curvature.is_flat.any() and not self.objective.may_be_flat:
             return False
         predicted = probe.value - 2 * abs(probe.gain) * self._condition(probe.evaluation)
-        rounding = COST_PRECISION * (
-            abs(probe.value) + self.preconditioner.curvature * probe.scale**2
-        )
+        size = abs(probe.value) + self.preconditioner.curvature * probe.scale**2
+        rounding = COST_PRECISION * size
         return predicted <= self.lowest_cost + rounding
 
     def _condition(self, evaluation: Evaluation) -> float:
         """How many times too short Newton's step may be."""
         if evaluation.hessian is not None:
             return 1.0
-        return self.preconditioner.curvature / max(
-            self.preconditioner.strong_convexity, evaluation.strong_convexity
-        )
+        return self.preconditioner.curvature / self._least_curvature(evaluation)
+
+    def _least_curvature(self, evaluation: Evaluation) -> float:
+        return max(self.preconditioner.strong_convexity, evaluation.strong_convexity)
 
     def _allow_for_rounding(self, probe: Assessment, size: Array, error: Array) -> Verdict:
         """Add what one rounding of every value in the data would do, to first order."""
@@ -201,15 +196,9 @@ class StoppingTest:
         """The parameters that a move in `direction` changes, and by how much."""
         changes = self.objective.matrix @ direction
         least = _LEAST_COSINE * self._reach * math.hypot(*self._unscaled(direction))
-        return {
-            name: float(change)
-            for name, change, threshold in zip(self._names, changes, least, strict=False)
-            if abs(change) > threshold
-        }
+        entries = zip(self._names, changes, least, strict=False)
+        return {name: float(change) for name, change, limit in entries if abs(change) > limit}
 
     def _unscaled(self, point: Array) -> Array:
-        return (
-            point
-            if self.preconditioner.rescaling is None
-            else self.preconditioner.rescaling @ point
-        )
+        rescaling = self.preconditioner.rescaling
+        return point if rescaling is None else rescaling @ point

@@ -47,9 +47,8 @@ class Monitor:
         self.probes_to_go = 0.0 if run.tolerance else math.inf
         self._distance = 0.0
         is_nonsmooth = test.objective.nonsmooth_margin is not None
-        self._patience = Patience(
-            _PROBES_BEFORE_GIVING_UP * (_PATIENCE_WITH_KINKS if is_nonsmooth else 1)
-        )
+        allowance = _PATIENCE_WITH_KINKS if is_nonsmooth else 1
+        self._patience = Patience(_PROBES_BEFORE_GIVING_UP * allowance)
         has_gradient = not is_nonsmooth or test.objective.barrier is not None
         self._may_help = run.method == "admm" and has_gradient
         # Whoever sets one of these is studying ADMM itself, so its slowness is theirs to see.
@@ -76,17 +75,14 @@ class Monitor:
         self._forecast(probe.distance, self._run.tolerance * probe.scale)
         if self._may_help and self._is_extreme(probe.step):
             return Handover.FROM_ORIGIN
-        at_rounding_level = (
-            probe.distance <= ROUNDING_LEVEL * probe.scale
-            and self._patience.work >= _PROBES_AT_ROUNDING_LEVEL
-        )
+        is_stalled = self._patience.work >= _PROBES_AT_ROUNDING_LEVEL
+        at_rounding_level = is_stalled and probe.distance <= ROUNDING_LEVEL * probe.scale
         verdict = self.test.check(probe, at_rounding_level)
         if verdict and verdict.outcome == "converged":
             return verdict
         # A small gradient proves nothing without the pooled curvature, so that is fetched.
-        has_full_metric = (
-            evaluation.hessian is not None or self.test.preconditioner.strong_convexity > 0
-        )
+        is_bounded = self.test.preconditioner.strong_convexity > 0
+        has_full_metric = evaluation.hessian is not None or is_bounded
         if at_rounding_level and not has_full_metric:
             return Handover.FROM_ESTIMATE
         # What is left of ADMM's own error must not be blamed on the conditioning.
@@ -110,9 +106,8 @@ class Monitor:
         """The nodes' subgradients must cancel, and have been taken at all but the same point."""
         objective = self.test.objective
         assert objective.nonsmooth_margin is not None
-        residual = max(
-            math.hypot(*evaluation.gradient) / self.test.preconditioner.curvature, evaluation.gap
-        )
+        imbalance = math.hypot(*evaluation.gradient) / self.test.preconditioner.curvature
+        residual = max(imbalance, evaluation.gap)
         self._patience.record(residual, evaluation.capped)
         margin = objective.nonsmooth_margin
         if self._patience.work >= _PROBES_ON_A_PLATEAU:

@@ -127,13 +127,11 @@ class NewtonSearch:
             patience.record(probe.distance, capped)
             if verdict := (yield from self._check_for_infinity(probe, origin)):
                 return verdict
-            at_rounding_level = (
-                patience.work >= _STEPS_AT_ROUNDING_LEVEL
-                and probe.distance <= _ROUNDING_LEVEL * probe.scale
-            )
+            is_tiny = probe.distance <= _ROUNDING_LEVEL * probe.scale
+            at_rounding_level = is_tiny and patience.work >= _STEPS_AT_ROUNDING_LEVEL
             if self._test.tolerance:
                 if verdict := self._test.check(probe, at_rounding_level):
-                    if probe.distance <= _ROUNDING_LEVEL * probe.scale:
+                    if is_tiny:
                         self.summary = within("summary", probe.evaluation.totals) or None
                     return verdict
                 if patience.is_exhausted and self._most_steps is None:
@@ -205,10 +203,8 @@ class NewtonSearch:
                 continue
             far = probe.point + _FAR * math.hypot(*probe.point) / math.hypot(*direction) * direction
             evaluation = yield from self._evaluate(far)
-            if (
-                not evaluation.non_finite
-                and evaluation.value + self._objective.l1_penalty(far) < probe.value
-            ):
+            cost = evaluation.value + self._objective.l1_penalty(far)
+            if not evaluation.non_finite and cost < probe.value:
                 model = self._objective.model(probe.point)
                 return Verdict("unconverged", self._no_minimum(direction), model=model)
         return None
@@ -251,9 +247,8 @@ class NewtonSearch:
             allowed_gap = test.tolerance * abs(probe.value)
             is_last = self._smoothing <= barrier.least_smoothing
             is_settled = not moving.any() and (is_last or self._gap() <= allowed_gap)
-            if is_settled or (
-                objective.nonsmooth_margin and self._gap() <= _NEGLIGIBLE_GAP * allowed_gap
-            ):
+            is_negligible = self._gap() <= _NEGLIGIBLE_GAP * allowed_gap
+            if is_settled or (objective.nonsmooth_margin and is_negligible):
                 return Verdict("converged", notices=test.flatness_notices(probe.step), model=model)
             if is_last:
                 verdict = test.too_ill_conditioned(change[moving], np.abs(model[moving]))

@@ -150,7 +150,7 @@ def in_words(tables):
 @pytest.mark.parametrize(
     ("change", "warning"),
     [
-        (each_loses_a_poll, "'r3' has no row for 1 of the 60 times"),
+        (each_loses_a_poll, "1 of the 60 times: they are taken as gaps (also at 'r1', 'r2', 'r3')"),
         (drifting, None),
         (in_another_zone, None),
         (over_midnight, "no row for 1 of"),

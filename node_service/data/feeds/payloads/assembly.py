@@ -120,18 +120,10 @@ class Assembler:
         shapes = list(self._shapes.values())
         seen = [full_name(each.origin, path) for each in shapes for path in each.paths]
         seen = list(dict.fromkeys([*seen, *self._header]))
-        found = {
-            column
-            for each in shapes
-            for places in each.places
-            for column, at in enumerate(places)
-            if at is not None
-        }
-        lacking = [
-            quoted(name)
-            for column, name in enumerate(self.schema.columns)
-            if column not in found and name not in self._header
-        ]
+        rows = (places for each in shapes for places in each.places)
+        found = {column for places in rows for column, at in enumerate(places) if at is not None}
+        unfound = (name for column, name in enumerate(self.schema.columns) if column not in found)
+        lacking = [quoted(name) for name in unfound if name not in self._header]
         cause = f"the last line was skipped because {self._cause}" if self._cause else ""
         if seen and lacking:
             cause = f"no field is {listed(lacking)}"

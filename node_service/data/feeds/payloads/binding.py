@@ -64,10 +64,8 @@ class Binder:
             matches[column] = [match for match in found if match.fit == best]
         rows = []
         for item in self._items(matches):
-            places = [
-                self._choose(origin, column, item.get(column, []))
-                for column in range(len(self._columns))
-            ]
+            columns = range(len(self._columns))
+            places = [self._choose(origin, column, item.get(column, [])) for column in columns]
             if any(place is not None for place in places):
                 rows.append(places)
         return rows

@@ -7,15 +7,7 @@ from typing import NamedTuple
 
 from node_service.data.feeds.payloads.record import epoch_seconds
 from node_service.data.feeds.saved import Header
-from node_service.data.tables.dialect import (
-    DELIMITERS,
-    has_width,
-    locate,
-    names_in,
-    simplified,
-    split_line,
-    trimmed,
-)
+from node_service.data.tables import dialect
 from node_service.data.tables.numbers import is_number
 
 _DATE_OR_CLOCK = re.compile(r"\s*\[?(\d{4}[-/]\d\d[-/]\d\d|\d\d?[-/.]\d\d?[-/.]\d\d|\d\d?:\d\d)")
@@ -39,8 +31,8 @@ def is_time(cell: str) -> bool:
 
 def headers_in(line: str) -> Iterator[Header]:
     """The line as a header, under each delimiter in turn."""
-    for delimiter in DELIMITERS:
-        names = names_in(split_line(line.removeprefix("# "), delimiter))
+    for delimiter in dialect.DELIMITERS:
+        names = dialect.names_in(dialect.split_line(line.removeprefix("# "), delimiter))
         # With one column, no delimiter was seen. A tab is one that cannot split a number.
         yield Header(delimiter if len(names) > 1 else "\t", names)
 
@@ -49,18 +41,18 @@ class Layouts:
     def __init__(self, columns: Sequence[str], assumed: Sequence[str], time: str | None) -> None:
         """`assumed` are the columns of lines that come with no header."""
         self._columns = columns
-        self._keys = [simplified(name) for name in columns]
+        self._keys = [dialect.simplified(name) for name in columns]
         self._assumed = tuple(assumed)
         self._time = time
 
     def of_header(self, header: Header) -> Layout:
-        found = [locate(name, header.names) for name in self._columns]
+        found = [dialect.locate(name, header.names) for name in self._columns]
         is_whole = all(len(each) == 1 for each in found)
         return Layout(*header, tuple(each[0] for each in found) if is_whole else None)
 
     def named_in(self, line: str) -> Layout | None:
         """If this line is a header that names every column."""
-        text = simplified(line.replace('""', '"'))
+        text = dialect.simplified(line.replace('""', '"'))
         if not all(key in text for key in self._keys):
             return None
         layouts = map(self.of_header, headers_in(line))
@@ -68,8 +60,8 @@ class Layouts:
 
     def assumed_for(self, line: str) -> Layout | None:
         """If this line is a row in the assumed order. A time stamp may come first or last."""
-        for delimiter in DELIMITERS:
-            row = split_line(line, delimiter)
+        for delimiter in dialect.DELIMITERS:
+            row = dialect.split_line(line, delimiter)
             names = self._names_of(row) if any(map(is_number, row)) else None
             if names:
                 layout = self.of_header(Header(delimiter if len(names) > 1 else "\t", names))
@@ -79,12 +71,12 @@ class Layouts:
 
     def _names_of(self, row: list[str]) -> tuple[str, ...] | None:
         names = self._assumed
-        if has_width(row, len(names)):
+        if dialect.has_width(row, len(names)):
             has_moved = names[-1] == self._time and is_time(row[0]) and not is_time(row[-1])
             return (names[-1], *names[:-1]) if has_moved else names
-        if has_width(row, len(names) + 1):
+        if dialect.has_width(row, len(names) + 1):
             if is_time(row[0]):
                 return ("", *names)
-            if is_time(trimmed(row)[-1]):
+            if is_time(dialect.trimmed(row)[-1]):
                 return (*names, "")
         return None

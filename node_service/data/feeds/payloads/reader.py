@@ -14,16 +14,9 @@ from node_service.data.feeds.payloads.join import Arrival
 from node_service.data.feeds.payloads.layouts import Layout, Layouts, headers_in
 from node_service.data.feeds.payloads.record import Origin, PayloadError, Record
 from node_service.data.feeds.saved import Header
+from node_service.data.tables import dialect
 from node_service.data.tables.columns import ColumnReader, RawColumn
 from node_service.data.tables.conversion import convert_rows
-from node_service.data.tables.dialect import (
-    DELIMITERS,
-    are_bare,
-    has_width,
-    is_remark,
-    split_line,
-    split_lines,
-)
 from node_service.data.tables.numbers import CellError, is_number
 from node_service.data.tables.text import CodePage
 from node_service.data.ticks import Ticks
@@ -32,7 +25,7 @@ from protocol.limits import MAX_TOPICS
 from protocol.peer import Array
 
 _NO_HEADER = "no header has named the columns, and the job has no data.columns"
-_UNUSUAL_STARTS = {"", "#", "{", "[", "\0", *DELIMITERS} - {" "}
+_UNUSUAL_STARTS = {"", "#", "{", "[", "\0", *dialect.DELIMITERS} - {" "}
 _first_character = itemgetter(slice(1))
 _MANY_LINES = 16
 _NUMBERS = re.compile(r"[-+.\deE,;|\s]+")
@@ -108,12 +101,12 @@ class PayloadReader:
         width = len(layout.names)
         positions = list(layout.positions)
         is_plain = len(lines) >= _MANY_LINES and not self._reader.wordy
-        if is_plain and are_bare(lines, delimiter, width):
+        if is_plain and dialect.are_bare(lines, delimiter, width):
             values = self._reader.numbers.parse_plain(lines, delimiter, positions)
             if values is not None:
                 return self._reader.note_numbers(values)
         with suppress(csv.Error, CellError):
-            rows = list(split_lines(lines, delimiter))
+            rows = list(dialect.split_lines(lines, delimiter))
             if len(rows) == len(lines) and set(map(len, rows)) == {width}:
                 if len(rows) == 1:
                     return self._reader.read_row([rows[0][at] for at in positions])[None]
@@ -145,7 +138,7 @@ class PayloadReader:
         if "\0" in line:
             raise PayloadError("it is too long, or cut short, or not text")
         layout = self._layouts.get(topic)
-        if not line.strip(DELIMITERS):
+        if not line.strip(dialect.DELIMITERS):
             self._empty_rows += bool(line and layout)
             return []
         inner = None if topic or layout else topic_and_payload(line)
@@ -193,8 +186,8 @@ class PayloadReader:
                 self._set_layout(topic, header)
                 return []
         if line.startswith("# "):
-            cells = split_line(line, layout.delimiter if layout else " ")
-            if is_remark(cells, len(layout.names) if layout else 0):
+            cells = dialect.split_line(line, layout.delimiter if layout else " ")
+            if dialect.is_remark(cells, len(layout.names) if layout else 0):
                 return []
         if layout is None and not topic and not self._has_assumed_order:
             self._assembler.note_line(line)
@@ -203,8 +196,8 @@ class PayloadReader:
                 return []
             raise PayloadError(_NO_HEADER)
         layout = layout or self._assume_layout(line, topic)
-        row = split_line(line, layout.delimiter)
-        if not has_width(row, len(layout.names)):
+        row = dialect.split_line(line, layout.delimiter)
+        if not dialect.has_width(row, len(layout.names)):
             raise PayloadError(f"it does not have {counted(len(layout.names), 'cell')}")
         if layout.positions is not None:
             return [[row[at] for at in layout.positions]]

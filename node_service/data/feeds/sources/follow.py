@@ -11,15 +11,9 @@ from typing import BinaryIO
 
 from node_service.data.feeds.address import Address
 from node_service.data.feeds.saved import Place, SavedSource
+from node_service.data.feeds.sources import rotation
 from node_service.data.feeds.sources.base import ByteStream, Lines, Piece
 from node_service.data.feeds.sources.file import CHUNK
-from node_service.data.feeds.sources.rotation import (
-    Generation,
-    Remainder,
-    live_generation,
-    remainder_after,
-    rotated_copies,
-)
 from node_service.data.tables.lines import Splitter, read_records
 from node_service.data.tables.text import DAMAGE, open_bytes
 from protocol.errors import InputError
@@ -63,8 +57,8 @@ class Follower(ByteStream):
         # As far as the thread has read, and as far as the event loop has taken.
         self._read_to = self._taken_to = place or Place(modified=newest)
 
-    def copies(self) -> list[Generation]:
-        return rotated_copies(self._path, self.address.files.get("rotated"))
+    def copies(self) -> list[rotation.Generation]:
+        return rotation.rotated_copies(self._path, self.address.files.get("rotated"))
 
     def earlier_beginnings(self) -> Iterator[list[str]]:
         """The first lines of each rotated copy, newest first. One of them may have the header."""
@@ -72,9 +66,8 @@ class Follower(ByteStream):
             is_same_name = copy.series and copy.series[1].endswith(".")
             if is_same_name or copy.is_plainly_of(self._path):
                 with suppress(InputError):
-                    yield [
-                        line for each in islice(read_records(copy.path, CHUNK), 2) for line in each
-                    ]
+                    beginning = islice(read_records(copy.path, CHUNK), 2)
+                    yield [line for lines in beginning for line in lines]
 
     def take(self, until: float) -> Piece:
         piece = super().take(until)
@@ -97,7 +90,7 @@ class Follower(ByteStream):
     def pieces(self) -> Iterator[Lines]:
         while not self.inbox.closed.is_set():
             copies = self.copies()
-            remainder = remainder_after(self._read_to, self._path, copies)
+            remainder = rotation.remainder_after(self._read_to, self._path, copies)
             with ExitStack() as stack:
                 files = [self._open(each, stack) for each in remainder.files]
                 # Rotation may be going on at this very moment.
@@ -107,7 +100,7 @@ class Follower(ByteStream):
             if not (remainder.files and remainder.files[-1].path == self._path):
                 self._wait_for_change(copies)
 
-    def _open(self, generation: Generation, stack: ExitStack) -> BinaryIO | InputError:
+    def _open(self, generation: rotation.Generation, stack: ExitStack) -> BinaryIO | InputError:
         """All are opened at once, so that their names may change while they are read."""
         if generation.path == self._path:
             try:
@@ -122,7 +115,7 @@ class Follower(ByteStream):
             return error
 
     def _read_all(
-        self, remainder: Remainder, files: list[BinaryIO | InputError]
+        self, remainder: rotation.Remainder, files: list[BinaryIO | InputError]
     ) -> Iterator[Lines]:
         place = self._read_to
         if place.offset and not (remainder.is_found or place.is_finished):
@@ -141,7 +134,9 @@ class Follower(ByteStream):
             else:
                 yield from self._read_copy(file, cursor, generation)
 
-    def _read_copy(self, file: BinaryIO, cursor: Cursor, copy: Generation) -> Iterator[Lines]:
+    def _read_copy(
+        self, file: BinaryIO, cursor: Cursor, copy: rotation.Generation
+    ) -> Iterator[Lines]:
         try:
             while data := file.read(CHUNK):
                 yield self._lines(cursor, data, copy.modified, copy.inode, is_backlog=True)
@@ -168,7 +163,7 @@ class Follower(ByteStream):
                 yield from self._finish(cursor, status.st_mtime_ns)
                 return
             # The old file is read once more after this, for whatever was written last.
-            current = live_generation(self._path)
+            current = rotation.live_generation(self._path)
             is_replaced = bool(current and current.inode != status.st_ino)
             if not current and time.monotonic() - listed_at > _LISTING_INTERVAL:
                 listed_at = time.monotonic()
@@ -193,14 +188,14 @@ class Follower(ByteStream):
         self._has_waited = True
         return self.inbox.closed.wait(_POLL_INTERVAL)
 
-    def _wait_for_change(self, copies: list[Generation]) -> None:
+    def _wait_for_change(self, copies: list[rotation.Generation]) -> None:
         listed_at = time.monotonic()
-        while not (live_generation(self._path) or self._wait()):
+        while not (rotation.live_generation(self._path) or self._wait()):
             if time.monotonic() - listed_at > _LISTING_INTERVAL:
                 listed_at = time.monotonic()
                 if self.copies() != copies:
                     return
 
 
-def _identities(copies: list[Generation]) -> set[tuple[object, int]]:
+def _identities(copies: list[rotation.Generation]) -> set[tuple[object, int]]:
     return {(each.path, each.inode) for each in copies}

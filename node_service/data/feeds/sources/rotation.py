@@ -75,9 +75,8 @@ def rotated_copies(live: Path, folder: Path | None) -> list[Generation]:
             count = int(re.sub(r"\D", "", found["number"]))
             rank = -count if count <= _LARGEST_GENERATION else count
             series = (path.parent, path.name[: found.start("number")])
-            copies.append(
-                Generation(status.st_mtime_ns, rank, path, status.st_size, status.st_ino, series)
-            )
+            size = status.st_size
+            copies.append(Generation(status.st_mtime_ns, rank, path, size, status.st_ino, series))
     return sorted(copies)
 
 

@@ -24,9 +24,8 @@ class Listener(ByteStream):
         super().__init__(address)
         family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
         try:
-            self._server = socket.create_server(
-                (address.host.strip("*"), address.port), family=family
-            )
+            place = (address.host.strip("*"), address.port)
+            self._server = socket.create_server(place, family=family)
         except OSError as error:
             is_busy = error.errno == errno.EADDRINUSE
             cause = "the port is already in use" if is_busy else error.strerror

@@ -103,9 +103,8 @@ class _HingeLoss(Smooth):
         """A subgradient at this node's own estimate, and how far that is from the probe."""
         rescaling = self._rescaling
         shortfalls = 1 - self._signed @ (rescaling @ point)
-        gradient = (
-            self._ridge @ point - (self._weights * self._multipliers) @ self._signed @ rescaling
-        )
+        pulls = self._weights * self._multipliers
+        gradient = self._ridge @ point - pulls @ self._signed @ rescaling
         blurred = rescaling.T @ self._moments(np.abs(shortfalls) < _BLUR) @ rescaling / (2 * _BLUR)
         return Evaluation(
             float(self._weights @ shortfalls.clip(0) + point @ self._ridge @ point / 2),

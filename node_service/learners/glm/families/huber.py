@@ -99,11 +99,9 @@ class _ScaledLoss(Smooth):
         share = float(self.model(point)[-1]) / self._first_scale
         weight = smoothing * self._weight * self._first_scale
         slope = self.matrix[-1] / (share * self._first_scale)
-        return Evaluation(
-            value - weight * math.log(share),
-            gradient - weight * slope,
-            hessian=hessian() + weight * np.outer(slope, slope),
-        )
+        curvature = hessian() + weight * np.outer(slope, slope)
+        value -= weight * math.log(share)
+        return Evaluation(value, gradient - weight * slope, hessian=curvature)
 
     def prox(self, prox_point: Array, rho: float, previous: Array) -> Array:
         self._guard = max(float(self.model(previous)[-1]) / 2, _LEAST_SCALE * self._first_scale)

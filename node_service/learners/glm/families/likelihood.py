@@ -66,9 +66,8 @@ def _family(settings: MleSettings) -> Likelihood:
 def _prior(settings: MapSettings) -> Regulariser:
     scale = settings.prior_scale
     prior = Penalty(l2=1 / scale**2) if settings.prior == "gaussian" else Penalty(l1=1 / scale)
-    return Regulariser(
-        lambda strength, weight: prior, is_prior=True, for_more="lower learner.prior_scale"
-    )
+    advice = "lower learner.prior_scale"
+    return Regulariser(lambda strength, weight: prior, is_prior=True, for_more=advice)
 
 
 _NO_PRIOR = Regulariser(for_more='add a prior with learner.kind = "map"')

@@ -120,6 +120,5 @@ def _predictor(result: Result) -> Predictor:
     return linear_predictor(result, Hinge(), partial(wave_features, waves))
 
 
-SPEC = dataclasses.replace(
-    glm_spec(Settings, lambda settings: Hinge()), build=_build, predictor=_predictor
-)
+_LINEAR = glm_spec(Settings, lambda settings: Hinge())
+SPEC = dataclasses.replace(_LINEAR, build=_build, predictor=_predictor)

@@ -99,9 +99,8 @@ class CrossValidation:
         """A penalty that grows with the rows must count only those of the other folds."""
         weight = sum(each for name, each in self._path.folds.items() if name != fold)
         preconditioner = replace(self._preconditioner, weight=weight)
-        parametrisation = self._glm.parametrisation(
-            preconditioner, self._agreed.parametrisation.members
-        )
+        members = self._agreed.parametrisation.members
+        parametrisation = self._glm.parametrisation(preconditioner, members)
         return store.objective(self._glm.family, parametrisation)
 
     def run(self, pending: AskFolds | None) -> Asking[PenaltyPath]:
@@ -122,9 +121,8 @@ class CrossValidation:
             raise InputError(f"in cross-validation, {NOT_FINITE}")
         regression = FoldedRegression(moments, self._glm.intercept)
         penalty_at = self._glm.regulariser.at
-        values = self._settings.listed_values() or regression.path(
-            penalty_at(1.0, regression.weight)
-        )
+        unit = penalty_at(1.0, regression.weight)
+        values = self._settings.listed_values() or regression.path(unit)
         penalties = [partial(penalty_at, value) for value in values]
         by_fold = []
         for at, held_out in enumerate(moments):
@@ -134,21 +132,16 @@ class CrossValidation:
                 "squared_deviation": float(held_out[-1, -1]),
             }
             errors = regression.held_out_errors(at, penalties)
-            by_fold.append(
-                [fold_score(self._settings, of_fold | {"squared_error": each}) for each in errors]
-            )
+            candidates = (of_fold | {"squared_error": each} for each in errors)
+            by_fold.append([fold_score(self._settings, each) for each in candidates])
         return replace(self._path, values=values, scores=tuple(zip(*by_fold, strict=True)))
 
     def _score_one_value(self, pending: AskFolds | None) -> Asking[PenaltyPath]:
-        earlier = pending.tasks if pending else [None] * len(self._path.folds)
-        searches = {
-            at: self._search(at, task)
-            for at, task in enumerate(earlier)
-            if not isinstance(task, FoldFit)
-        }
-        tasks: list[Any] = [
-            next(searches[at]) if at in searches else task for at, task in enumerate(earlier)
-        ]
+        tasks: list[Any] = list(pending.tasks) if pending else [None] * len(self._path.folds)
+        unfinished = (at for at, task in enumerate(tasks) if not isinstance(task, FoldFit))
+        searches = {at: self._search(at, tasks[at]) for at in unfinished}
+        for at, search in searches.items():
+            tasks[at] = next(search)
         totals = yield AskFolds(tuple(tasks))
         while searches:
             for at in list(searches):
@@ -174,9 +167,8 @@ class CrossValidation:
     def _with_scores(self, fits: list[FoldFit], totals: Totals) -> PenaltyPath:
         path = self._path
         settings = self._settings
-        scores = tuple(
-            fold_score(settings, values_of(within(str(at), totals))) for at in range(len(fits))
-        )
+        by_fold = (values_of(within(str(at), totals)) for at in range(len(fits)))
+        scores = tuple(fold_score(settings, each) for each in by_fold)
         setting = f"learner.{settings.tuned_key} = {self._glm.regulariser.strength:g}"
         notices = [
             Notice(

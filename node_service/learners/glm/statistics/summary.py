@@ -38,11 +38,8 @@ class Summary:
 
     def _ranking(self, verdict: Verdict) -> auc.Ranking | None:
         store = self._glm.store
-        if (
-            self._glm.family.is_classifier
-            and self._settings.metrics
-            and isinstance(store, RowStore)
-        ):
+        is_ranked = self._glm.family.is_classifier and self._settings.metrics
+        if is_ranked and isinstance(store, RowStore):
             return store.ranking(self._agreed.at(verdict.model))
         return None
 
