@@ -120,7 +120,6 @@ class _Dashboard:
     def _view(self, since: int) -> dict[str, object]:
         """All that the page draws. It is the page's own, and may change with it."""
         result = self._result
-        links = self._registry.links
         slim = msgspec.structs.replace
         return {
             "life": self._began,
@@ -129,8 +128,8 @@ class _Dashboard:
                 [name, slim(node, details={}, curve=None, estimate=None)]
                 for name, node in result.nodes.items()
             ],
-            "links": links,
-            "places": _layout(tuple(result.nodes), tuple(links)),
+            "links": self._registry.links,
+            "places": _layout(tuple(result.nodes), tuple(self._registry.links)),
             "history": [point._asdict() for point in self._history.since(since)],
         }
 

@@ -54,9 +54,8 @@ class BatchFile:
         return self._table.reader.levels
 
     def read_into(self, learner: Learner) -> None:
-        table = self._table
         counts = learner.counts
-        blocks = table.blocks(self._design.inputs, self._label, self._roles)
+        blocks = self._table.blocks(self._design.inputs, self._label, self._roles)
         if isinstance(self._noise, str):
             blocks = _as_one_block(blocks, self._site)
         gap_counts = np.zeros(len(self._names), int)
@@ -73,10 +72,10 @@ class BatchFile:
             self._count_gaps(counts, gaps[is_skipped] * gap_counts)
             if len(kept := np.flatnonzero(~is_skipped)):
                 batch = self._batch_of(block, kept, lines, counts)
-                with _blaming(table, block.lines, kept):
+                with _blaming(self._table, block.lines, kept):
                     learner.add(batch)
             lines += len(block.lines)
-        with _blaming(table, (), np.zeros(0)):
+        with _blaming(self._table, (), np.zeros(0)):
             learner.finish()
         by_input = zip(self._design.inputs, gap_counts, strict=False)
         never_given = [name for name, gaps in by_input if gaps == lines and counts.skipped]

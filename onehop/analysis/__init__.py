@@ -17,7 +17,6 @@ def analyse(path: Path, settings: Sequence[str] = ()) -> dict[str, Any]:
     plan = plan_from_file(path, settings, local=False)
     graph: nx.Graph[str] = nx.from_dict_of_lists(dict(plan.topology.neighbours))
     findings = spectral.describe(graph)
-    run = plan.job.run
     try:
         pooled = conditioning.PooledCosts(plan_from_file(path, settings))
     except InputError as error:
@@ -25,8 +24,8 @@ def analyse(path: Path, settings: Sequence[str] = ()) -> dict[str, Any]:
         findings["note"] = f"only the graph is analysed: {error}"
     parameters = len(pooled.parameters) if pooled else len(plan.job.data.features or ()) + 1
     is_known = pooled or plan.job.data.features
-    findings |= spectral.expect(graph, run, parameters if is_known else None)
-    findings["added_links"] = spectral.helpful_links(graph, run)
+    findings |= spectral.expect(graph, plan.job.run, parameters if is_known else None)
+    findings["added_links"] = spectral.helpful_links(graph, plan.job.run)
     if pooled:
         findings |= pooled.describe(graph)
         if plan.job.kind == "lms":

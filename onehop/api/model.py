@@ -142,12 +142,11 @@ class Model:
 
     def _observed(self, rows: Any, y: Any, sample_weight: Any) -> Observed:
         predictor = scorable(self._result)
-        columns = predictor.columns
         if table := _as_table(rows):
             blocks = prediction.design_blocks(self._result, table, predictor)
-            design = np.vstack([np.zeros((0, len(columns))), *blocks])
+            design = np.vstack([np.zeros((0, len(predictor.columns))), *blocks])
         else:
-            design = self._marking_gaps(_as_block(rows, columns))
+            design = self._marking_gaps(_as_block(rows, predictor.columns))
         target = _as_labels(y) if "classes" in self.details else self._marking_gaps(_as_numbers(y))
         weights = np.ones(len(design)) if sample_weight is None else _as_numbers(sample_weight)
         if not len(design) == len(target) == len(weights):

@@ -207,11 +207,10 @@ class Doctor:
         return {other: states[self._name] for other, states in links if self._name in states}
 
     def _check_listening(self) -> Iterator[Finding]:
-        options = self._options
         briefing = self._briefing
         advertised = briefing.address if briefing else ""
         try:
-            listening = listening_of(options, self._listed)
+            listening = listening_of(self._options, self._listed)
         except InputError as error:
             yield failed("address", error, "correct the node's flags")
             return

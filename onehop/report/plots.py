@@ -37,10 +37,9 @@ def figures(result: Result) -> Iterator[tuple[str, Figure]]:
 
 
 def _suited(result: Result) -> tuple[str, Callable[[Figure, Result], None]]:
-    details = result.details
-    if "classes" in details and len(predictor_of(result).columns) == 2:
+    if "classes" in result.details and len(predictor_of(result).columns) == 2:
         return "Decision boundary", maps.boundary
-    if "spectrum" in details:
+    if "spectrum" in result.details:
         return "Spectrum", _spectrum
     return {
         "kmeans": ("Clusters", maps.clusters),

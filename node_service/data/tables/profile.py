@@ -80,16 +80,15 @@ def _is_compact_date(number: float) -> bool:
 
 def profile_of(table: Table, names: Sequence[str] | None = None) -> list[Profile]:
     """Of those columns, or else of all that have a name. This uses up the table."""
-    source = table.source
     if names is None:
         named = ((at, name) for at, name in enumerate(table.names) if name)
-        profiles = {at: Profile(name, name in source.index_names) for at, name in named}
+        profiles = {at: Profile(name, name in table.source.index_names) for at, name in named}
     else:
         profiles = {table.position(name): Profile(name) for name in names}
     for at, profile in profiles.items():
-        if not source.is_readable(at):
+        if not table.source.is_readable(at):
             profile.kinds.add(Kind.OTHER)
-        elif fraction := source.known_fraction(at):
+        elif fraction := table.source.known_fraction(at):
             profile.kinds.add(Kind.NUMBER)
             profile.sample.append(fraction)
     positions = [at for at, profile in profiles.items() if not profile.kinds]

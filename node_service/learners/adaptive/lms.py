@@ -133,13 +133,12 @@ class SampleQueue(FadingStore):
 
 class _Descent(Objective):
     def __init__(self, lms: SampleQueue, parametrisation: Parametrisation) -> None:
-        preconditioner = parametrisation.preconditioner
         super().__init__(parametrisation.coordinates)
         self._lms = lms
         self._slopes = self.matrix[parametrisation.slopes]
         self._intercept = len(self.matrix) > len(self._slopes)
-        self._origin = centre_of(preconditioner)
-        self._weight = preconditioner.curvature / parametrisation.members
+        self._origin = centre_of(parametrisation.preconditioner)
+        self._weight = parametrisation.preconditioner.curvature / parametrisation.members
         typical_power = max(self.matrix.shape[1], 1) * self._weight
         self.gain = lms.step_size / typical_power if lms.normalised else lms.step_size
 

@@ -109,9 +109,8 @@ class Anomalies(Program):
 
     def __init__(self, settings: Settings, setup: Setup) -> None:
         super().__init__(setup)
-        data = setup.data
         self._settings = settings
-        self._links = data.features or ()
+        self._links = setup.data.features or ()
         self._blocks: list[Array] = [np.zeros((0, len(self._links)))]
         self._times: list[str] = []
         self._instants: list[str] = []
@@ -153,14 +152,13 @@ class Anomalies(Program):
         else:
             findings = yield from self._find(traffic, comm)
         self._findings.keep(findings, comm)
-        settings = self._settings
         parts = Decomposition(
             traffic.counts - traffic.routing @ findings.lasting_sizes(),
             traffic.routing,
             self._weights(traffic),
             traffic.links,
-            settings.rank,
-            settings.gap,
+            self._settings.rank,
+            self._settings.gap,
             on_test=partial(self._show, traffic, findings, in_full=False),
         )
         verdict = yield from iterate(parts, 1.0, self._snapshots, comm)
@@ -241,12 +239,11 @@ class Anomalies(Program):
         return (yield from search)
 
     def _weights(self, traffic: _Traffic) -> Weights:
-        settings = self._settings
         root = math.sqrt(len(traffic.times))
         usual_rank = _RANK_WEIGHT * traffic.noise * (root + math.sqrt(traffic.links))
-        rank = settings.rank_weight or usual_rank
+        rank = self._settings.rank_weight or usual_rank
         usual_sparsity = _SPARSITY_WEIGHT * math.sqrt(traffic.hops) * rank / root
-        return Weights(rank, settings.sparsity_weight or usual_sparsity)
+        return Weights(rank, self._settings.sparsity_weight or usual_sparsity)
 
     def _show(
         self,

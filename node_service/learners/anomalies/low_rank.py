@@ -183,14 +183,13 @@ class Decomposition(CheckedProblem):
     def _refit(self, admm: Admm, comm: Communicator) -> Steps[None]:
         """Fit P to the routers' mean Q and A, balance the factors, and renew the metric."""
         rank = self._rank
-        weight = self._weights.rank
         mean = yield from comm.sum(np.vstack([admm.estimate[:rank], self._sparse]))
         q, self.anomalies = np.vsplit(mean / comm.members, [rank])
         identity = np.eye(rank)
         self._p = self._fitted_p(q)
         gram = yield from comm.sum(self._p.T @ self._p)
         # The small term keeps a direction that has died away from being lost for good.
-        ridge = 1e-3 * weight * identity
+        ridge = 1e-3 * self._weights.rank * identity
         root_p, root_q = (np.linalg.cholesky(each + ridge) for each in (gram, q @ q.T))
         left, strengths, _ = np.linalg.svd(root_p.T @ root_q)
         turn = np.linalg.solve(root_p.T, left * np.sqrt(strengths))

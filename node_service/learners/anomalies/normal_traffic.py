@@ -71,11 +71,10 @@ class NormalTraffic:
 
     def excess(self, counts: Array, comm: Communicator) -> Steps[Excess]:
         """`counts` must have no gaps."""
-        routing = self.links.routing
         paths = self.paths
         count = len(self.strengths)
         centred = counts - self.mean
-        both = np.hstack([self.left, routing]).T @ centred
+        both = np.hstack([self.left, self.links.routing]).T @ centred
         coordinates, loads = np.vsplit((yield from comm.sum(both)), [count])
         scatter = self.strengths**2 + self.ridge
         explained = self.strengths**2 / scatter

@@ -50,8 +50,7 @@ class Lmmse(Minimiser):
 
     def __init__(self, settings: Settings, setup: Setup) -> None:
         super().__init__(setup)
-        data = setup.data
-        self.parameters = data.features or ()
+        self.parameters = setup.data.features or ()
         self._unknowns = settings.unknowns
         self.width = len(self.parameters)
         self._places = {canonical(name): at for at, name in enumerate(self.parameters)}

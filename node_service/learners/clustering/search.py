@@ -209,15 +209,14 @@ class ClusterSearch:
 
     def polish(self, method: Method, starts: list[Start]) -> Searching:
         """Update the starts until they move by less than the tolerance."""
-        tolerance = self._run.tolerance
         patience = Patience(_UPDATES_BEFORE_GIVING_UP)
         starts = [Start(start.components, start.loss) for start in starts]
-        while not self.stop_reason and _largest_change(starts) > tolerance:
+        while not self.stop_reason and _largest_change(starts) > self._run.tolerance:
             if patience.is_exhausted:
                 self.stop_reason = f"the clusters still move: {patience.reason()}"
                 break
             self._enter(Stage.POLISHING, starts, 0)
-            starts = yield from self._update(method, starts, tolerance)
+            starts = yield from self._update(method, starts, self._run.tolerance)
             patience.record(_largest_change(starts))
         return starts
 

@@ -120,14 +120,13 @@ class Decode(Averaging):
         return "symbol" if self._settings.alphabet else "bit"
 
     def _evidence(self, rows: Batch) -> Array:
-        alphabet = self._settings.alphabet
         variance = self._settings.noise_variance
         if rows.target is None:
             return rows.features[:, 1:] - rows.features[:, :1]
-        if not isinstance(alphabet, tuple):
+        if not isinstance(self._settings.alphabet, tuple):
             return rows.target[:, None] * (2 / variance if variance else 1.0)
         assert variance is not None
-        logs = -(np.subtract.outer(rows.target, alphabet) ** 2) / (2 * variance)
+        logs = -(np.subtract.outer(rows.target, self._settings.alphabet) ** 2) / (2 * variance)
         return np.asarray(logs[:, 1:] - logs[:, :1])
 
     def finish(self) -> None:

@@ -66,9 +66,8 @@ class Demodulate(Averaging):
 
     def __init__(self, settings: Settings, setup: Setup) -> None:
         super().__init__(setup)
-        data = setup.data
         self._settings = settings
-        self.parameters = data.features or ()
+        self.parameters = setup.data.features or ()
         points = (complex(*each) if isinstance(each, tuple) else each for each in settings.alphabet)
         self._alphabet = np.array(list(points), complex)
         count = len(self.parameters)

@@ -68,12 +68,11 @@ class Kalman(LinearTracker):
 
     def __init__(self, settings: Settings, setup: Setup) -> None:
         super().__init__(settings, setup)
-        data = setup.data
         fixed = settings.observation is not None
         columns = self._tick_buffer.columns
         entries = _entries("observation", settings.observation)
         self._observations = {node: np.atleast_2d(numbers(key, h)) for node, key, h in entries}
-        self.parameters = _state_names(settings, data, self._observations)
+        self.parameters = _state_names(settings, setup.data, self._observations)
         size = len(self.parameters)
         for node, key, _ in entries:
             matrix = self._observations[node]

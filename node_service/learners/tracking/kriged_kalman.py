@@ -69,8 +69,7 @@ class KrigedKalman(LinearTracker):
 
     def __init__(self, settings: Settings, setup: Setup) -> None:
         super().__init__(settings, setup)
-        data = setup.data
-        self.parameters = data.features or ()
+        self.parameters = setup.data.features or ()
         self._settings = settings
         self._field: _Field | None = None
         self._batch = 1

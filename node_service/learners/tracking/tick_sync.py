@@ -64,17 +64,15 @@ class FreeRunning:
 
     def next(self) -> Steps[list[Tick]]:
         tick_buffer = self._tick_buffer
-        comm = self._comm
-        outgoing = dict.fromkeys(comm.neighbours, np.array([self.confirmed]))
+        outgoing = dict.fromkeys(self._comm.neighbours, np.array([self.confirmed]))
         heard = yield Round(outgoing, until=self._ready_at)
         (tick,) = tick_buffer.ticks([tick_buffer.passed + 1])
         self._stalled = not tick.numbers
         known = max([self.confirmed, *(float(each[0]) for each in heard.values())])
         self.confirmed = known if tick_buffer.is_exhausted else tick.at
-        return [tick] if tick.at - self.confirmed <= 2 * comm.height else []
+        return [tick] if tick.at - self.confirmed <= 2 * self._comm.height else []
 
     def _ready_at(self) -> float:
-        tick_buffer = self._tick_buffer
         patience = 0.0 if self._stalled else self._patience
-        give_up_at = math.inf if tick_buffer.replay else self._comm.pressed_at + patience
-        return min(tick_buffer.ready_at(), give_up_at)
+        give_up_at = math.inf if self._tick_buffer.replay else self._comm.pressed_at + patience
+        return min(self._tick_buffer.ready_at(), give_up_at)

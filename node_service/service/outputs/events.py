@@ -84,15 +84,14 @@ class EventEmitter:
         return latest
 
     def estimate(self, time: float) -> Estimate | None:
-        node = self._node
-        shown = node.model_output()
+        shown = self._node.model_output()
         if shown is None:
             return None
         error = self._row_buffer.learner.recent_error if self._row_buffer else None
         return Estimate(
-            node.name,
+            self._node.name,
             time,
-            node.status,
+            self._node.status,
             self._row,
             error,
             shown.parameters,

@@ -239,7 +239,6 @@ class OptimizerEngine(LearnerEngine):
 
     def _serve_tree(self, round_: int, now: float) -> bool:
         """Follow, answer and, at the root, decide. Returns whether a neighbour must be told."""
-        overlay = self.overlay
         lockstep_round = round_ if self._lockstep else None
         is_adopted = self._follower.adopt_if_due(self._neighbours, self._epoch, lockstep_round)
         self._follower.ask_for_count_if_needed()
@@ -247,14 +246,14 @@ class OptimizerEngine(LearnerEngine):
         if is_adopted:
             decision = self._follower.decision
             if decision.members is None:
-                overlay.respond(partial(self._responder.answer, decision))
+                self.overlay.respond(partial(self._responder.answer, decision))
             # A probe is of the root's estimate, which it must have recovered first.
-            if overlay.is_root and self.phase is not Phase.RECOVERING:
+            if self.overlay.is_root and self.phase is not Phase.RECOVERING:
                 self._decide(round_, now)
             else:
                 self._root.wake_at = math.inf
         self._follow_verdict()
-        return overlay.refresh()
+        return self.overlay.refresh()
 
     def _follow_newton(self) -> None:
         """With no ADMM, the root's steps and its estimate are every node's."""

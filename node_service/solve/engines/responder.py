@@ -91,20 +91,18 @@ class Responder:
         return answer
 
     def _count(self, metric: MetricKind) -> Answer:
-        learner = self._learner
         is_open = False
-        problem = learner.refusal
+        problem = self._learner.refusal
         if self._row_buffer:
             is_open, problem = self._count_stream(self._row_buffer)
         if problem:
             return Answer("membership", {}, (self.member_id,), problem)
-        totals = roster(self._context, learner) | {"open": Max(int(is_open))}
-        totals |= learner.needs() | self._moments(metric)
+        totals = roster(self._context, self._learner) | {"open": Max(int(is_open))}
+        totals |= self._learner.needs() | self._moments(metric)
         return Answer(CountRows.kind, totals, (self.member_id,))
 
     def _count_stream(self, row_buffer: RowBuffer) -> tuple[bool, str]:
         """Whether more rows may come, and why it cannot go on, if it cannot."""
-        name = self._context.name
         self._counted = rows, is_open, problem = self._stream_state(row_buffer)
         is_paced = not row_buffer.replay or row_buffer.rate
         has_neighbours = self._context.assignment.nodes > 1
@@ -116,8 +114,8 @@ class Responder:
             )
             self._learner.notices.set(Notice(EXPOSURE, text))
         self._rows_counted = rows
-        self.member_id = digest(name, self._context.incarnation, self._counted)
-        where = f"at node {quoted(name)}, " if row_buffer.learner.problem else ""
+        self.member_id = digest(self._context.name, self._context.incarnation, self._counted)
+        where = f"at node {quoted(self._context.name)}, " if row_buffer.learner.problem else ""
         return is_open, where + problem
 
     def _evaluate(self, ask: Ask, local: LocalFit) -> Answer:

@@ -77,12 +77,11 @@ class StoppingTest:
         self._reach = column_norms(self._unscaled_matrix.T)
 
     def assess(self, point: Array, evaluation: Evaluation) -> Assessment:
-        objective = self.objective
         curvature = self.preconditioner.curvature
-        step = objective.newton_step(point, evaluation, curvature)
+        step = self.objective.newton_step(point, evaluation, curvature)
         move = step.direction
-        l1 = objective.l1_penalty(point)
-        gain = l1 - objective.l1_penalty(point + move) - float(evaluation.gradient @ move)
+        l1 = self.objective.l1_penalty(point)
+        gain = l1 - self.objective.l1_penalty(point + move) - float(evaluation.gradient @ move)
         if evaluation.hessian is None:
             distance = math.hypot(*move)
         else:

@@ -97,16 +97,15 @@ class PayloadReader:
             return None
         if topics and len(layout.names) == 1 and not layout.is_named:
             return None
-        delimiter = layout.delimiter
         width = len(layout.names)
         positions = list(layout.positions)
         is_plain = len(lines) >= _MANY_LINES and not self._reader.wordy
-        if is_plain and dialect.are_bare(lines, delimiter, width):
-            values = self._reader.numbers.parse_plain(lines, delimiter, positions)
+        if is_plain and dialect.are_bare(lines, layout.delimiter, width):
+            values = self._reader.numbers.parse_plain(lines, layout.delimiter, positions)
             if values is not None:
                 return self._reader.note_numbers(values)
         with suppress(csv.Error, CellError):
-            rows = list(dialect.split_lines(lines, delimiter))
+            rows = list(dialect.split_lines(lines, layout.delimiter))
             if len(rows) == len(lines) and set(map(len, rows)) == {width}:
                 if len(rows) == 1:
                     return self._reader.read_row([rows[0][at] for at in positions])[None]

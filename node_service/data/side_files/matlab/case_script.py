@@ -46,10 +46,9 @@ def case_fields(text: str, wanted: Collection[str]) -> dict[str, Variable]:
             continue
         with np.errstate(all="ignore"):
             _follow(tokens, words, workspace, wanted)
-    variables = workspace.variables
-    structs = [struct, "mpc", *(name.partition(".")[0] for name in variables)]
+    structs = [struct, "mpc", *(name.partition(".")[0] for name in workspace.variables)]
     for struct in structs:
-        fields = {each: variables.get(f"{struct}.{each}") for each in wanted}
+        fields = {each: workspace.variables.get(f"{struct}.{each}") for each in wanted}
         if any(fields.values()):
             return {name: each for name, each in fields.items() if each}
     return {}
@@ -87,7 +86,6 @@ def _assign(
 ) -> None:
     """What is not a number is forgotten, so that any later use of it is refused."""
     name = words[0]
-    variables = workspace.variables
     field = name.partition(".")[2]
     is_text = len(tokens) == 3 and tokens[2].kind == "text"
     value = None
@@ -97,9 +95,9 @@ def _assign(
     elif field or not (is_text or words[2:] in _EMPTY_STRUCTS):
         value = _new_value(tokens, workspace)
     for each in (name, *(f"{name}.{field}" for field in wanted)):
-        variables.pop(each, None)
+        workspace.variables.pop(each, None)
     if value:
-        variables[name] = value
+        workspace.variables[name] = value
 
 
 def _new_value(tokens: list[Token], workspace: Workspace) -> Variable:
