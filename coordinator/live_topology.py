@@ -17,11 +17,7 @@ _LINKS_FOR_A_NEWCOMER = 2
 
 
 class LiveTopology:
-    """The links, and who is dial-only.
-
-    Attributes:
-        graph: Each node's neighbours, over the links that can be used.
-    """
+    """The links, and who is dial-only."""
 
     def __init__(self, job: Job, topology: Topology) -> None:
         network = job.network
@@ -36,6 +32,7 @@ class LiveTopology:
         self._all_links = {name: set(others) for name, others in topology.neighbours.items()}
         self._dial_only = set(network.dial_only or ())
         self._enrolled: set[str] = set()
+        # Each node's neighbours, over the links that can be used.
         self.graph = usable(self._all_links, self._dial_only)
 
     def has_room_for(self, name: str) -> bool:

@@ -31,15 +31,12 @@ class Members(Message, frozen=True):
 
 
 class Decisions:
-    """Holds the latest solver config and the latest decision. Number 0 stands for none.
-
-    Attributes:
-        count_needed: Members counted by a decision with a lower number are out of date. Any node
-            raises it when its links or its data change, and all take the highest that they hear.
-    """
+    """Holds the latest solver config and the latest decision. Number 0 stands for none."""
 
     def __init__(self, name: str, incarnation: int) -> None:
         self.config = self.latest = Broadcast(0, b"")
+        # Members counted by a decision with a lower number are out of date. Any node raises it when
+        # its links or its data change, and all take the highest that they hear.
         self.count_needed = 0
         self._author = digest(name, incarnation) % (1 << _AUTHOR_BITS)
 

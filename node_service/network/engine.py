@@ -26,16 +26,13 @@ class EngineContext:
 
 
 class Engine(ABC):
-    """Says what each round is for.
-
-    Attributes:
-        has_feed: Whether rows may come between its rounds.
-        has_stopped: True while its work is over.
-    """
+    """Says what each round is for."""
 
     def __init__(self, context: EngineContext, has_feed: bool) -> None:
         self.context = context
+        # Whether rows may come between its rounds.
         self.has_feed = has_feed
+        # True while its work is over.
         self.has_stopped = False
         self.overlay = self._new_overlay()
         self._epoch = 0

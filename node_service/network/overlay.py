@@ -38,17 +38,14 @@ def _identify(subtotal: Subtotal | None) -> int:
 
 
 class Overlay:
-    """Holds the tree, the decisions and the subtotals, and says what to tell each neighbour.
-
-    Attributes:
-        outgoing: The tree state for each neighbour, as of the last `refresh`.
-        is_recovering: Whether to ask the neighbours for this node's ADMM state.
-    """
+    """Holds the tree, the decisions and the subtotals, and says what to tell each neighbour."""
 
     def __init__(self, name: str, incarnation: int, report: Report, dropped: Counter[str]) -> None:
         """`dropped` counts what the neighbours send that cannot be used, by the reason."""
         self.decisions = Decisions(name, incarnation)
+        # The tree state for each neighbour, as of the last `refresh`.
         self.outgoing: dict[str, TreeState] = {}
+        # Whether to ask the neighbours for this node's ADMM state.
         self.is_recovering = False
         self._name = name
         self._report = report

@@ -18,15 +18,12 @@ _LONGEST_ALLOWANCE = 0.5
 
 
 class AsyncScheduler:
-    """Go when every neighbour has spoken, or when one has and the others are overdue.
-
-    Attributes:
-        missing: The neighbours whose next message the next round waits for.
-        waits_until: Before this time, only their messages can make a round due.
-    """
+    """Go when every neighbour has spoken, or when one has and the others are overdue."""
 
     def __init__(self) -> None:
+        # The neighbours whose next message the next round waits for.
         self.missing: set[str] = set()
+        # Before this time, only their messages can make a round due.
         self.waits_until = -math.inf
         self._has_message = False
         self._allowance = 0.0

@@ -7,13 +7,10 @@ _FULL = 2**_LENGTH - 1
 
 
 class SequenceWindow:
-    """For one start of the neighbour.
-
-    Attributes:
-        has_gap: Whether a recent message is missing, which shows that the link loses some.
-    """
+    """For one start of the neighbour."""
 
     def __init__(self, first: int) -> None:
+        # Whether a recent message is missing, which shows that the link loses some.
         self.has_gap = False
         self._newest = first - 1
         # Bit k says that the message k before the newest has come.

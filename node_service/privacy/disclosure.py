@@ -25,11 +25,7 @@ _GREATEST_SIZE = 1e25
 
 
 class Disclosure:
-    """Counts a site's rows as they are read.
-
-    Attributes:
-        counts: Of the features and any numeric target, with a category as one column of codes.
-    """
+    """Counts a site's rows as they are read."""
 
     def __init__(self, data: Data, has_classes: bool, policy: Policy | None) -> None:
         self._data = data
@@ -37,6 +33,7 @@ class Disclosure:
         self._policy = policy
         target = None if has_classes else data.target
         self._columns = [*(data.features or ()), *filter(None, [target])]
+        # Of the features and any numeric target, with a category as one column of codes.
         self.counts = self._new_counts()
         self._by_fold: dict[str, GroupCounts] = {}
 

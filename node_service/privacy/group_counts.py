@@ -9,23 +9,20 @@ from protocol.peer import Array
 
 
 class GroupCounts:
-    """Rows with no weight are in no sum, so they are not counted.
-
-    Attributes:
-        sums: Of each column.
-        sizes: The largest magnitude in each column.
-        values: The count of each value, for each category and each column that has few values.
-        labels: The count of each label, as it is spelt.
-    """
+    """Rows with no weight are in no sum, so they are not counted."""
 
     def __init__(self, columns: Sequence[str], categories: Collection[str], few: int) -> None:
         """A column's values are no longer counted once it has more than `few` different ones."""
         self.columns = columns
         self.categories = categories
         self.rows = 0
+        # Of each column.
         self.sums: Array = np.zeros(len(columns))
+        # The largest magnitude in each column.
         self.sizes: Array = np.zeros(len(columns))
+        # The count of each value, for each category and each column that has few values.
         self.values: dict[str, Counter[float]] = {name: Counter() for name in columns}
+        # The count of each label, as it is spelt.
         self.labels: Counter[str] = Counter()
         self.weight = self._squared_weight = 0.0
         self._few = few

@@ -23,11 +23,7 @@ from protocol.result import NO_VALUE
 
 
 class BatchFile:
-    """Can be read once.
-
-    Attributes:
-        disclosure: What the rows that have been read would give away.
-    """
+    """Can be read once."""
 
     def __init__(self, job: Job, site: Site, design: Design) -> None:
         settings = learner_settings(job)
@@ -46,6 +42,7 @@ class BatchFile:
         self._names = columns_read(job)
         self._table = Table(site.source.path, job.data, self._names)
         self._table.source.keeps_empty_rows = self._input.has_own_columns and self._label is None
+        # What the rows that have been read would give away.
         self.disclosure = Disclosure(job.data, job.data.target == self._label, site.policy)
 
     @property

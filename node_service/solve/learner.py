@@ -87,11 +87,7 @@ class Learner:
 
 
 class LocalFit:
-    """One node's part in a fit, under one agreement. It answers the root's asks.
-
-    Attributes:
-        names: Those of the first entries of the objective's model.
-    """
+    """One node's part in a fit, under one agreement. It answers the root's asks."""
 
     # What to tell a user whose cost has no finite optimum.
     penalty_advice = "add a penalty to the cost"
@@ -105,6 +101,7 @@ class LocalFit:
         present: Callable[[Array], ModelOutput] | None = None,
     ) -> None:
         self.objective = objective
+        # Those of the first entries of the objective's model.
         self.names = names
         self.present = present or partial(ModelOutput, names)
 

@@ -14,13 +14,10 @@ def refuse_restarts(job: Job) -> None:
 
 
 class RestartSchedule:
-    """A Poisson process of restarts, each at a random node, drawn from `run.seed`.
-
-    Attributes:
-        next_at: The seconds from the start of the run to the next restart.
-    """
+    """A Poisson process of restarts, each at a random node, drawn from `run.seed`."""
 
     def __init__(self, job: Job) -> None:
+        # The seconds from the start of the run to the next restart.
         self.next_at = math.inf
         self._mean = job.faults.restart_every or math.inf
         self._names = job.network.nodes

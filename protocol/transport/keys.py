@@ -48,13 +48,7 @@ def revoke_key(folder: Path, name: str) -> None:
 
 
 class Keyring:
-    """One's own key, and the allow-list as it now stands.
-
-    Attributes:
-        trust: Whose signature admits a key, if the folder says.
-        certificates: By ticket, those that the operator's signature bears out, revoked or not.
-        revoked: Keys and tickets.
-    """
+    """One's own key, and the allow-list as it now stands."""
 
     def __init__(self, folder: Path, name: str | None) -> None:
         """With no `name`, the operator's key is used, or else any secret key that is there."""
@@ -66,8 +60,11 @@ class Keyring:
         if not self.own.secret or name not in (None, self.own.name):
             raise InputError(f"{path} is not the secret key of {quoted(name or OPERATOR)}")
         self.folder = folder
+        # Whose signature admits a key, if the folder says.
         self.trust: key_files.Trust | None = None
+        # By ticket, those that the operator's signature bears out, revoked or not.
         self.certificates: dict[str, Certificate] = {}
+        # Keys and tickets.
         self.revoked: frozenset[str] = frozenset()
         self._listing: object = None
         self._listed: dict[str, str] = {}

@@ -14,17 +14,14 @@ _EVENTS = (
 
 
 class Handshake:
-    """Make this before the socket connects.
-
-    Attributes:
-        successes: How often the socket had connected, at the latest call of `trouble`.
-    """
+    """Make this before the socket connects."""
 
     def __init__(self, socket: zmq.Socket[Any], keyed: bool) -> None:
         self._socket = socket
         self._keyed = keyed
         self._monitor = socket.get_monitor_socket(_EVENTS)
         self._latest = 0
+        # How often the socket had connected, at the latest call of `trouble`.
         self.successes = 0
 
     @property

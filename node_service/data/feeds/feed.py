@@ -27,12 +27,7 @@ from protocol.notices import NODE, Notice, fault
 
 
 class Feed:
-    """A daemon calls `start` and then `take`. A replay may be iterated instead.
-
-    Attributes:
-        channels: By the name under which a checkpoint knows each.
-        taken: A count that rises whenever there is something new for a checkpoint.
-    """
+    """A daemon calls `start` and then `take`. A replay may be iterated instead."""
 
     def __init__(
         self,
@@ -46,6 +41,7 @@ class Feed:
         """`still_open` are the channels that an earlier job has handed over."""
         self.replay = addresses[0].scheme == "file"
         self.rate = (addresses[0].rate or schema.data.rate) if self.replay else None
+        # A count that rises whenever there is something new for a checkpoint.
         self.taken = 0
         saved = saved or SavedFeed({})
         self._assembler = Assembler(schema)
@@ -54,6 +50,7 @@ class Feed:
         self._time_form = saved.time_form
         # Read before a restart, or while finding the place in a replay, and not yet learnt.
         self._unlearnt = _waiting_in(saved)
+        # By the name under which a checkpoint knows each.
         self.channels: dict[str, Channel] = {}
         groups = by_source(addresses)
         for name, group in groups.items():

@@ -109,13 +109,10 @@ class Health(NamedTuple):
 
 
 class FeedHealth:
-    """Follows what a node's feeds give.
-
-    Attributes:
-        pace: That of the usable rows.
-    """
+    """Follows what a node's feeds give."""
 
     def __init__(self, assembler: Assembler, saved: SavedFeed, now: float) -> None:
+        # That of the usable rows.
         self.pace = Pace(saved.last_row_at, saved.waits)
         self._assembler = assembler
         self._schema = assembler.schema

@@ -45,16 +45,13 @@ class Field:
 
 
 class Survey:
-    """Reads lines with no job to say what is wanted.
-
-    Attributes:
-        unread: Why lines could not be read, or fields are not listed.
-        made_up: The names given to the columns of CSV lines that had no header.
-    """
+    """Reads lines with no job to say what is wanted."""
 
     def __init__(self, form: PayloadFormat) -> None:
         self.lines = 0
+        # Why lines could not be read, or fields are not listed.
         self.unread: dict[str, None] = {}
+        # The names given to the columns of CSV lines that had no header.
         self.made_up: tuple[str, ...] = ()
         self._form = form
         self._code_page = CodePage(None)

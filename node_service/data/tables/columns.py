@@ -90,9 +90,6 @@ class ColumnReader:
     """Converts the wanted columns of one file or feed. A missing value becomes NaN.
 
     A truth value becomes 0 or 1, a time its seconds, and a level its place in `levels`.
-
-    Attributes:
-        doubtful_markers: For each column of labels, a word in it that was taken as missing.
     """
 
     def __init__(
@@ -100,6 +97,7 @@ class ColumnReader:
     ) -> None:
         self._is_feed = is_feed
         self.numbers = Numbers(data)
+        # For each column of labels, a word in it that was taken as missing.
         self.doubtful_markers: dict[str, str] = {}
         self.columns = columns
         self._times = Times(data)

@@ -29,14 +29,11 @@ def seconds_of(moment: date | time) -> float:
 
 
 class Times:
-    """Reads the times of one column, and remembers the order of day and month.
-
-    Attributes:
-        form: That of the first time read.
-    """
+    """Reads the times of one column, and remembers the order of day and month."""
 
     def __init__(self, data: Data) -> None:
         self._is_day_first = data.date_order == "day-first" if data.date_order else None
+        # That of the first time read.
         self.form: TimeForm | None = None
 
     def learn_order(self, cells: Iterable[str]) -> None:

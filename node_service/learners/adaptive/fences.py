@@ -31,20 +31,17 @@ def median_of(rows: Array) -> Array:
 
 
 class Fences:
-    """Attributes are by column, and true of all rows so far only after `refresh`.
-
-    Attributes:
-        window: The latest rows.
-        centre: Their median.
-        wide: The low and the high fence.
-        narrow: Fences just outside all values so far, for what looks like a fault code.
-    """
+    """Attributes are by column, and true of all rows so far only after `refresh`."""
 
     def __init__(self, width: int) -> None:
         self.count = 0
+        # The latest rows.
         self.window: Array = np.zeros((0, width))
+        # Their median.
         self.centre: Array = np.zeros(width)
+        # The low and the high fence.
         self.wide: Array = np.outer([-1, 1], np.full(width, np.inf))
+        # Fences just outside all values so far, for what looks like a fault code.
         self.narrow: Array = -self.wide
         # Each column's least and greatest values, in rising order.
         self._extremes: Array = np.zeros((0, width))

@@ -65,11 +65,7 @@ class FilterSettings(Regression, frozen=True):
 
 
 class FadingStore(Store):
-    """Takes rows as they come.
-
-    Attributes:
-        problem: Why it cannot go on, if it cannot.
-    """
+    """Takes rows as they come."""
 
     rows_per_round: int
     # The weight that a row keeps with each later one.
@@ -78,6 +74,7 @@ class FadingStore(Store):
     has_pooled_cost: bool
 
     def __init__(self, width: int) -> None:
+        # Why it cannot go on, if it cannot.
         self.problem = ""
         self._qr = QRMoments(width)
 

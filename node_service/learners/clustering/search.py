@@ -98,19 +98,16 @@ def draw_centres(covariance_root: Array, count: int, random: np.random.Generator
 
 
 class ClusterSearch:
-    """Runs the stages, each as a generator of probes.
-
-    Attributes:
-        stage: The stage at which it is, or from which it resumes.
-        starts: The starts that this stage has in hand. At the very beginning there are none.
-        stop_reason: Why the search was cut short, if it was.
-    """
+    """Runs the stages, each as a generator of probes."""
 
     def __init__(
         self, covariance_root: Array, seed: int, run: Run, resumed: SearchState | None
     ) -> None:
+        # The stage at which it is, or from which it resumes.
         self.stage = Stage.SEEDING
+        # The starts that this stage has in hand. At the very beginning there are none.
         self.starts: list[Start] = []
+        # Why the search was cut short, if it was.
         self.stop_reason = ""
         self._tries: int | None = None
         self._covariance_root = covariance_root

@@ -83,17 +83,14 @@ class _Action(Enum):
 
 
 class Clock:
-    """One node's view of its own stamps.
-
-    Attributes:
-        believed: Rows that have been judged, with the offset added. The caller empties this.
-        strays: How many rows have been set aside.
-        offsets: Each offset, after the time from which it holds.
-    """
+    """One node's view of its own stamps."""
 
     def __init__(self, feed: FeedStatus, period: float) -> None:
+        # Rows that have been judged, with the offset added. The caller empties this.
         self.believed: list[Row] = []
+        # How many rows have been set aside.
         self.strays = 0
+        # Each offset, after the time from which it holds.
         self.offsets: deque[tuple[float, float]] = deque(maxlen=_OFFSETS_KEPT)
         self._feed = feed
         self._period = period

@@ -25,19 +25,16 @@ class Tick(NamedTuple):
 
 
 class TickBuffer(FeedStatus):
-    """A row's time is its last value or, where rows have none, its number.
-
-    Attributes:
-        late: The rows that came after their tick had passed.
-        timeless: The rows that had no time.
-    """
+    """A row's time is its last value or, where rows have none, its number."""
 
     def __init__(self, columns: int, timed: bool, period: float) -> None:
         self.columns = columns
         self.timed = timed
         self.clock = Clock(self, period)
         self.passed = -NEVER if timed else 0.0
+        # The rows that came after their tick had passed.
         self.late = 0
+        # The rows that had no time.
         self.timeless = 0
         self._rows: deque[Row] = deque()
         self._numbered = 0

@@ -48,9 +48,6 @@ class Connection:
     """A subscriber if it is given `topics`, and otherwise a dealer.
 
     Messages come on the first topic, which is cut off before the `receiver` gets them.
-
-    Attributes:
-        heard_at: When the latest message came, or else when this was made.
     """
 
     def __init__(
@@ -62,6 +59,7 @@ class Connection:
         topics: Sequence[bytes] = (),
     ) -> None:
         self.address = address
+        # When the latest message came, or else when this was made.
         self.heard_at = time.monotonic()
         self._transport = transport
         self._peer = peer

@@ -21,10 +21,6 @@ class PeerSockets:
     """One subscriber for each neighbour that listens, so the socket says who spoke.
 
     A dial-only node also sends on its subscribers. Its neighbours read that from their publishers.
-
-    Attributes:
-        address: Where neighbours find this node, or `DIAL_ONLY`.
-        addresses: Each neighbour's address as last known; empty if it never was.
     """
 
     def __init__(
@@ -38,7 +34,9 @@ class PeerSockets:
         self.publisher = Publisher(
             transport.context, transport.keyring, guarded(on_listener), guarded(self._on_dialled)
         )
+        # Where neighbours find this node, or `DIAL_ONLY`.
         self.address = ""
+        # Each neighbour's address as last known; empty if it never was.
         self.addresses: dict[str, str] = {}
         self._transport = transport
         self._name = name

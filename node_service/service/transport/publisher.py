@@ -28,12 +28,7 @@ class _Subscriber(NamedTuple):
 
 
 class Publisher:
-    """Grants each subscription by hand, so that a link's messages go only to its other end.
-
-    Attributes:
-        address: Where it listens, or last did. The port is 0 if it never has.
-        watchers: How many are subscribed to the plain estimate.
-    """
+    """Grants each subscription by hand, so that a link's messages go only to its other end."""
 
     def __init__(
         self,
@@ -42,7 +37,9 @@ class Publisher:
         on_listener: Callable[[bytes], None],
         on_envelopes: Callable[[str, list[bytes]], None],
     ) -> None:
+        # Where it listens, or last did. The port is 0 if it never has.
         self.address = "tcp://127.0.0.1:0"
+        # How many are subscribed to the plain estimate.
         self.watchers = 0
         self._keyring = keyring
         self._on_listener = on_listener

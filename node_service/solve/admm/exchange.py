@@ -19,15 +19,12 @@ _STEPS_TO_HOLD_A_LINK = 10
 
 
 class AdmmExchange:
-    """Stands between one node's iteration and its links.
-
-    Attributes:
-        steps: The steps taken since the members last changed. A returning node inherits them.
-        recover_by: While the node is recovering, the time at which it stops waiting.
-    """
+    """Stands between one node's iteration and its links."""
 
     def __init__(self, name: str, job: Job) -> None:
+        # The steps taken since the members last changed. A returning node inherits them.
         self.steps = 0
+        # While the node is recovering, the time at which it stops waiting.
         self.recover_by = math.inf
         self._quantize = job.run.quantize
         self._noise = Noise(job.faults.noise, job.run.seed, name) if job.faults.noise else None

@@ -48,11 +48,7 @@ class EdgeStates(dict[str, Array]):
 
 
 class Admm:
-    """One node's side of the iteration on one problem. Both engines step this.
-
-    Attributes:
-        before: The edge states as they were at the last step.
-    """
+    """One node's side of the iteration on one problem. Both engines step this."""
 
     def __init__(
         self,
@@ -65,6 +61,7 @@ class Admm:
         self.problem = problem
         self.estimate = start
         self.edge_states = EdgeStates()
+        # The edge states as they were at the last step.
         self.before: Mapping[str, Array] = {}
         self._penalty = penalty
         self._relaxation = relaxation

@@ -24,11 +24,7 @@ NUMERICAL_ERRORS = (ArithmeticError, np.linalg.LinAlgError)
 
 
 class LearnerEngine(Engine):
-    """Runs one learner.
-
-    Attributes:
-        members: The nodes and data that its model is of, once they are known.
-    """
+    """Runs one learner."""
 
     def __init__(
         self, context: EngineContext, learner: Learner, row_buffer: RowBuffer | None
@@ -38,6 +34,7 @@ class LearnerEngine(Engine):
         self.row_buffer = row_buffer
         self.steps = 0
         self.verdict: Verdict | None = None
+        # The nodes and data that its model is of, once they are known.
         self.members: Members | None = None
 
     def _set_verdict(self, verdict: Verdict | None, cause: str) -> None:

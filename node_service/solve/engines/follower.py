@@ -16,12 +16,7 @@ from protocol.peer import Broadcast, Count
 
 
 class Follower:
-    """Checks each decision before it is taken in, and notices when one is out of date.
-
-    Attributes:
-        config: The latest solver config, which this node may not have adopted.
-        decision: The latest decision. Every node begins with the same, so it needs no root.
-    """
+    """Checks each decision before it is taken in, and notices when one is out of date."""
 
     def __init__(
         self,
@@ -31,7 +26,9 @@ class Follower:
         solver: LocalSolver,
         responder: Responder,
     ) -> None:
+        # The latest solver config, which this node may not have adopted.
         self.config: SolverConfig | None = None
+        # The latest decision. Every node begins with the same, so it needs no root.
         self.decision = Decision(0, CountRows())
         self.decisions = decisions
         self._report = context.report

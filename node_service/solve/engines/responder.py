@@ -31,12 +31,7 @@ class Decision(NamedTuple):
 
 
 class Responder:
-    """Works out this node's answer once for each decision.
-
-    Attributes:
-        member_id: The digest of this node's name and data. For a stream, as last counted.
-        losses: For a learner with its own search, the least loss on its rows so far, by update.
-    """
+    """Works out this node's answer once for each decision."""
 
     def __init__(
         self,
@@ -45,7 +40,9 @@ class Responder:
         row_buffer: RowBuffer | None,
         solver: LocalSolver,
     ) -> None:
+        # The digest of this node's name and data. For a stream, as last counted.
         self.member_id = digest(context.name, learner.counts.digest)
+        # For a learner with its own search, the least loss on its rows so far, by update.
         self.losses: ThinnedHistory[float] = ThinnedHistory()
         self._context = context
         self._learner = learner

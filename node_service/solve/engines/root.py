@@ -41,12 +41,7 @@ class _MembersChangedError(Exception):
 
 
 class RootDriver:
-    """Makes the decisions of one epoch, at the node that is its root. It is a fit's `Driver`.
-
-    Attributes:
-        wake_at: When `decide` should be called again, even if no message has come.
-        rests_until: Before this round, it only waits for ADMM to go on.
-    """
+    """Makes the decisions of one epoch, at the node that is its root. It is a fit's `Driver`."""
 
     def __init__(
         self,
@@ -56,7 +51,9 @@ class RootDriver:
         solver: LocalSolver,
         epoch: int,
     ) -> None:
+        # When `decide` should be called again, even if no message has come.
         self.wake_at = math.inf
+        # Before this round, it only waits for ADMM to go on.
         self.rests_until = 0.0
         self._context = context
         self._job = context.assignment.job

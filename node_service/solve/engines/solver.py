@@ -17,12 +17,7 @@ from protocol.peer import Array
 
 
 class LocalSolver:
-    """Moves the iteration from one config to the next, and steps it.
-
-    Attributes:
-        iteration: None until there has been a config.
-        problem: Why the local solve has failed. The next answer carries it to the root.
-    """
+    """Moves the iteration from one config to the next, and steps it."""
 
     def __init__(
         self,
@@ -31,8 +26,10 @@ class LocalSolver:
         has_feed: bool,
         warm_start: WarmStart | None,
     ) -> None:
+        # None until there has been a config.
         self.iteration: Iteration | None = None
         self.exchange = AdmmExchange(context.name, context.assignment.job)
+        # Why the local solve has failed. The next answer carries it to the root.
         self.problem = ""
         # A cost may overflow far from its optimum. An evaluation that does is marked as such.
         self.ignoring_overflow = Context()

@@ -34,16 +34,13 @@ class Handover(Enum):
 
 
 class Monitor:
-    """Follows the probes of one epoch.
-
-    Attributes:
-        test: The stopping test for the present preconditioner. Replace it when that changes.
-        probes_to_go: How many more the answer seems to need. It is 0 unless the error is falling.
-    """
+    """Follows the probes of one epoch."""
 
     def __init__(self, test: StoppingTest, job: Job) -> None:
+        # The stopping test for the present preconditioner. Replace it when that changes.
         self.test = test
         self._run = run = job.run
+        # How many more the answer seems to need. It is 0 unless the error is falling.
         self.probes_to_go = 0.0 if run.tolerance else math.inf
         self._distance = 0.0
         is_nonsmooth = test.objective.nonsmooth_margin is not None

@@ -52,11 +52,7 @@ class _GaveUpError(Exception):
 
 
 class NewtonSearch:
-    """Yields probes, and returns a verdict.
-
-    Attributes:
-        summary: That which a probe has brought, if the probe turned out to be the answer.
-    """
+    """Yields probes, and returns a verdict."""
 
     def __init__(
         self,
@@ -69,6 +65,7 @@ class NewtonSearch:
 
         If it `wants_summary`, a probe that is likely to be the last asks for that too.
         """
+        # That which a probe has brought, if the probe turned out to be the answer.
         self.summary: Totals | None = None
         self._wants_summary = wants_summary
         self._most_steps = most_steps

@@ -12,14 +12,11 @@ _LEAST_FALL = 1e-9
 
 
 class Patience:
-    """Follows an iteration's error.
-
-    Attributes:
-        work: The checks made since the error last halved.
-    """
+    """Follows an iteration's error."""
 
     def __init__(self, limit: int) -> None:
         """`limit` is the number of checks within which the error must halve."""
+        # The checks made since the error last halved.
         self.work = 0
         self._limit = limit
         self._error_at_halving = math.inf

@@ -53,19 +53,16 @@ def check_topic(address: Address, subscribing: bool) -> None:
 
 
 class Connection(ABC):
-    """Subclasses do their work in `_on_connected` and `_on_turn`, on the connection's thread.
-
-    Attributes:
-        count: The connections made so far.
-        trouble: Why the last attempt failed, or the last connection ended. Empty while it works.
-    """
+    """Subclasses do their work in `_on_connected` and `_on_turn`, on the connection's thread."""
 
     def __init__(
         self, address: Address, on_refusal: Callable[[Exception], None], lasting_id: str | None
     ) -> None:
         """With a `lasting_id`, the broker keeps the session while the node is away."""
         self.address = address
+        # The connections made so far.
         self.count = 0
+        # Why the last attempt failed, or the last connection ended. Empty while it works.
         self.trouble = ""
         self._on_refusal = on_refusal
         self._lasting_id = lasting_id

@@ -16,15 +16,12 @@ _EVIDENCE_OF_SEQUENCE = 16
 
 
 class Session:
-    """What a node remembers of a subscription.
-
-    Attributes:
-        taken: The messages with QoS 1 that have been looked at.
-        dropped: The messages that the broker numbered and never sent.
-    """
+    """What a node remembers of a subscription."""
 
     def __init__(self, saved: SavedSession) -> None:
+        # The messages with QoS 1 that have been looked at.
         self.taken = 0
+        # The messages that the broker numbered and never sent.
         self.dropped = saved.dropped
         # Each with the value that `taken` had at its last coming. The oldest is first.
         self._receipts = dict.fromkeys(saved.receipts, 0)

@@ -31,13 +31,7 @@ _SHARED = re.compile(r"\A\$share/[^/]+/")
 
 
 class _Subscriber(Connection):
-    """The part that runs on the connection's thread.
-
-    Attributes:
-        unacknowledged: For each message taken, its count in the session and its delivery.
-        held: The count of messages that a checkpoint holds.
-        new_sessions: The connections at which the broker had no memory of the session.
-    """
+    """The part that runs on the connection's thread."""
 
     def __init__(
         self,
@@ -48,8 +42,11 @@ class _Subscriber(Connection):
         lasting_id: str | None,
     ) -> None:
         super().__init__(addresses[0], on_refusal, lasting_id)
+        # For each message taken, its count in the session and its delivery.
         self.unacknowledged: deque[tuple[int, Delivery]] = deque()
+        # The count of messages that a checkpoint holds.
         self.held = 0
+        # The connections at which the broker had no memory of the session.
         self.new_sessions: set[int] = set()
         self.connected_at = self.heard_at = -math.inf
         self._addresses = addresses

@@ -39,24 +39,21 @@ class Schema:
 
 
 class Assembler:
-    """It also remembers what has come since the last usable row, to say why there is no other.
-
-    Attributes:
-        joiner: None if the job has no target. Each record is then a row, with gaps if need be.
-        used_topics: Those whose records have held a column.
-        warnings: In the order in which they first came. They hold names, and never values.
-    """
+    """It also remembers what has come since the last usable row, to say why there is no other."""
 
     def __init__(self, schema: Schema, is_quiet: bool = False) -> None:
         """One that `is_quiet` logs nothing, since its lines are only being looked at."""
         self.schema = schema
         self._is_quiet = is_quiet
+        # Those whose records have held a column.
         self.used_topics: set[Origin] = set()
         columns = schema.columns
         target = columns.index(schema.data.target) if schema.data.target in columns else None
         self._target = target
         self._binder = Binder(columns, target, self.warn)
+        # None if the job has no target. Each record is then a row, with gaps if need be.
         self.joiner = None if target is None else Joiner(schema.data, columns, target, self.warn)
+        # In the order in which they first came. They hold names, and never values.
         self.warnings: dict[str, None] = {}
         self._complaints = 0
         # What has come since the last usable row.

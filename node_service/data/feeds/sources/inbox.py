@@ -11,13 +11,10 @@ T = TypeVar("T")
 
 
 class Inbox(Generic[T]):
-    """One thread puts, and another takes.
-
-    Attributes:
-        wake: Called, from the putting thread, when there is something to take again.
-    """
+    """One thread puts, and another takes."""
 
     def __init__(self, capacity: int) -> None:
+        # Called, from the putting thread, when there is something to take again.
         self.wake: Callable[[], None] = lambda: None
         self.closed = threading.Event()
         self._capacity = capacity
