@@ -10,18 +10,9 @@ import msgspec
 
 from coordinator.live_topology import LiveTopology
 from coordinator.topology import Topology
+from protocol import control
 from protocol.certificates import Certificate
 from protocol.codec import encode
-from protocol.control import (
-    DIAL_ONLY,
-    IDLE_REPORT_INTERVAL,
-    Acknowledgement,
-    Assignment,
-    Briefing,
-    Refusal,
-    Report,
-    ToNode,
-)
 from protocol.errors import quoted, suggestion
 from protocol.job import Job
 from protocol.result import Result, network_result, node_result
@@ -30,12 +21,12 @@ log = logging.getLogger("onehop")
 
 _ACKNOWLEDGE_INTERVAL = 1.0
 # A node that has missed this many seconds of reports may be replaced by one of the same name.
-_SUCCESSION_DELAY = 6 * IDLE_REPORT_INTERVAL
+_SUCCESSION_DELAY = 6 * control.IDLE_REPORT_INTERVAL
 
 
 @dataclass
 class _Entry:
-    report: Report
+    report: control.Report
     heard_at: float
     acknowledged_at: float = 0.0
     # The incarnation of another node that wants this name, and when it first asked.
@@ -44,12 +35,12 @@ class _Entry:
     is_vacated: bool = False
 
 
-def _start_of(report: Report) -> tuple[int, str]:
+def _start_of(report: control.Report) -> tuple[int, str]:
     return report.incarnation, report.address
 
 
-def _whereabouts(report: Report) -> str:
-    return DIAL_ONLY if report.address == DIAL_ONLY else f"at {report.address}"
+def _whereabouts(report: control.Report) -> str:
+    return control.DIAL_ONLY if report.address == control.DIAL_ONLY else f"at {report.address}"
 
 
 class Registry:
@@ -59,7 +50,7 @@ class Registry:
         self._live_topology = LiveTopology(job, topology)
         self._entries: dict[str, _Entry] = {}
         self._addresses = dict(job.network.addresses)
-        self._assignments: dict[str, Assignment] = {}
+        self._assignments: dict[str, control.Assignment] = {}
         self._revoked: tuple[str, ...] = ()
         self._certificates: Mapping[str, Certificate] = {}
         self._ended: set[str] = set()
@@ -68,18 +59,18 @@ class Registry:
         self._mended_for: list[str] = []
         self._timeout = max(job.network.peer_timeout, _SUCCESSION_DELAY)
 
-    def on_message(self, report: Report, now: float) -> ToNode | None:
+    def on_message(self, report: control.Report, now: float) -> control.ToNode | None:
         """Note a report. Returns what the node must be told, if anything."""
         name = report.name
         if reason := self.why_no_room(name):
-            return Refusal(reason=reason)
+            return control.Refusal(reason=reason)
         entry = self._entries.get(name)
         if entry and self._is_duplicate(entry, report, now):
             return self._resolve_duplicate(entry, report, now)
         if entry is None or _start_of(entry.report) != _start_of(report):
-            is_dial_only = report.address == DIAL_ONLY
+            is_dial_only = report.address == control.DIAL_ONLY
             if is_dial_only and (reason := self._live_topology.why_not_dial_only(name)):
-                return Refusal(reason=f"{quoted(name)} cannot be dial-only: {reason}")
+                return control.Refusal(reason=f"{quoted(name)} cannot be dial-only: {reason}")
             self._enrol(report, now)
         entry = self._entries[name]
         entry.report = report
@@ -90,7 +81,7 @@ class Registry:
         if now - entry.acknowledged_at < _ACKNOWLEDGE_INTERVAL:
             return None
         entry.acknowledged_at = now
-        return Acknowledgement()
+        return control.Acknowledgement()
 
     def why_no_room(self, name: str) -> str:
         """Why a node of this name cannot enrol, or nothing."""
@@ -99,11 +90,13 @@ class Registry:
         hint = suggestion(name, self._live_topology.graph)
         return f"the job takes no newcomers, and has no node {quoted(name)}: {hint}"
 
-    def _enrol(self, report: Report, now: float) -> None:
+    def _enrol(self, report: control.Report, now: float) -> None:
         name = report.name
         live_topology = self._live_topology
         log.info("%r enrols, and is %s", name, _whereabouts(report))
-        is_dial_only = report.address == DIAL_ONLY or name in (self._job.network.dial_only or ())
+        is_dial_only = report.address == control.DIAL_ONLY or name in (
+            self._job.network.dial_only or ()
+        )
         is_same_graph = report.topology_digest == live_topology.topology_digest
         recalled = report.neighbours if is_same_graph else ()
         is_newcomer = name not in live_topology.graph and not recalled
@@ -131,10 +124,10 @@ class Registry:
     def _certificates_of(self, names: Iterable[str]) -> tuple[Certificate, ...]:
         return tuple(self._certificates[name] for name in names if name in self._certificates)
 
-    def briefing(self, name: str, now: float, wall_clock: float) -> Briefing:
+    def briefing(self, name: str, now: float, wall_clock: float) -> control.Briefing:
         addresses = {each: self._addresses[each] for each in self._present(now)}
         neighbours = sorted(self._live_topology.graph.get(name, ()))
-        return Briefing(
+        return control.Briefing(
             time=wall_clock,
             job=self._job.for_nodes(),
             why_no_room=self.why_no_room(name),
@@ -164,29 +157,31 @@ class Registry:
         return [name for name in heard if name not in self._ended]
 
     @staticmethod
-    def _is_duplicate(entry: _Entry, report: Report, now: float) -> bool:
+    def _is_duplicate(entry: _Entry, report: control.Report, now: float) -> bool:
         holder = entry.report
         return (
             report.incarnation != holder.incarnation
             # Two nodes cannot listen at one address.
-            and (report.address != holder.address or report.address == DIAL_ONLY)
+            and (report.address != holder.address or report.address == control.DIAL_ONLY)
             and not entry.is_vacated
             and now - entry.heard_at < _SUCCESSION_DELAY
         )
 
     @staticmethod
-    def _resolve_duplicate(entry: _Entry, report: Report, now: float) -> Refusal | None:
+    def _resolve_duplicate(
+        entry: _Entry, report: control.Report, now: float
+    ) -> control.Refusal | None:
         """A restart looks like a duplicate until the name's holder speaks again, or fails to."""
         if entry.duplicate is None or entry.duplicate[0] != report.incarnation:
             entry.duplicate = (report.incarnation, now)
-        if entry.heard_at < entry.duplicate[1] + IDLE_REPORT_INTERVAL / 2:
+        if entry.heard_at < entry.duplicate[1] + control.IDLE_REPORT_INTERVAL / 2:
             return None
-        return Refusal(
+        return control.Refusal(
             reason=f"duplicate node name: {quoted(report.name)} is already running "
             f"{_whereabouts(entry.report)}"
         )
 
-    def _assignment(self, name: str) -> Assignment:
+    def _assignment(self, name: str) -> control.Assignment:
         if name not in self._assignments:
             graph = self._live_topology.graph
             assignment = msgspec.structs.replace(

@@ -11,15 +11,8 @@ import zmq.asyncio
 
 from coordinator.admission import answer_signed
 from coordinator.registry import Registry
+from protocol import control
 from protocol.codec import decode, encode
-from protocol.control import (
-    EAGER_REPORT_INTERVAL,
-    Inquiry,
-    Refusal,
-    Report,
-    SignedRequest,
-    ToCoordinator,
-)
 from protocol.errors import BadMessageError, InputError, quoted
 from protocol.job import check_names
 from protocol.limits import MAX_MESSAGE_BYTES
@@ -53,7 +46,7 @@ class Server:
         self._socket = socket
         self._keyring = keyring
         self._status = b""
-        self._status_at = -EAGER_REPORT_INTERVAL
+        self._status_at = -control.EAGER_REPORT_INTERVAL
         self._dropped = 0
         self._pass_on_keys()
 
@@ -95,16 +88,16 @@ class Server:
         sender = sender_of(frame, keyring) if keyring else None
         try:
             if keyring and keyring.is_guest(key_on(frame)):
-                request = decode(frame.bytes, SignedRequest, _MAX_SIGNED_BYTES)
+                request = decode(frame.bytes, control.SignedRequest, _MAX_SIGNED_BYTES)
                 answer = answer_signed(request, keyring, self._registry, time.time())
                 self._pass_on_keys()
                 return encode(answer)
             if keyring and sender is None:
                 return None  # revoked since it connected
-            message = decode(frame.bytes, ToCoordinator)
-            if isinstance(message, Report):
+            message = decode(frame.bytes, control.ToCoordinator)
+            if isinstance(message, control.Report):
                 return self._on_report(message, sender, now)
-            if isinstance(message, Inquiry):
+            if isinstance(message, control.Inquiry):
                 return encode(self._registry.briefing(message.name, now, time.time()))
         except (BadMessageError, InputError):
             self._dropped += 1
@@ -112,16 +105,16 @@ class Server:
                 log.warning("bad messages dropped so far: %d", self._dropped)
             return None
         # However many ask, the result is put together no faster than it can change.
-        if now - self._status_at >= EAGER_REPORT_INTERVAL:
+        if now - self._status_at >= control.EAGER_REPORT_INTERVAL:
             self._status = encode(self._registry.result(now))
             self._status_at = now
         return self._status
 
-    def _on_report(self, report: Report, sender: str | None, now: float) -> bytes | None:
+    def _on_report(self, report: control.Report, sender: str | None, now: float) -> bytes | None:
         addresses.check_node_address(report.address)
         check_names((report.name,))
         if sender is not None and (sender != report.name or sender in (COORDINATOR, OPERATOR)):
             reason = f"the key of {quoted(sender)} cannot speak for a node {quoted(report.name)}"
-            return encode(Refusal(reason=reason))
+            return encode(control.Refusal(reason=reason))
         answer = self._registry.on_message(report, now)
         return None if answer is None else encode(answer)

@@ -20,16 +20,8 @@ from node_service.service.transport.connection import TransportContext
 from node_service.service.transport.coordinator_client import CoordinatorClient
 from node_service.service.transport.listening import Listening
 from node_service.service.transport.peers import PeerSockets
+from protocol import control
 from protocol.codec import encode
-from protocol.control import (
-    DIAL_ONLY,
-    EAGER_REPORT_INTERVAL,
-    IDLE_REPORT_INTERVAL,
-    REPORT_INTERVAL,
-    Assignment,
-    Progress,
-    Report,
-)
 from protocol.notices import texts
 from protocol.result import Result, node_result, result_from, waiting_result
 from protocol.transport import topics
@@ -51,7 +43,7 @@ class Daemon:
     """
 
     def __init__(
-        self, site: Site, assignment_source: str | Assignment, listening: Listening | None
+        self, site: Site, assignment_source: str | control.Assignment, listening: Listening | None
     ) -> None:
         self._site = site
         self._assignment_source = assignment_source
@@ -73,7 +65,7 @@ class Daemon:
         with ExitStack() as stack:
             self._open(stack)
             saved = self._checkpoint_writer.saved if self._checkpoint_writer else None
-            if isinstance(self._assignment_source, Assignment):
+            if isinstance(self._assignment_source, control.Assignment):
                 self._assign(self._assignment_source)
             else:
                 self._coordinator_client = CoordinatorClient(
@@ -131,13 +123,13 @@ class Daemon:
         )
         stack.callback(self._dismiss_runner)
 
-    def _set_listening(self, assignment: Assignment | None) -> None:
+    def _set_listening(self, assignment: control.Assignment | None) -> None:
         """The job may make a node dial-only, and a later job may undo that."""
         peer_sockets = self._peer_sockets
         if self._listening is None or (assignment and assignment.dial_only):
             peer_sockets.publisher.stop_listening()
-            self._advertise(DIAL_ONLY)
-        elif peer_sockets.address in ("", DIAL_ONLY):
+            self._advertise(control.DIAL_ONLY)
+        elif peer_sockets.address in ("", control.DIAL_ONLY):
             saved = self._checkpoint_writer.saved if self._checkpoint_writer else None
             port = saved.port if saved else 0
             self._advertise(self._listening.start(peer_sockets.publisher, port))
@@ -148,25 +140,25 @@ class Daemon:
         listening = self._listening
         if not (client and listening and listening.follows_route):
             return
-        if (numeric := client.reached_at()) and self._peer_sockets.address != DIAL_ONLY:
+        if (numeric := client.reached_at()) and self._peer_sockets.address != control.DIAL_ONLY:
             port = split_address(self._peer_sockets.publisher.address)[1]
             if address := listening.by_route(str(self._assignment_source), numeric, port):
                 self._advertise(address)
 
     def _has_address(self) -> bool:
         address = self._peer_sockets.address
-        return address == DIAL_ONLY or not is_wildcard(address)
+        return address == control.DIAL_ONLY or not is_wildcard(address)
 
     def _advertise(self, address: str) -> None:
         if address == self._peer_sockets.address:
             return
         self._peer_sockets.advertise(address)
-        if address == DIAL_ONLY:
+        if address == control.DIAL_ONLY:
             log.info("%s is dial-only, and listens on no port", self._site.name)
         elif self._has_address():
             log.info("%s listens at %s", self._site.name, address)
 
-    def _assign(self, assignment: Assignment) -> None:
+    def _assign(self, assignment: control.Assignment) -> None:
         if self._keyring:
             self._keyring.offer(assignment.certificates)
         self._set_listening(assignment)
@@ -215,13 +207,17 @@ class Daemon:
             self._audit.tick()
         self._log(progress)
         if runner is None:  # a report is lost until the connection is made, which is mostly soon
-            return min(max(now - self._began, _FIRST_PAUSE), EAGER_REPORT_INTERVAL)
+            return min(max(now - self._began, _FIRST_PAUSE), control.EAGER_REPORT_INTERVAL)
         if progress.status not in ("waiting", "running"):
-            return IDLE_REPORT_INTERVAL
+            return control.IDLE_REPORT_INTERVAL
         # A large network's nodes report less often, to spare the coordinator.
         crowd = runner.assignment.nodes / _REPORTS_A_SECOND
-        usual = REPORT_INTERVAL if progress.status == "running" else EAGER_REPORT_INTERVAL
-        return min(max(usual, crowd), IDLE_REPORT_INTERVAL)
+        usual = (
+            control.REPORT_INTERVAL
+            if progress.status == "running"
+            else control.EAGER_REPORT_INTERVAL
+        )
+        return min(max(usual, crowd), control.IDLE_REPORT_INTERVAL)
 
     def result(self) -> Result:
         """As this node sees it."""
@@ -231,15 +227,15 @@ class Daemon:
         job = runner.assignment.job if runner else None
         return result_from(job, progress, nodes) if job else waiting_result(nodes)
 
-    def _progress(self) -> Progress:
-        progress = self._runner.progress() if self._runner else Progress()
+    def _progress(self) -> control.Progress:
+        progress = self._runner.progress() if self._runner else control.Progress()
         of_disk = self._checkpoint_writer.folder.notices() if self._checkpoint_writer else []
         notices = tuple(each.at(self._site.name) for each in (*progress.notices, *of_disk))
         return replace(progress, notices=notices, warnings=tuple(texts(notices)))
 
-    def _report(self, progress: Progress) -> Report:
+    def _report(self, progress: control.Progress) -> control.Report:
         held = self._runner.assignment if self._runner else None
-        return Report(
+        return control.Report(
             name=self._site.name,
             incarnation=self._incarnation,
             address=self._peer_sockets.address,
@@ -250,7 +246,7 @@ class Daemon:
             neighbours=tuple(held.neighbours) if held else (),
         )
 
-    def _log(self, progress: Progress) -> None:
+    def _log(self, progress: control.Progress) -> None:
         """Each change of status, and each warning when it first appears."""
         status = ": ".join(filter(None, [self._site.name, progress.status, progress.reason]))
         lines = [status, *progress.warnings]

@@ -16,15 +16,7 @@ from rich.text import Text
 
 from coordinator.dashboard.history import disagreement
 from onehop.cli.remarks import printable
-from onehop.results.summary import (
-    Grid,
-    case_grid,
-    estimate_grid,
-    fit_grid,
-    metrics_grid,
-    ratio_grid,
-    remarks,
-)
+from onehop.results import summary
 from protocol.errors import counted, listed
 from protocol.events import Estimate
 from protocol.result import NodeResult, Result
@@ -102,14 +94,14 @@ def show_result(result: Result, beside: Mapping[str, Sequence[float]] = {}) -> N
     elif result.estimate and len(result.estimate) > _LONGEST_TABLE:
         console.print(f"{len(result.estimate):,} parameters: see them with --json or --out")
     elif result.estimate:
-        _show_grids(console, estimate_grid(result, beside), ratio_grid(result))
-    _show_grids(console, fit_grid(result, _MOST_SITES))
-    for remark in remarks(result):
+        _show_grids(console, summary.estimate_grid(result, beside), summary.ratio_grid(result))
+    _show_grids(console, summary.fit_grid(result, _MOST_SITES))
+    for remark in summary.remarks(result):
         console.print(_text(remark), soft_wrap=True)
     for key in _DETAILS_SHOWN:
         if key in result.details:
             console.print(_text(f"{key}: {_figure(result.details[key])}"), soft_wrap=True)
-    _show_grids(console, case_grid(result))
+    _show_grids(console, summary.case_grid(result))
     if peaks := result.details.get("spectrum", {}).get("peaks"):
         listed = ", ".join(f"{peak:.3f}" for peak in peaks[:5])
         console.print(f"spectral peaks, strongest first: {listed} radians a sample")
@@ -132,10 +124,10 @@ def show_result(result: Result, beside: Mapping[str, Sequence[float]] = {}) -> N
 
 
 def show_score(name: str, metrics: Mapping[str, float]) -> None:
-    _show_grids(Console(highlight=False), metrics_grid([(name, metrics)]))
+    _show_grids(Console(highlight=False), summary.metrics_grid([(name, metrics)]))
 
 
-def _show_grids(console: Console, *grids: Grid | None) -> None:
+def _show_grids(console: Console, *grids: summary.Grid | None) -> None:
     for grid in filter(None, grids):
         table = _table(*grid.headings)
         for row in grid.rows:

@@ -21,15 +21,9 @@ from msgspec import Meta
 from msgspec.structs import replace
 
 from node_service.data.design.design import Batch
-from node_service.learners.cartography import units
+from node_service.learners.cartography import findings, units
 from node_service.learners.cartography.band_fit import Band
 from node_service.learners.cartography.bases import PathLoss, ThinPlate, basis_from, lattice
-from node_service.learners.cartography.findings import (
-    Occupancy,
-    has_a_shape_in_db,
-    occupancy,
-    sources,
-)
 from node_service.learners.cartography.fitting import CAPPED, BandMaps
 from node_service.learners.cartography.projection import Projection, corners_of, projection_for
 from node_service.learners.numerics.geometry import distances, places_from
@@ -137,7 +131,7 @@ class Cartography(Program):
             verdict = problem.solve_directly(comm)
         else:
             verdict = yield from iterate(problem, comm.penalty, self._snapshots, comm)
-        found = occupancy(maps.bands, in_db and in_db.bands)
+        found = findings.occupancy(maps.bands, in_db and in_db.bands)
         self.shown = self._present(maps, problem.mean, found)
         return replace(verdict, notices=(*maps.notices, *found.notices))
 
@@ -206,7 +200,7 @@ class Cartography(Program):
             bands.append(Band(name, own.sum(axis=0), pooled, isinstance(basis, PathLoss)))
         return bands
 
-    def _present(self, maps: _Maps, fitted: Array, found: Occupancy) -> ModelOutput:
+    def _present(self, maps: _Maps, fitted: Array, found: findings.Occupancy) -> ModelOutput:
         """The estimate is each band's highest power on the map, in the readings' own unit."""
         basis = maps.basis
         in_own_unit = partial(units.converted, given=maps.scale, wanted=self._scale)
@@ -215,7 +209,7 @@ class Cartography(Program):
         for band, coefficients, powers in zip(maps.bands, fitted, mapped, strict=True):
             peaks = [(basis.centres[powers.argmax()], float(powers.max()))]
             if isinstance(basis, PathLoss):
-                peaks = sources(basis.centres, coefficients[:-1])
+                peaks = findings.sources(basis.centres, coefficients[:-1])
             for place, power in peaks if band.name in found.occupied else ():
                 ((x, y),) = self._projection.geographic(place[None]).tolist()
                 power = in_own_unit(np.array(power)).item()
@@ -264,7 +258,7 @@ class Cartography(Program):
 
 
 def _is_shadowed(linear: Band, in_db: Band) -> bool:
-    is_scattered = has_a_shape_in_db(in_db) and in_db.held_out_error > _SHADOWING**2
+    is_scattered = findings.has_a_shape_in_db(in_db) and in_db.held_out_error > _SHADOWING**2
     return is_scattered and linear.explained < _GOOD_FIT
 
 

@@ -15,15 +15,8 @@ import numpy as np
 from msgspec import Meta
 
 from node_service.data.design.classes import best_labels
+from node_service.learners.clustering import lloyd
 from node_service.learners.clustering.base import ClusterCounts, Clustering
-from node_service.learners.clustering.lloyd import (
-    CENTRE,
-    SIZE,
-    Lloyd,
-    Start,
-    squared_distances,
-    start_at,
-)
 from node_service.learners.spec import Predictor, Sends, Spec
 from node_service.solve.learner import Setup
 from node_service.solve.messages import Preconditioner
@@ -39,25 +32,25 @@ class KMeans(Clustering):
     criterion = "calinski_harabasz"
 
     def __init__(self, settings: Settings, setup: Setup) -> None:
-        size = Lloyd(len(setup.design.columns)).component_size
+        size = lloyd.Lloyd(len(setup.design.columns)).component_size
         super().__init__(settings, setup, settings.n_clusters, size)
         self._fuzziness = settings.fuzziness
 
-    def method(self, preconditioner: Preconditioner) -> Lloyd:
-        return Lloyd(self.width, self._fuzziness)
+    def method(self, preconditioner: Preconditioner) -> lloyd.Lloyd:
+        return lloyd.Lloyd(self.width, self._fuzziness)
 
     def starts(
-        self, seeds: list[Start], draw: Callable[[int], Array], preconditioner: Preconditioner
-    ) -> list[Start]:
-        return [start_at(self.centres(seed)) for seed in seeds]
+        self, seeds: list[lloyd.Start], draw: Callable[[int], Array], preconditioner: Preconditioner
+    ) -> list[lloyd.Start]:
+        return [lloyd.start_at(self.centres(seed)) for seed in seeds]
 
-    def start_at(self, centres: Array, preconditioner: Preconditioner) -> Start:
-        return start_at(centres)
+    def start_at(self, centres: Array, preconditioner: Preconditioner) -> lloyd.Start:
+        return lloyd.start_at(centres)
 
-    def centres(self, start: Start) -> Array:
-        return start.components[:, CENTRE]
+    def centres(self, start: lloyd.Start) -> Array:
+        return start.components[:, lloyd.CENTRE]
 
-    def score(self, start: Start, preconditioner: Preconditioner) -> float:
+    def score(self, start: lloyd.Start, preconditioner: Preconditioner) -> float:
         """Minus the Calinski-Harabasz index: spread between clusters over spread within them."""
         assert preconditioner.extra is not None
         count = len(start.components)
@@ -67,11 +60,11 @@ class KMeans(Clustering):
         within = max(start.loss, 1e-15 * total, 1e-300)
         return -(total - within) / (count - 1) / within * (preconditioner.weight - count)
 
-    def details(self, start: Start, preconditioner: Preconditioner) -> dict[str, Any]:
+    def details(self, start: lloyd.Start, preconditioner: Preconditioner) -> dict[str, Any]:
         unit = 1.0 if self.shared.standardise else float(preconditioner.basis.max()) ** 2
         return {
             "inertia": start.loss * unit,
-            "sizes": start.components[:, SIZE].tolist(),
+            "sizes": start.components[:, lloyd.SIZE].tolist(),
             "units": preconditioner.basis.tolist(),
             self.criterion: -self.score(start, preconditioner),
         }
@@ -85,7 +78,9 @@ class KMeans(Clustering):
         middle = centres.mean(axis=0)
 
         def apply(block: Array) -> list[str | None]:
-            distances = squared_distances((block - middle) / scale, (centres - middle) / scale)
+            distances = lloyd.squared_distances(
+                (block - middle) / scale, (centres - middle) / scale
+            )
             return best_labels(numbers, -distances)
 
         return Predictor(result.details["features"], apply)

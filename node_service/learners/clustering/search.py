@@ -15,16 +15,7 @@ from typing import Annotated, Protocol, TypeAlias
 import numpy as np
 from msgspec import Meta
 
-from node_service.learners.clustering.lloyd import (
-    CENTRE,
-    UTILITY,
-    Lloyd,
-    Start,
-    distinct_points,
-    splitting_centres,
-    squared_distances,
-    start_at,
-)
+from node_service.learners.clustering import lloyd
 from node_service.network.totals import values_of
 from node_service.solve.messages import Ask, Asking, out_of_steps
 from node_service.solve.objective import NOT_FINITE, is_out_of_steps
@@ -33,7 +24,7 @@ from protocol.job import Run
 from protocol.limits import MAX_MESSAGE_BYTES
 from protocol.peer import Array, Count, Message
 
-Searching: TypeAlias = Asking[list[Start]]
+Searching: TypeAlias = Asking[list[lloyd.Start]]
 
 # Every start runs until it moves this little. Only the best then goes on to the tolerance.
 _ROUGH_CHANGE = 1e-2
@@ -82,7 +73,7 @@ class Method(Protocol):
     def sums(self, rows: Array, components: Array) -> Array:
         """One node's sums, shaped as `components`. The second column adds up to the loss."""
 
-    def update(self, start: Start, sums: Array) -> Start:
+    def update(self, start: lloyd.Start, sums: Array) -> lloyd.Start:
         """The start after one update from the pooled sums."""
 
     def statistics(self, rows: Array, components: Array) -> Array:
@@ -106,21 +97,23 @@ class ClusterSearch:
         # The stage at which it is, or from which it resumes.
         self.stage = Stage.SEEDING
         # The starts that this stage has in hand. At the very beginning there are none.
-        self.starts: list[Start] = []
+        self.starts: list[lloyd.Start] = []
         # Why the search was cut short, if it was.
         self.stop_reason = ""
         self._tries: int | None = None
         self._covariance_root = covariance_root
         self._random = np.random.default_rng(seed)
         self._run = run
-        self._seeding = Lloyd(covariance_root.shape[1])
+        self._seeding = lloyd.Lloyd(covariance_root.shape[1])
         if resumed:
             self.stage = Stage(resumed.stage)
-            self.starts = [Start(each) for each in split_by_start(resumed.point, resumed.clusters)]
+            self.starts = [
+                lloyd.Start(each) for each in split_by_start(resumed.point, resumed.clusters)
+            ]
             # One try is charged for the restart, so that no run of restarts can keep it here.
             self._tries = max(resumed.tries - 1, 0)
 
-    def _enter(self, stage: Stage, starts: list[Start], tries: int) -> int:
+    def _enter(self, stage: Stage, starts: list[lloyd.Start], tries: int) -> int:
         """Returns how many of this stage's `tries` are left."""
         if stage is not self.stage or self._tries is None:
             self._tries = tries
@@ -133,7 +126,7 @@ class ClusterSearch:
 
     def seeds(self, counts: Sequence[int], starts: int) -> Searching:
         """So many hard K-means solutions for each of `counts`. Each count's best comes first."""
-        drawn = (start_at(self.draw(count)) for count in counts for _ in range(starts))
+        drawn = (lloyd.start_at(self.draw(count)) for count in counts for _ in range(starts))
         seeds = self.starts or list(drawn)
         if self.stage is Stage.SEEDING:
             seeds = yield from self.settle_all(Stage.SEEDING, self._seeding, seeds)
@@ -143,7 +136,7 @@ class ClusterSearch:
         yield from self._split_and_merge(seeds, starts)
         return sorted(seeds, key=by_count_and_loss)
 
-    def _split_and_merge(self, seeds: list[Start], starts: int) -> Searching:
+    def _split_and_merge(self, seeds: list[lloyd.Start], starts: int) -> Searching:
         """Add some centres and take as many away. After each try that fails, add one fewer."""
         counts = [len(seed.components) for seed in seeds]
         most = self._enter(Stage.SPLITTING, seeds, max(counts))
@@ -165,11 +158,11 @@ class ClusterSearch:
             extra = {at: more for at, more in extra.items() if more}
         return seeds
 
-    def _split(self, seed: Start, more: int) -> Start:
-        added = splitting_centres(seed.components, more, self._random)
-        return start_at(np.vstack([seed.components[:, CENTRE], added]))
+    def _split(self, seed: lloyd.Start, more: int) -> lloyd.Start:
+        added = lloyd.splitting_centres(seed.components, more, self._random)
+        return lloyd.start_at(np.vstack([seed.components[:, lloyd.CENTRE], added]))
 
-    def _settle(self, method: Method, starts: list[Start]) -> Searching:
+    def _settle(self, method: Method, starts: list[lloyd.Start]) -> Searching:
         for _ in range(_ROUGH_UPDATES):
             starts = yield from self._update(method, starts, _ROUGH_CHANGE)
             if self.stop_reason or _largest_change(starts) <= _ROUGH_CHANGE:
@@ -180,7 +173,7 @@ class ClusterSearch:
         self,
         stage: Stage,
         method: Method,
-        starts: list[Start],
+        starts: list[lloyd.Start],
         from_admm: Callable[[], list[Array]] | None = None,
     ) -> Searching:
         """Update the starts until they can be ranked.
@@ -191,7 +184,7 @@ class ClusterSearch:
         for tries in reversed(range(max(self._enter(stage, starts, _ROUGH_UPDATES), 1))):
             if from_admm:
                 losses = [start.loss for start in starts]
-                starts = list(map(Start, from_admm(), losses))
+                starts = list(map(lloyd.Start, from_admm(), losses))
             self.starts = starts
             self._tries = tries
             starts = yield from self._update(method, starts, _ROUGH_CHANGE)
@@ -201,13 +194,13 @@ class ClusterSearch:
 
     def count_distinct(self, centres: Array) -> Asking[int | None]:
         """How many distinct points there are, if every row lies on one of these centres."""
-        (start,) = yield from self._update(self._seeding, [start_at(centres)], 0.0)
-        return distinct_points(start)
+        (start,) = yield from self._update(self._seeding, [lloyd.start_at(centres)], 0.0)
+        return lloyd.distinct_points(start)
 
-    def polish(self, method: Method, starts: list[Start]) -> Searching:
+    def polish(self, method: Method, starts: list[lloyd.Start]) -> Searching:
         """Update the starts until they move by less than the tolerance."""
         patience = Patience(_UPDATES_BEFORE_GIVING_UP)
-        starts = [Start(start.components, start.loss) for start in starts]
+        starts = [lloyd.Start(start.components, start.loss) for start in starts]
         while not self.stop_reason and _largest_change(starts) > self._run.tolerance:
             if patience.is_exhausted:
                 self.stop_reason = f"the clusters still move: {patience.reason()}"
@@ -217,7 +210,7 @@ class ClusterSearch:
             patience.record(_largest_change(starts))
         return starts
 
-    def _update(self, method: Method, starts: list[Start], enough: float) -> Searching:
+    def _update(self, method: Method, starts: list[lloyd.Start], enough: float) -> Searching:
         """One update of each start whose last change was more than `enough`."""
         moving = [at for at, start in enumerate(starts) if start.change > enough]
         sizes = tuple(len(starts[at].components) for at in moving)
@@ -246,27 +239,27 @@ def split_by_start(matrix: Array, sizes: Sequence[int]) -> list[Array]:
     return np.split(matrix, np.cumsum(sizes)[:-1])
 
 
-def by_count_and_loss(start: Start) -> tuple[int, float]:
+def by_count_and_loss(start: lloyd.Start) -> tuple[int, float]:
     return len(start.components), start.loss
 
 
-def _largest_change(starts: list[Start]) -> float:
+def _largest_change(starts: list[lloyd.Start]) -> float:
     return max(start.change for start in starts)
 
 
-def _merge(start: Start, count: int) -> Start:
+def _merge(start: lloyd.Start, count: int) -> lloyd.Start:
     """Without the `count` centres of least utility.
 
     Two neighbours both seem useless, so the second of a pair is taken only if nothing else is left.
     """
-    centres = start.components[:, CENTRE]
-    distances = squared_distances(centres, centres)
+    centres = start.components[:, lloyd.CENTRE]
+    distances = lloyd.squared_distances(centres, centres)
     np.fill_diagonal(distances, math.inf)
-    utilities = start.components[:, UTILITY]
+    utilities = start.components[:, lloyd.UTILITY]
     is_spared = np.zeros(len(centres), bool)
     is_removed = np.zeros(len(centres), bool)
     for _ in range(count):
         at = np.lexsort([utilities, is_spared, is_removed])[0]
         is_removed[at] = True
         is_spared[distances[at].argmin()] = True
-    return start_at(centres[~is_removed])
+    return lloyd.start_at(centres[~is_removed])
