@@ -36,10 +36,8 @@ def _admit(
     name = quoted(grant.name)
     if not (keyring.trust and certificate.is_rooted_in(keyring.trust.signing_key)):
         raise InputError("the invitation was altered, or was not signed by this network's operator")
-    if (
-        key_files.ticket_as_key(grant.ticket) in keyring.revoked
-        or certificate.public in keyring.revoked
-    ):
+    its_keys = {key_files.ticket_as_key(grant.ticket), certificate.public}
+    if its_keys & keyring.revoked:
         raise InputError(f"the invitation for {name} has been revoked")
     if earlier := keyring.certificates.get(grant.ticket):
         if earlier.public == certificate.public:

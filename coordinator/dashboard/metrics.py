@@ -52,11 +52,8 @@ class _Telemetry(Collector):
         nodes = self._result.nodes.items()
         statuses = [([each], float(each == result.status)) for each in get_args(Status)]
         yield _family("status", "1 for the job's status.", ["status"], statuses)
-        apart = disagreement(result)
-        if apart is not None:
-            yield _family(
-                "disagreement", "The widest relative gap between nodes.", [], [([], apart)]
-            )
+        if (gap := disagreement(result)) is not None:
+            yield _family("disagreement", "The widest relative gap between nodes.", [], [([], gap)])
         named = dict(zip(result.parameters[:_MOST_ESTIMATES], result.estimate or (), strict=False))
         yield _family("estimate", "The model.", ["parameter"], [([k], v) for k, v in named.items()])
         alive = {name: node.status not in ("lost", "absent") for name, node in nodes}

@@ -69,10 +69,8 @@ def _install(
     # A path that is a flag's whole value is made absolute. One within an address is not.
     flags = [each for each in values.values() if isinstance(each, Path)]
     is_relative = any(not each.is_absolute() for each in (*reads, *writes) if each not in flags)
-    for remark in service.install(
-        options.command_line(command, values),
-        Path.cwd() if is_relative else Path("/"),
-        [each.absolute() for each in reads],
-        [each.resolve() for each in writes],
-    ):
+    line = options.command_line(command, values)
+    folder = Path.cwd() if is_relative else Path("/")
+    read, written = [each.absolute() for each in reads], [each.resolve() for each in writes]
+    for remark in service.install(line, folder, read, written):
         click.echo(remark, err=True)

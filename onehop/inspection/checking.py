@@ -45,11 +45,8 @@ def check(plan: Plan) -> dict[str, Any]:
             problems.append(str(error))
             continue
         counts = learner.counts
-        findings |= {
-            "rows": counts.rows,
-            "skipped": counts.skipped,
-            "skipped_by": counts.by_cause(),
-        }
+        findings |= {"rows": counts.rows, "skipped": counts.skipped}
+        findings["skipped_by"] = counts.by_cause()
     said = (each.at(name) for name, learner in learners.items() for each in learner.notices)
     notices = [each for each in said if each.key != EXPOSURE]
     nodes = [

@@ -51,11 +51,10 @@ def override(document: Document, settings: Iterable[str]) -> None:
 
 
 def toml_text(document: Document) -> str:
-    return "".join(
-        f"\n[{section}]\n"
-        + "".join(f"{key} = {toml_value(value)}\n" for key, value in table.items())
-        for section, table in document.items()
-    )
+    lines = []
+    for section, table in document.items():
+        lines += ["", f"[{section}]", *(f"{key} = {toml_value(table[key])}" for key in table)]
+    return "".join(f"{line}\n" for line in lines)
 
 
 def toml_value(value: object) -> str:

@@ -14,7 +14,6 @@ import math
 import zlib
 from collections import Counter
 from functools import partial
-from pathlib import Path
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -291,14 +290,10 @@ def _links_as_flows(held: list[tuple[str, str]], node: str) -> Routing:
     return Routing(flows, np.eye(routers.count(node), len(held), routers.index(node)))
 
 
-def _read_routing(path: Path, data: Data) -> Routing:
-    return read_routing(path, data.features or (), data)
-
-
 SPEC = Spec(
     Anomalies.Settings,
     Anomalies,
     Sends.ROWS,
     input=Input(keeps_gaps=True, has_own_columns=True),
-    side_file=_read_routing,
+    side_file=lambda path, data: read_routing(path, data.features or (), data),
 )

@@ -100,12 +100,9 @@ class Glm(Generic[S]):
         made = linear_preconditioner(
             features, metric, self.names, self.intercept, l2 / curvature, least, keep_all
         )
-        made = replace(
-            made,
-            curvature=made.curvature * curvature,
-            level=level if self.intercept and metric != "scalar" else 0.0,
-            extra=self.family.extra(variance),
-        )
+        level = level if self.intercept and metric != "scalar" else 0.0
+        extra = self.family.extra(variance)
+        made = replace(made, curvature=made.curvature * curvature, level=level, extra=extra)
         if self.store.is_quadratic and not l1:
             return made
         return replace(made, strong_convexity=0.0, follows_curvature=metric == "full")

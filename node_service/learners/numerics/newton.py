@@ -156,7 +156,7 @@ class Smooth(Objective):
                 hessian = self._jittered(terms.hessian() + rho * self._identity)
                 self._kept = _KeptHessian(hessian, rho)
                 move, gain = self._own_move(point, gradient)
-            if gain <= enough and self._is_safe(gain, value):
+            if gain <= enough and gain <= math.sqrt(_ROUNDING) * abs(value):
                 return np.asarray(point + move)
             length = 1.0
             for _ in range(_MAX_HALVINGS)[: 1 if is_old else None]:
@@ -193,10 +193,6 @@ class Smooth(Objective):
 
     def _l1(self, point: Array) -> float:
         return self._own_l1.value(point) if self._own_l1 else 0.0
-
-    @staticmethod
-    def _is_safe(gain: float, value: float) -> bool:
-        return gain <= math.sqrt(_ROUNDING) * abs(value)
 
     def _own_move(self, point: Array, gradient: Array) -> tuple[Array, float]:
         """Newton's move by the kept Hessian, and the gain that it promises."""

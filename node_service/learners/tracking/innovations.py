@@ -143,11 +143,8 @@ class InnovationTest:
         return f"{found}, and set {self.set_aside:,} aside before it took them for a manoeuvre"
 
     def state(self) -> dict[str, Any]:
-        return {
-            "tally": asdict(self.counts),
-            "set_aside": self.set_aside,
-            "last_wild_row": self._last_wild_row,
-        }
+        tally = asdict(self.counts)
+        return {"tally": tally, "set_aside": self.set_aside, "last_wild_row": self._last_wild_row}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.counts = InnovationCounts(**state["tally"])

@@ -212,13 +212,9 @@ class LinearTracker(Tracker):
         for is_set_aside in sorted(set(screening.is_set_aside.tolist())):
             chosen = screening.is_set_aside == is_set_aside
             own = step.own.only(chosen)
-            said = Forecasts(
-                own.numbers,
-                own.equations[:, -1],
-                own.equations[:, :-1] @ step.expected.mean,
-                set_aside=is_set_aside,
-                innovations=screening.normalised[chosen],
-            )
+            measured, expected = own.equations[:, -1], own.equations[:, :-1] @ step.expected.mean
+            innovations = screening.normalised[chosen]
+            said = Forecasts(own.numbers, measured, expected, is_set_aside, innovations)
             # The first forecast is only the prior, and would swamp the recent error.
             if is_set_aside or step.entry.move is None:
                 self.news.append(said)

@@ -23,12 +23,9 @@ def aligned(
         yield Round(until=lambda: min(tick_buffer.ready_at(), look_at))  # noqa: B023
         complete = tick_buffer.complete_until()
         is_ready = tick_buffer.ready_at() <= comm.now
-        marks = [
-            complete if is_ready else NEVER,
-            complete,
-            -tick_buffer.overdue(patience),
-            float(tick_buffer.clock.in_doubt is None),
-        ]
+        is_sure = tick_buffer.clock.in_doubt is None
+        overdue = tick_buffer.overdue(patience)
+        marks = [complete if is_ready else NEVER, complete, -overdue, float(is_sure)]
         earliest = Smallest(np.array(tick_buffer.times(most)), most)
         own = {"marks": Max(-np.array(marks)), "times": earliest}
         offers = yield from comm.total(own)

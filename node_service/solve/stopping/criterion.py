@@ -91,9 +91,6 @@ class StoppingTest:
         value = evaluation.value + l1
         return Assessment(point, evaluation, step, value, gain, distance, misfit, scale)
 
-    def can_bound_error(self, evaluation: Evaluation) -> bool:
-        return evaluation.hessian is not None or self._least_curvature(evaluation) > 0
-
     def check(self, probe: Assessment, at_rounding_level: bool) -> Verdict | None:
         """The verdict on a probe, or None to go on.
 
@@ -122,7 +119,8 @@ class StoppingTest:
 
     def _is_credible(self, probe: Assessment) -> bool:
         step = probe.step
-        if not (step.is_reliable and self.can_bound_error(probe.evaluation)):
+        at = probe.evaluation
+        if not (step.is_reliable and (at.hessian is not None or self._least_curvature(at) > 0)):
             return False
         if step.curvature and step.curvature.is_flat.any() and not self.objective.may_be_flat:
             return False

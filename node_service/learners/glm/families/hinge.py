@@ -66,11 +66,10 @@ class _HingeLoss(Smooth):
         shortfalls = 1 - self._signed @ point
         multipliers = self._next_multipliers(shortfalls)
         values = multipliers * shortfalls - _BEND / 2 * (multipliers - self._multipliers) ** 2
-        return Terms(
-            float(self._weights @ values),
-            -(self._weights * multipliers) @ self._signed,
-            lambda: self._moments((multipliers > 0) & (multipliers < 1)) / _BEND,
-        )
+        value = float(self._weights @ values)
+        gradient = -(self._weights * multipliers) @ self._signed
+        is_on_bend = (multipliers > 0) & (multipliers < 1)
+        return Terms(value, gradient, lambda: self._moments(is_on_bend) / _BEND)
 
     def _moments(self, chosen: np.ndarray) -> Array:
         rows = self._signed[chosen]

@@ -98,11 +98,9 @@ class KernelSvm(TableGlm):
         waves = np.asarray(agreement.preconditioner.extra)
         require_shape(waves.shape == (self._settings.n_components, len(glm.names) + 1))
         assert isinstance(glm.store, RowStore)
-        mapped = dataclasses.replace(
-            glm,
-            names=tuple(f"wave {at + 1}" for at in range(len(waves))),
-            store=glm.store.with_features(wave_features(waves, glm.store.features)),
-        )
+        names = tuple(f"wave {at + 1}" for at in range(len(waves)))
+        store = glm.store.with_features(wave_features(waves, glm.store.features))
+        mapped = dataclasses.replace(glm, names=names, store=store)
         details = details | {"features": list(glm.names), "waves": waves.tolist()}
         return super()._fit_of(mapped, agreement, members, details)
 

@@ -189,11 +189,8 @@ class Inference:
         reach = critical_value(degrees) * errors
         if not np.isfinite(reach).all():
             raise _WithheldError("they are too large to be held in a float")
-        details = {
-            "inference": inference,
-            "standard_errors": errors.tolist(),
-            "confidence_intervals": np.column_stack([model - reach, model + reach]).tolist(),
-        }
+        details = {"inference": inference, "standard_errors": errors.tolist()}
+        details["confidence_intervals"] = np.column_stack([model - reach, model + reach]).tolist()
         if not self._is_posterior:
             statistics = np.divide(model, errors, out=np.zeros(len(model)), where=model != 0)
             details["p_values"] = [p_value(each, degrees) for each in statistics.tolist()]
