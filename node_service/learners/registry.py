@@ -33,7 +33,7 @@ _FIRST = {
     "svm": "glm.families.svm.SPEC",
 }
 # A new learner goes here. A user's own loss may have had its name first, and then keeps it.
-_LATER: dict[str, str] = {}
+_LATER: dict[str, str] = {"gamma": "glm.families.gamma.SPEC"}
 LEARNERS = _FIRST | _LATER
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import padasip
 import pytest
 from scipy.linalg import solve
-from scipy.special import softmax
+from scipy.special import expit, softmax
 from sklearn import cluster, datasets, linear_model, mixture
 
 from onehop import Loss
@@ -38,9 +38,7 @@ def convex(name):
                 best = linear.argmax(axis=1) if linear.shape[1] > 1 else linear[:, 0] > 0
                 assert np.mean(np.array(predicted, float) == best) > 0.99
             else:
-                link = {"poisson": np.exp, "mle": lambda odds: 1 / (1 + np.exp(-odds))}.get(
-                    name, np.asarray
-                )
+                link = {"poisson": np.exp, "gamma": np.exp, "mle": expit}.get(name, np.asarray)
                 np.testing.assert_allclose(predicted, link(linear[:, 0]), atol=1e-4)
 
         return {"learner": learner}, check
@@ -161,6 +159,7 @@ def by(estimator):
 
 CONTRACTS = {
     **{name: convex(name) for name in ("lasso", "elastic-net", "poisson", "huber", "svm", "mle")},
+    "gamma": convex("gamma"),
     "logistic": convex("multinomial"),
     "map": convex("laplace prior"),
     "least-squares": linear({}, by(linear_model.Ridge(0, solver="svd"))),

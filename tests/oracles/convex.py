@@ -32,6 +32,10 @@ def counts(random, linear):
     return random.poisson(np.exp(linear / 2)).astype(float)
 
 
+def amounts(random, linear):
+    return random.gamma(3, np.exp(linear / 2) / 3)
+
+
 def two_classes(random, linear):
     return (2 * linear + random.logistic(size=len(linear)) > 0).astype(float)
 
@@ -136,6 +140,11 @@ CASES = {
         {"kind": "poisson", "alpha": 0.01},
         counts,
         by_scikit_learn(linear_model.PoissonRegressor(alpha=0.01, **NEWTON)),
+    ),
+    "gamma": (
+        {"kind": "gamma", "alpha": 0.01},
+        amounts,
+        by_scikit_learn(linear_model.GammaRegressor(alpha=0.01, **NEWTON)),
     ),
     "huber": ({"kind": "huber", "alpha": 0.01}, heavy_tailed, huber),
     "svm": ({"kind": "svm", "C": 2}, two_classes, hinge(2)),
