@@ -13,7 +13,7 @@ from protocol.peer import Array
 _TIME = itemgetter(0)
 
 
-class Channel:
+class FaultyChannel:
     def __init__(self, faults: Faults, seed: int, name: str) -> None:
         self._faults = faults
         self._chance = random.Random(f"{seed} {name}")

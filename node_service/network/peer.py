@@ -11,7 +11,7 @@ from typing import Generic, TypeVar
 
 from node_service.network.changes import Change, Subject
 from node_service.network.engine import Engine, EngineContext
-from node_service.network.fault_injection import Channel
+from node_service.network.fault_injection import FaultyChannel
 from node_service.network.link import Identity, LinkEvent
 from node_service.network.membership import Membership
 from node_service.network.scheduler import AsyncScheduler, SyncScheduler
@@ -52,7 +52,7 @@ class Peer(Generic[E]):
         self._links = self._membership.links
         self._scheduler = SyncScheduler() if self._lockstep else AsyncScheduler()
         is_faulty = job.faults.loss or job.faults.delay
-        self._channel = Channel(job.faults, job.run.seed, me.name) if is_faulty else None
+        self._channel = FaultyChannel(job.faults, job.run.seed, me.name) if is_faulty else None
         self._outbox: Outgoing = []
         self._engine: E | None = None
         self._epoch = self._round = 0

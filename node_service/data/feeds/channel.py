@@ -10,7 +10,7 @@ from node_service.data.feeds.payloads.join import Arrival
 from node_service.data.feeds.payloads.reader import PayloadReader
 from node_service.data.feeds.saved import Header, SavedSource
 from node_service.data.feeds.sources.base import Lines, Source
-from node_service.data.feeds.sources.follow import Follower
+from node_service.data.feeds.sources.follow import FollowedFile
 from node_service.data.ticks import Ticks
 
 
@@ -21,7 +21,7 @@ class Channel:
         self._assembler = assembler
         self.reader = self._new_reader(headers)
         self._by_connection: WeakKeyDictionary[object, PayloadReader] = WeakKeyDictionary()
-        if isinstance(source, Follower) and not (headers or assembler.schema.data.columns):
+        if isinstance(source, FollowedFile) and not (headers or assembler.schema.data.columns):
             self.reader.adopt(_header_of_a_rotated_copy(source, assembler))
 
     def for_job(self, assembler: Assembler) -> "Channel":
@@ -50,7 +50,7 @@ class Channel:
         return replace(self.source.save(), headers=headers)
 
 
-def _header_of_a_rotated_copy(follower: Follower, assembler: Assembler) -> dict[str, Header]:
+def _header_of_a_rotated_copy(follower: FollowedFile, assembler: Assembler) -> dict[str, Header]:
     """A writer gives the header once, so rotation may have taken it from the live file."""
     for lines in follower.earlier_beginnings():
         reader = PayloadReader(Assembler(assembler.schema, is_quiet=True), is_file=True)

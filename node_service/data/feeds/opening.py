@@ -8,7 +8,7 @@ from node_service.data.feeds.payloads.assembly import Assembler
 from node_service.data.feeds.saved import SavedSource
 from node_service.data.feeds.sources.base import Source
 from node_service.data.feeds.sources.file import Replay, StandardInput
-from node_service.data.feeds.sources.follow import Follower
+from node_service.data.feeds.sources.follow import FollowedFile
 from node_service.data.feeds.sources.tcp import Listener
 from node_service.data.feeds.sources.zeromq import Subscriber
 from protocol.errors import require_extra
@@ -58,7 +58,7 @@ def open_source(
         case "file":
             return Replay(address, assembler)
         case "follow":
-            return Follower(address, saved.place)
+            return FollowedFile(address, saved.place)
         case "stdin":
             return StandardInput(address)
         case "tcp":

@@ -9,7 +9,7 @@ from node_service.data.feeds.channel import Channel
 from node_service.data.feeds.opening import by_source
 from node_service.data.feeds.payloads.assembly import Assembler, Schema
 from node_service.data.feeds.saved import Place, SavedFeed, SavedSource
-from node_service.data.feeds.sources.follow import Cursor, Follower
+from node_service.data.feeds.sources.follow import Cursor, FollowedFile
 from node_service.data.feeds.sources.rotation import Generation, live_generation
 from node_service.data.tables.text import open_bytes
 from node_service.data.ticks import Position
@@ -18,7 +18,7 @@ from protocol.errors import InputError
 
 def followed_to(position: Position, address: Address, schema: Schema) -> SavedFeed:
     (name,) = by_source([address])
-    follower = Follower(address, None)
+    follower = FollowedFile(address, None)
     newest_first = filter(None, [live_generation(address.path), *reversed(follower.copies())])
     for generation in newest_first:
         channel = Channel(follower, Assembler(schema, is_quiet=True), {})

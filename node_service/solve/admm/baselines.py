@@ -190,7 +190,7 @@ class Alone(Baseline):
         return self.objective.prox(own, _SLIGHT * self._curvature, own)
 
 
-class Averaging(Baseline):
+class NeighbourAveraging(Baseline):
     """Consensus averaging of each node's normal equations, which is exact for a quadratic cost."""
 
     def __init__(self, *arguments: Any) -> None:
@@ -223,7 +223,7 @@ _METHODS: dict[str, type[Baseline]] = {
     "incremental-gradient": IncrementalGradient,
     "extra": Extra,
     "linearised-admm": LinearisedAdmm,
-    "averaging": Averaging,
+    "averaging": NeighbourAveraging,
     "diffusion": Diffusion,
     "printed": Printed,
     "alone": Alone,

@@ -43,7 +43,7 @@ class Cursor:
             self.read(data)
 
 
-class Follower(ByteStream):
+class FollowedFile(ByteStream):
     can_reopen = True
 
     def __init__(self, address: Address, place: Place | None) -> None:
