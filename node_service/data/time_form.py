@@ -1,7 +1,6 @@
 """How a column gives its dates and times, so that outputs can give them back alike."""
 
 from datetime import UTC, date, datetime, time, timedelta, timezone
-from time import gmtime, strftime
 from typing import Literal, NamedTuple
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -45,4 +44,4 @@ class TimeForm(NamedTuple):
 
 
 def utc(seconds: float) -> str:
-    return strftime("%Y-%m-%d %H:%M:%S UTC", gmtime(seconds))
+    return f"{_EPOCH + timedelta(seconds=seconds):%Y-%m-%d %H:%M:%S} UTC"
