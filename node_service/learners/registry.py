@@ -34,7 +34,7 @@ _FIRST = {
 }
 # A new learner goes here. A user's own loss may have had its name first, and then keeps it.
 _LATER: dict[str, str] = {"gamma": "glm.families.gamma.SPEC"}
-LEARNERS = _FIRST | _LATER
+LEARNERS = dict(sorted((_FIRST | _LATER).items()))
 
 
 def spec_of(kind: str) -> Spec:

@@ -103,7 +103,7 @@ class Disclosure:
                 sides[int(value > means[at]), at] += count
         return sides
 
-    def exposure(self, has_products: bool) -> list[Notice]:
+    def exposure(self, has_products: bool, is_maskable: bool) -> list[Notice]:
         """For plain sums of the columns, and maybe of their products. It names no column."""
         if not self.counts.rows:
             return []
@@ -113,4 +113,5 @@ class Disclosure:
             what = "has a row that stands alone in some column, so its neighbours can work it out"
         else:
             return []
-        return [Notice(EXPOSURE, f"{NODE} {what}: to prevent that, use masking or a --policy")]
+        remedy = "masking or a --policy" if is_maskable else "a --policy"
+        return [Notice(EXPOSURE, f"{NODE} {what}: to prevent that, use {remedy}")]

@@ -122,9 +122,10 @@ def _read(learner: Learner, site: Site, ledger: Ledger) -> Learner:
         assert isinstance(learner, Minimiser)
         file.disclosure.check_maskable(file.levels)
         return MaskedFit(learner, file.disclosure, ledger)
-    sends = spec_of(job.kind).sends
-    if not site.policy and sends is not Sends.ROWS:
-        learner.notices.set(*file.disclosure.exposure(has_products=sends is not Sends.MEANS))
+    spec = spec_of(job.kind)
+    if not site.policy and spec.sends is not Sends.ROWS:
+        has_products = spec.sends is not Sends.MEANS
+        learner.notices.set(*file.disclosure.exposure(has_products, spec.is_maskable))
     return learner
 
 

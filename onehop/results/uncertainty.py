@@ -49,7 +49,8 @@ def interval_outputs(result: Result, predictor: Predictor) -> Outputs:
 
     def end(side: int, noise: float, block: Array) -> Array:
         deviation = np.sqrt(variance_at(block) + noise)
-        return predictor.family.mean(predictor.scores(block) + side * reach * deviation)
+        ends = predictor.family.mean(predictor.scores(block) + np.outer([-reach, reach], deviation))
+        return np.asarray(ends.max(axis=0) if side > 0 else ends.min(axis=0))  # a link may fall
 
     return {
         prefix + name: partial(end, side, noise)

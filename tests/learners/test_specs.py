@@ -100,6 +100,7 @@ def test_a_node_whose_sums_give_its_rows_away_is_told(tmp_path, kind):
     (notice,) = [each for each in simulate(plan).notices if each.key == "exposure"]
     assert "a" in notice.nodes
     assert "its neighbours can work them out" in notice.text
+    assert ("use masking" in notice.text) == spec_of(kind).is_maskable
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -16,6 +16,8 @@ from node_service.data.tables.dialect import (
     has_width,
     is_remark,
     locate,
+    names_in,
+    reorders,
     simplified,
     split_line,
     split_lines,
@@ -33,6 +35,8 @@ HEAD_ROWS = 100
 _HEAD_CHARACTERS = 2**18
 # Past this much text, the compiled parser saves more than it costs to load.
 LARGE_FILE_BYTES = 2**18
+# The position of a column that a replay's later header does not name.
+_LACKING = -1
 
 
 def _lines_of(text: str) -> list[str]:
@@ -91,7 +95,7 @@ class DelimitedText(TableSource):
     def _parse_in_bulk(self, block: str, positions: list[int], hints: Hints) -> Chunk | None:
         from node_service.data.tables.arrow import parse_plain_block
 
-        if self._empty_rows or not positions:
+        if self._empty_rows or not positions or _LACKING in positions:
             return None
         parsed = parse_plain_block(block, self._delimiter, len(self.names), positions, hints)
         if parsed is None:
@@ -182,7 +186,7 @@ class ReplayedText(DelimitedText):
         empty_rows = 0
         for line in RecordJoiner().feed(block.split("\n")[:-1], final=True):
             row = split_line(line, self._delimiter)
-            if not any(map(is_number, row)) and self._follow_header(line, positions):
+            if not any(map(is_number, row)) and self._follow_header(line, row, positions):
                 continue
             try:
                 is_broken = "\0" in line or bool(line.strip() and not row)
@@ -196,21 +200,23 @@ class ReplayedText(DelimitedText):
             self._empty_rows = 0
             if is_broken:
                 broken.append(len(rows))
-            rows.append(["" if is_broken else row[at] for at in positions])
+            rows.append(["" if is_broken or at == _LACKING else row[at] for at in positions])
         columns: list[RawColumn] = [list(cells) for cells in zip(*rows, strict=True)]
         return Chunk(columns, range(len(rows)), empty_rows, broken)
 
-    def _follow_header(self, line: str, positions: list[int]) -> bool:
-        """If the line names every wanted column, it changes the `positions` to suit, in place."""
-        if not all(simplified(name) in simplified(line) for name in self._wanted):
+    def _follow_header(self, line: str, row: list[str], positions: list[int]) -> bool:
+        """If the line is a header, it changes the `positions` to suit, in place."""
+        dialect = None
+        if all(simplified(name) in simplified(line) for name in self._wanted):
+            dialect = find_dialect([line.lstrip("\ufeff")], self._wanted, None)
+        if dialect and all(len(locate(name, dialect.names)) == 1 for name in self._wanted):
+            self.names, self._delimiter = dialect.names, dialect.delimiter
+        elif reorders(row, self.names):
+            self.names = names_in(row)
+        else:
             return False
-        dialect = find_dialect([line.lstrip("\ufeff")], self._wanted, None)
-        found = [locate(name, dialect.names) for name in self._wanted]
-        if any(len(each) != 1 for each in found):
-            return False
-        self.names = dialect.names
-        self._delimiter = dialect.delimiter
-        positions[:] = [at for (at,) in found]
+        found = (locate(name, self.names) for name in self._wanted)
+        positions[:] = [each[0] if len(each) == 1 else _LACKING for each in found]
         return True
 
 

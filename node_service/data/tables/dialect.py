@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from math import inf
 from typing import TYPE_CHECKING
 
 from node_service.data.tables.numbers import is_number
@@ -83,6 +84,15 @@ def are_bare(lines: Sequence[str], delimiter: str, width: int) -> bool:
     return {line.count(delimiter) for line in lines} == {width - 1}
 
 
+def reorders(row: Sequence[str], header: Sequence[str]) -> bool:
+    """Whether a row is another header, with two or more of the same names, and one moved."""
+    if len(row) < len(header) or any(map(is_number, row)):
+        return False
+    old, new = list(map(simplified, header)), list(map(simplified, row))
+    kept = set(old) & set(new) - {""}
+    return len(kept) > 1 and any(old.index(name) != new.index(name) for name in kept)
+
+
 def total_label(cells: Iterable[str]) -> str | None:
     """The cell, if any, that marks a row as a spreadsheet's total."""
     return next(filter(_TOTAL.fullmatch, map(str.strip, cells)), None)
@@ -140,13 +150,21 @@ class _Candidate:
             header = names_in(rows[end]) if end else tuple(names)
             self.dialect = Dialect(delimiter, header, preamble)
             fitting = (has_width(row, len(self.dialect.names)) for row in rows.values())
-            self.merit: tuple[int, ...] = (sum(fitting), self._width)
+            self.merit: tuple[float, ...] = (sum(fitting), self._width)
             return
         end = self._header(rows)
         self.dialect = Dialect(delimiter, names_in(rows.get(end, [])), end)
         columns = len(self.dialect.names)
         fitting = (has_width(row, columns) for at, row in rows.items() if at >= end)
-        self.merit = (self._likeness(self.dialect.names)[0], columns > 1, sum(fitting))
+        matches = self._likeness(self.dialect.names)[0]
+        self.merit = (matches, columns > 1, -self._first_data(rows, end), sum(fitting))
+
+    def _first_data(self, rows: dict[int, list[str]], end: int) -> float:
+        """The first line with a wanted number under this header. No later header may hide it."""
+        names = names_in(rows.get(end, []))
+        wanted = [at for at, name in enumerate(names) if simplified(name) in self._keys]
+        full = (line for line, row in rows.items() if line > end and has_width(row, len(names)))
+        return next((line for line in full if any(is_number(rows[line][at]) for at in wanted)), inf)
 
     def _header_after_all(self, rows: dict[int, list[str]]) -> int:
         """A file may carry the header that it was said to lack, or begin with a part of it."""
@@ -169,7 +187,8 @@ class _Candidate:
         for end, row in rows.items():
             if (likeness := self._likeness(row)) > most:
                 best, most = end, likeness
-            if most == (len(self._keys), True):  # no later row can be more like it
+            # No later row can be more like it, or else it would hide this one's data.
+            if likeness[0] == len(self._keys) and (most[1] or self._first_data(rows, end) < inf):
                 break
         # A title can mention a column too. Then the header is the row that follows it.
         below = next((end for end in rows if end > best), None)

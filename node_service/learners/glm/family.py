@@ -14,6 +14,7 @@ import numpy as np
 from node_service.learners.numerics.newton import Parametrisation, Smooth, Terms
 from node_service.solve.learner import MetricKind
 from node_service.solve.objective import Objective
+from protocol.errors import InputError
 from protocol.peer import Array
 
 _CELLS_AT_ONCE = 2**16
@@ -90,6 +91,8 @@ class Likelihood(Family):
 
     # As in "a Poisson variable".
     name: str
+    # What a message calls one row's target.
+    noun = "target"
     # A row's variance over the family's variance function. None is estimated from the residuals.
     dispersion: float | None = 1.0
     # Whether the curvature does not depend on the target, which spares some work.
@@ -103,11 +106,11 @@ class Likelihood(Family):
 
     @abstractmethod
     def derivatives(self, scores: Array, target: Array) -> tuple[Array, Array, Array]:
-        """Half of each row's unit deviance, and its first two derivatives by the score."""
+        """Half of each row's unit deviance, which must be convex, and two derivatives by score."""
 
-    def saturated(self, target: Array, weights: Array, dispersion: float) -> float:
-        """The log-likelihood of these rows, were each one's mean its own target."""
-        return 0.0
+    def saturated(self, target: Array, weights: Array, dispersion: float) -> float | None:
+        """The log-likelihood of these rows, were each one's mean its own target, if it is known."""
+        return None
 
     def information(self, scores: Array, target: Array) -> Array:
         """The expected curvature. It is that at the mean, being linear in the target."""
@@ -115,7 +118,10 @@ class Likelihood(Family):
 
     def start(self, mean: float, variance: float) -> tuple[float, float]:
         target = np.array([mean])
-        level = self.link(target)
+        with np.errstate(divide="ignore"):
+            level = self.link(target)
+        if not (mean or math.isfinite(level.item())):
+            raise InputError(f"every {self.noun} is zero, so there is no {self.name} model to fit")
         return level.item(), self.information(level, target).item()
 
     def objective(self, rows: WorkingRows, parametrisation: Parametrisation) -> Objective:

@@ -200,9 +200,10 @@ def glm_spec(
 
 def spec_of_family(family: Likelihood) -> Spec:
     """As scikit-learn's generalised linear models: the mean loss, plus alpha / 2 * |slopes|^2."""
+    name = family.name.lower().replace(" ", "_")
 
     class Settings(Tuning, frozen=True):
-        scorings = (f"neg_mean_{family.name.lower()}_deviance", "neg_mean_squared_error", "r2")
+        scorings = (f"neg_mean_{name}_deviance", "neg_mean_squared_error", "r2")
         alpha: Alpha = 1.0
 
     def regulariser(settings: Settings) -> Regulariser:

@@ -49,6 +49,12 @@ def test_every_form_reads_alike(content, piece):
     assert read(content, True, piece) == ROWS
 
 
+def test_rows_under_a_header_that_lacks_a_column_are_not_read_by_the_last():
+    rows = read("x,z,y\n1.5,0,-2\ny,z,w\n7,0,8\ny,x,z\n0.25,3,0\n", is_file=True)
+    assert [row for row in rows if row and not np.isnan(row).any()] == ROWS
+    assert len(rows) == 3
+
+
 def test_with_no_header_a_line_is_the_features_then_the_target():
     assert read("1.5,-2\n3,0.25\n") == ROWS
     assert read("noon -2 1.5\none 0.25 3\n", columns=("at", "y", "x")) == ROWS

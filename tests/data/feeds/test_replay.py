@@ -1,5 +1,7 @@
 """A replayed CSV file is read as a batch one is, but for its bad lines, which it outlives."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -10,9 +12,10 @@ from tests.support.cli import write_job
 ROWS = [(x, 2 * x + 1) for x in range(40_000)]
 
 
-def replayed(folder, text):
+def replayed(folder, text, features=("x",)):
     (folder / "a.csv").write_text(text)
-    plan = plan_from_file(write_job(folder, learner={"kind": "rls"}, data={"features": ["x"]}))
+    data = {"features": list(features)}
+    plan = plan_from_file(write_job(folder, learner={"kind": "rls"}, data=data))
     pieces = list(load(plan.job, plan.sites[0]).feed)
     values = np.vstack([each.values for each in pieces])
     broken = np.concatenate([each.broken for each in pieces])
@@ -47,3 +50,20 @@ def test_a_header_is_found_as_in_a_batch_job(tmp_path):
     """A title that names both columns is no header, since the line after it is more like one."""
     values, broken = replayed(tmp_path, "y,x\nx,y,note\n" + lines(ROWS[:9], "{0},{1},ok"))
     assert (values.tolist(), broken) == (list(map(list, ROWS[:9])), 0)
+
+
+LAYOUTS = ["{0},{1}", "{0};{1}", "{1}\t{0}", "{0} {1}", "a,b,c,d,{1},e,{0}"]
+
+
+@pytest.mark.parametrize("count", [1, 20])
+@pytest.mark.parametrize(("first", "later"), list(itertools.permutations(LAYOUTS, 2)))
+def test_a_later_header_with_more_rows_does_not_hide_the_first(tmp_path, first, later, count):
+    text = lines([("x", "y"), *ROWS[:count]], first) + lines([("x", "y"), *ROWS[count:60]], later)
+    values, broken = replayed(tmp_path, text)
+    assert (values.tolist(), broken) == (list(map(list, ROWS[:60])), 0)
+
+
+@pytest.mark.parametrize("count", [30, len(ROWS)], ids=["short", "parsed in bulk"])
+def test_rows_under_a_header_that_lacks_a_column_are_not_read_by_the_last(tmp_path, count):
+    text = "x,z,y\n1,0,3\ny,z,w\n" + lines(ROWS[:count], "{1},0,{0}") + "y,x,z\n5,2,0\n"
+    assert replayed(tmp_path, text, ["x", "z"])[0].tolist() == [[1, 0, 3], [2, 0, 5]]

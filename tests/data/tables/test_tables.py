@@ -141,3 +141,11 @@ def test_a_column_is_numeric_if_it_holds_any_number(tmp_path):
         "typo": "NUMBER",
         "void": "EMPTY",
     }
+
+
+@pytest.mark.parametrize(
+    "later", ["size;été\n" + "1;2\n" * 9, "a,b,c,d,e,size,été\n" + "0,0,0,0,0,1,2\n" * 9]
+)
+def test_rows_before_a_second_header_are_not_taken_for_a_title(read, later):
+    with pytest.raises(InputError, match=r"line 4: .* but the header has 3"):
+        read(CLEAN + later)

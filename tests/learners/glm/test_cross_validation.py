@@ -139,3 +139,11 @@ def test_one_fold_is_not_enough():
 def test_bad_settings_are_refused(settings, message):
     with pytest.raises(InputError, match=message):
         fit(SITES, "y", learner="lasso", **settings)
+
+
+def test_a_value_that_has_no_score_is_named():
+    frames = [each.copy() for each in SITES]
+    frames[0].loc[0, "a"] = 1e4
+    model = fit(frames, "visits", learner="poisson", alpha=[1e4, 0.1])
+    assert model.details["choices"]["0.1"] is None
+    assert any("passed over learner.alpha = 0.1" in each for each in model.warnings)

@@ -154,3 +154,25 @@ def test_a_loss_of_ones_own_that_was_called_gamma_keeps_the_name(tmp_path):
 
 def test_the_worked_example_is_the_code():
     assert inspect.getsource(Gamma) in (Path(__file__).parents[3] / "CONTRIBUTING.md").read_text()
+
+
+def alike(count, rows, shape, seed=0):
+    random = np.random.default_rng(seed)
+    frames = sites([rows] * count, seed)
+    return [each.assign(cost=random.gamma(shape, np.exp(0.5 * each.a))) for each in frames]
+
+
+@pytest.mark.parametrize("count", [3, 4, 12])
+@pytest.mark.parametrize("unit", [0.001, 10, 1000, 1e6])
+def test_a_site_with_a_wrong_unit_is_named(unit, count):
+    frames = alike(count, 150, shape=3)
+    frames[1] = frames[1].assign(cost=unit * frames[1].cost)
+    (warning,) = gamma(frames).warnings
+    assert "fits node 'site1' far worse" in warning
+
+
+@pytest.mark.parametrize(("rows", "shape"), [(25, 0.3), (25, 1), (60, 0.5)])
+def test_a_long_tail_is_no_wrong_unit(rows, shape):
+    for seed in range(4):
+        frames = alike(10, rows, shape, seed)
+        assert not [each for each in gamma(frames).warnings if "far worse" in each]

@@ -196,6 +196,10 @@ class PayloadReader:
             raise PayloadError(_NO_HEADER)
         layout = layout or self._assume_layout(line, topic)
         row = dialect.split_line(line, layout.delimiter)
+        if not is_numeric and dialect.reorders(row, layout.names):
+            header = self._finder.of_header(Header(layout.delimiter, dialect.names_in(row)))
+            self._set_layout(topic, header)
+            return []
         if not dialect.has_width(row, len(layout.names)):
             raise PayloadError(f"it does not have {counted(len(layout.names), 'cell')}")
         if layout.positions is not None:

@@ -7,12 +7,12 @@ import numpy as np
 
 from node_service.learners.glm.family import Likelihood, log_gamma
 from node_service.learners.glm.learner import spec_of_family
-from protocol.errors import InputError
 from protocol.peer import Array
 
 
 class Poisson(Likelihood):
     name = "Poisson"
+    noun = "count"
     ratio_name = "rate ratio"
     complaint = "a count cannot be negative"
     is_canonical = True
@@ -32,11 +32,6 @@ class Poisson(Likelihood):
 
     def saturated(self, target: Array, weights: Array, dispersion: float) -> float:
         return float(weights @ (target * (_logs(target) - 1) - log_gamma(target + 1)))
-
-    def start(self, mean: float, variance: float) -> tuple[float, float]:
-        if not mean:
-            raise InputError("every count is zero, so there is no Poisson model to fit")
-        return super().start(mean, variance)
 
 
 def _logs(counts: Array) -> Array:

@@ -179,6 +179,9 @@ class CrossValidation:
             for fold, fit in zip(path.folds, fits, strict=True)
             if fit.reason
         ]
+        if None in scores:
+            text = f"cross-validation passed over {setting}: some fold's score is not finite"
+            notices.append(Notice("cross-validation", text))
         return replace(
             path,
             values=settings.listed_values() or settings.automatic_path(),

@@ -95,9 +95,9 @@ def _deviance_sums(
         "level": float(weights.sum()) * level,
         "target": float(weights @ target),
     }
-    if dispersion := family.dispersion or dispersion:
-        sums["saturated"] = family.saturated(target, weights, dispersion)
-    return sums
+    dispersion = family.dispersion or dispersion
+    saturated = family.saturated(target, weights, dispersion) if dispersion else None
+    return sums if saturated is None else sums | {"saturated": saturated}
 
 
 def r_squared(sums: FitSums) -> float | None:
@@ -134,6 +134,7 @@ def metrics_of(family: Family, sums: FitSums, auc: float | None = None) -> dict[
     if weight and has_deviance(family):
         metrics["d2"] = _d_squared(family, sums)
         metrics["deviance"] = sums["deviance"]
+        metrics["pearson_chi2"] = None if family.dispersion else sums["pearson"]
     if weight and "log_loss" in sums:
         metrics["log_loss"] = sums["log_loss"] / weight
         metrics["deviance"] = 2 * sums["log_loss"]
@@ -155,7 +156,9 @@ def log_likelihood(family: Likelihood, sums: FitSums, dispersion: float | None) 
         return -sums["log_loss"]
     dispersion = family.dispersion or dispersion
     if not family.is_linear:
-        return sums["saturated"] - sums["deviance"] / (2 * dispersion) if dispersion else None
+        if dispersion and "saturated" in sums:
+            return sums["saturated"] - sums["deviance"] / (2 * dispersion)
+        return None
     variance = dispersion or sums["squared_error"] / sums["rows"]
     if not variance:
         return None

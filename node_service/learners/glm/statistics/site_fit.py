@@ -30,6 +30,7 @@ class _Loss(NamedTuple):
 
 _SQUARES = _Loss("RMSE", lambda metrics: metrics["rmse"] ** 2 * metrics["weight"], math.sqrt)
 _DEVIANCE = _Loss("mean deviance", lambda metrics: metrics["deviance"])
+_PEARSON = _Loss("mean squared Pearson residual", lambda metrics: metrics["pearson_chi2"])
 _LOG_LOSS = _Loss("log-loss", lambda metrics: metrics["log_loss"] * metrics["weight"])
 _ERROR_RATE = _Loss("error rate", lambda metrics: (1 - metrics["accuracy"]) * metrics["weight"])
 
@@ -38,8 +39,10 @@ def site_notices(family: Family, own: Metrics, pooled: Metrics, parameters: int)
     spare_rows = pooled["rows"] - own["rows"] - parameters
     if not own["weight"] or spare_rows < 1 or pooled["weight"] <= own["weight"]:
         return []
-    loss = _loss_of(family)
-    if not _has_far_more_loss(loss, own, pooled, spare_rows):
+    # A gamma deviance is lenient to targets that are too large, and Pearson's statistic is not.
+    losses = [_loss_of(family), *([_PEARSON] if "pearson_chi2" in own else [])]
+    loss = next((each for each in losses if _is_far_more(each, own, pooled, spare_rows)), None)
+    if loss is None:
         loss = _ERROR_RATE
         if not (family.is_classifier and _is_mostly_wrong(own, pooled)):
             return []
@@ -64,11 +67,13 @@ def _mean_losses(loss: _Loss, own: Metrics, pooled: Metrics, per: str) -> tuple[
     return here / own[per], rest / (pooled[per] - own[per])
 
 
-def _has_far_more_loss(loss: _Loss, own: Metrics, pooled: Metrics, spare_rows: float) -> bool:
+def _is_far_more(loss: _Loss, own: Metrics, pooled: Metrics, spare_rows: float) -> bool:
     if "accuracy" not in own:
         if pooled.get("r2", 1.0) > 1 - _EXACT:
             return False
         own_evidence = own["rows"]
+        if loss is _PEARSON:  # skewed residuals have squares that vary more, as a gamma's do
+            own_evidence /= 1 + 3 * _mean_losses(loss, own, pooled, "weight")[1]
     else:
         # A classifier's loss comes from its few mistakes, so those are what the sample counts.
         own_evidence = 2 * own["rows"] * (1 - own["accuracy"])

@@ -89,7 +89,7 @@ class Summary:
             finer = auc.finer_edges(np.asarray(edges), pooled["positives"], pooled["negatives"])
             return None if finer is None else replace(ask, edges=finer)
         spare_rows = round(pooled["rows"]) - self._parameters
-        is_lacking = has_deviance(family) and "saturated" not in pooled
+        is_lacking = has_deviance(family) and not (family.dispersion or ask.dispersion)
         if is_lacking and self._settings.metrics and spare_rows > 0 and pooled["pearson"] > 0:
             return replace(ask, dispersion=pooled["pearson"] / spare_rows)
         return None
