@@ -177,6 +177,7 @@ OUTSIDE_THE_FINGERPRINT = (
     "run.timeout",
     "output",
 )
+_UNORDERED = ("missing", "not_missing", "categorical")
 
 
 class Job(msgspec.Struct, frozen=True):
@@ -216,7 +217,7 @@ class Job(msgspec.Struct, frozen=True):
         """
         defaults = msgspec.to_builtins(Job({}))
         shared = {
-            f"{section}.{key}": value
+            f"{section}.{key}": sorted(value, key=str) if key in _UNORDERED else value
             for section, table in msgspec.to_builtins(self).items()
             for key, value in table.items()
             if value != defaults[section].get(key)

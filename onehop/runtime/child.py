@@ -32,10 +32,6 @@ class ChildConfig(msgspec.Struct, frozen=True):
     def as_line(self) -> bytes:
         return msgspec.json.encode(self, enc_hook=lambda path: os.fsencode(path).hex()) + b"\n"
 
-    @staticmethod
-    def from_line(line: bytes) -> "ChildConfig":
-        return _CONFIG_DECODER.decode(line)
-
 
 def _path_from(kind: type, text: str) -> Path:
     return Path(os.fsdecode(bytes.fromhex(text)))
@@ -57,7 +53,7 @@ def serve(descriptor: int, forked: bool = False) -> None:
     if not line:
         return
     threading.Thread(target=_die_with_parent, args=[pipe], daemon=True).start()
-    config = ChildConfig.from_line(line)
+    config = _CONFIG_DECODER.decode(line)
     if config.debug:
         log_to_stderr("text", debug=True)
     try:

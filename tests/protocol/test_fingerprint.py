@@ -82,6 +82,12 @@ def test_a_default_that_is_written_out_is_no_difference():
     assert parse_job(spelt_out).fingerprint() == parse_job(BASE).fingerprint()
 
 
+@pytest.mark.parametrize("key", ["missing", "not_missing", "categorical"])
+def test_the_order_of_a_set_is_no_difference(key):
+    one, other = (BASE | {"data": {"target": "y", key: list(each)}} for each in ("ab", "ba"))
+    assert parse_job(one).fingerprint() == parse_job(other).fingerprint()
+
+
 def test_nodes_whose_jobs_differ_in_a_missing_marker_do_not_converge(spawn, tmp_path):
     x = np.arange(40.0)
     addresses = dict(zip("ab", free_addresses(2), strict=True))

@@ -5,10 +5,9 @@ from functools import reduce
 from typing import Any
 
 from node_service.network.decisions import Decisions, Members
-from node_service.network.engine import EngineContext
 from node_service.solve.engines.responder import Decision, Responder
 from node_service.solve.engines.solver import LocalSolver
-from node_service.solve.learner import LocalFit, Minimiser
+from node_service.solve.learner import LocalFit
 from node_service.solve.messages import Ask, CountRows, Probe, SolverConfig, Summarise, Verdict
 from protocol.codec import decode, encode
 from protocol.errors import require_shape
@@ -18,21 +17,14 @@ from protocol.peer import Broadcast, Count
 class Follower:
     """Checks each decision before it is taken in, and notices when one is out of date."""
 
-    def __init__(
-        self,
-        context: EngineContext,
-        learner: Minimiser,
-        decisions: Decisions,
-        solver: LocalSolver,
-        responder: Responder,
-    ) -> None:
+    def __init__(self, decisions: Decisions, solver: LocalSolver, responder: Responder) -> None:
         # The latest solver config, which this node may not have adopted.
         self.config: SolverConfig | None = None
         # The latest decision. Every node begins with the same, so it needs no root.
         self.decision = Decision(0, CountRows())
         self.decisions = decisions
-        self._report = context.report
-        self._body = decision_body(learner.asks)
+        self._report = solver.context.report
+        self._body = decision_body(solver.learner.asks)
         self._solver = solver
         self._responder = responder
         # This node's part under the latest config, until that is adopted.

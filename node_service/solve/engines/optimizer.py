@@ -64,8 +64,8 @@ class OptimizerEngine(LearnerEngine):
         run = context.assignment.job.run
         self._lockstep = run.mode == "lockstep"
         self._solver = solver = LocalSolver(context, learner, self.has_feed, warm_start)
-        self._responder = Responder(context, learner, row_buffer, solver)
-        self._follower = Follower(context, learner, self.overlay.decisions, solver, self._responder)
+        self._responder = Responder(solver, row_buffer)
+        self._follower = Follower(self.overlay.decisions, solver, self._responder)
         # Baselines keep other state, which their messages do not give back.
         self._may_recover = run.method == "admm"
         self._is_newton = run.method == "newton"
@@ -96,7 +96,7 @@ class OptimizerEngine(LearnerEngine):
         decisions = self.overlay.decisions
         if are_members_in_doubt:
             decisions.ask_for_count(decisions.latest.number)
-        self._root = RootDriver(self.context, self.learner, self._follower, self._solver, epoch)
+        self._root = RootDriver(self._follower, self._solver, epoch)
         if self._solver.iteration:
             self._solver.iteration.relink(neighbours)
         self._has_stepped = False

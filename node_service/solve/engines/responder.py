@@ -4,14 +4,13 @@ from functools import cache
 from typing import NamedTuple
 
 from node_service.network.decisions import Members, digest
-from node_service.network.engine import EngineContext
 from node_service.network.overlay import Answer
 from node_service.network.totals import Max, PerKey, Totals
 from node_service.privacy.disclosure import EXPOSURE
 from node_service.solve.engines.base import NUMERICAL_ERRORS, roster
 from node_service.solve.engines.solver import LocalSolver
 from node_service.solve.history import ThinnedHistory
-from node_service.solve.learner import LocalFit, MetricKind, Minimiser
+from node_service.solve.learner import LocalFit, MetricKind
 from node_service.solve.messages import Ask, CountRows, Verdict
 from node_service.solve.metric import metric_kind
 from node_service.solve.row_buffer import RowBuffer
@@ -33,19 +32,13 @@ class Decision(NamedTuple):
 class Responder:
     """Works out this node's answer once for each decision."""
 
-    def __init__(
-        self,
-        context: EngineContext,
-        learner: Minimiser,
-        row_buffer: RowBuffer | None,
-        solver: LocalSolver,
-    ) -> None:
+    def __init__(self, solver: LocalSolver, row_buffer: RowBuffer | None) -> None:
+        self._context = context = solver.context
+        self._learner = learner = solver.learner
         # The digest of this node's name and data. For a stream, as last counted.
         self.member_id = digest(context.name, learner.counts.digest)
         # For a learner with its own search, the least loss on its rows so far, by update.
         self.losses: ThinnedHistory[float] = ThinnedHistory()
-        self._context = context
-        self._learner = learner
         self._row_buffer = row_buffer
         self._solver = solver
         self._metric = metric_kind(context.assignment.job.run, learner)

@@ -11,7 +11,6 @@ from typing import TypeAlias, TypeVar
 
 from msgspec.structs import replace
 
-from node_service.network.engine import EngineContext
 from node_service.network.overlay import Answer
 from node_service.network.totals import Totals, values_of
 from node_service.solve.admm.iteration import Iteration
@@ -19,7 +18,7 @@ from node_service.solve.engines.base import NUMERICAL_ERRORS, members_in
 from node_service.solve.engines.follower import Follower
 from node_service.solve.engines.solver import LocalSolver
 from node_service.solve.fit import Pause, fit
-from node_service.solve.learner import LocalFit, Minimiser, weight_of
+from node_service.solve.learner import LocalFit, weight_of
 from node_service.solve.messages import Ask, CountRows, Pending, SolverConfig, Verdict
 from node_service.solve.metric import link_penalty, metric_kind
 from node_service.solve.stream import Stream
@@ -43,21 +42,14 @@ class _MembersChangedError(Exception):
 class RootDriver:
     """Makes the decisions of one epoch, at the node that is its root. It is a fit's `Driver`."""
 
-    def __init__(
-        self,
-        context: EngineContext,
-        learner: Minimiser,
-        follower: Follower,
-        solver: LocalSolver,
-        epoch: int,
-    ) -> None:
+    def __init__(self, follower: Follower, solver: LocalSolver, epoch: int) -> None:
         # When `decide` should be called again, even if no message has come.
         self.wake_at = math.inf
         # Before this round, it only waits for ADMM to go on.
         self.rests_until = 0.0
-        self._context = context
-        self._job = context.assignment.job
-        self._learner = learner
+        self._context = solver.context
+        self._job = solver.context.assignment.job
+        self._learner = solver.learner
         self._follower = follower
         self._decisions = follower.decisions
         self._solver = solver

@@ -34,8 +34,8 @@ class LocalSolver:
         # A cost may overflow far from its optimum. An evaluation that does is marked as such.
         self.ignoring_overflow = Context()
         self.ignoring_overflow.run(np.seterr, all="ignore")
-        self._context = context
-        self._learner = learner
+        self.context = context
+        self.learner = learner
         self._has_feed = has_feed
         self._inherited = warm_start
         self._run = context.assignment.job.run
@@ -51,7 +51,7 @@ class LocalSolver:
     def local_fit(self, config: SolverConfig) -> LocalFit | None:
         """None if the config does not fit this node's data, as when it lacks one of its classes."""
         with suppress(BadMessageError, InputError, *NUMERICAL_ERRORS), np.errstate(all="ignore"):
-            return self._learner.local_fit(config.agreement, len(config.members.ids))
+            return self.learner.local_fit(config.agreement, len(config.members.ids))
         return None
 
     def adopt(
@@ -66,7 +66,7 @@ class LocalSolver:
         else:
             from node_service.solve.admm.baselines import baseline
 
-            context = self._context
+            context = self.context
             iteration = baseline(local, config, neighbours, context.assignment, context.name)
         if self.iteration:
             iteration.follow(self.iteration)
@@ -91,7 +91,7 @@ class LocalSolver:
         self.exchange.after_step(self.iteration, neighbours)
 
     def fail(self, error: Exception) -> None:
-        self.problem = f"at node {quoted(self._context.name)}, the local solve failed: {error}"
+        self.problem = f"at node {quoted(self.context.name)}, the local solve failed: {error}"
 
     def model(self) -> Array | None:
         if self.iteration is None:

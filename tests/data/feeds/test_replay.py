@@ -67,3 +67,9 @@ def test_a_later_header_with_more_rows_does_not_hide_the_first(tmp_path, first, 
 def test_rows_under_a_header_that_lacks_a_column_are_not_read_by_the_last(tmp_path, count):
     text = "x,z,y\n1,0,3\ny,z,w\n" + lines(ROWS[:count], "{1},0,{0}") + "y,x,z\n5,2,0\n"
     assert replayed(tmp_path, text, ["x", "z"])[0].tolist() == [[1, 0, 3], [2, 0, 5]]
+
+
+def test_json_lines_may_follow_the_rows_of_a_table(tmp_path):
+    text = "x,y\n" + lines(ROWS[:10]) + lines(ROWS[10:60], '{{"y": {1}, "x": {0}}}')
+    values, broken = replayed(tmp_path, text)
+    assert (values.tolist(), broken) == (list(map(list, ROWS[:60])), 0)

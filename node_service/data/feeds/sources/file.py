@@ -3,6 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 from msgspec import UNSET
@@ -13,11 +14,13 @@ from node_service.data.feeds.payloads.detection import names_its_fields
 from node_service.data.feeds.sources.base import ByteStream, Lines, Piece
 from node_service.data.tables.lines import Splitter, read_records
 from node_service.data.tables.table import Table, signature_of
-from node_service.data.tables.text import CodePage
+from node_service.data.tables.text import CodePage, open_bytes
 from node_service.data.ticks import Ticks
+from protocol.errors import InputError
 from protocol.job import Data
 
 CHUNK = 2**14
+_SCANNED_AT_ONCE = 2**20
 # A slow output holds a feed back only between pieces, so they must be short.
 _ROWS_IN_A_PIECE = 2**11
 
@@ -34,6 +37,15 @@ def is_table(source: Address, data: Data) -> bool:
     return not names_its_fields(CodePage(data.code_page).recode(next(filter(str.strip, lines), "")))
 
 
+def _has_json_lines(source: Address) -> bool:
+    """Under a CSV header, as when a logger was changed. Only the payloads' reader takes both."""
+    with suppress(InputError), open_bytes(source.path) as file:
+        while block := file.read(_SCANNED_AT_ONCE) + file.peek(4)[:4]:
+            if b"\n{" in block.replace(b"\0", b""):
+                return True
+    return False
+
+
 class Replay(ByteStream):
     can_reopen = True
 
@@ -47,7 +59,7 @@ class Replay(ByteStream):
 
     def _read_file(self, assembler: Assembler) -> Iterator[Piece]:
         schema = assembler.schema
-        if not is_table(self.address, schema.data):
+        if not is_table(self.address, schema.data) or _has_json_lines(self.address):
             yield from map(Lines, read_records(self.address.path, CHUNK, names_its_fields))
             return
         table = Table(self.address.path, schema.data, schema.columns, complain=assembler.complain)
