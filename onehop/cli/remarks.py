@@ -1,11 +1,14 @@
 """What a result has to say on standard error, beside a table or JSON."""
 
 import os
+from typing import TYPE_CHECKING
 
 import click
 
 from protocol.errors import counted
-from protocol.result import Result
+
+if TYPE_CHECKING:
+    from protocol.result import Result
 
 
 def printable(words: str) -> str:
@@ -13,7 +16,7 @@ def printable(words: str) -> str:
     return "".join(each if each.isprintable() else "?" for each in words)
 
 
-def show_remarks(result: Result) -> None:
+def show_remarks(result: "Result") -> None:
     """Warnings, and why the run fell short."""
     for warning in result.warnings:
         _say(f"warning: {warning}", "yellow")

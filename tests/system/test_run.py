@@ -5,6 +5,7 @@ import os
 import signal
 import socket
 import subprocess
+from pathlib import Path
 
 import pytest
 
@@ -158,6 +159,15 @@ def test_daemons_take_turns_if_they_outnumber_the_cores(under_way):
     is_crowded = len(os.sched_getaffinity(0)) < len(PARTS)
     expected = os.SCHED_BATCH if is_crowded else os.sched_getscheduler(0)
     assert os.sched_getscheduler(pid) == expected
+
+
+def test_daemons_are_forked_and_so_import_nothing_again(under_way, monkeypatch):
+    """NumPy starts threads if it is imported too early, and a process with threads cannot fork."""
+    monkeypatch.delenv("OPENBLAS_NUM_THREADS")
+    run, pid = under_way(*FOR_EVER)
+    assert (
+        Path(f"/proc/{pid}/cmdline").read_bytes() == Path(f"/proc/{run.pid}/cmdline").read_bytes()
+    )
 
 
 def test_daemons_that_all_die_at_birth_do_not_hang_the_run(spawn, job):
