@@ -177,7 +177,7 @@ OUTSIDE_THE_FINGERPRINT = (
     "run.timeout",
     "output",
 )
-_UNORDERED = ("missing", "not_missing", "categorical")
+_UNORDERED = ("data.missing", "data.not_missing", "data.categorical")
 
 
 class Job(msgspec.Struct, frozen=True):
@@ -217,13 +217,14 @@ class Job(msgspec.Struct, frozen=True):
         """
         defaults = msgspec.to_builtins(Job({}))
         shared = {
-            f"{section}.{key}": sorted(value, key=str) if key in _UNORDERED else value
+            f"{section}.{key}": value
             for section, table in msgspec.to_builtins(self).items()
             for key, value in table.items()
             if value != defaults[section].get(key)
             and {section, f"{section}.{key}"}.isdisjoint(OUTSIDE_THE_FINGERPRINT)
         }
-        return digest_of_settings(shared)
+        sets = {key: sorted(shared[key], key=str) for key in _UNORDERED if key in shared}
+        return digest_of_settings(shared | sets)
 
 
 def digest_of_settings(settings: object) -> int:

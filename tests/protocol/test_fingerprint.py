@@ -88,6 +88,11 @@ def test_the_order_of_a_set_is_no_difference(key):
     assert parse_job(one).fingerprint() == parse_job(other).fingerprint()
 
 
+def test_a_learners_setting_is_no_set_whatever_its_name():
+    values = ([1, 2], [2, 1], 3)
+    assert len({Job({"kind": "own", "missing": each}).fingerprint() for each in values}) == 3
+
+
 def test_nodes_whose_jobs_differ_in_a_missing_marker_do_not_converge(spawn, tmp_path):
     x = np.arange(40.0)
     addresses = dict(zip("ab", free_addresses(2), strict=True))
