@@ -94,9 +94,8 @@ class Registry:
         name = report.name
         live_topology = self._live_topology
         log.info("%r enrols, and is %s", name, _whereabouts(report))
-        is_dial_only = report.address == control.DIAL_ONLY or name in (
-            self._job.network.dial_only or ()
-        )
+        listed = self._job.network.dial_only or ()
+        is_dial_only = report.address == control.DIAL_ONLY or name in listed
         is_same_graph = report.topology_digest == live_topology.topology_digest
         recalled = report.neighbours if is_same_graph else ()
         is_newcomer = name not in live_topology.graph and not recalled

@@ -47,8 +47,7 @@ def job_text(plan: Plan, document: dict[str, dict[str, object]], folder: Path) -
 
     def lines(section: str, *written: str) -> str:
         table = document.get(section, {})
-        chosen = {key: value for key, value in table.items() if key not in written}
-        return "".join(f"{key} = {toml_value(value)}\n" for key, value in chosen.items())
+        return "".join(f"{key} = {toml_value(table[key])}\n" for key in table if key not in written)
 
     data = plan.job.data
     paths = (site.source.path for site in plan.sites)

@@ -195,8 +195,10 @@ class ReplayedText(DelimitedText):
             except InputError:
                 is_broken = True
             # Rows of empty cells wait for another row, since those at the file's end are no ticks.
-            rows += [[""] * len(positions)] * self._empty_rows if self.keeps_empty_rows else []
-            empty_rows += 0 if self.keeps_empty_rows else self._empty_rows
+            if self.keeps_empty_rows:
+                rows += [[""] * len(positions)] * self._empty_rows
+            else:
+                empty_rows += self._empty_rows
             self._empty_rows = 0
             if is_broken:
                 broken.append(len(rows))

@@ -47,8 +47,8 @@ class RootDriver:
         self.wake_at = math.inf
         # Before this round, it only waits for ADMM to go on.
         self.rests_until = 0.0
-        self._context = solver.context
-        self._job = solver.context.assignment.job
+        self._assignment = solver.context.assignment
+        self._job = self._assignment.job
         self._learner = solver.learner
         self._follower = follower
         self._decisions = follower.decisions
@@ -207,7 +207,7 @@ class RootDriver:
             yield
         decision = self._follower.decision
         if isinstance(decision.request, CountRows):
-            self._members = members_in(self._total, decision.number, self._context.assignment)
+            self._members = members_in(self._total, decision.number, self._assignment)
             self._height = self._total.height
         if self._total.problem:
             raise InputError(self._total.problem)
@@ -245,7 +245,7 @@ class RootDriver:
         """`decide` is next called once this node has adopted it."""
         iteration = self._solver.iteration_under(self._decisions.config.number)
         count = len(self._members.ids)
-        scale = self._context.assignment.penalty_scale
+        scale = self._assignment.penalty_scale
         self._issued_in = self._round
         config = replace(
             draft,

@@ -139,8 +139,8 @@ def _loss_by(call: Callable[..., Any], parametrisation: Parametrisation) -> Loss
         def hessian() -> Array:
             length = _DIFFERENCE * max(float(np.abs(point).max()), 1e-3)
             nudges = length * np.eye(len(point))
-            changes = (gradient_at(point + by)[1] - gradient_at(point - by)[1] for by in nudges)
-            rows = np.array(list(changes))
+            changes = [gradient_at(point + by)[1] - gradient_at(point - by)[1] for by in nudges]
+            rows = np.array(changes)
             return np.asarray(np.nan_to_num(rows + rows.T, posinf=0, neginf=0) / (4 * length))
 
         return Terms(*gradient_at(point), hessian)
