@@ -17,7 +17,7 @@ from onehop.results.files import load_result, save_result
 from onehop.results.scoring import Observed, metrics_on, observed_in, scorable
 from onehop.results.summary import summary_text
 from onehop.results.uncertainty import interval_outputs, probability_outputs
-from protocol.errors import InputError, listed
+from protocol.errors import InputError, listed, require_extra
 from protocol.peer import Array
 from protocol.result import Result
 
@@ -189,6 +189,22 @@ class Model:
             The path of the file.
         """
         return save_result(self._result, Path(folder))
+
+    def to_sklearn(self) -> Any:
+        """The model as a fitted scikit-learn estimator, which needs no onehop to load or to use.
+
+        Returns:
+            An estimator, or a `Pipeline` of them, that takes the columns that `predict` takes in an
+            array. A Bernoulli likelihood gives a classifier, so its mean is in `predict_proba`.
+
+        Raises:
+            InputError: If scikit-learn is not installed, or has nothing that predicts as this does.
+        """
+        require_extra("sklearn", "sklearn", "to_sklearn")
+        from onehop.results.conversion import to_sklearn
+
+        classes = self.details.get("classes", [])
+        return to_sklearn(self._result, _as_array(classes, classes))
 
     def __repr__(self) -> str:
         shown = listed([f"{name}={value:.6g}" for name, value in self.coefficients.items()])
