@@ -76,6 +76,8 @@ class Progress(Control, frozen=True):
     curve: Curve | None = None
     # For each neighbour: "up", "connecting", or the likely reason why not.
     links: dict[Name, str] = {}
+    # Rows that `data.where` left out, which are not among `rows` or `skipped`.
+    filtered: Count = 0
 
 
 class Report(Control, frozen=True, rename=_RELEASED_NAMES):

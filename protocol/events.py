@@ -36,6 +36,8 @@ class Estimate(Event, frozen=True, omit_defaults=True):
     # For a tracker: the tick's time, as text if rows have dates and times; or else its number.
     at: float | str | None = None
     covariance: list[list[float]] | None = None
+    # The node's own coefficients, for the terms in `data.local`.
+    local: dict[str, float] | None = None
 
 
 class Smoothed(Estimate, frozen=True):

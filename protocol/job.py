@@ -42,6 +42,22 @@ Method = Literal[
 ]
 
 
+Markers = tuple[str | float, ...]
+# In a table of `data.missing`, this key is for every column.
+EVERY_COLUMN = "*"
+
+
+class SiteMapping(Section, frozen=True):
+    """From one site's file to the job's columns. Every key is a name that the job uses."""
+
+    # The site's own name for the column.
+    names: dict[str, str] = {}
+    # An expression in that column, which gives it in the job's units.
+    units: dict[str, str] = {}
+    # The job's code for each of the site's.
+    codes: dict[str, dict[str, str | float]] = {}
+
+
 class Data(Section, frozen=True):
     # Globs, relative to the job file. Each file is one node.
     files: tuple[str, ...] | str = ()
@@ -55,8 +71,8 @@ class Data(Section, frozen=True):
     intercept: bool = True
     # Column names, for files with no header.
     columns: tuple[str, ...] | None = None
-    # Markers of a missing value, beyond the usual spellings.
-    missing: tuple[str | float, ...] = ()
+    # Markers of a missing value, beyond the usual spellings: for all columns, or by column.
+    missing: Markers | dict[str, Markers | str | float] = ()
     # For a classifier: the labels that count as class 1. All others are class 0.
     positive: tuple[str | float, ...] | None = None
     # Needed only where a file leaves it open, as with 1,234.
@@ -85,6 +101,30 @@ class Data(Section, frozen=True):
     silent_after: Positive | UnsetType = UNSET
     # For rls and lms: a column's least and greatest possible values. None is no limit.
     range: dict[str, tuple[float | None, float | None]] | UnsetType = UNSET
+    # The model's terms. It decides `target`, `features` and `intercept`.
+    formula: str | UnsetType = UNSET
+    # A condition that a row must meet to be used.
+    where: str | UnsetType = UNSET
+    # The terms for which each node has its own coefficients.
+    local: tuple[str, ...] | UnsetType = UNSET
+    # Categories whose `levels` keep the order in which they are listed.
+    ordered: tuple[str, ...] | UnsetType = UNSET
+    # Each node's mapping. A node takes it only from its own machine, as it does its path.
+    sites: dict[str, SiteMapping] | UnsetType = UNSET
+
+    def mapped_by(self, mapping: SiteMapping | None) -> "Data":
+        """As one site reads it. No node's name is empty, so that key holds the site's own."""
+        return msgspec.structs.replace(self, sites={"": mapping} if mapping else UNSET)
+
+    @property
+    def mapping(self) -> SiteMapping:
+        return (self.sites or {}).get("", SiteMapping())
+
+    @property
+    def markers(self) -> dict[str, Markers]:
+        """`missing` as a table."""
+        table = self.missing if isinstance(self.missing, dict) else {EVERY_COLUMN: self.missing}
+        return {name: each if isinstance(each, tuple) else (each,) for name, each in table.items()}
 
     @property
     def categories(self) -> tuple[str, ...]:
@@ -162,8 +202,9 @@ MASKING_NEEDS_KEYS = "privacy.masked needs --keys, or anyone on the network coul
 
 # The keys and sections that cannot change the answer. Neighbours must agree on all the others.
 OUTSIDE_THE_FINGERPRINT = (
-    # Where the rows are, how fast they come, and when a feed is called silent.
+    # Where the rows are, how a site spells them, how fast they come, and when a feed is silent.
     "data.files",
+    "data.sites",
     "data.feeds",
     "data.rate",
     "data.silent_after",
@@ -177,7 +218,7 @@ OUTSIDE_THE_FINGERPRINT = (
     "run.timeout",
     "output",
 )
-_UNORDERED = ("data.missing", "data.not_missing", "data.categorical")
+_UNORDERED = ("data.missing", "data.not_missing", "data.categorical", "data.ordered")
 
 
 class Job(msgspec.Struct, frozen=True):
@@ -196,7 +237,7 @@ class Job(msgspec.Struct, frozen=True):
 
     def for_nodes(self) -> "Job":
         """Without the graph, or any path or password: a node is told those on its own machine."""
-        data = msgspec.structs.replace(self.data, files=(), feeds={})
+        data = msgspec.structs.replace(self.data, files=(), feeds={}, sites=UNSET)
         network = Network(peer_timeout=self.network.peer_timeout)
         output = msgspec.structs.replace(self.output, to=())
         return msgspec.structs.replace(self, data=data, network=network, output=output)
@@ -223,8 +264,14 @@ class Job(msgspec.Struct, frozen=True):
             if value != defaults[section].get(key)
             and {section, f"{section}.{key}"}.isdisjoint(OUTSIDE_THE_FINGERPRINT)
         }
-        sets = {key: sorted(shared[key], key=str) for key in _UNORDERED if key in shared}
+        sets = {key: _sorted(shared[key]) for key in _UNORDERED if key in shared}
         return digest_of_settings(shared | sets)
+
+
+def _sorted(value: object) -> object:
+    if isinstance(value, dict):
+        return {key: _sorted(each) for key, each in value.items()}
+    return sorted(value, key=str) if isinstance(value, list | tuple) else [value]
 
 
 def digest_of_settings(settings: object) -> int:
@@ -255,6 +302,8 @@ def parse_job(document: Mapping[str, object]) -> Job:
     )
     check_features(job.data, job.data.features or ())
     _refuse_repeats("data.columns names", job.data.columns or ())
+    for name in set(job.data.ordered or ()).difference(job.data.levels or ()):
+        raise InputError(f"data.ordered: list the levels of {quoted(name)} in data.levels")
     check_names(job.network.nodes)
     if job.network.edges is not None and job.network.topology is not None:
         raise InputError("give network.topology or network.edges, not both")

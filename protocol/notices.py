@@ -10,6 +10,8 @@ from protocol.errors import quoted
 
 # In a notice's text, this stands for the node of which it is true. `quoted` never gives it.
 NODE = "\0"
+# The key of whatever says that a site differs from the others. It alone may come several times.
+SITE_FIT = "site fit"
 _MOST_NAMES_SHOWN = 30
 
 
@@ -60,10 +62,22 @@ class Notices:
         return iter((self._by_key | watched).values())
 
 
+def _one_for_each_site(notices: Iterable[Notice]) -> Iterator[Notice]:
+    """The ways in which one site differs mostly have one cause."""
+    by_site: dict[tuple[str, ...], list[str]] = {}
+    for notice in notices:
+        if notice.key == SITE_FIT:
+            by_site.setdefault(notice.nodes, []).append(notice.text)
+        else:
+            yield notice
+    for nodes, said in by_site.items():
+        yield Notice(SITE_FIT, "; also, ".join(dict.fromkeys(said)), "fault", nodes)
+
+
 def combined(notices: Iterable[Notice]) -> list[Notice]:
     """As a user sees them: each once, with the names of all its nodes, and faults first."""
     nodes: dict[Notice, set[str]] = {}
-    for notice in notices:
+    for notice in _one_for_each_site(notices):
         nodes.setdefault(replace(notice, nodes=()), set()).update(notice.nodes)
     shown = (replace(each, nodes=tuple(sorted(nodes[each]))).written_out() for each in nodes)
     return sorted(shown, key=lambda notice: notice.level != "fault")

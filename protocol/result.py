@@ -13,6 +13,8 @@ from protocol.notices import Notice, combined
 FORMAT = 1
 # How the cause of a skipped row begins, when that is a gap in one column.
 NO_VALUE = "no value of "
+# The same, when the row has its values, and a term such as log(x) is not defined for them.
+UNDEFINED = "an undefined "
 UNREADABLE = "a value that cannot be read"
 _COSTLY_SHARE = 0.25
 
@@ -40,6 +42,8 @@ class NodeResult(msgspec.Struct, frozen=True, kw_only=True):
     # For a live feed: how its sensors fare, and the seconds since its last row or its opening.
     feed_state: FeedState | None = None
     row_age: float | None = None
+    # Rows that `data.where` left out, which are not among `rows` or `skipped`.
+    filtered: int = 0
 
 
 class Result(msgspec.Struct, frozen=True, kw_only=True):
@@ -85,13 +89,14 @@ def node_result(
 def gap_notices(nodes: Collection[NodeResult], said: Collection[Notice]) -> list[Notice]:
     """Names each cause, such as a column's gaps, that costs many of all the nodes' rows.
 
+    An undefined term is named however few it costs, since those rows are not missing at random.
     The cause is the notice's key. One that a node has `said` something of is left to that node.
     """
     total = sum(node.rows + node.skipped for node in nodes)
     costs: Counter[str] = Counter()
     for node in nodes:
         costs.update(node.skipped_by)
-    advice = ": if it is a feature, leaving it out of data.features may keep them"
+    advice = ": if it is a feature, leaving it out of the model may keep them"
     return [
         Notice(
             cause,
@@ -99,8 +104,8 @@ def gap_notices(nodes: Collection[NodeResult], said: Collection[Notice]) -> list
             + (advice if cause.startswith(NO_VALUE) else ""),
         )
         for cause, count in costs.items()
-        if cause.startswith((NO_VALUE, UNREADABLE))
-        and count >= _COSTLY_SHARE * total
+        if cause.startswith((NO_VALUE, UNREADABLE, UNDEFINED))
+        and count >= (1 if cause.startswith(UNDEFINED) else _COSTLY_SHARE * total)
         and cause not in {notice.key for notice in said}
     ]
 

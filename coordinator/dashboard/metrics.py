@@ -15,6 +15,7 @@ _COUNTERS = {
     "rows": "Rows learnt from.",
     "skipped": "Rows that could not be used.",
     "set_aside": "Rows that held a wild reading.",
+    "filtered": "Rows that data.where left out.",
     "overflow": "Rows dropped because they came too fast.",
     "steps": "Steps taken.",
     "rounds": "Rounds taken, set-up included.",

@@ -21,6 +21,8 @@ class RowCounts:
     skipped: int = 0
     # Rows that held a wild reading. They count as neither `rows` nor `skipped`.
     set_aside: int = 0
+    # Rows that `data.where` left out. Nor do these.
+    filtered: int = 0
     # Those of the skipped rows whose cause is known.
     skipped_by: Counter[str] = field(default_factory=Counter)
     # Changes with any of a table's rows, so that a verdict on other data is not taken for its own.
@@ -35,6 +37,13 @@ class RowCounts:
         """Of rows that have been counted as usable."""
         self.rows -= count
         self.skip(count, cause)
+
+    def become(self, other: "RowCounts") -> None:
+        """Of another pass over the same rows, so the digest stays."""
+        self.rows = other.rows
+        self.skipped = other.skipped
+        self.filtered = other.filtered
+        self.skipped_by = other.skipped_by
 
     def by_cause(self) -> dict[str, int]:
         others = self.skipped - self.skipped_by.total()

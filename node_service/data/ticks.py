@@ -1,6 +1,7 @@
 """Blocks of records, as feeds make them and stream learners take them."""
 
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -24,13 +25,16 @@ class Ticks:
     empty_rows: int = 0
     # The form of the time column, once it has held a date or a time.
     time_form: TimeForm | None = None
+    # For a design that computes its columns: why each row cannot be used, if it cannot.
+    causes: Sequence[str] = ()
 
     def __len__(self) -> int:
         return len(self.broken)
 
     def part(self, begin: int, end: int) -> "Ticks":
         values = self.values[begin:end]
-        return Ticks(values, self.broken[begin:end], self.start + begin, 0, self.time_form)
+        causes = self.causes[begin:end]
+        return Ticks(values, self.broken[begin:end], self.start + begin, 0, self.time_form, causes)
 
 
 class Position(NamedTuple):

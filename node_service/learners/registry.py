@@ -33,7 +33,11 @@ _FIRST = {
     "svm": "glm.families.svm.SPEC",
 }
 # A new learner goes here. A user's own loss may have had its name first, and then keeps it.
-_LATER: dict[str, str] = {"gamma": "glm.families.gamma.SPEC"}
+_LATER = {
+    "gamma": "glm.families.gamma.SPEC",
+    "negative-binomial": "glm.families.negative_binomial.SPEC",
+    "tweedie": "glm.families.tweedie.SPEC",
+}
 LEARNERS = dict(sorted((_FIRST | _LATER).items()))
 
 

@@ -78,6 +78,13 @@ class Input(NamedTuple):
     finds_levels: bool = False
     # Whether it keeps to `data.range`.
     takes_range: bool = False
+    # Whether its columns may be a formula's, and whether that may have an offset.
+    takes_formula: bool = False
+    takes_offset: bool = False
+    # Whether some of its terms may be each node's own.
+    takes_local: bool = False
+    # Whether every level of a category has a column, with none left out as the reference.
+    keeps_every_level: bool = False
 
 
 class Sends(Enum):
@@ -130,3 +137,8 @@ class Spec:
 def require_target(data: Data) -> None:
     if data.target is None:
         raise InputError("name the column to predict, with data.target or --target")
+
+
+def stored_design(result: Result) -> Design | None:
+    state = result.details.get("design")
+    return None if state is None else Design.restored(state, result.data)

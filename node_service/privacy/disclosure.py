@@ -6,8 +6,9 @@ import numpy as np
 
 from node_service.data.design.categories import canonical, key_of
 from node_service.data.design.classes import class_of
-from node_service.data.design.design import Batch, Levels
-from node_service.privacy.group_counts import GroupCounts
+from node_service.data.design.design import Batch, Design, Levels
+from node_service.network.totals import Totals
+from node_service.privacy.group_counts import GroupCounts, title_of
 from node_service.privacy.policy import Policy, RefusalError
 from protocol.errors import quoted
 from protocol.job import Data
@@ -25,24 +26,57 @@ _GREATEST_SIZE = 1e25
 
 
 class Disclosure:
-    """Counts a site's rows as they are read."""
+    """Counts a site's rows as they are read.
 
-    def __init__(self, data: Data, has_classes: bool, policy: Policy | None) -> None:
+    With no formula it counts the features as they were read, with a category as one column of
+    codes. A formula can set apart any rows, so it counts that design's columns, with every level.
+    """
+
+    def __init__(
+        self, data: Data, design: Design, has_classes: bool, policy: Policy | None
+    ) -> None:
         self._data = data
+        self._design = design
         self._has_classes = has_classes
         self._policy = policy
-        target = None if has_classes else data.target
-        self._columns = [*(data.features or ()), *filter(None, [target])]
-        # Of the features and any numeric target, with a category as one column of codes.
+        self._columns = self._columns_of(design)
+        # The rows that `data.where` has left out.
+        self.filtered = 0
+        # Of those columns and any numeric target.
         self.counts = self._new_counts()
         self._by_fold: dict[str, GroupCounts] = {}
 
     def _new_counts(self) -> GroupCounts:
         few = max(MIN_MASKED_GROUP, self._policy.min_group_rows if self._policy else 0)
-        return GroupCounts(self._columns, self._data.categories, few)
+        categories = () if self._design.formula else self._data.categories
+        return GroupCounts(self._columns, categories, few)
 
-    def add(self, values: Array, batch: Batch) -> None:
+    def _columns_of(self, design: Design) -> list[str]:
+        target = [] if self._has_classes or design.target is None else [design.target]
+        if not design.formula:
+            return [*design.features, *target]
+        columns = [f"{each.term}\0{each.key}" for each in design.in_full().columns]
+        return [*columns, *(each.text for each in design.formula.offsets[:1]), *target]
+
+    def agree_on(self, needs: Totals) -> None:
+        """From the pooled needs, take the columns that every site will have."""
+        if self._design.formula:
+            self._follow(self._design.fitted(self._design.pooled_levels(needs), self._data))
+
+    def _follow(self, design: Design) -> None:
+        if design.formula and (columns := self._columns_of(design)) != self._columns:
+            self._columns = columns
+            for counts in (self.counts, *self._by_fold.values()):
+                counts.move_to(columns)
+        self._design = design
+
+    def add(self, values: Array, codes: Levels, batch: Batch) -> None:
         """`values` are the batch's rows as they were read."""
+        self._follow(batch.design or self._design)
+        if self._design.formula:
+            features = self._design.in_full().transform(values, codes).features
+            others = (each for each in (batch.offsets, batch.target) if each is not None)
+            values = np.column_stack([features, *others])
         values = values[:, : len(self._columns)]
         kept = slice(None) if batch.weights is None else np.flatnonzero(batch.weights)
         self._count(self.counts, values, batch, kept)
@@ -70,15 +104,21 @@ class Disclosure:
         classes = self._classes(self.counts)
         unlisted = set(self.counts.categories).difference(self._data.levels or ())
         parameters += sum(len(self.counts.values[name]) - 2 for name in unlisted)
+        if self._design.formula:
+            parameters = self._design.width() + self._data.intercept
         parameters *= max(len(classes) - 1, 1)
         self._policy.check_rows(self.counts, classes, parameters)
+        # Beside the same job with no filter, this one's sums would give those few rows away.
+        if self.counts.rows and 0 < self.filtered < self._policy.min_group_rows:
+            raise self._policy.refusal("min_group_rows", "data.where leaves out a smaller group")
         for counts in self._by_fold.values():
             self._policy.check_rows(counts, self._classes(counts), parameters, "one of its folds")
 
     def check_maskable(self, levels: Levels) -> None:
         """Raises `RefusalError` if a masked sum could not hold these rows."""
-        sizes = dict(zip(map(quoted, self._columns), self.counts.sizes, strict=True))
-        for name, size in (sizes | {"the weights": self.counts.weight}).items():
+        names = [quoted(title_of(each)) for each in self._columns]
+        sizes = zip(names, self.counts.sizes, strict=True)
+        for name, size in (*sizes, ("the weights", self.counts.weight)):
             if size and not _LEAST_SIZE < size < _GREATEST_SIZE:
                 raise RefusalError(f"the size of {name} is outside masking's fixed-point range")
         labels = [canonical(label) for label in self.counts.labels]

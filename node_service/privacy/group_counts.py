@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
+from node_service.linalg import select_columns
 from protocol.peer import Array
 
 
@@ -31,6 +32,16 @@ class GroupCounts:
     def effective_rows(self) -> float:
         """Kish's count. It is near 1 if one row outweighs all the others."""
         return self.weight / self._squared_weight * self.weight if self._squared_weight else 0.0
+
+    def move_to(self, columns: Sequence[str]) -> None:
+        """Count these columns from now on. One that is new has been zero in every row so far."""
+        held = {name: at for at, name in enumerate(self.columns)}
+        places = np.array([held.get(name, -1) for name in columns], int)
+        self.sums = select_columns(self.sums, places)
+        self.sizes = select_columns(self.sizes, places)
+        new = {name: +Counter({0.0: self.rows}) for name in columns if name not in held}
+        self.values = {name: self.values[name] for name in columns if name in self.values} | new
+        self.columns = columns
 
     def add(self, values: Array, labels: Iterable[str] = (), weights: Array | None = None) -> None:
         self.rows += len(values)
@@ -64,5 +75,10 @@ class GroupCounts:
             others = self.rows - max(counts.values(), default=0)
             groups = counts.values() if name in self.categories else [others]
             if any(0 < count < least for count in groups):
-                return name
+                return title_of(name)
         return None
+
+
+def title_of(column: str) -> str:
+    """What follows a NUL tells a term's columns apart. It may hold a level, so it is never said."""
+    return column.partition("\0")[0]

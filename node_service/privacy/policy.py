@@ -6,6 +6,7 @@ A refusal names the rule and perhaps a column of the job, and never a value or a
 import math
 from collections.abc import Iterable
 
+from node_service.data.design.formula.expression import Expression
 from node_service.privacy.group_counts import GroupCounts
 from protocol.errors import quoted
 from protocol.job import Job
@@ -47,6 +48,13 @@ class Policy(Section, frozen=True):
             if name not in (self.columns or ()):
                 what = f"{quoted(name)} is not among them"
                 raise self.refusal("columns", what if are_the_jobs else "the job must list its own")
+
+    def check_calls(self, calls: Iterable[Expression]) -> None:
+        """For a job that is not masked: those of its formula that take constants from the rows."""
+        for call in calls if self.min_group_rows > 1 else ():
+            if call.function and call.function.shows_values():
+                needs = f"{quoted(call.text)} needs {call.function.lacks()}, or masking"
+                raise self.refusal("min_group_rows", needs)
 
     def least_rows(self, parameters: int) -> int:
         return max(self.min_rows, math.ceil(parameters / self.max_parameters_per_row))

@@ -3,16 +3,18 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from msgspec import UNSET
 from msgspec.structs import replace
 
 from node_service.data.design.categories import key_of
-from node_service.data.feeds.address import Address
+from node_service.data.design.formula.terms import coded_terms
 from node_service.data.feeds.sources.file import is_table
 from node_service.data.tables.dialect import simplified
 from node_service.data.tables.profile import Kind, Profile, profile_of
 from node_service.data.tables.table import Table
-from node_service.learners.jobs import columns_read, learner_settings
+from node_service.learners.jobs import columns_read, design_of, learner_settings
 from node_service.learners.registry import spec_of
+from node_service.service.site import Site
 from protocol.errors import InputError, listed, quoted
 from protocol.job import Job, check_features
 from protocol.notices import Notice
@@ -25,7 +27,7 @@ class Choice(NamedTuple):
     notices: tuple[Notice, ...] = ()
 
 
-def choose_features(job: Job, sources: Sequence[Address], *, sort: bool = False) -> Choice:
+def choose_features(job: Job, sites: Sequence[Site], *, sort: bool = False) -> Choice:
     """Fill in the job's features and categories. Nodes that choose for themselves must `sort`."""
     features = job.data.features
     if features is None:
@@ -33,7 +35,7 @@ def choose_features(job: Job, sources: Sequence[Address], *, sort: bool = False)
     has_own_columns = spec_of(job.kind).input.has_own_columns
     if features is None and has_own_columns and not sort:
         return Choice(job)
-    tables = [source for source in sources if is_table(source, job.data)]
+    tables = [site for site in sites if is_table(site.source, job.data)]
     notices: list[Notice] = []
     kinds: dict[str, set[Kind]] = {}
     if features is None:
@@ -46,6 +48,9 @@ def choose_features(job: Job, sources: Sequence[Address], *, sort: bool = False)
     data = replace(job.data, features=features)
     with_text = (name for name, found in kinds.items() if Kind.TEXT in found)
     texts = [name for name in with_text if Kind.NUMBER not in kinds[name]]
+    if data.formula:
+        truths = [name for name, found in kinds.items() if found - {Kind.EMPTY} == {Kind.TRUTH}]
+        texts = _categories_among_terms(job, texts, truths)
     if texts := [name for name in texts if name not in data.categories]:
         data = replace(data, categorical=(*(data.categorical or ()), *texts))
     job = replace(job, data=data)
@@ -54,13 +59,23 @@ def choose_features(job: Job, sources: Sequence[Address], *, sort: bool = False)
     return Choice(job, tuple(notices))
 
 
-def likely_categories(job: Job, sources: Sequence[Address]) -> list[str]:
+def _categories_among_terms(job: Job, texts: list[str], truths: list[str]) -> list[str]:
+    """A column of truth values stays one of 0 and 1, unless some term needs both its levels."""
+    design = design_of(job)
+    bare = {factor.column for factor in design.model.factors}
+    categories = {*design.levels, *design.without_levels(), *texts, *truths}
+    coded = coded_terms(design.model.terms, categories, design.model.intercept)
+    in_full = {name for _, coding in coded for name, is_full in coding.items() if is_full}
+    return [name for name in (*texts, *filter(in_full.__contains__, truths)) if name in bare]
+
+
+def likely_categories(job: Job, sites: Sequence[Site]) -> list[str]:
     """The unused columns of text in which a few values recur, unlike names or remarks."""
     if not spec_of(job.kind).input.finds_levels:
         return []
     samples: dict[str, list[str]] = {}
-    for source in sources:
-        for profile in _unused_columns(job, source):
+    for site in sites:
+        for profile in _unused_columns(job, site):
             if profile.kind is Kind.TEXT and not profile.is_index:
                 samples.setdefault(profile.name, []).extend(map(key_of, map(str, profile.sample)))
     most = {name: min(_MOST_LEVELS_SUGGESTED, len(each) / 2) for name, each in samples.items()}
@@ -68,8 +83,7 @@ def likely_categories(job: Job, sources: Sequence[Address]) -> list[str]:
 
 
 def _check_categories(job: Job) -> None:
-    data = job.data
-    unlisted = [name for name in data.categories if name not in (data.levels or {})]
+    unlisted = design_of(job).without_levels()
     if unlisted and not spec_of(job.kind).input.finds_levels:
         raise InputError(
             f"the feature {quoted(unlisted[0])} is a category, and {quoted(job.kind)} cannot find "
@@ -77,20 +91,22 @@ def _check_categories(job: Job) -> None:
         )
 
 
-def _unused_columns(job: Job, source: Address) -> list[Profile]:
+def _unused_columns(job: Job, site: Site) -> list[Profile]:
     """The profiles of the columns to which the job gives no role."""
     taken = columns_read(job)
-    table = Table(source.path, job.data, taken)
+    table = Table(site.source.path, site.view_of(job).data, taken)
     table.source.refuses_a_total = False
-    used = {table.names[table.position(name)] for name in taken}
+    # A filter's column may be a feature too.
+    roles = columns_read(replace(job, data=replace(job.data, where=UNSET)))
+    used = {table.names[table.position(name)] for name in roles}
     return [profile for profile in profile_of(table) if profile.name not in used]
 
 
-def _kinds_of(job: Job, features: Sequence[str], tables: Sequence[Address]) -> dict[str, set[Kind]]:
+def _kinds_of(job: Job, features: Sequence[str], tables: Sequence[Site]) -> dict[str, set[Kind]]:
     kinds: dict[str, set[Kind]] = {}
-    for source in tables:
+    for site in tables:
         try:
-            table = Table(source.path, job.data, [*features, *columns_read(job)])
+            table = Table(site.source.path, site.view_of(job).data, [*features, *columns_read(job)])
             table.source.refuses_a_total = False
             profiles = profile_of(table, features)
         except InputError:  # whoever reads the rows will say so, or skip the line
@@ -102,7 +118,7 @@ def _kinds_of(job: Job, features: Sequence[str], tables: Sequence[Address]) -> d
 
 
 def _default_features(
-    job: Job, tables: Sequence[Address], empty_too: bool
+    job: Job, tables: Sequence[Site], empty_too: bool
 ) -> tuple[tuple[str, ...], list[Notice]]:
     """The columns with no other role that hold numbers or truth values in any file, in file order.
 
@@ -114,9 +130,9 @@ def _default_features(
         )
     # Spelling may differ from file to file. Within one file, `T` and `t` are two columns.
     columns: dict[str, list[Profile]] = {}
-    for source in tables:
+    for site in tables:
         known = {simplified(name): name for name in columns}
-        for profile in _unused_columns(job, source):
+        for profile in _unused_columns(job, site):
             name = profile.name
             name = name if name in columns else known.get(simplified(name), name)
             columns.setdefault(name, []).append(profile)
@@ -144,7 +160,7 @@ def _default_features(
                 )
                 notices.append(Notice(f"feature {name}", text))
     if not features and (job.data.target is None or not job.data.intercept):
-        raise InputError(f"{tables[0].path} has no numeric column to use as a feature")
+        raise InputError(f"{tables[0].source.path} has no numeric column to use as a feature")
     for why, names in left_out.items():
         quotes = listed([quoted(name) for name in names], most=200)
         text = f"left out of the default features: {quotes}; {why}"

@@ -1,9 +1,13 @@
 """A site's data, made ready for the core: a whole file read in, or a feed opened."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
+from msgspec.structs import replace
+
 from node_service.data.design.design import Design
+from node_service.data.design.stated import spelt_out
 from node_service.data.feeds.channel import Channel
 from node_service.data.feeds.feed import Feed
 from node_service.data.feeds.opening import Access
@@ -11,18 +15,22 @@ from node_service.data.feeds.payloads.assembly import Schema
 from node_service.data.feeds.saved import SavedFeed
 from node_service.data.feeds.sources.file import is_table
 from node_service.data.feeds.upgrade import followed_to
+from node_service.data.tables.recoding import unused_key_notices
 from node_service.data.tables.table import Table
 from node_service.learners.abstaining import AbstainingMinimiser, AbstainingProgram
 from node_service.learners.jobs import columns_read, design_of, is_program, learner_settings
 from node_service.learners.registry import spec_of
 from node_service.learners.spec import Sends
+from node_service.privacy.disclosure import Disclosure
 from node_service.privacy.ledger import Ledger
 from node_service.privacy.policy import RefusalError
 from node_service.service.batch_file import BatchFile
 from node_service.service.checkpoint.format import Checkpoint
 from node_service.service.features import choose_features
+from node_service.service.intake import Intake
 from node_service.service.site import Site, check_source, roles_of
 from node_service.solve.admm.iteration import WarmStart
+from node_service.solve.deferred import Deferred, is_deferred
 from node_service.solve.learner import Learner, Minimiser, Setup
 from node_service.solve.row_buffer import RowBuffer
 from node_service.solve.stream import Stream
@@ -63,23 +71,26 @@ def _load(
     still_open: Mapping[str, Channel],
     ledger: Ledger,
 ) -> Loaded:
+    job = site.view_of(replace(job, data=spelt_out(job.data)))
     policy = site.policy
     spec = spec_of(job.kind)
     if policy:
         policy.check_learner(job, spec.sends in (Sends.MEANS, Sends.SUMS))
         policy.check_columns(columns_read(job))
     check_source(job, site)
-    job, of_features = choose_features(job, [site.source], sort=True)
+    job, of_features = choose_features(job, [site], sort=True)
     if policy:
         policy.check_columns(columns_read(job), are_the_jobs=False)
     design = design_of(job)
     setup = Setup(job, design, site.name, policy, _side_file(job, site))
     if not (policy and policy.columns):  # these name columns that the job does not use
         setup.notices.set(*site.feature_notices, *of_features)
-    learner = spec.build(learner_settings(job), setup)
-    if not isinstance(learner, Stream):
-        learner = _read(learner, site, ledger)
+    setup.notices.set(*unused_key_notices(job.data, columns_read(job)))
+    if not spec.input.is_feed:
+        learner = _read(setup, site, ledger)
         return Loaded(learner, saved.warm_start_for(learner) if saved else None)
+    learner = spec.build(learner_settings(job), setup)
+    assert isinstance(learner, Stream)
     columns = design.inputs
     # A feed skips what it cannot read. A file that lacks a column would be skipped whole.
     if is_table(site.source, job.data):
@@ -88,8 +99,10 @@ def _load(
             table.position(name)
     if saved:
         saved.restore(learner)
-    schema = Schema(job.data, columns, roles_of(job), spec.input.keeps_gaps, bool(site.more_feeds))
-    feed = Feed(site.sources, schema, design, access, _feed_in(saved, site, schema), still_open)
+    has_several = bool(site.more_feeds)
+    schema = Schema(job.data, columns, roles_of(job), spec.input.keeps_gaps, has_several, design)
+    earlier = _feed_in(saved, site, schema)
+    feed = Feed(site.sources, schema, learner.counts, access, earlier, still_open)
     row_buffer = RowBuffer(learner, replay=feed.replay, rate=feed.rate)
     setup.notices.watch(feed.notices)
     if saved and feed.replay:
@@ -111,22 +124,48 @@ def _side_file(job: Job, site: Site) -> Any:
     return read(site.side_file, job.data) if read else None
 
 
-def _read(learner: Learner, site: Site, ledger: Ledger) -> Learner:
-    job = learner.setup.job
-    file = BatchFile(job, site, learner.setup.design)
-    file.read_into(learner)
-    file.disclosure.check_policy(len(learner.parameters))
-    if job.privacy.masked:
-        from node_service.solve.programs.masked_fit import MaskedFit
-
-        assert isinstance(learner, Minimiser)
-        file.disclosure.check_maskable(file.levels)
-        return MaskedFit(learner, file.disclosure, ledger)
+def _read(setup: Setup, site: Site, ledger: Ledger) -> Learner:
+    job = setup.job
     spec = spec_of(job.kind)
-    if not site.policy and spec.sends is not Sends.ROWS:
+    build = partial(spec.build, learner_settings(job))
+    is_waiting = is_deferred(setup.design)
+    if site.policy and not job.privacy.masked:
+        site.policy.check_calls(setup.design.pooled_calls())
+    first = None if is_waiting else build(setup)
+    file = BatchFile(job, site, setup.design, keeps_blocks=is_waiting)
+    disclosures: list[Disclosure] = []
+
+    def read(learner: Learner) -> None:
+        intake = Intake(file, learner)
+        intake.run()
+        try:
+            _check_disclosure(intake.disclosure, learner, file)
+        except RefusalError as error:
+            if disclosures:  # the job is under way, so its failure must say this
+                raise InputError(f"the site refuses the job: {error}") from None
+            raise
+        disclosures[:] = [intake.disclosure]
+
+    learner = first or Deferred(setup, build, read)
+    if first:
+        read(first)
+    if not job.privacy.masked:
+        return learner
+    from node_service.solve.programs.masked_fit import MaskedFit
+
+    assert isinstance(learner, Minimiser)
+    return MaskedFit(learner, lambda: disclosures[0], ledger)
+
+
+def _check_disclosure(disclosure: Disclosure, learner: Learner, file: BatchFile) -> None:
+    job = learner.setup.job
+    spec = spec_of(job.kind)
+    disclosure.check_policy(len(learner.parameters))
+    if job.privacy.masked:
+        disclosure.check_maskable(file.levels)
+    elif not file.site.policy and spec.sends is not Sends.ROWS:
         has_products = spec.sends is not Sends.MEANS
-        learner.notices.set(*file.disclosure.exposure(has_products, spec.is_maskable))
-    return learner
+        learner.notices.set(*disclosure.exposure(has_products, spec.is_maskable))
 
 
 def _feed_in(saved: Checkpoint | None, site: Site, schema: Schema) -> SavedFeed | None:

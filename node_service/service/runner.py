@@ -286,7 +286,8 @@ class Runner:
     def checkpoint(self) -> Checkpoint:
         assignment = self.assignment_now()
         port = split_address(self._peer_sockets.publisher.address)[1]
-        blank = Checkpoint(name=self.node.name, assignment=assignment, port=port)
+        mapping = self._context.site.mapping
+        blank = Checkpoint(name=self.node.name, assignment=assignment, port=port, mapping=mapping)
         if self._loaded is None or self._loaded.learner.refusal:
             earlier = self._earlier.checkpoint or blank
             if not earlier.assignment.job.learns_as(assignment.job):

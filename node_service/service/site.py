@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from node_service.data.design.categories import listed_levels
+from msgspec.structs import replace
+
 from node_service.data.feeds.address import Address
 from node_service.data.tables.columns import Roles
-from node_service.learners.jobs import is_stream, learner_settings
+from node_service.learners.jobs import design_of, is_stream, learner_settings
 from node_service.privacy.policy import Policy
 from protocol.errors import InputError, quoted
-from protocol.job import Job
+from protocol.job import Job, SiteMapping
 from protocol.limits import MAX_FEEDS
 from protocol.notices import Notice
 
@@ -35,10 +36,16 @@ class Site:
     policy: Policy | None = None
     # The file in which it logs what leaves it.
     audit: Path | None = None
+    # From its own names, units and codes to the job's.
+    mapping: SiteMapping | None = None
 
     @property
     def sources(self) -> tuple[Address, ...]:
         return (self.source, *self.more_feeds)
+
+    def view_of(self, job: Job) -> Job:
+        """The job as this site reads its data."""
+        return replace(job, data=job.data.mapped_by(self.mapping))
 
 
 def check_source(job: Job, site: Site) -> None:
@@ -61,4 +68,4 @@ def check_source(job: Job, site: Site) -> None:
 
 
 def roles_of(job: Job) -> Roles:
-    return Roles(job.data.categories, listed_levels(job.data), learner_settings(job).time_column())
+    return Roles.of(design_of(job), learner_settings(job).time_column(), is_stream(job))

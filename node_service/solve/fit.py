@@ -1,6 +1,6 @@
 """A whole fit, as the root runs it, over plain totals or masked ones.
 
-    agree -> cross-validate -> watch ADMM -> Newton's steps -> summarise
+    agree -> cross-validate, or fit a shape -> watch ADMM -> Newton's steps -> summarise
 
 It yields what it wants of the network, and its driver does that. All that it must not forget is in
 the config and the pending ask, which the other nodes keep too. So a new root goes on from there.
@@ -12,13 +12,14 @@ from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 
 from msgspec.structs import replace
 
-from node_service.network.totals import Totals
+from node_service.network.totals import Totals, values_of
 from node_service.solve.learner import LocalFit, MetricKind, Minimiser, weight_of
 from node_service.solve.messages import (
     Agreement,
     Ask,
     Asking,
     CountRows,
+    PenaltyPath,
     Pending,
     Preconditioner,
     Probe,
@@ -77,20 +78,30 @@ def fit(
     """
     metric = metric_kind(job.run, learner)
     if counted is not None:
-        if not weight_of(counted):
-            raise InputError("no node has a usable row: each lacks a value or has no weight")
+        _require_rows(counted)
         earlier = driver.config
         if earlier and earlier.is_final and earlier.stepping:
             yield earlier
+            counted = None
         else:
+            while design := learner.further(counted):
+                learner = learner.under(design)
+                counted = yield CountRows(design=design)
+                _require_rows(counted)
             path = earlier.agreement.path if earlier else None
-            yield _config_for(learner.agree(counted, metric, path), job.run)
+            yield _config_for(agree(learner, counted, metric, path), job.run)
+    design = _config_of(driver).agreement.design
+    learner = learner.under(design)
 
     while _config_of(driver).agreement.is_validating:
         path = yield from driver.local.validate(pending.ask if pending else None)
         pending = None
-        counted = counted or (yield CountRows())
-        yield _config_for(learner.agree(counted, metric, path), job.run)
+        counted = counted or (yield CountRows(design=design))
+        yield _config_for(agree(learner, counted, metric, path), job.run)
+
+    if _config_of(driver).agreement.seeks_shape:
+        pending = None
+        yield _config_for((yield from driver.local.find_shape()), job.run)
 
     if pending and isinstance(pending.ask, Summarise):
         return (yield from driver.local.conclude(pending.ask, pending.totals))
@@ -112,8 +123,23 @@ def fit(
     return (yield from driver.local.conclude(Summarise(verdict), summary))
 
 
+def agree(
+    learner: Minimiser, counted: Totals, metric: MetricKind, path: PenaltyPath | None
+) -> Agreement:
+    columns = values_of(counted).get("columns")
+    return replace(learner.agree(counted, metric, path), columns=columns)
+
+
+def _require_rows(counted: Totals) -> None:
+    if not weight_of(counted):
+        raise InputError(
+            "no node has a usable row: each lacks a value, has no weight or is filtered out"
+        )
+
+
 def _config_for(agreement: Agreement, run: Run) -> SolverConfig:
-    return SolverConfig(agreement, stepping=run.method != "newton" and not agreement.is_validating)
+    is_ready = not (agreement.is_validating or agreement.seeks_shape)
+    return SolverConfig(agreement, stepping=run.method != "newton" and is_ready)
 
 
 def _config_of(driver: Driver) -> SolverConfig:
@@ -167,8 +193,8 @@ def _pause_admm(learner: Minimiser, metric: MetricKind, driver: Driver) -> Fitti
         unscaled = replace(config.preconditioner, rescaling=None)
         yield replace(_with_preconditioner(config, unscaled), stepping=False)
     else:
-        counted = yield CountRows(full=True)
-        yield SolverConfig(learner.agree(counted, "full", config.agreement.path), stepping=False)
+        counted = yield CountRows(full=True, design=config.agreement.design)
+        yield SolverConfig(agree(learner, counted, "full", config.agreement.path), stepping=False)
 
 
 def _take_newton_steps(

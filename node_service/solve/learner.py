@@ -15,6 +15,7 @@ from msgspec.structs import replace
 
 from node_service.data.counts import RowCounts
 from node_service.data.design.design import Batch, Design
+from node_service.data.site_columns import SiteColumns
 from node_service.network.communicator import Communicator, Steps
 from node_service.network.totals import Totals, values_of
 from node_service.privacy.policy import Policy
@@ -24,6 +25,7 @@ from node_service.solve.messages import (
     Asking,
     CountRows,
     PenaltyPath,
+    PooledDesign,
     Summarise,
     Verdict,
 )
@@ -50,6 +52,7 @@ class Setup:
     refusal: str = ""
     counts: RowCounts = field(default_factory=RowCounts)
     notices: Notices = field(default_factory=Notices)
+    columns: SiteColumns = field(default_factory=SiteColumns)
 
     @property
     def data(self) -> Data:
@@ -128,6 +131,10 @@ class LocalFit:
         """While the agreement `is_validating`: its path, with more scores."""
         raise BadMessageError("shape")
 
+    def find_shape(self) -> Asking[Agreement]:
+        """If the agreement `seeks_shape`: the one that has it."""
+        raise BadMessageError("shape")
+
     def conclude(self, ask: Summarise, totals: Totals | None) -> Asking[Verdict]:
         """The verdict as it is issued. `totals` are the answer to `ask`, if that is at hand."""
         yield from ()
@@ -140,6 +147,14 @@ class Minimiser(Learner, ABC):
     # A full metric is 8 p^2 bytes a link. Past this many parameters it is not the default.
     widest_full_metric: float = 500
     distance_name = "relative distance from the final model"
+
+    def under(self, design: PooledDesign | None) -> "Minimiser":
+        """The learner that answers a count, when so much is known of the design."""
+        return self
+
+    def further(self, totals: Totals) -> PooledDesign | None:
+        """From the totals of its count: what to count under next, if it cannot yet `agree`."""
+        return None
 
     def needs(self) -> Totals:
         """What the root must know of all the rows to fix the columns, such as their levels."""

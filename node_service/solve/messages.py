@@ -35,6 +35,8 @@ class Preconditioner(Message, frozen=True):
     extra: Array | None = None
     # A linear model's score where every working coordinate is zero.
     level: Finite = 0.0
+    # The pooled mean of the rows' offsets, which has been taken from the level.
+    mean_offset: Finite = 0.0
     # Whether an evaluation carries the Hessian, and the change of coordinates that has followed it.
     follows_curvature: bool = False
     rescaling: Array | None = None
@@ -61,10 +63,22 @@ class PenaltyPath(Message, frozen=True):
     # Each fold's model for the latest of those, from which the next begins.
     models: tuple[Array, ...] = ()
     notices: tuple[Notice, ...] = ()
+    # Where one model is judged and nothing is chosen: each fold's metrics.
+    metrics: tuple[dict[str, Finite], ...] = ()
 
     @property
     def is_finished(self) -> bool:
         return len(self.scores) == len(self.values) > 0
+
+
+class PooledDesign(Message, frozen=True):
+    """What the root has found so far of the parts of a design that depend on all the rows."""
+
+    # By the text of a call, such as a spline's: its constants, or the state of the search for them.
+    found: dict[str, tuple[Finite, ...]] = {}
+    searching: dict[str, tuple[Finite, ...]] = {}
+    # For a design that can use no row until it has them: the levels of each category.
+    levels: dict[str, tuple[str, ...]] | None = None
 
 
 class Agreement(Message, frozen=True):
@@ -79,6 +93,12 @@ class Agreement(Message, frozen=True):
     # Under cross-validation: its state, and the penalty that is being tried, or was chosen.
     path: PenaltyPath | None = None
     strength: NonNegative | None = None
+    design: PooledDesign | None = None
+    # For a family whose shape is fitted too: whether that is yet to be done, and then its value.
+    seeks_shape: bool = False
+    shape: NonNegative | None = None
+    # The pooled sums by which each site compares its columns with the others'.
+    columns: Array | None = None
 
     @property
     def is_validating(self) -> bool:
@@ -118,6 +138,8 @@ class Verdict(Message, frozen=True, tag=True):
     # The model that every node ends with. With none, each keeps its own.
     model: Array | None = None
     details: dict[str, Any] = {}
+    # What a node needs of the pooled sums to judge its own rows. No result shows it.
+    pooled: dict[str, Array] = {}
 
 
 def out_of_steps(run: Run) -> Verdict:
@@ -137,6 +159,8 @@ class CountRows(Ask, frozen=True):
     kind = "moments"
     # Whether to send second moments in full, whatever the job's metric.
     full: bool = False
+    # That under which to count, if the design has been waiting for it.
+    design: PooledDesign | None = None
 
 
 class Probe(Ask, frozen=True):

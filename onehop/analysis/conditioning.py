@@ -1,7 +1,6 @@
 """What the nodes' costs say of convergence, where their files are at hand."""
 
 import math
-from functools import reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,11 +8,11 @@ from msgspec.structs import replace
 
 from node_service.learners.jobs import is_stream
 from node_service.learners.registry import spec_of
-from node_service.network.totals import merged
 from node_service.service.loading import load
 from node_service.solve.learner import MetricKind, Minimiser
 from node_service.solve.objective import Objective
 from onehop.analysis.spectral import extremes
+from onehop.inspection.pooling import Pool
 from onehop.jobs.plan import Plan
 from protocol.errors import InputError, quoted
 from protocol.peer import Array
@@ -41,10 +40,9 @@ class PooledCosts:
             raise InputError("there are no rows, or the cost has kinks and so no Hessian")
 
     def costs(self, metric_kind: MetricKind) -> list[Objective]:
-        learners = self._learners
-        totals = reduce(merged, (each.needs() | each.moments(metric_kind) for each in learners))
-        agreement = learners[0].agree(totals, metric_kind, None)
-        return [each.local_fit(agreement, len(learners)).objective for each in learners]
+        pool = Pool(self._learners)
+        pool.adopt(pool.agree(metric_kind))
+        return [each.objective for each in pool.fits]
 
     def hessians(self, metric_kind: MetricKind) -> Array:
         """At the starting point, for a cost that is not quadratic."""

@@ -10,13 +10,11 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from node_service.learners.glm.families.own import Loss
 from node_service.learners.tracking.state_models import StateModel
-from onehop.api.frames import columns_of, is_frame, typed_column
+from onehop.api.frames import as_file, category_keys
 from onehop.api.model import Model
-from onehop.jobs.plan import Plan, plan_from_document
+from onehop.jobs.plan import Plan, job_of, plan_from_document
 from onehop.runtime.local import run_daemons
 from onehop.runtime.simulator import simulate as run_simulator
 from protocol.errors import InputError, require_extra
@@ -30,6 +28,7 @@ def fit(
     *,
     learner: str | type[Loss] = "least-squares",
     features: Sequence[str] | None = None,
+    formula: str | None = None,
     simulate: bool = False,
     job: Mapping[str, Mapping[str, Any]] | None = None,
     **settings: Any,
@@ -42,7 +41,8 @@ def fit(
         target: The column to predict. For pairs it is y.
         learner: A kind of learner, or a subclass of `Loss`.
         features: The columns to use. One of text is a category. The default is every other
-            column of numbers or truth values.
+            column of numbers or truth values. A data frame's `category` is a category.
+        formula: The model, such as `y ~ log(x) * sex`, in place of `target` and `features`.
         simulate: Whether to run the nodes in this process, on a virtual clock.
         job: Any other keys of a job file, by section.
         **settings: The learner's settings.
@@ -60,17 +60,19 @@ def fit(
         target = "y"
     document = _plain({section: dict(table) for section, table in (job or {}).items()})
     kind = learner if isinstance(learner, str) else learner.kind
-    data = {"target": target, "features": features}
+    data = {"target": target, "features": features, "formula": formula}
     given = {"learner": {"kind": kind, **settings}, "data": data}
     for section, table in _plain(given).items():
         document.setdefault(section, {}).update({k: v for k, v in table.items() if v is not None})
 
     with tempfile.TemporaryDirectory(prefix="onehop-") as folder:
         files = [
-            _as_file(site, target, Path(folder, f"site{at}.npy"))
+            as_file(site, target, Path(folder, f"site{at}.npy"))
             for at, site in enumerate(named.values())
         ]
-        plan = plan_from_document(document, Path(), dict(zip(map(str, named), files, strict=True)))
+        paths = dict(zip(map(str, named), files, strict=True))
+        document["data"] |= category_keys(named.values(), job_of(document))
+        plan = plan_from_document(document, Path(), paths)
         own = Loss.defined.get(kind) or StateModel.defined.get(str(plan.job.learner.get("model")))
         if own and not simulate:
             plan = plan.with_sites(plugins=(_plugin_for(own, Path(folder)),))
@@ -100,29 +102,6 @@ def _with_names(sites: Sequence[Any]) -> dict[str, Any]:
     if len(set(stems)) == len(sites):
         return dict(zip(stems, sites, strict=True))
     return {f"site{at}": site for at, site in enumerate(sites)}
-
-
-def _as_file(site: Any, target: str | None, path: Path) -> Path:
-    if isinstance(site, str | os.PathLike):
-        return Path(site)
-    table, *outcome = site if isinstance(site, tuple) else (site,)
-    if is_frame(table):
-        columns = columns_of(table)
-    elif (array := np.asarray(table)).ndim in (1, 2):
-        arrays = array.T if array.ndim == 2 else [array]
-        columns = {f"x{at}": typed_column(each) for at, each in enumerate(arrays)}
-    else:
-        raise InputError(f"{path.stem} is not a table: it has {array.ndim} dimensions")
-    if outcome:
-        columns[str(target)] = typed_column(np.ravel(outcome[0]))
-    if len({len(each) for each in columns.values()}) > 1:
-        raise InputError(f"{path.stem}: its features and its target differ in length")
-    if not columns:
-        raise InputError(f"{path.stem} has no columns")
-    fields = [(name or "Unnamed", each.dtype, each.shape[1:]) for name, each in columns.items()]
-    with warnings.catch_warnings(action="ignore"):  # that older versions of NumPy cannot read it
-        np.save(path, np.rec.fromarrays(list(columns.values()), np.dtype(fields)))
-    return path
 
 
 def _plugin_for(own: type[Loss | StateModel], folder: Path) -> str:

@@ -1,14 +1,21 @@
 """Data frames and arrays, as columns that keep their types."""
 
 import math
-from collections.abc import Mapping
+import os
+import warnings
+from collections.abc import Collection, Mapping
 from datetime import date, time
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from protocol.errors import InputError
+from node_service.data.design.categories import canonical, in_order
+from node_service.learners.jobs import columns_read
+from node_service.learners.registry import spec_of
+from protocol.errors import InputError, quoted
+from protocol.job import Job
 
 
 def is_frame(table: Any) -> bool:
@@ -21,6 +28,82 @@ def columns_of(frame: Any) -> dict[str, np.ndarray]:
     if len(set(map(str, names))) < len(names):
         raise InputError("the data frame has two columns of the same name")
     return {str(name): typed_column(frame[name]) for name in names}
+
+
+def as_frame(table: Any, what: str) -> Any:
+    """An array's columns are named x0, x1 and so on."""
+    if is_frame(table):
+        return table
+    array = np.asarray(table)
+    if array.ndim not in (1, 2):
+        raise InputError(f"{what} is not a table: it has {array.ndim} dimensions")
+    return {f"x{at}": each for at, each in enumerate(array.T if array.ndim == 2 else [array])}
+
+
+def as_file(site: Any, target: str | None, path: Path) -> Path:
+    if isinstance(site, str | os.PathLike):
+        return Path(site)
+    table, *outcome = site if isinstance(site, tuple) else (site,)
+    columns = columns_of(as_frame(table, path.stem))
+    if outcome:
+        columns[str(target)] = typed_column(np.ravel(outcome[0]))
+    if len({len(each) for each in columns.values()}) > 1:
+        raise InputError(f"{path.stem}: its features and its target differ in length")
+    if not columns:
+        raise InputError(f"{path.stem} has no columns")
+    fields = [(name or "Unnamed", each.dtype, each.shape[1:]) for name, each in columns.items()]
+    with warnings.catch_warnings(action="ignore"):  # that older versions of NumPy cannot read it
+        np.save(path, np.rec.fromarrays(list(columns.values()), np.dtype(fields)))
+    return path
+
+
+def category_keys(sites: Collection[Any], job: Job) -> dict[str, Any]:
+    """The job's keys for categories, with what the data frames' own types say added to them."""
+    data = job.data
+    tables = [site[0] if isinstance(site, tuple) else site for site in sites]
+    frames = list(filter(is_frame, tables))
+    typed: dict[str, list[Any]] = {}
+    for frame in frames:
+        for name in getattr(frame, "columns", frame):
+            if hasattr(getattr(frame[name], "dtype", None), "categories"):
+                typed.setdefault(str(name), []).append(frame[name])
+    others = set(columns_read(job)).difference(data.features or ())
+    categorical = list(data.categorical or ())
+    levels = dict(data.levels or {})
+    ordered = list(data.ordered or ())
+    for name, columns in typed.items():
+        is_numeric = any(typed_column(each).dtype.kind in "iuf" for each in columns)
+        is_used = (
+            is_numeric and name not in others if data.features is None else name in data.features
+        )
+        if not is_used or name in levels:
+            continue
+        categorical += [name] * (name not in categorical)
+        is_ordered = any(_is_ordered(each.dtype) for each in columns)
+        if is_ordered or not spec_of(job.kind).input.finds_levels:
+            levels[name] = _levels_of(name, columns, is_ordered, len(columns) == len(tables))
+            ordered += [name] * is_ordered
+    keys = {"categorical": categorical, "levels": levels, "ordered": ordered}
+    return {key: each for key, each in keys.items() if each}
+
+
+def _is_ordered(dtype: Any) -> bool:
+    """As a Polars `Enum` always is."""
+    return bool(getattr(dtype, "ordered", type(dtype).__name__ == "Enum"))
+
+
+def _levels_of(name: str, columns: list[Any], is_ordered: bool, is_all: bool) -> tuple[str, ...]:
+    """If the `columns` are all that there are, a level that none of them holds is left out."""
+    lists = [
+        [canonical(_text(level)) for level in each.dtype.categories]
+        for each in columns
+        if _is_ordered(each.dtype)
+    ]
+    held = {canonical(_text(x)) for each in columns for x in set(each) if not is_missing(x)}
+    longest = max(lists, key=len) if is_ordered else list(in_order(held))
+    if any(each != [level for level in longest if level in each] for each in lists):
+        raise InputError(f"the sites order the levels of {quoted(name)} differently")
+    return tuple(level for level in longest if level in held or not is_all)
 
 
 def typed_column(column: Any) -> np.ndarray:

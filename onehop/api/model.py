@@ -3,6 +3,8 @@
 import dataclasses
 import math
 import os
+import re
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +13,15 @@ import numpy as np
 from node_service.data.tables.arrays import Arrays
 from node_service.learners.glm.statistics.metrics import headline
 from node_service.learners.spec import Predictor
-from onehop.api.frames import columns_of, is_frame, is_missing, typed_column
+from onehop.api.frames import as_frame, columns_of, is_frame, is_missing, typed_column
 from onehop.results import prediction
 from onehop.results.files import load_result, save_result
+from onehop.results.local import result_at
 from onehop.results.scoring import Observed, metrics_on, observed_in, scorable
 from onehop.results.summary import summary_text
 from onehop.results.uncertainty import interval_outputs, probability_outputs
-from protocol.errors import InputError, listed, require_extra
+from protocol.errors import InputError, listed, quoted, require_extra
+from protocol.job import EVERY_COLUMN
 from protocol.peer import Array
 from protocol.result import Result
 
@@ -56,17 +60,35 @@ class Model:
         """The estimate, by parameter name."""
         return dict(zip(self.parameters, self.estimate.tolist(), strict=False))
 
-    def predict(self, rows: Any, what: str | None = None) -> np.ndarray:
+    def at(self, node: str) -> "Model":
+        """The model of one node, where the job has local terms.
+
+        Args:
+            node: The node's name.
+
+        Returns:
+            A model that has the node's own coefficients beside the shared ones.
+
+        Raises:
+            InputError: If there is no such node, or it has used no row.
+        """
+        return Model(result_at(self._result, node))
+
+    def predict(self, rows: Any, what: str | None = None, *, node: str | None = None) -> np.ndarray:
         """Apply the model to new rows.
 
         Args:
             rows: A path, a data frame, or an array with the features in order. In an array, a
-                category is its indicators, as in `parameters`.
+                category is its indicators, as in `parameters`. A formula takes an array only as
+                the columns x0, x1 and so on.
             what: Another of the model's outputs to give, such as a map's variance.
+            node: For a model with local terms, the node whose rows these are.
 
         Returns:
             One value for each row. A row that lacks a feature gives NaN, or None among text labels.
         """
+        if node is not None:
+            return self.at(node).predict(rows, what)
         predictor = prediction.predictor_of(self._result, what)
         (values,) = self._outputs(rows, dataclasses.replace(predictor, others={}))
         return _as_array(values, self.details.get("classes", []))
@@ -106,17 +128,32 @@ class Model:
         _, *columns = self._outputs(rows, dataclasses.replace(predictor, others=outputs))
         return dict(zip(outputs, np.array(columns, float), strict=True))
 
+    def _table(self, rows: Any) -> Path | Arrays | None:
+        """An array's columns could be taken for a formula's inputs or for its terms."""
+        table = _as_table(rows)
+        data = self._result.data
+        if table or not data.formula:
+            return table
+        if not all(re.fullmatch(r"x\d+", name) for name in data.features or ()):
+            raise InputError("this model has a formula, so give a data frame or a path")
+        return Arrays(columns_of(as_frame(rows, "the rows")))
+
     def _outputs(self, rows: Any, predictor: Predictor) -> list[list[Any]]:
-        if table := _as_table(rows):
+        if table := self._table(rows):
             return prediction.prediction_table(self._result, table, predictor)
-        block = self._marking_gaps(_as_block(rows, predictor.columns))
+        block = self._marking_gaps(_as_block(rows, predictor.columns), predictor.columns)
         return [
             prediction.predict_block(apply, block) for apply in prediction.outputs_of(predictor)
         ]
 
-    def _marking_gaps(self, numbers: Array) -> Array:
-        markers = [each for each in self._result.data.missing if not isinstance(each, str)]
-        return np.where(np.isin(numbers, markers), np.nan, numbers)
+    def _marking_gaps(self, numbers: Array, names: list[str]) -> Array:
+        """`names` are those of the columns."""
+        markers = self._result.data.markers
+        marked = np.array(numbers)
+        for name, column in zip(names, np.atleast_2d(marked.T), strict=False):
+            given = (*markers.get(EVERY_COLUMN, ()), *markers.get(name, ()))
+            column[np.isin(column, [each for each in given if not isinstance(each, str)])] = np.nan
+        return marked
 
     def metrics(self, rows: Any, y: Any = None, sample_weight: Any = None) -> dict[str, float]:
         """How well the model fits these rows. Those that lack a value are left out.
@@ -134,26 +171,43 @@ class Model:
             InputError: If the model is not a regression or a classifier, or the rows do not suit.
         """
         if y is not None:
-            return metrics_on(self._result, [self._observed(rows, y, sample_weight)])
+            return metrics_on(self._result, self._observed(rows, y, sample_weight))
         table = _as_table(rows)
         if table is None or sample_weight is not None:
             raise InputError("give the target as y")
         return metrics_on(self._result, observed_in(self._result, table))
 
-    def _observed(self, rows: Any, y: Any, sample_weight: Any) -> Observed:
-        predictor = scorable(self._result)
-        if table := _as_table(rows):
-            blocks = prediction.design_blocks(self._result, table, predictor)
-            design = np.vstack([np.zeros((0, len(predictor.columns))), *blocks])
-        else:
-            design = self._marking_gaps(_as_block(rows, predictor.columns))
-        target = _as_labels(y) if "classes" in self.details else self._marking_gaps(_as_numbers(y))
-        weights = np.ones(len(design)) if sample_weight is None else _as_numbers(sample_weight)
-        if not len(design) == len(target) == len(weights):
-            raise InputError("the rows, y and any sample_weight differ in length")
+    def _observed(self, rows: Any, y: Any, sample_weight: Any) -> Iterator[Observed]:
+        result = self._result
+        predictor = scorable(result)
+        name = str(result.data.target)
+        table = self._table(rows)
+        design = prediction.design_for(result, predictor).with_target(result.data)
+        is_filtered_on = any(name in each.columns for each in design.conditions)
+        if design.model.target or is_filtered_on:
+            raise InputError(
+                f"the job computes from {quoted(name)}, so give it among the rows, not as y"
+            )
+        target = (
+            _as_labels(y)
+            if "classes" in self.details
+            else self._marking_gaps(_as_numbers(y), [name])
+        )
+        weights = np.ones(len(target)) if sample_weight is None else _as_numbers(sample_weight)
         if (weights < 0).any():
             raise InputError("a sample_weight cannot be negative")
-        return Observed(design, target, weights, lambda at: f"y[{at}]")
+        blocks = list(prediction.design_rows(result, table, predictor)) if table else []
+        array = None if table else _as_block(rows, predictor.columns)
+        count = sum(len(each.is_filtered) for each in blocks) if array is None else len(array)
+        if not count == len(target) == len(weights):
+            raise InputError("the rows, y and any sample_weight differ in length")
+        if array is not None:
+            yield Observed(self._marking_gaps(array, predictor.columns), target, weights, _y_at(0))
+        start = 0
+        for each in blocks:
+            part = slice(start, start + len(each.is_filtered))
+            yield Observed.of(each, target[part], weights[part], _y_at(start))
+            start = part.stop
 
     def score(self, rows: Any, y: Any = None, sample_weight: Any = None) -> float:
         """One figure for how well the model fits these rows, as scikit-learn's `score`.
@@ -194,8 +248,9 @@ class Model:
         """The model as a fitted scikit-learn estimator, which needs no onehop to load or to use.
 
         Returns:
-            An estimator, or a `Pipeline` of them, that takes the columns that `predict` takes in an
-            array. A Bernoulli likelihood gives a classifier, so its mean is in `predict_proba`.
+            An estimator, or a `Pipeline` of them, that takes the design's columns, as `parameters`
+            names them.
+            A Bernoulli likelihood gives a classifier, so its mean is in `predict_proba`.
 
         Raises:
             InputError: If scikit-learn is not installed, or has nothing that predicts as this does.
@@ -224,6 +279,10 @@ def load(path: PathLike) -> Model:
         InputError: If it is not a result, or is in a later format.
     """
     return Model(load_result(Path(path)))
+
+
+def _y_at(start: int) -> Callable[[int], str]:
+    return lambda at: f"y[{start + at}]"
 
 
 def _as_table(rows: Any) -> Path | Arrays | None:

@@ -3,13 +3,15 @@
 import asyncio
 import json
 import socket
+import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from node_service.data.feeds.address import Address
 from node_service.service.daemon import Daemon
+from onehop.api.frames import as_file
 from onehop.api.model import Model, PathLike
 from onehop.runtime.node_setup import NodeOptions, node_setup
 from protocol.errors import InputError
@@ -24,7 +26,8 @@ class Node:
         name: The node's name in the job.
         job: A job file with `network.addresses`, for a network with no coordinator.
         coordinator: The coordinator's address, in place of `job`.
-        data: The node's table. With none, it learns from `push`, so the job must be a stream's.
+        data: The node's table: a path, a data frame or an array. With none, it learns from `push`,
+            so the job must be a stream's.
         bind: Where to listen. The default is a free port, on loopback unless the coordinator is
             beyond it and there are `keys` or it is `insecure`.
         advertise: Where neighbours reach it, if that differs from `bind`.
@@ -34,6 +37,7 @@ class Node:
         dial_only: Whether it listens on no port, and only dials its neighbours and the coordinator.
         policy: A file with the site's own rules on what a job may ask of it.
         audit: A file in which to log what leaves the node, and for whom.
+        mapping: A file that maps the site's own column names, units and codes onto the job's.
     """
 
     def __init__(
@@ -42,7 +46,7 @@ class Node:
         *,
         job: PathLike | None = None,
         coordinator: str | None = None,
-        data: PathLike | None = None,
+        data: Any = None,
         bind: str | None = None,
         advertise: str | None = None,
         keys: PathLike | None = None,
@@ -51,6 +55,7 @@ class Node:
         dial_only: bool = False,
         policy: PathLike | None = None,
         audit: PathLike | None = None,
+        mapping: PathLike | None = None,
     ) -> None:
         def path(given: PathLike | None) -> Path | None:
             return None if given is None else Path(given)
@@ -67,15 +72,21 @@ class Node:
             dial_only=dial_only,
             policy=path(policy),
             audit=path(audit),
+            mapping=path(mapping),
         )
-        self._data = path(data)
+        self._data = data
 
     async def __aenter__(self) -> Self:
         ours, self._theirs = socket.socketpair()
         _, self._writer = await asyncio.open_connection(sock=ours)
         pushed = Address("stdin", descriptor=self._theirs.fileno())
+        self._folder = tempfile.TemporaryDirectory(prefix="onehop-")
         try:
-            source = Address("file", self._data) if self._data else pushed
+            source = pushed
+            if self._data is not None:
+                source = Address(
+                    "file", as_file(self._data, "y", Path(self._folder.name, "data.npy"))
+                )
             self._daemon = Daemon(*node_setup(self._options, [source]))
         except InputError:
             self._close()
@@ -97,6 +108,7 @@ class Node:
     def _close(self) -> None:
         self._writer.transport.abort()
         self._theirs.close()
+        self._folder.cleanup()
 
     @property
     def model(self) -> Model:

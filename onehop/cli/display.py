@@ -95,6 +95,7 @@ def show_result(result: Result, beside: Mapping[str, Sequence[float]] = {}) -> N
         console.print(f"{len(result.estimate):,} parameters: see them with --json or --out")
     elif result.estimate:
         _show_grids(console, summary.estimate_grid(result, beside), summary.ratio_grid(result))
+    _show_grids(console, summary.local_grid(result, _LONGEST_TABLE))
     _show_grids(console, summary.fit_grid(result, _MOST_SITES))
     for remark in summary.remarks(result):
         console.print(_text(remark), soft_wrap=True)
@@ -114,6 +115,8 @@ def show_result(result: Result, beside: Mapping[str, Sequence[float]] = {}) -> N
     left_out = f"{sum(node.skipped for node in nodes):,} skipped"
     if set_aside := sum(node.set_aside for node in nodes):
         left_out += f", {set_aside:,} set aside"
+    if filtered := sum(node.filtered for node in nodes):
+        left_out += f", {filtered:,} filtered out"
     figures = (
         f"{counted(len(nodes), 'node')}, {counted(sum(node.rows for node in nodes), 'row')} "
         f"({left_out}), "
@@ -180,7 +183,9 @@ def show_check(findings: Mapping[str, Any]) -> None:
                 table.add_row(*map(_text, (column, found["holds"], found["use"])))
             console.print(table)
         if "rows" in site:
-            console.print(f"  {counted(site['rows'], 'row')} kept, {site['skipped']:,} skipped")
+            filtered = f"{site['filtered']:,} filtered out, " if site["filtered"] else ""
+            kept = counted(site["rows"], "row")
+            console.print(f"  {kept} kept, {filtered}{site['skipped']:,} skipped")
             for cause, count in site["skipped_by"].items():
                 console.print(_text(f"    {count:,}: {cause}"))
         console.print()
@@ -233,9 +238,9 @@ _OWN_TABLES: dict[str, Callable[[Mapping[str, Any]], Table]] = {
 
 
 def _node_table(result: Result) -> Table:
-    keys = ["rows", "skipped", "set_aside", "steps"]
-    if not any(node.set_aside for node in result.nodes.values()):
-        keys.remove("set_aside")
+    nodes = result.nodes.values()
+    rare = [key for key in ("set_aside", "filtered") if any(getattr(node, key) for node in nodes)]
+    keys = ["rows", "skipped", *rare, "steps"]
     table = _table("node", "status", *(key.replace("_", " ") for key in keys))
     for name, node in result.nodes.items():
         table.add_row(_text(name), node.status, *(f"{getattr(node, key):,}" for key in keys))

@@ -6,10 +6,20 @@ import json
 import re
 import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
+from msgspec.structs import replace
 
 from onehop.cli import options
+from protocol.errors import quoted
+
+if TYPE_CHECKING:
+    from protocol.result import Result
+
+_node = click.option(
+    "--node", metavar="NAME", help="For local terms: the node whose rows these are."
+)
 
 
 @click.command()
@@ -18,16 +28,24 @@ from onehop.cli import options
 @click.option("--probabilities", is_flag=True, help="Add the probability of each class.")
 @click.option("--interval", is_flag=True, help="Add 95% intervals for a new row and for its mean.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, not CSV.")
+@_node
+@options.mapping
 @options.plugin
 def predict(
-    result_path: Path, file: Path, probabilities: bool, interval: bool, as_json: bool
+    result_path: Path,
+    file: Path,
+    probabilities: bool,
+    interval: bool,
+    as_json: bool,
+    node: str | None,
+    mapping: Path | None,
 ) -> None:
-    """Print a prediction for each row of FILE, or NA where the row lacks a feature."""
-    from onehop.results.files import load_result
+    """Print a prediction for each row of FILE, or NA where the model does not cover the row."""
+    from node_service.data.design.stated import formula_of
     from onehop.results.prediction import prediction_table, predictor_of
     from onehop.results.uncertainty import interval_outputs, probability_outputs
 
-    result = load_result(result_path)
+    result = _site_result(result_path, node, mapping)
     predictor = predictor_of(result)
     others = dict(predictor.others)
     if probabilities:
@@ -37,6 +55,12 @@ def predict(
     # All of the file is read first, so that a bad line leaves no half-written output.
     table = prediction_table(result, file, dataclasses.replace(predictor, others=others))
     _warn_unless_converged(result.status)
+    formula = formula_of(result.data)
+    if formula and formula.target and formula.target.function and "classes" not in result.details:
+        click.echo(f"onehop: the predictions are of {quoted(formula.target.text)}", err=True)
+    if (result.data.where or formula) and (gaps := table[0].count(None)):
+        why = "lack a value, are filtered out, or have a term that is undefined"
+        click.echo(f"onehop: {gaps:,} of the rows {why}, and get NA", err=True)
     is_weighted = any(map(result.settings.get, ("weight", "variance", "covariance")))
     if interval and is_weighted and "lower" in others:
         click.echo("onehop: warning: lower and upper are for a new row of weight 1", err=True)
@@ -46,6 +70,15 @@ def predict(
     else:
         rows = [["prediction", *others], *zip(*table, strict=True)]
         csv.writer(sys.stdout, lineterminator="\n").writerows(map(_cell, row) for row in rows)
+
+
+def _site_result(path: Path, node: str | None, mapping: Path | None) -> "Result":
+    from onehop.jobs.site_files import read_mapping
+    from onehop.results.files import load_result
+    from onehop.results.local import result_at
+
+    result = result_at(load_result(path), node)
+    return replace(result, data=result.data.mapped_by(read_mapping(mapping)))
 
 
 def _warn_unless_converged(status: str) -> None:
@@ -64,14 +97,17 @@ def _cell(value: object) -> object:
 @click.argument("result_path", metavar="RESULT", type=options.PATH)
 @click.argument("file", type=options.PATH)
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, not a table.")
+@_node
+@options.mapping
 @options.plugin
-def score(result_path: Path, file: Path, as_json: bool) -> None:
+def score(
+    result_path: Path, file: Path, as_json: bool, node: str | None, mapping: Path | None
+) -> None:
     """Say how well a model fits the rows of FILE, which must hold the target too."""
     from onehop.cli.display import show_score
-    from onehop.results.files import load_result
     from onehop.results.scoring import metrics_on, observed_in
 
-    result = load_result(result_path)
+    result = _site_result(result_path, node, mapping)
     metrics = metrics_on(result, observed_in(result, file))
     _warn_unless_converged(result.status)
     if as_json:

@@ -20,6 +20,7 @@ simulate = click.option(
     "--simulate", is_flag=True, help="Run the same nodes in one process, on a virtual clock."
 )
 target = click.option("--target", metavar="COLUMN", help="The column to predict.")
+formula = click.option("--formula", help='The model, such as "y ~ log(x) * sex".')
 learner = click.option("--learner", metavar="KIND", help="What to fit.  [default: least-squares]")
 insecure = click.option(
     "--insecure", is_flag=True, help="Allow unauthenticated sockets beyond loopback."
@@ -86,6 +87,13 @@ policy = click.option(
     "--policy", type=PATH, metavar="FILE", help="The site's own rules on what a job may ask of it."
 )
 
+mapping = click.option(
+    "--mapping",
+    type=PATH,
+    metavar="FILE",
+    help="From the site's names, units and codes to the job's.",
+)
+
 # What a site chooses for its node. `node`, `join` and `doctor` all take these.
 _SITE = (
     click.option("--data", type=PATH, help="This node's table."),
@@ -115,6 +123,7 @@ _SITE = (
     ),
     click.option("--state", type=PATH, metavar="DIR", help="Keep checkpoints here, and resume."),
     policy,
+    mapping,
     click.option(
         "--audit", type=PATH, metavar="FILE", help="Log what leaves the node, and for whom."
     ),

@@ -30,6 +30,7 @@ _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".data", ".gz", ".parquet", "
 @click.command()
 @click.argument("paths", metavar="JOB | FILE...", nargs=-1, required=True, type=options.PATH)
 @options.target
+@options.formula
 @options.learner
 @options.settings
 @options.simulate
@@ -46,6 +47,7 @@ _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".data", ".gz", ".parquet", "
 def run(
     paths: tuple[Path, ...],
     target: str | None,
+    formula: str | None,
     learner: str | None,
     settings: tuple[str, ...],
     simulate: bool,
@@ -64,13 +66,13 @@ def run(
 
     from node_service.learners.jobs import is_stream
     from onehop.demos.context import Showing
-    from onehop.jobs.policy_file import read_policy
+    from onehop.jobs.site_files import read_policy
     from onehop.runtime.exposure import check_exposure, check_feed_exposure
     from onehop.runtime.web import http_from
 
     if debug:
         log_to_stderr("text", debug)
-    plan = _plan(paths, _as_settings(target, learner) + settings)
+    plan = _plan(paths, _as_settings(target, formula, learner) + settings)
     plan = plan.with_outputs(outputs) if outputs else plan
     plan = plan.with_sites(keys=keys, policy=read_policy(policy), plugins=options.plugins())
     for site in plan.sites:
@@ -135,6 +137,7 @@ def demo(
 @click.command()
 @click.argument("paths", metavar="FILE...", nargs=-1, required=True, type=options.PATH)
 @options.target
+@options.formula
 @options.learner
 @options.settings
 @click.option(
@@ -144,6 +147,7 @@ def demo(
 def init(
     paths: tuple[Path, ...],
     target: str | None,
+    formula: str | None,
     learner: str | None,
     settings: tuple[str, ...],
     out: Path,
@@ -153,10 +157,10 @@ def init(
     from onehop.jobs.plan import plan_from_document
     from onehop.jobs.template import job_text
 
-    document = _document(paths, _as_settings(target, learner) + settings)
+    document = _document(paths, _as_settings(target, formula, learner) + settings)
     plan = plan_from_document(document, Path())
-    if "features" not in document["data"] and plan.job.data.features:
-        found = likely_categories(plan.job, [site.source for site in plan.sites])
+    if {"features", "formula"}.isdisjoint(document["data"]) and plan.job.data.features:
+        found = likely_categories(plan.job, plan.sites)
         if found:
             document["data"]["categorical"] = [*(plan.job.data.categorical or ()), *found]
             plan = plan_from_document(document, Path())
@@ -173,6 +177,7 @@ def init(
 @click.command()
 @click.argument("paths", metavar="JOB | FILE...", nargs=-1, required=True, type=options.PATH)
 @options.target
+@options.formula
 @options.learner
 @options.settings
 @options.as_json
@@ -180,18 +185,21 @@ def init(
 def check(
     paths: tuple[Path, ...],
     target: str | None,
+    formula: str | None,
     learner: str | None,
     settings: tuple[str, ...],
     as_json: bool,
 ) -> None:
-    """Say how each site's file is read, and where the sites disagree, with no fit."""
+    """Say how each site's file is read, and where the sites disagree. It starts no daemon."""
     from onehop.cli.display import show_check
     from onehop.inspection import checking
 
-    settings = _as_settings(target, learner) + settings
-    is_told = any(each.startswith(("data.target", "learner.kind")) for each in settings)
+    settings = _as_settings(target, formula, learner) + settings
+    is_told = any(
+        each.startswith(("data.target", "data.formula", "learner.kind")) for each in settings
+    )
     if not (is_told or _is_job(paths, settings)):
-        settings += _as_settings(None, "average")  # which needs no target
+        settings += _as_settings(None, None, "average")  # which needs no target
     findings = checking.check(_plan(paths, settings))
     if as_json:
         click.echo(json.dumps(findings, indent=1))
@@ -216,10 +224,10 @@ def _plan(paths: Sequence[Path], settings: Sequence[str]) -> "Plan":
     return plan_from_document(_document(paths, settings), Path())
 
 
-def _as_settings(target: str | None, learner: str | None) -> tuple[str, ...]:
+def _as_settings(target: str | None, formula: str | None, learner: str | None) -> tuple[str, ...]:
     from onehop.jobs.job_file import toml_value
 
-    given = {"data.target": target, "learner.kind": learner}
+    given = {"data.target": target, "data.formula": formula, "learner.kind": learner}
     return tuple(f"{key}={toml_value(value)}" for key, value in given.items() if value is not None)
 
 

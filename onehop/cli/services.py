@@ -56,6 +56,8 @@ def coordinator(
     check_exposure(bind, keys, insecure)
     plan = plan_from_file(job, settings, local=False)
     refuse_restarts(plan.job)
+    if plan.job.data.sites:
+        raise InputError(f"{job}: data.sites is for onehop run: give each node its own --mapping")
     if plan.job.privacy.masked and not keys:
         raise InputError(MASKING_NEEDS_KEYS)
     count = len(plan.job.network.nodes)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote, urlencode
 
+import msgspec
 import yaml
 
 from node_service.data.feeds.address import Address
@@ -38,9 +39,12 @@ def write_testbed(plan: Plan, folder: Path, image: str, insecure: bool) -> Path:
     names = names_for(plan.job.network.nodes)
     services = {COORDINATOR: _coordinator(image)}
     published = {_DASHBOARD_PORT}
+    mappings = {}
     for site in plan.sites:
         host = _host_name(site.name, services)
         services[host] = _Container(site, host, plan, folder, insecure).service(image)
+        if site.mapping:
+            mappings[folder / _mapping_file(host)] = toml_text(msgspec.to_builtins(site.mapping))
         if ports := [_publish(each, published) for each in site.sources if each.scheme == "tcp"]:
             services[host]["ports"] = ports
     volumes: dict[str, Any] = {f"{host}-state": {} for host in services if host != COORDINATOR}
@@ -49,7 +53,7 @@ def write_testbed(plan: Plan, folder: Path, image: str, insecure: bool) -> Path:
     files = {
         folder / "job.toml": toml_text(_coordinators_job(plan)),
         folder / "docker-compose.yml": yaml.safe_dump(document, sort_keys=False, width=1000),
-    }
+    } | mappings
     try:
         for path in files:
             if path.exists() and not path.read_bytes().startswith(_MARK.encode()):
@@ -66,6 +70,10 @@ def write_testbed(plan: Plan, folder: Path, image: str, insecure: bool) -> Path:
     except OSError as error:
         raise InputError(f"cannot write {error.filename}: {error.strerror}") from None
     return folder / "docker-compose.yml"
+
+
+def _mapping_file(host: str) -> str:
+    return f"{host}.mapping.toml"
 
 
 def _coordinators_job(plan: Plan) -> dict[str, Any]:
@@ -156,6 +164,9 @@ class _Container:
         command += ["--state=/state", *map(self._source, site.sources)]
         if site.side_file and (named := learner_settings(self._plan.job).side_file(site.name)):
             command.append(f"--{named[0]}={self._lend(site.side_file)}")
+        if site.mapping:
+            self._mounts.append(_mount(f"./{_mapping_file(self._host)}", "/mapping.toml"))
+            command.append("--mapping=/mapping.toml")
         command += [f"--output={self._output(each)}" for each in site.outputs]
         if self._insecure:
             command.append("--insecure")

@@ -36,7 +36,7 @@ def check_data(job: Job | None, site: Site, timeout: float) -> Iterator[Finding]
             elif job is None:
                 yield skipped("data", f"{source} is there, but the job's columns are not known")
             elif is_stream(job):
-                yield _check_header(job, source, is_whole=len(site.sources) == 1)
+                yield _check_header(site.view_of(job), site, source)
             else:
                 yield _check_rows(job, site)
         except InputError as error:
@@ -54,12 +54,15 @@ def _check_server(address: Address, timeout: float) -> Finding:
     return ok("data", f"{address} takes connections")
 
 
-def _check_header(job: Job, source: Address, is_whole: bool) -> Finding:
-    """`is_whole` says that no other feed could bring a column that this one lacks."""
+def _check_header(job: Job, site: Site, source: Address) -> Finding:
+    """Another feed could bring a column that this one lacks."""
+    is_whole = len(site.sources) == 1
     file = dataclasses.replace(source, scheme="file")
     if not (is_whole and file.path.stat().st_size and is_table(file, job.data)):
         return skipped("data", f"{source} is there, and its fields are checked as rows come")
-    columns = design_of(choose_features(job, [file], sort=True).job).inputs
+    columns = design_of(
+        choose_features(job, [dataclasses.replace(site, source=file)], sort=True).job
+    ).inputs
     table = Table(file.path, job.data, columns)
     for name in columns:
         table.position(name)

@@ -13,8 +13,10 @@ from onehop.estimators.regressors import (
     HuberRegressor,
     Lasso,
     LinearRegression,
+    NegativeBinomialRegressor,
     PoissonRegressor,
     Ridge,
+    TweedieRegressor,
 )
 
 __all__ = [
@@ -27,6 +29,8 @@ __all__ = [
     "Lasso",
     "LinearRegression",
     "LogisticRegression",
+    "NegativeBinomialRegressor",
     "PoissonRegressor",
     "Ridge",
+    "TweedieRegressor",
 ]

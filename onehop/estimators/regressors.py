@@ -93,3 +93,20 @@ class GammaRegressor(GeneralisedRegressor):
     """A regression of positive amounts, with a log link."""
 
     _learner = "gamma"
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class TweedieRegressor(GeneralisedRegressor):
+    """A regression whose variance is a power of its mean. The link is the logarithm above 0."""
+
+    _learner = "tweedie"
+    power: float = 0.0
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class NegativeBinomialRegressor(GeneralisedRegressor):
+    """A regression of overdispersed counts. With no `dispersion`, that is fitted."""
+
+    _learner = "negative-binomial"
+    alpha: float = 0.0
+    dispersion: float | None = None

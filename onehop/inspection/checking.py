@@ -1,12 +1,12 @@
-"""What a job's files hold, and where its sites disagree, with no fit."""
+"""What a job's files hold, and where its sites disagree."""
 
-from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from node_service.data.counts import EMPTY_ROW, NOT_A_ROW
 from node_service.data.design.categories import key_of
+from node_service.data.design.stated import conditions_of
 from node_service.data.feeds.sources.file import is_table
 from node_service.data.tables.dialect import locate
 from node_service.data.tables.profile import profile_of
@@ -14,13 +14,13 @@ from node_service.data.tables.table import Table
 from node_service.learners.adaptive.filter import AdaptiveFilter
 from node_service.learners.jobs import columns_read
 from node_service.learners.registry import spec_of
-from node_service.network.totals import merged
 from node_service.privacy.disclosure import EXPOSURE
 from node_service.service.loading import Loaded, load
 from node_service.service.site import Site
-from node_service.solve.learner import Learner, Minimiser, weight_of
+from node_service.solve.learner import Learner, Minimiser
 from node_service.solve.metric import metric_kind
 from node_service.solve.stream import Stream
+from onehop.inspection.pooling import Pool
 from onehop.jobs.plan import Plan
 from protocol.errors import InputError, listed, quoted
 from protocol.job import Job
@@ -47,6 +47,7 @@ def check(plan: Plan) -> dict[str, Any]:
         counts = learner.counts
         findings |= {"rows": counts.rows, "skipped": counts.skipped}
         findings["skipped_by"] = counts.by_cause()
+        findings["filtered"] = counts.filtered
     said = (each.at(name) for name, learner in learners.items() for each in learner.notices)
     notices = [each for each in said if each.key != EXPOSURE]
     nodes = [
@@ -71,8 +72,9 @@ def _columns(job: Job, site: Site) -> dict[str, dict[str, str]]:
     """What each column holds, and what it is used as."""
     if not is_table(site.source, job.data):
         return {}
-    data = job.data
+    data = site.view_of(job).data
     uses = dict.fromkeys(columns_read(job), "a setting's column")
+    uses |= {name: "filter" for each in conditions_of(data) for name in each.columns}
     uses |= dict.fromkeys(data.features or (), "feature")
     uses |= dict.fromkeys(data.categories, "category")
     if data.target:
@@ -116,27 +118,29 @@ def _differences_in_kind(sites: dict[str, dict[str, Any]]) -> list[str]:
 
 
 def _pooled_warnings(job: Job, learners: dict[str, Learner]) -> list[str]:
-    """What the root would say on seeing the pooled moments."""
+    """What the root would say of the pooled moments, and each site of how it differs."""
     of_tables = {name: each for name, each in learners.items() if not isinstance(each, Stream)}
     batch = {name: each for name, each in of_tables.items() if isinstance(each, Minimiser)}
     if not batch:
         return []
     root = next(iter(batch.values()))
     kind = metric_kind(job.run, root)
-    own = {name: each.needs() | each.moments(kind) for name, each in batch.items()}
     for name, learner in batch.items():
         if learner.parameters != root.parameters:
             raise InputError(
                 f"node {quoted(name)} has other parameters than {quoted(root.setup.site)}"
             )
-    try:
-        pooled = reduce(merged, own.values())
-    except InputError as error:
-        raise InputError(f"the nodes {error}") from None
-    if not weight_of(pooled):
-        raise InputError("no node has a usable row")
-    agreement = root.agree(pooled, kind, None)
-    notes = texts(agreement.preconditioner.notices)
+    pool = Pool(list(batch.values()))
+    agreement = pool.agree(kind)
+    own = dict(zip(batch, pool.shares, strict=True))
+    doubts = {name: each.setup.columns.notices(agreement.columns) for name, each in batch.items()}
+    if kind == "full" and spec_of(job.kind).is_maskable:  # sums alone can then verify its fit
+        with np.errstate(all="ignore"):
+            verdict = pool.fit()
+        for name, local in zip(batch, pool.fits, strict=True) if verdict.model is not None else ():
+            doubts[name] += local.present_verdict(verdict).notices
+    of_sites = (notice.at(name) for name, notices in doubts.items() for notice in notices)
+    notes = texts([*agreement.preconditioner.notices, *of_sites])
     for name, totals in own.items() if agreement.levels else ():
         held = root.setup.design.pooled_levels(totals)
         for feature, levels in agreement.levels.items():

@@ -13,7 +13,14 @@ from protocol.limits import MAX_JOB_BYTES
 Document = dict[str, Any]
 
 # Keys whose value is text, even when it looks like a number.
-_TEXT_KEYS = {"data.target", "learner.weight", "learner.variance", "network.topology"}
+_TEXT_KEYS = {
+    "data.target",
+    "data.formula",
+    "data.where",
+    "learner.weight",
+    "learner.variance",
+    "network.topology",
+}
 
 
 def read_document(path: Path) -> Document:
@@ -53,8 +60,12 @@ def override(document: Document, settings: Iterable[str]) -> None:
 def toml_text(document: Document) -> str:
     lines = []
     for section, table in document.items():
-        lines += ["", f"[{section}]", *(f"{key} = {toml_value(table[key])}" for key in table)]
+        lines += ["", f"[{section}]", *(f"{_key(key)} = {toml_value(table[key])}" for key in table)]
     return "".join(f"{line}\n" for line in lines)
+
+
+def _key(key: str) -> str:
+    return key if key.isascii() and key.isidentifier() else toml_value(key)
 
 
 def toml_value(value: object) -> str:

@@ -10,8 +10,10 @@ import msgspec
 from msgspec.structs import replace
 
 from coordinator.topology import SHAPES, Topology, build_topology, check_hides_sites
+from node_service.data.design.stated import naming, spelt_out
 from node_service.data.feeds.address import Address
-from node_service.learners.jobs import learner_settings
+from node_service.data.tables.recoding import check_mapping
+from node_service.learners.jobs import design_of, learner_settings
 from node_service.service.features import choose_features
 from node_service.service.site import Site, check_source
 from onehop.jobs.job_file import Document, override, read_document
@@ -61,7 +63,7 @@ def plan_from_file(path: Path, settings: Sequence[str] = (), *, local: bool = Tr
     document = read_document(path)
     override(document, settings)
     try:
-        job = _checked(document)
+        job = job_of(document)
     except InputError as error:
         raise InputError(f"{path}{' with --set' if settings else ''}: {error}") from None
     return _plan(job, path.parent, local)
@@ -71,7 +73,7 @@ def plan_from_document(
     document: Document, folder: Path, files: Mapping[str, Path] | None = None
 ) -> Plan:
     """`files`, by node, stand in for `data.files`."""
-    job = _checked(document)
+    job = job_of(document)
     if files is None:
         return _plan(job, folder, local=True)
     sources = {name: (Address("file", path),) for name, path in files.items()}
@@ -79,9 +81,13 @@ def plan_from_document(
     return _plan(job, folder, True, sources)
 
 
-def _checked(document: Document) -> Job:
+def job_of(document: Document) -> Job:
     job = parse_job(document)
-    learner_settings(job)
+    job = replace(job, data=spelt_out(job.data))
+    design_of(job)
+    for name, mapping in (job.data.sites or {}).items():
+        with naming(f"data.sites, node {quoted(name)}"):
+            check_mapping(mapping)
     for name, address in job.network.addresses.items():
         try:
             check_reachable(address)
@@ -102,6 +108,7 @@ def _plan(
     names = names or tuple(sources)
     check_names(names)
     _check_per_node("data.feeds", job.data.feeds, names)
+    _check_per_node("data.sites", job.data.sites or (), names)
     _check_per_node("network.addresses", job.network.addresses, names)
     _check_per_node("network.dial_only", dial_only, names)
     for name in set(dial_only).intersection(job.network.addresses):
@@ -127,7 +134,7 @@ def _plan(
     for site in sites:
         check_source(job, site)
     check_outputs(sites)
-    job, notices = choose_features(job, [site.source for site in sites])
+    job, notices = choose_features(job, sites)
     return Plan(job, topology, folder, sites).with_sites(feature_notices=notices)
 
 

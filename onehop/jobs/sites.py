@@ -57,7 +57,10 @@ def site_of(job: Job, folder: Path, name: str, sources: Sequence[Address]) -> Si
     side_file = None if path is None else folder / path.replace("{node}", path_safe(name))
     to = job.output.to
     outputs = outputs_of([to] if isinstance(to, str) else to, folder, name)
-    return Site(name, sources[0], side_file, outputs, more_feeds=tuple(sources[1:]))
+    mapping = (job.data.sites or {}).get(name)
+    return Site(
+        name, sources[0], side_file, outputs, more_feeds=tuple(sources[1:]), mapping=mapping
+    )
 
 
 def outputs_of(templates: Sequence[str], folder: Path, name: str) -> tuple[Address, ...]:

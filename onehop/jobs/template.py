@@ -25,6 +25,7 @@ files = [
 {target}
 {features}{notes}{data}# intercept = true
 # missing = [-999]  # markers beyond the usual ones: empty, NA, ? and the like
+# where = "age >= 18"  # use only the rows that meet a condition
 
 [network]
 {network}# topology = "expander"  # ring, line, star, grid, complete, geometric, or an edge list
@@ -53,17 +54,19 @@ def job_text(plan: Plan, document: dict[str, dict[str, object]], folder: Path) -
     paths = (site.source.path for site in plan.sites)
     here = folder.resolve()
     files = (Path(os.path.relpath(path.resolve().parent, here), path.name) for path in paths)
+    target = f"target = {toml_value(data.target)}" if data.target else '# target = "y"'
+    features = f"{_FOUND}features = {toml_value(data.features)}\n"
+    if data.formula:
+        target = f"formula = {toml_value(data.formula)}"
     return _TEMPLATE.format(
         kind=toml_value(plan.job.kind),
         kinds="\n# ".join(textwrap.wrap(", ".join(LEARNERS), 88)),
         settings=lines("learner", "kind"),
         files="".join(f"    {toml_value(glob.escape(path.as_posix()))},\n" for path in files),
-        target=f"target = {toml_value(data.target)}" if data.target else '# target = "y"',
-        features=""
-        if data.features is None
-        else f"{_FOUND}features = {toml_value(data.features)}\n",
+        target=target,
+        features="" if data.features is None or data.formula else features,
         notes=_notes(plan),
-        data=lines("data", "files", "target", "features"),
+        data=lines("data", "files", "target", "features", "formula"),
         network=lines("network"),
         run=lines("run"),
         faults=lines("faults"),

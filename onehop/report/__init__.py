@@ -14,7 +14,14 @@ from msgspec.structs import replace
 from node_service.data.tables.table import Table
 from onehop.results.files import save_file
 from onehop.results.prediction import levels_of, reading_details
-from onehop.results.summary import case_grid, estimate_grid, fit_grid, ratio_grid, remarks
+from onehop.results.summary import (
+    case_grid,
+    estimate_grid,
+    fit_grid,
+    local_grid,
+    ratio_grid,
+    remarks,
+)
 from protocol.errors import InputError, require_extra
 from protocol.result import Result
 
@@ -33,6 +40,8 @@ th:first-child, td:first-child { text-align: left; overflow-wrap: anywhere; }
 def with_points(result: Result, path: Path) -> Result:
     """With some of a file's rows, as their first two features and their label if they have one."""
     columns = list(result.data.features or result.details.get("features") or result.parameters)[:2]
+    if result.data.formula:
+        raise InputError("--data draws the first two features, so the job must have no formula")
     if levels_of(result).keys() & columns:
         raise InputError("--data draws the first two features, so they must be numbers")
     label = result.data.target if "classes" in result.details else None
@@ -82,7 +91,9 @@ def write_page(result: Result, path: Path) -> Path:
         source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
         parts.append(f'<h2>{name}</h2><img alt="{name}" src="{source}">')
     with reading_details():
-        grids = (case_grid(result), estimate_grid(result), ratio_grid(result), fit_grid(result))
+        grids = [
+            grid(result) for grid in (case_grid, estimate_grid, ratio_grid, local_grid, fit_grid)
+        ]
         parts += [_table(*grid) for grid in grids if grid]
         parts += [f"<p>{escape(each)}</p>" for each in remarks(result)]
     keys = ["rows", "skipped", "steps", "bytes_sent"]

@@ -13,7 +13,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
 
 from node_service.learners.glm.families.poisson import Poisson
-from node_service.learners.glm.family import Family, Likelihood
+from node_service.learners.glm.family import Family, Likelihood, Shaped
 from node_service.learners.glm.prediction import LinearPredictor
 from node_service.learners.registry import spec_of_result
 from node_service.learners.spec import Predictor
@@ -29,6 +29,7 @@ _NAMESAKES: dict[str, Callable[[], Any]] = {
     "lasso": linear_model.Lasso,
     "poisson": linear_model.PoissonRegressor,
     "ridge": linear_model.Ridge,
+    "tweedie": linear_model.TweedieRegressor,
 }
 # scikit-learn's K-means squares the rows as they are, which loses digits so many spreads from zero.
 _FAR = 1e3
@@ -39,6 +40,12 @@ def to_sklearn(result: Result, labels: np.ndarray) -> Any:
     predictor = predictor_of(result)
     if not predictor.columns:
         raise _refusal(result, "it has no features")
+    if result.data.local or "unknown" in result.details:
+        raise _refusal(
+            result, "it has local terms, so take a node that has them all, with Model.at"
+        )
+    if predictor.design and predictor.design.model.offsets:
+        raise _refusal(result, "it has an offset")
     with reading_details():
         steps = _steps(result, predictor, labels)
     # An array's columns were named by onehop, and names would draw a warning for the next array.
@@ -83,7 +90,7 @@ def _fitted(estimator: Any, width: int, **attributes: Any) -> Any:
 def _with_settings(estimator: Any, result: Result) -> Any:
     """Those that the two share, with the penalty that any cross-validation chose."""
     given = result.settings | {"fit_intercept": result.data.intercept}
-    if search := result.details.get("cross_validation"):
+    if "setting" in (search := result.details.get("cross_validation", {})):
         given[search["setting"]] = result.details[search["setting"]]
     if "C" in given:
         given["C"] = float(given["C"])  # which a job may give as "inf"
@@ -116,7 +123,7 @@ def _with_link_of(result: Result, family: Family) -> Any:
         return linear_model.LinearRegression()
     if not is_logarithmic:
         raise _refusal(result, "its link is neither the identity nor the logarithm")
-    if isinstance(family, Poisson):
+    if isinstance(family, Poisson) and not isinstance(family, Shaped):
         return linear_model.PoissonRegressor(alpha=0.0)
     return linear_model.TweedieRegressor(alpha=0.0, link="log")
 

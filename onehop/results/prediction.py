@@ -1,21 +1,26 @@
 """A saved model, applied to new rows."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from node_service.data.design.categories import listed_levels
 from node_service.data.design.design import Batch, Design, Levels
+from node_service.data.design.formula.expression import Expression
+from node_service.data.design.screening import refuse_unknown_levels, screen
+from node_service.data.design.stated import conditions_of
 from node_service.data.tables.columns import Roles
+from node_service.data.tables.dialect import locate
 from node_service.data.tables.source import TableSource
 from node_service.data.tables.table import Block, Table
 from node_service.learners.registry import spec_of_result
 from node_service.learners.spec import Predictor
-from protocol.errors import InputError, quoted, suggestion
+from protocol.errors import InputError, RowError, quoted, suggestion
 from protocol.peer import Array
 from protocol.result import Result
 
@@ -62,7 +67,8 @@ def levels_of(result: Result) -> Levels:
 
 
 def design_for(result: Result, predictor: Predictor) -> Design:
-    return predictor.design or Design.from_names(predictor.columns, levels_of(result))
+    design = predictor.design or Design.from_names(predictor.columns, levels_of(result))
+    return dataclasses.replace(design, conditions=conditions_of(result.data))
 
 
 def open_table(result: Result, rows: Path | TableSource, wanted: Sequence[str]) -> Table:
@@ -71,19 +77,50 @@ def open_table(result: Result, rows: Path | TableSource, wanted: Sequence[str]) 
     return Table(Path("the data frame"), result.data, wanted, source=rows)
 
 
-def batches(
-    design: Design, table: Table, label: str | None = None
-) -> Iterator[tuple[Batch, Block]]:
-    """Each block of the table, and what the design makes of it."""
-    for block in table.blocks(design.inputs, label, Roles(tuple(design.levels), design.levels)):
-        yield design.transform(block.values), block
+def for_table(design: Design, table: Table, unknown: str | None = None) -> Design:
+    """With those of its conditions that the table can decide, without the `unknown` column."""
+
+    def is_decided(condition: Expression) -> bool:
+        return all(name != unknown and locate(name, table.names) for name in condition.columns)
+
+    return dataclasses.replace(design, conditions=tuple(filter(is_decided, design.conditions)))
 
 
-def design_blocks(
-    result: Result, rows: Path | TableSource, predictor: Predictor
-) -> Iterator[Array]:
+class Rows(NamedTuple):
+    """A block of a table, and what a design makes of it."""
+
+    batch: Batch
+    block: Block
+    # As in `Screening`.
+    is_filtered: np.ndarray
+    is_undecided: np.ndarray
+
+    def columns(self, with_target: bool) -> Array:
+        """As a predictor takes them."""
+        batch = self.batch
+        others = (batch.target if with_target else None, batch.offsets)
+        return np.column_stack([batch.features, *(each for each in others if each is not None)])
+
+
+def batches(design: Design, table: Table, label: str | None = None) -> Iterator[Rows]:
+    for block in table.blocks(design.inputs, label, Roles.of(design)):
+        codes = None if design.is_plain else table.reader.levels
+        is_filtered, is_undecided, *_ = screen(design, block.values, codes)
+        batch = design.transform(block.values, codes)
+        if not design.is_plain:
+            is_left_out = is_filtered | is_undecided
+            try:
+                refuse_unknown_levels(design, design.frame(block.values, codes), ~is_left_out)
+            except RowError as error:
+                raise InputError(f"{table.place(block.lines[error.row])}: {error}") from None
+        yield Rows(batch, block, is_filtered, is_undecided)
+
+
+def design_rows(result: Result, rows: Path | TableSource, predictor: Predictor) -> Iterator[Rows]:
+    """For rows to be predicted. Their target is not known, unless the model has its lags."""
     design = design_for(result, predictor)
-    return (batch.features for batch, _ in batches(design, open_table(result, rows, design.inputs)))
+    table = open_table(result, rows, dataclasses.replace(design, conditions=()).inputs)
+    return batches(for_table(design, table, result.data.target), table)
 
 
 def outputs_of(predictor: Predictor) -> list[Callable[[Array], Any]]:
@@ -97,7 +134,12 @@ def prediction_table(
     predictor = predictor or predictor_of(result)
     outputs = outputs_of(predictor)
     table: list[list[Any]] = [[] for _ in outputs]
-    for block in design_blocks(result, rows, predictor):
+    for each in design_rows(result, rows, predictor):
+        # For lags, a row that is filtered out must be as if it had never come.
+        kept = np.flatnonzero(~(each.is_filtered | each.is_undecided))
+        block = each.columns(with_target=True)[kept]
         for values, apply in zip(table, outputs, strict=True):
-            values += predict_block(apply, block)
+            predicted = np.full(len(each.is_filtered), None, object)
+            predicted[kept] = predict_block(apply, block) if len(kept) else []
+            values += predicted.tolist()
     return table

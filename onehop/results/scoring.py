@@ -16,7 +16,7 @@ from node_service.learners.glm.prediction import LinearPredictor
 from node_service.learners.glm.statistics.auc import exact_auc, ranking_of
 from node_service.learners.glm.statistics.metrics import has_deviance, metrics_of, row_sums
 from node_service.learners.weighting import Weighting
-from onehop.results.prediction import batches, design_for, open_table, predictor_of
+from onehop.results.prediction import Rows, batches, design_for, for_table, open_table, predictor_of
 from protocol.errors import InputError, listed, quoted
 from protocol.peer import Array
 from protocol.result import Result
@@ -31,6 +31,27 @@ class Observed(NamedTuple):
     weights: Array
     # Names a row, for a message.
     place: Callable[[int], str]
+    # Rows that `data.where` has left out, which are not among these.
+    filtered: int = 0
+
+    @classmethod
+    def of(
+        cls,
+        rows: Rows,
+        target: Array | Sequence[str | None],
+        weights: Array,
+        place: Callable[[int], str],
+    ) -> "Observed":
+        kept = np.flatnonzero(~rows.is_filtered)
+        return cls(
+            rows.columns(with_target=False)[kept],
+            target[kept]
+            if isinstance(target, np.ndarray)
+            else [target[at] for at in kept.tolist()],
+            np.where(rows.is_undecided, np.nan, weights)[kept],
+            lambda at: place(int(kept[at])),
+            len(weights) - len(kept),
+        )
 
 
 def scorable(result: Result) -> LinearPredictor:
@@ -52,24 +73,30 @@ def observed_in(result: Result, rows: Path | TableSource) -> Iterator[Observed]:
     table = open_table(result, rows, [*design.features, target])
     weighting = Weighting(result.settings.get("weight"), result.settings.get("variance"))
     weight, is_variance = weighting.weight_column()
-    label = target if "classes" in result.details else None
+    design = design.with_target(result.data)
+    has_classes = "classes" in result.details
+    label = target if has_classes and not design.model.target else None
     design = dataclasses.replace(
-        design,
+        for_table(design, table),
         target=None if label else target,
+        has_classes=has_classes and not label,
         weight=weight if locate(weight or "", table.names) else None,
         is_variance=is_variance,
     )
-    for batch, block in batches(design, table, label):
+    for each in batches(design, table, label):
+        batch, block, is_filtered, _ = each
 
         def place(at: int, lines: Sequence[int] = block.lines) -> str:
             return table.place(lines[at])
 
-        if design.weight:
-            is_small = block.values[:, -1] < design.least_weight
-            _refuse(is_small, place, f"the value of {quoted(design.weight)} is too small")
+        if (given := design.weights_in(block.values)) is not None:
+            is_small = (given < design.least_weight) & ~is_filtered
+            _refuse(is_small, place, f"the value of {quoted(str(design.weight))} is too small")
         weights = np.ones(len(block.lines)) if batch.weights is None else batch.weights
-        outcomes = block.labels or [] if batch.target is None else batch.target
-        yield Observed(batch.features, outcomes, weights, place)
+        labels = block.labels or [text or None for text in batch.labels]
+        yield Observed.of(
+            each, labels if has_classes or batch.target is None else batch.target, weights, place
+        )
 
 
 def metrics_on(result: Result, blocks: Iterable[Observed]) -> dict[str, float]:
@@ -77,25 +104,30 @@ def metrics_on(result: Result, blocks: Iterable[Observed]) -> dict[str, float]:
     predictor = scorable(result)
     family = predictor.family
     parts = []
-    skipped = 0
+    skipped = filtered = 0
     with np.errstate(all="ignore"):
         for block in blocks:
             target = _outcomes(result, family, block)
-            has_gap = np.isnan(np.column_stack([block.design, target, block.weights])).any(axis=1)
+            scores = predictor.scores(block.design)
+            values = np.column_stack([block.design, scores, target, block.weights])
+            has_gap = np.isnan(values).any(axis=1)
             skipped += int(has_gap.sum())
+            filtered += block.filtered
             kept = ~has_gap & (block.weights > 0)
             if kept.any():
-                scores = predictor.scores(block.design[kept])
-                parts.append((scores, target[kept], block.weights[kept]))
+                parts.append((scores[kept], target[kept], block.weights[kept]))
         if not parts:
-            raise InputError("there is no row to score: each lacks a value or has no weight")
+            raise InputError(
+                "there is no row to score: each lacks a value, has no weight or is filtered out"
+            )
         scores, target, weights = map(np.concatenate, zip(*parts, strict=True))
         level = np.average(target, weights=weights, keepdims=True)
         if has_deviance(family):
             level = family.link(level) if level > 0 else 0 * level
         sums = row_sums(family, scores, target, weights, level.item())
         area = exact_auc(ranking_of(scores, target, weights)) if family.is_classifier else None
-        return metrics_of(family, sums, area) | {"skipped": skipped}
+        left_out = {"filtered": filtered} if result.data.where else {}
+        return metrics_of(family, sums, area) | {"skipped": skipped} | left_out
 
 
 def _outcomes(result: Result, family: Family, block: Observed) -> Array:

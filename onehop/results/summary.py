@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+from node_service.data.design.stated import INTERCEPT
 from onehop.results.scoring import scorable
 from protocol.errors import counted
 from protocol.result import Result
@@ -11,6 +12,7 @@ from protocol.result import Result
 _METRICS = {
     "rows": "rows",
     "skipped": "skipped",
+    "filtered": "filtered",
     "rmse": "RMSE",
     "r2": "R2",
     "d2": "D2",
@@ -55,6 +57,21 @@ def estimate_grid(result: Result, beside: Mapping[str, Sequence[float]] = {}) ->
     return Grid("Estimate", ["parameter", *columns], list(map(list, rows)))
 
 
+def local_grid(result: Result, most_rows: float = math.inf) -> Grid | None:
+    """Each node's own coefficients, unless there are too many."""
+    rows = []
+    for name, node in result.nodes.items():
+        errors = node.details.get("local_standard_errors", {})
+        for parameter, value in node.details.get("local", {}).items():
+            error = f"{errors[parameter]:.4g}" if parameter in errors else ""
+            rows.append([f"{name}: {parameter}", f"{value:.7g}", error])
+    width = 3 if any(error for *_, error in rows) else 2
+    headings = ["local parameter", "estimate", "std. error"][:width]
+    if not 0 < len(rows) <= most_rows:
+        return None
+    return Grid("Local terms", headings, [row[:width] for row in rows])
+
+
 def ratio_grid(result: Result) -> Grid | None:
     """The slopes' exponentials, for a model that has intervals and a family that names them."""
     intervals = result.details.get("confidence_intervals")
@@ -63,7 +80,8 @@ def ratio_grid(result: Result) -> Grid | None:
     entries = list(zip(result.parameters, result.estimate or (), intervals, strict=False))
     rows = [
         [parameter, *(f"{_exp(each):.4g}" for each in (value, *interval))]
-        for parameter, value, interval in (entries[:-1] if result.data.intercept else entries)
+        for parameter, value, interval in entries
+        if not (result.data.intercept and parameter == INTERCEPT)
     ]
     title = f"{name.capitalize()}s"
     return Grid(title, ["parameter", name, "2.5%", "97.5%"], rows) if rows else None
@@ -106,7 +124,12 @@ def fit_grid(result: Result, most_sites: float = math.inf) -> Grid | None:
         if "metrics" in node.details
     ]
     shown = sites if 1 < len(sites) <= most_sites else []
-    return metrics_grid([("all sites", result.details["metrics"]), *shown])
+    held_out = result.details.get("cross_validation", {}).get("metrics")
+    pooled = [
+        ("all sites", result.details["metrics"]),
+        *[("held-out folds", held_out)] * bool(held_out),
+    ]
+    return metrics_grid([*pooled, *shown])
 
 
 def remarks(result: Result) -> Iterator[str]:
@@ -118,7 +141,16 @@ def remarks(result: Result) -> Iterator[str]:
         if inference["kind"] in _ERROR_KINDS:
             yield _ERROR_KINDS[inference["kind"]]
         yield from (f"A note on the errors: {note}." for note in inference.get("notes", ()))
-    if validation := details.get("cross_validation"):
+    if "dispersion" in details:
+        error = details.get("dispersion_standard_error")
+        sure = "" if error is None else f", with a standard error of {error:.4g}"
+        yield f"The dispersion is {details['dispersion']:.6g}{sure}."
+    validation = details.get("cross_validation", {})
+    if "score" in validation:
+        score = "not defined" if validation["score"] is None else f"{validation['score']:.6g}"
+        folds = counted(len(validation["folds"]), "fold")
+        yield f"Cross-validation on {folds}: {validation['scoring']} is {score}."
+    elif validation:
         setting = validation["setting"]
         chosen = details[setting]
         values = list(map(float, details["choices"]))
@@ -134,7 +166,7 @@ def remarks(result: Result) -> Iterator[str]:
 def summary_text(result: Result) -> str:
     status = f"{result.learner}: {result.status}"
     parts = [f"{status}: {result.reason}" if result.reason else status]
-    grids = (estimate_grid(result), ratio_grid(result), fit_grid(result))
+    grids = (estimate_grid(result), ratio_grid(result), local_grid(result), fit_grid(result))
     parts += [_as_text(grid) for grid in grids if grid and grid.rows]
     sentences = [*remarks(result), *(f"Warning: {each}" for each in result.warnings)]
     return "\n\n".join(filter(None, [*parts, "\n".join(sentences)]))

@@ -41,14 +41,15 @@ def interval_outputs(result: Result, predictor: Predictor) -> Outputs:
         if "covariance" not in result.details:
             reason = inference.get("reason", "the result holds no covariance")
             raise InputError(f"intervals need standard errors, and there are none: {reason}")
-        variance_at = _score_variance(result, len(predictor.columns))
+        width = len(predictor.design.columns if predictor.design else predictor.columns)
+        variance_at = _score_variance(result, width)
         reach = critical_value(inference["degrees_of_freedom"])
         noises = {"mean_": 0.0}
         if "noise_variance" in inference:
             noises = {"": float(inference["noise_variance"])} | noises
 
     def end(side: int, noise: float, block: Array) -> Array:
-        deviation = np.sqrt(variance_at(block) + noise)
+        deviation = np.sqrt(variance_at(block[:, :width]) + noise)
         ends = predictor.family.mean(predictor.scores(block) + np.outer([-reach, reach], deviation))
         return np.asarray(ends.max(axis=0) if side > 0 else ends.min(axis=0))  # a link may fall
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from node_service.data.feeds.address import Address
 from node_service.service.site import Site
 from node_service.service.transport.listening import Listening
-from onehop.jobs.policy_file import read_policy
+from onehop.jobs.site_files import read_mapping, read_policy
 from onehop.jobs.sites import check_outputs, feeds_of, outputs_of, site_of
 from onehop.runtime.exposure import check_exposure, check_feed_exposure
 from onehop.runtime.restarts import refuse_restarts
@@ -40,6 +40,7 @@ class NodeOptions:
     settings: Sequence[str] = ()
     policy: Path | None = None
     audit: Path | None = None
+    mapping: Path | None = None
 
 
 class NodeSetup(NamedTuple):
@@ -86,6 +87,7 @@ def node_setup(options: NodeOptions, sources: Sequence[Address]) -> NodeSetup:
         state=options.state,
         policy=read_policy(options.policy),
         audit=options.audit,
+        mapping=read_mapping(options.mapping) or site.mapping,
     )
     check_outputs([site])
     for source in site.sources:

@@ -74,7 +74,7 @@ def test_a_linear_model_is_the_pooled_one(name, settings, y, weights, intercept)
     assert rows_by_node(ours) == [(site == SITE).sum() for site in ours.sites_]
 
 
-@pytest.mark.parametrize("name", estimators.__all__)
+@pytest.mark.parametrize("name", sorted({*estimators.__all__} - {"NegativeBinomialRegressor"}))
 def test_the_defaults_are_scikit_learns(name):
     (home,) = (each for each in (linear_model, svm, cluster, mixture) if hasattr(each, name))
     ours, theirs = getattr(estimators, name)().get_params(), getattr(home, name)().get_params()

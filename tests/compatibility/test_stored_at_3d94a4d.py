@@ -9,7 +9,7 @@ import pytest
 
 from node_service.service.checkpoint.store import StateFolder
 from onehop import load
-from onehop.jobs.policy_file import read_policy
+from onehop.jobs.site_files import read_policy
 from protocol.transport.keys import Keyring
 from tests.compatibility.test_promises import RELEASED, lost_from
 from tests.support.cli import (

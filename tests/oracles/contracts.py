@@ -38,7 +38,8 @@ def convex(name):
                 best = linear.argmax(axis=1) if linear.shape[1] > 1 else linear[:, 0] > 0
                 assert np.mean(np.array(predicted, float) == best) > 0.99
             else:
-                link = {"poisson": np.exp, "gamma": np.exp, "mle": expit}.get(name, np.asarray)
+                links = dict.fromkeys(("poisson", "gamma", "tweedie", "negative-binomial"), np.exp)
+                link = (links | {"mle": expit}).get(name, np.asarray)
                 np.testing.assert_allclose(predicted, link(linear[:, 0]), atol=1e-4)
 
         return {"learner": learner}, check
@@ -159,7 +160,7 @@ def by(estimator):
 
 CONTRACTS = {
     **{name: convex(name) for name in ("lasso", "elastic-net", "poisson", "huber", "svm", "mle")},
-    "gamma": convex("gamma"),
+    **{name: convex(name) for name in ("gamma", "tweedie", "negative-binomial")},
     "logistic": convex("multinomial"),
     "map": convex("laplace prior"),
     "least-squares": linear({}, by(linear_model.Ridge(0, solver="svd"))),

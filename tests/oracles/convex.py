@@ -4,9 +4,10 @@ import warnings
 
 import cvxpy as cp
 import numpy as np
+import statsmodels.api as sm
 from sklearn import linear_model
 
-from tests.support.simulation import regression, stacked
+from tests.support.simulation import regression, stacked, with_ones
 
 SCALES, OFFSETS = np.array([1e3, 1, 1e-2, 30, 1]), np.array([5e4, 0, 0, -200, 3])
 
@@ -30,6 +31,18 @@ def heavy_tailed(random, linear):
 
 def counts(random, linear):
     return random.poisson(np.exp(linear / 2)).astype(float)
+
+
+def overdispersed(random, linear):
+    return random.poisson(3 * random.gamma(2, np.exp(linear / 2))).astype(float)
+
+
+def negative_binomial(features, target):
+    mean, spread = features.mean(axis=0), features.std(axis=0)
+    model = sm.NegativeBinomial(target, with_ones((features - mean) / spread))
+    rough = model.fit(disp=0, maxiter=500).params
+    *slopes, level, _ = model.fit(rough, "newton", disp=0).params
+    return np.append(slopes / spread, level - slopes / spread @ mean)
 
 
 def amounts(random, linear):
@@ -146,6 +159,12 @@ CASES = {
         amounts,
         by_scikit_learn(linear_model.GammaRegressor(alpha=0.01, **NEWTON)),
     ),
+    "tweedie": (
+        {"kind": "tweedie", "power": 1.5, "alpha": 0.01},
+        counts,
+        by_scikit_learn(linear_model.TweedieRegressor(power=1.5, alpha=0.01, **NEWTON)),
+    ),
+    "negative-binomial": ({"kind": "negative-binomial"}, overdispersed, negative_binomial),
     "huber": ({"kind": "huber", "alpha": 0.01}, heavy_tailed, huber),
     "svm": ({"kind": "svm", "C": 2}, two_classes, hinge(2)),
     "mle": (

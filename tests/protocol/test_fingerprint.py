@@ -19,6 +19,7 @@ CHANGES_THE_ANSWER = {
         **{"code_page": 1251, "sheet": "2024", "date_order": "day-first", "format": "json"},
         **{"categorical": ["x0"], "levels": {"x0": [1, 2]}, "reference": {"x0": 2}},
         **{"max_age": 5, "range": {"y": [0, 1]}},
+        **{"formula": "y ~ x0", "where": "x0 > 0", "local": ["intercept"], "ordered": []},
     },
     "run": {
         **{"mode": "lockstep", "tolerance": 0.1, "max_steps": 3, "metric": "scalar", "penalty": 2},
@@ -33,6 +34,7 @@ LEAVES_THE_ANSWER = {
         "feeds": {"a": "a.csv", "b": "b.csv"},
         "rate": 500,
         "silent_after": 9,
+        "sites": {"a": {"names": {"y": "y"}}},
     },
     "network": {
         **{"nodes": ["p", "q"], "topology": "line", "edges": [["a", "b"]], "peer_timeout": 2},

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import onehop
+from node_service.data.design.folds import Dealer
 
 NUMBERS = ["a", "b", "c"]
 
@@ -46,3 +47,11 @@ def design(table, features=NUMBERS):
 def fit(frames, target, features=NUMBERS, simulate=True, **options):
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         return onehop.fit(frames, target, features=features, simulate=simulate, **options)
+
+
+def dealt(frames, folds):
+    """The fold of each of the pooled rows."""
+    dealers = (Dealer(folds, f"site{at}") for at in range(len(frames)))
+    return np.concatenate(
+        [dealer.deal(len(each)) for dealer, each in zip(dealers, frames, strict=True)]
+    )

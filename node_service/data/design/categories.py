@@ -8,6 +8,10 @@ from unicodedata import normalize
 from protocol.errors import listed, quoted
 from protocol.job import Data
 
+TRUTH_VALUES = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "on": 1.0, "off": 0.0}
+# Stands for any label that a job does not mention, where no more need be known of it.
+OTHER_LEVEL = "\0"
+
 
 def canonical(label: str | float) -> str:
     """One spelling for `1`, `1.0` and `+1`, and for an accent however it is stored."""
@@ -24,6 +28,15 @@ def canonical(label: str | float) -> str:
 def key_of(label: str | float) -> str:
     """The same for labels that differ only in case or in the space around them."""
     return canonical(label).casefold()
+
+
+def number_of(label: str | float) -> float:
+    """NaN for a label that is neither a number nor a truth value."""
+    key = key_of(label)
+    try:
+        return float(label if isinstance(label, float) else key)
+    except ValueError:
+        return TRUTH_VALUES.get(key, math.nan)
 
 
 def distinct(labels: Iterable[str]) -> tuple[str, ...]:
@@ -46,7 +59,10 @@ def in_order(labels: Iterable[str]) -> tuple[str, ...]:
 
 def listed_levels(data: Data) -> dict[str, tuple[str, ...]]:
     """The levels that the job itself gives."""
-    return {name: in_order(map(canonical, each)) for name, each in (data.levels or {}).items()}
+    return {
+        name: (distinct if name in (data.ordered or ()) else in_order)(map(canonical, each))
+        for name, each in (data.levels or {}).items()
+    }
 
 
 def unknown_level(levels: Sequence[str]) -> str:

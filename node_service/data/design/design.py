@@ -1,7 +1,7 @@
 """From a table's columns to the matrix that a learner sees.
 
 Batch jobs, streams, `predict`, `score` and `check` all go through `Design.transform`, or through
-its two halves. A batch node begins with the levels that the job lists, and adds a column for each
+its two halves. A batch node begins with the levels that the job lists, and adds columns for each
 other level as it comes. The root finds all the levels from the nodes' `needs`, and each node then
 moves its data into the columns of the `fitted` design.
 """
@@ -10,8 +10,8 @@ import dataclasses
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 
@@ -22,32 +22,37 @@ from node_service.data.design.categories import (
     listed_levels,
     lookalikes,
 )
+from node_service.data.design.columns import (
+    Column,
+    Levels,
+    Piece,
+    columns_of,
+    values_of_pieces,
+    within_limits,
+)
+from node_service.data.design.formula.expression import (
+    Constants,
+    Expression,
+    Frame,
+    Labels,
+    Value,
+    as_numbers,
+)
+from node_service.data.design.formula.grouping import Category
+from node_service.data.design.formula.terms import Formula, Term, coded_terms
+from node_service.data.design.readings import Readings
+from node_service.data.design.stated import conditions_of, formula_of, local_terms
 from node_service.network.totals import Totals, Union, values_of
 from protocol.errors import InputError, quoted, suggestion
 from protocol.job import Data
-from protocol.limits import MAX_LEVELS, MAX_MAGNITUDE, MAX_PARAMETERS
+from protocol.limits import MAX_MAGNITUDE
 from protocol.notices import Notice
 from protocol.peer import Array
 
-Levels: TypeAlias = Mapping[str, Sequence[str]]
-# In `needs`, this key counts all the rows. Any other is a feature's number, a colon and a level.
+__all__ = ["Batch", "Design", "Levels", "level_notices"]
+
+# In `needs`, this key counts all the rows. Any other is a factor's number, a colon and a level.
 _ALL_ROWS = ""
-
-
-class Column(NamedTuple):
-    """A feature's own values, or the indicator of one of its levels."""
-
-    feature: str
-    level: str | None = None
-
-    @property
-    def name(self) -> str:
-        return self.feature if self.level is None else f"{self.feature}[{self.level}]"
-
-    @property
-    def key(self) -> str:
-        """The same at every node, however it spells the level."""
-        return self.feature if self.level is None else f"{self.feature}\0{key_of(self.level)}"
 
 
 @dataclass(frozen=True)
@@ -70,21 +75,25 @@ class Batch:
     folds: Mapping[str, np.ndarray] = field(default_factory=dict)
     # That which made it, and so names the columns of its features.
     design: "Design | None" = None
+    # What is added to each row's linear score.
+    offsets: Array | None = None
 
     def only(self, kept: np.ndarray) -> "Batch":
-        """The features, targets, weights and labels of the rows with these numbers."""
+        """The features, targets, weights, offsets and labels of the rows with these numbers."""
         return Batch(
             self.features[kept],
             None if self.target is None else self.target[kept],
             None if self.weights is None else self.weights[kept],
             labels=[self.labels[at] for at in kept] if self.labels else [],
+            offsets=None if self.offsets is None else self.offsets[kept],
         )
 
 
 @dataclass(frozen=True)
 class Design:
+    # The table's columns that the terms read. With no formula, each is a term.
     features: tuple[str, ...]
-    # For each category whose levels are known: all of them, and the one that gets no column.
+    # For each category whose levels are known: all of them, and the one that may get no column.
     levels: Levels = field(default_factory=dict)
     references: Mapping[str, str] = field(default_factory=dict)
     # The other columns of numbers that are read.
@@ -95,29 +104,87 @@ class Design:
     is_variance: bool = False
     # How many of the rows so far hold each level. See `_ALL_ROWS`.
     counts: Counter[str] = field(default_factory=Counter)
+    # It has a target only if that is more than a column.
+    formula: Formula | None = None
+    # For each of the formula's calls that takes some from all the rows, once they are known.
+    constants: Mapping[str, Constants] = field(default_factory=dict)
+    # Whether the formula's target gives each row's class.
+    has_classes: bool = False
+    # A row is used only if it meets all of these.
+    conditions: tuple[Expression, ...] = ()
+    # The columns that the job declares to be categories, with any levels that it lists.
+    declared: Levels = field(default_factory=dict)
+    # The names of the terms for which each node has its own coefficients.
+    local: tuple[str, ...] = ()
+    # Whether a category has no reference, unless the job names one.
+    keeps_every_level: bool = False
+
+    @classmethod
+    def of(cls, data: Data) -> "Design":
+        """With no levels yet, and none of the columns that a learner's settings name."""
+        formula = formula_of(data)
+        if formula:
+            target = formula.target if formula.target and formula.target.function else None
+            formula = dataclasses.replace(formula, target=target, intercept=data.intercept)
+        declared = dict.fromkeys(data.categories, ()) | listed_levels(data)
+        design = cls(
+            data.features or (), formula=formula, conditions=conditions_of(data), declared=declared
+        )
+        if data.features is None:
+            return design
+        return dataclasses.replace(design, local=local_terms(data, design.model.terms))
+
+    @cached_property
+    def model(self) -> Formula:
+        return self.formula or Formula(tuple((Expression.of_column(x),) for x in self.features))
 
     @property
+    def is_plain(self) -> bool:
+        """Whether it only takes columns as they are, or as their indicators."""
+        return not (self.formula or self.conditions)
+
+    @property
+    def target_name(self) -> str:
+        """That of the column, or of what the formula computes."""
+        return self.model.target.text if self.model.target else self.target or ""
+
+    def pooled_calls(self) -> list[Expression]:
+        """Those that need constants from all the rows, each after any that it holds."""
+        expressions = self.formula.expressions if self.formula else ()
+        calls = {call.text: call for each in expressions for call in each.pooled_calls()}
+        return sorted(calls.values(), key=lambda call: call.depth)
+
+    @cached_property
     def inputs(self) -> list[str]:
         """The table's columns that `transform` takes, in order."""
-        others = (self.target, *self.extras, self.weight)
-        return [*self.features, *(name for name in others if name is not None)]
+        named = (*self.features, self.target, *self.extras, self.weight)
+        inputs = [name for name in named if name is not None]
+        computed = (*(self.formula.expressions if self.formula else ()), *self.conditions)
+        others = dict.fromkeys(name for each in computed for name in each.columns)
+        return inputs + [name for name in others if name not in inputs]
+
+    @cached_property
+    def readings(self) -> Readings:
+        categories = {each.text: () for each in self.model.factors if self._is_category(each)}
+        declared = {name: () for name in self.features if name in categories} | dict(self.declared)
+        numbers = [None if self.model.target else self.target, self.weight]
+        return Readings.of(self.model, self.conditions, declared, filter(None, numbers))
+
+    def _is_category(self, factor: Expression) -> bool:
+        is_known = factor.text in self.levels or factor.column in self.declared
+        return is_known or factor.gives in ("labels", "truth")
 
     @cached_property
     def columns(self) -> tuple[Column, ...]:
-        for feature, levels in self.levels.items():
-            if len(levels) > MAX_LEVELS:
-                raise InputError(
-                    f"the category {quoted(feature)} is past the limit of {MAX_LEVELS} levels"
-                )
-        columns = [
-            Column(feature, level)
-            for feature in self.features
-            for level in self.levels.get(feature, [None])
-        ]
-        if len(columns) > MAX_PARAMETERS:
-            raise InputError(f"the categories take this model past {MAX_PARAMETERS:,} parameters")
-        references = {Column(*each).key for each in self.references.items()}
-        return tuple(column for column in columns if column.key not in references)
+        terms = self.model.terms
+        if self.formula:
+            coded = list(coded_terms(terms, self.levels, self.formula.intercept))
+        else:
+            coded = [(term, self._plain_coding(term)) for term in terms]
+        return columns_of(coded, self.levels, self.references)
+
+    def _plain_coding(self, term: Term) -> dict[str, bool]:
+        return {each.text: False for each in term if each.text in self.levels}
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -132,25 +199,63 @@ class Design:
         """The smallest value that the column of weights may hold."""
         return 1 / MAX_MAGNITUDE if self.is_variance else 0.0
 
+    def weights_in(self, values: Array) -> Array | None:
+        """That column of the `inputs`, as it was read."""
+        return None if self.weight is None else values[:, self._end_of_extras]
+
+    @property
+    def _end_of_extras(self) -> int:
+        return len(self.features) + (self.target is not None) + len(self.extras)
+
+    def frame(self, values: Array, codes: Levels | None = None) -> Frame:
+        """`values` are the `inputs`. A label is its place in `codes`, or else in the vocabulary."""
+        if codes is None:
+            codes = self.levels if self.is_plain else self.readings.vocabulary
+        columns: dict[str, Value] = {
+            name: Labels(values[:, at], codes[name]) if name in codes else values[:, at]
+            for at, name in enumerate(self.inputs)
+        }
+        return Frame(columns, len(values), self.constants)
+
     def transform(self, values: Array, codes: Levels | None = None) -> Batch:
-        """`values` are the `inputs`. A category's is its place in `codes`, or else in `levels`."""
-        return self.split(self.expand(values, codes))
+        batch = self.split(self.expand(values, codes))
+        if not (self.has_classes and self.model.target):
+            return batch
+        labels = self.model.target.evaluate(self.frame(values, codes))
+        places, classes = labels if isinstance(labels, Labels) else (labels, None)
+        texts = [
+            "" if np.isnan(at) else classes[int(at)] if classes else canonical(at)
+            for at in places.tolist()
+        ]
+        return dataclasses.replace(batch, labels=texts)
 
     def expand(self, values: Array, codes: Levels | None = None) -> Array:
-        """With the design's columns in place of the features. NaN stays NaN."""
-        if not self.levels:
-            return values
-        numbers = {
-            feature: {key_of(level): at for at, level in enumerate((codes or self.levels)[feature])}
-            for feature in self.levels
-        }
-        places = {feature: at for at, feature in enumerate(self.features)}
-        matrix = values[:, [places[column.feature] for column in self.columns]]
-        for at, (feature, level) in enumerate(self.columns):
-            if level is not None:
-                is_level = matrix[:, at] == numbers[feature].get(key_of(level), -1)
-                matrix[:, at] = np.where(np.isnan(matrix[:, at]), np.nan, is_level)
-        return np.hstack([matrix, values[:, len(self.features) :]])
+        """The design's columns, then the target, the extra ones, the weight and the offset.
+
+        It has those of them that the job has. What is missing or undefined is NaN.
+        """
+        end = self._end_of_extras + (self.weight is not None)
+        if not (self.levels or self.formula):
+            return values[:, :end]
+        frame = self.frame(values, codes)
+        model = self.model
+        width = len(self.columns)
+        expanded = np.empty((len(values), width + end - len(self.features) + bool(model.offsets)))
+        pieces: dict[str, Array] = {}
+        for factor in model.factors:
+            pieces |= values_of_pieces(factor, self.levels, frame)
+        with np.errstate(all="ignore"):
+            for at, column in enumerate(self.columns):
+                expanded[:, at] = reduce(np.multiply, (pieces[each.key] for each in column.pieces))
+            expanded[:, width : width + end - len(self.features)] = values[
+                :, len(self.features) : end
+            ]
+            if model.target:
+                target = model.target.evaluate(frame)
+                expanded[:, width] = target.codes if isinstance(target, Labels) else target
+            if model.offsets:
+                expanded[:, -1] = sum(as_numbers(each.evaluate(frame)) for each in model.offsets)
+        return within_limits(expanded) if self.formula else expanded
 
     def split(self, expanded: Array) -> Batch:
         width = len(self.columns)
@@ -161,20 +266,27 @@ class Design:
             weights = np.maximum(expanded[:, end], self.least_weight)
             weights = 1 / weights if self.is_variance else weights
         target = None if self.target is None else expanded[:, width]
+        offsets = expanded[:, end + (self.weight is not None)] if self.model.offsets else None
         extra = expanded[:, start:end]
-        return Batch(expanded[:, :width], target, weights, extra=extra, design=self)
+        return Batch(
+            expanded[:, :width], target, weights, extra=extra, design=self, offsets=offsets
+        )
 
     def extended(self, values: Array, codes: Levels) -> "Design":
-        """With these rows counted, and a column for each level that they are the first to hold."""
+        """With these rows counted, and columns for each level that they are the first to hold."""
         counts = self.counts + Counter({_ALL_ROWS: len(values)})
         levels = dict(self.levels)
-        for at, feature in enumerate(self.features):
-            if feature in codes and len(values):
-                places, numbers = np.unique_counts(values[:, at].astype(int))
-                held = [codes[feature][place] for place in places]
+        frame = self.frame(values, codes)
+        for at, factor in enumerate(self.model.factors):
+            if self._is_category(factor) and len(values):
+                labels = factor.labels(frame)
+                places, numbers = np.unique_counts(labels.codes.astype(int))
+                held = [labels.levels[place] for place in places]
                 keys = (f"{at}:{level}" for level in held)
                 counts.update(dict(zip(keys, numbers.tolist(), strict=True)))
-                levels[feature] = in_order([*levels.get(feature, ()), *held])
+                known = levels.get(factor.text, ())
+                if not set(map(key_of, known)).issuperset(map(key_of, held)):
+                    levels[factor.text] = in_order([*known, *held])
         return dataclasses.replace(self, levels=levels, counts=counts)
 
     def needs(self) -> Totals:
@@ -184,16 +296,16 @@ class Design:
     def pooled_levels(self, totals: Totals) -> dict[str, Counter[str]]:
         """For each category, how many of all the nodes' rows hold each level."""
         counts = values_of(totals)["levels"].counts
-        features = {str(at): feature for at, feature in enumerate(self.features)}
+        factors = {str(at): factor.text for at, factor in enumerate(self.model.factors)}
         levels: dict[str, Counter[str]] = {}
         for key, count in counts.items():
             at, _, level = key.partition(":")
-            if at in features:
-                levels.setdefault(features[at], Counter())[level] = count
-        for feature, held in levels.items():
+            if at in factors:
+                levels.setdefault(factors[at], Counter())[level] = count
+        for factor, held in levels.items():
             if held.total() < counts.get(_ALL_ROWS, 0):
                 raise InputError(
-                    f"{quoted(feature)} is a category at some nodes, and holds numbers or truth "
+                    f"{quoted(factor)} is a category at some nodes, and holds numbers or truth "
                     "values at others: if it is a category, list it in data.categorical"
                 )
         return levels
@@ -203,19 +315,48 @@ class Design:
 
         As in statsmodels, with no intercept the first category keeps a column for every level.
         """
-        known = {**found, **listed_levels(data)}
-        levels = {name: in_order(known[name]) for name in self.features if known.get(name)}
+        levels: dict[str, tuple[str, ...]] = {}
         references = {}
-        for place, (feature, choices) in enumerate(levels.items()):
-            reference = canonical((data.reference or {}).get(feature, choices[0]))
-            if key_of(reference) not in map(key_of, choices):
-                raise InputError(
-                    f"data.reference: {quoted(feature)} has no level {quoted(reference)}: "
-                    f"{suggestion(reference, choices)}"
-                )
-            if data.intercept or place:
-                references[feature] = reference
+        for factor in self.model.factors:
+            if factor.text not in found and not self._is_category(factor):
+                continue
+            if choices := self._levels_of(factor, in_order(found.get(factor.text, ()))):
+                reference = _reference_of(factor, choices, data)
+                is_wanted = not self.keeps_every_level or factor.text in (data.reference or ())
+                if is_wanted and (self.formula or data.intercept or levels):
+                    references[factor.text] = reference
+                levels[factor.text] = choices
         return dataclasses.replace(self, levels=levels, references=references)
+
+    def _levels_of(self, factor: Expression, found: tuple[str, ...]) -> tuple[str, ...]:
+        """Of the levels that a function can give, such as the hours, only those found are kept."""
+        listed = {name: each for name, each in self.declared.items() if each}
+        possible = tuple(factor.levels(listed, self.constants) or ())
+        is_listed = not listed.keys().isdisjoint(factor.columns) and factor.gives != "truth"
+        if isinstance(factor.function, Category) and factor.function.listed:
+            is_listed = True
+        if not possible or not found:
+            return possible or found
+        keys = set(map(key_of, found))
+        return tuple(each for each in possible if is_listed or key_of(each) in keys)
+
+    def in_full(self) -> "Design":
+        """With a column for every level."""
+        return dataclasses.replace(self, references={})
+
+    def width(self) -> int:
+        """How many columns it would have, were its levels so far all that there are."""
+        references = {factor: levels[0] for factor, levels in self.levels.items()}
+        return len(dataclasses.replace(self, references=references).columns)
+
+    def without_levels(self) -> list[str]:
+        """The categories whose levels must be found from the rows."""
+        categories = filter(self._is_category, self.model.factors)
+        return [
+            each.text
+            for each in categories
+            if each.text not in self.levels and each.is_known(self.constants)
+        ]
 
     def places_in(self, other: "Design") -> np.ndarray:
         """Where each of its columns is among those of `other`. It is -1 for one that is not."""
@@ -224,23 +365,55 @@ class Design:
 
     def state(self) -> dict[str, Any]:
         """What a result stores, from which `restored` makes the same matrix of new rows."""
-        levels = {feature: list(each) for feature, each in self.levels.items()}
-        return {"features": list(self.features), "levels": levels, "references": self.references}
+        levels = {factor: list(each) for factor, each in self.levels.items()}
+        state = {"features": list(self.features), "levels": levels, "references": self.references}
+        constants = {call: list(each) for call, each in self.constants.items()}
+        return state | ({"constants": constants} if constants else {})
 
     @classmethod
-    def restored(cls, state: Mapping[str, Any]) -> "Design":
-        return cls(tuple(state["features"]), dict(state["levels"]), dict(state["references"]))
+    def restored(cls, state: Mapping[str, Any], data: Data) -> "Design":
+        """It has no target, since rows that are to be predicted have none."""
+        formula = cls.of(data).formula
+        return dataclasses.replace(
+            cls.of(data),
+            features=tuple(state["features"]),
+            levels=dict(state["levels"]),
+            references=dict(state["references"]),
+            constants={call: tuple(each) for call, each in state.get("constants", {}).items()},
+            formula=formula and dataclasses.replace(formula, target=None),
+        )
+
+    def with_target(self, data: Data) -> "Design":
+        """Of a design that has been `restored`."""
+        return dataclasses.replace(self, formula=self.of(data).formula, target=data.target)
 
     @classmethod
     def from_names(cls, names: Sequence[str], levels: Levels) -> "Design":
         """For a result that stores no design, but only the names of its columns."""
-        indicators = [Column(feature, level) for feature in levels for level in levels[feature]]
-        features = {column.name: column.feature for column in indicators}
+        indicators = [Piece(feature, level) for feature in levels for level in levels[feature]]
+        features = {piece.name: piece.factor for piece in indicators}
         # A category with only its reference level has no column, but an unseen level is an error.
         read = dict.fromkeys([*(features.get(name, name) for name in names), *levels])
         lacking = (each for each in indicators if each.name not in names)
-        references = {each.feature: str(each.level) for each in lacking}
+        references = {each.factor: str(each.level) for each in lacking}
         return cls(tuple(read), levels, references)
+
+
+def _reference_of(factor: Expression, choices: Sequence[str], data: Data) -> str:
+    """`data.reference` is for a column, and for `C` or `merge` of that column."""
+    column = factor.operands[0].column if factor.gives == "labels" else factor.column
+    key = "data.reference"
+    given = (data.reference or {}).get(column or "", choices[0])
+    if isinstance(factor.function, Category) and factor.function.reference is not None:
+        key = "data.formula"
+        given = factor.function.reference
+    reference = canonical(given)
+    if key_of(reference) not in map(key_of, choices):
+        raise InputError(
+            f"{key}: {quoted(factor.text)} has no level {quoted(reference)}: "
+            f"{suggestion(reference, choices)}"
+        )
+    return reference
 
 
 def level_notices(levels: Levels) -> Iterator[Notice]:

@@ -4,16 +4,16 @@ Each source receives on a thread of its own. Its lines are read on the event loo
 checkpoint sees the sources, the held values and the learner at one moment.
 """
 
-import dataclasses
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from node_service.data.design.design import Design
+from node_service.data.counts import RowCounts
 from node_service.data.feeds.address import Address
 from node_service.data.feeds.channel import Channel
+from node_service.data.feeds.expansion import Expansion
 from node_service.data.feeds.health import FeedHealth, Health
 from node_service.data.feeds.opening import Access, by_source, open_source, saved_for
 from node_service.data.feeds.payloads.assembly import Assembler, Schema
@@ -33,19 +33,24 @@ class Feed:
         self,
         addresses: Sequence[Address],
         schema: Schema,
-        design: Design,
+        counts: RowCounts,
         access: Access,
         saved: SavedFeed | None = None,
         still_open: Mapping[str, Channel] = {},
     ) -> None:
-        """`still_open` are the channels that an earlier job has handed over."""
+        """It notes in `counts` the rows that it filters out, which the learner never sees.
+
+        `still_open` are the channels that an earlier job has handed over.
+        """
         self.replay = addresses[0].scheme == "file"
         self.rate = (addresses[0].rate or schema.data.rate) if self.replay else None
         # A count that rises whenever there is something new for a checkpoint.
         self.taken = 0
         saved = saved or SavedFeed({})
         self._assembler = Assembler(schema)
-        self._design = design
+        self._counts = counts
+        self._expansion = Expansion(schema.design)
+        self._expansion.filtered = counts.filtered = saved.filtered
         self._health = FeedHealth(self._assembler, saved, time.time())
         self._time_form = saved.time_form
         # Read before a restart, or while finding the place in a replay, and not yet learnt.
@@ -132,11 +137,13 @@ class Feed:
                 self._health.note_lines(channel, piece.topics, at)
         else:
             ticks = piece
-        self._health.note_rows(ticks, at)
         self._time_form = ticks.time_form or self._time_form
-        if self._design.levels:
-            return dataclasses.replace(ticks, values=self._design.expand(ticks.values))
-        return ticks
+        selected = self._expansion.select(ticks)
+        self._counts.filtered = self._expansion.filtered
+        if len(selected) < len(ticks):
+            self._assembler.note_filtered()
+        self._health.note_rows(selected, at)
+        return self._expansion.expand(selected)
 
     def health(self) -> Health:
         if self.replay:
@@ -162,6 +169,7 @@ class Feed:
             self._time_form,
             self._health.pace.last_at,
             list(self._health.pace.waits),
+            self._expansion.filtered,
         )
 
     def receipts(self) -> list[Callable[[], None]]:

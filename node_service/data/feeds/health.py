@@ -136,6 +136,8 @@ class FeedHealth:
     def note_rows(self, ticks: Ticks, at: float) -> None:
         gaps = np.isnan(ticks.values)
         is_gap = gaps.all(axis=1) if self._schema.keeps_empty_rows else gaps.any(axis=1)
+        if ticks.causes and not self._schema.keeps_empty_rows:  # a formula may allow a gap
+            is_gap = gaps.all(axis=1) | np.array(list(map(bool, ticks.causes)))
         rows = ticks.values[~is_gap]
         if len(rows):
             self.pace.note(at)

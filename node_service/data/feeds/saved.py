@@ -73,3 +73,5 @@ class SavedFeed(msgspec.Struct, frozen=True):
     last_row_at: float | None = None
     # The latest waits between rows, in seconds.
     waits: list[float] = []
+    # The rows that `data.where` has left out.
+    filtered: int = 0

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from node_service.data.design.categories import TRUTH_VALUES
 from node_service.data.feeds.payloads.detection import bare_value, records_in, topic_and_payload
 from node_service.data.feeds.payloads.layouts import headers_in, is_time
 from node_service.data.feeds.payloads.names import Names, dotted, full_name
 from node_service.data.feeds.payloads.record import FieldPath, Origin, PayloadError, Record
 from node_service.data.feeds.saved import Header
 from node_service.data.feeds.sources.base import Lines
-from node_service.data.tables.columns import TRUTH_VALUES
 from node_service.data.tables.dialect import split_line
 from node_service.data.tables.numbers import is_number
 from node_service.data.tables.text import CodePage

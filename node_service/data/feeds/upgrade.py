@@ -3,7 +3,6 @@
 from contextlib import suppress
 from dataclasses import replace
 
-from node_service.data.design.design import Design
 from node_service.data.feeds.address import Address
 from node_service.data.feeds.channel import Channel
 from node_service.data.feeds.opening import by_source
@@ -32,14 +31,13 @@ def followed_to(position: Position, address: Address, schema: Schema) -> SavedFe
 def _place_in(
     generation: Generation, position: Position, channel: Channel, schema: Schema
 ) -> Place | None:
-    design = Design(schema.data.features or ()).fitted({}, schema.data)
     cursor = Cursor()
     reached = Position()
     with open_bytes(generation.path) as file:
         for line in file:
             ticks = channel.reader.read(cursor.read(line))
             if len(ticks):
-                reached = reached.after(replace(ticks, values=design.expand(ticks.values)))
+                reached = reached.after(replace(ticks, values=schema.design.expand(ticks.values)))
             if reached.records >= position.records:
                 break
     if reached != position:

@@ -164,6 +164,7 @@ class Parquet(TableSource):
         names = [self.names[at] for at in positions]
         stored = [name for name in dict.fromkeys(names) if name in self._schema.names]
         size = max(_CELLS_AT_ONCE // max(len(names), 1), 500) if hints else _SAMPLE_ROWS
+        clocks = hints().clocks if hints else ()
         row = 1
         for part, partition in zip(self._parts, self._partitions, strict=True):
             with self._open(part) as file:
@@ -172,10 +173,10 @@ class Parquet(TableSource):
                 for batch in file.iter_batches(size, columns=stored, use_threads=False):
                     count = batch.num_rows
                     columns = [
-                        _typed_column(batch.column(name))
+                        _typed_column(batch.column(name), at in clocks)
                         if name in stored
                         else Coded([partition.get(name)], np.zeros(count, int))
-                        for name in names
+                        for at, name in enumerate(names)
                     ]
                     yield Chunk(columns, range(row, row + count))
                     row += count
@@ -194,10 +195,10 @@ def _fractions_in(metadata: Any) -> dict[str, float]:
     return fractions
 
 
-def _typed_column(array: Any) -> RawColumn:
+def _typed_column(array: Any, keeps_zone: bool = False) -> RawColumn:
     kind = array.type
     if pa.types.is_dictionary(kind):
-        return _typed_column(array.dictionary_decode())
+        return _typed_column(array.dictionary_decode(), keeps_zone)
     if kind == pa.float64():
         return _numbers(array, np.float64)
     if kind == pa.int64() and not array.null_count:
@@ -205,7 +206,7 @@ def _typed_column(array: Any) -> RawColumn:
     if pa.types.is_floating(kind) or pa.types.is_integer(kind):
         return _numbers(array.cast(pa.float64(), safe=False), np.float64)
     if pa.types.is_timestamp(kind):  # Python's times stop at microseconds
-        array = array.cast(pa.timestamp("us"), safe=False)
+        array = array.cast(pa.timestamp("us", kind.tz if keeps_zone else None), safe=False)
     elif pa.types.is_time64(kind):
         array = array.cast(pa.time64("us"), safe=False)
     elif pa.types.is_duration(kind):

@@ -9,16 +9,23 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from node_service.data.design.categories import canonical, key_of, unknown_level
+from node_service.data.design.categories import (
+    OTHER_LEVEL,
+    TRUTH_VALUES,
+    canonical,
+    key_of,
+    unknown_level,
+)
+from node_service.data.design.design import Design
 from node_service.data.tables.numbers import CellError, Numbers, is_number
+from node_service.data.tables.recoding import recoding_of
 from node_service.data.tables.times import AmbiguousDateError, Times
 from node_service.data.time_form import TimeForm
-from protocol.errors import quoted
+from protocol.errors import InputError, quoted
 from protocol.job import Data
 from protocol.limits import MAX_LEVELS, MAX_MAGNITUDE
 from protocol.peer import Array
 
-TRUTH_VALUES = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "on": 1.0, "off": 0.0}
 # Markers of a missing value that could as well be somebody's label.
 _PLAUSIBLE_LABELS = ("none", "null")
 # After so many numbers other than 0 and 1, a column of a feed can hold no truth value.
@@ -50,6 +57,18 @@ class Roles:
     # For some of those, the only levels that there may be.
     fixed_levels: Mapping[str, Sequence[str]] = field(default_factory=dict)
     time: str | None = None
+    # Other columns of times, each with whether it is read as its own clock shows it.
+    times: Mapping[str, bool] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, design: Design, time: str | None = None, is_feed: bool = False) -> "Roles":
+        """A design that is not plain checks the levels itself, on the rows that it keeps."""
+        if design.is_plain:
+            return cls((*design.declared, *design.levels), design.levels, time)
+        vocabulary, times = design.readings
+        modelled = () if is_feed else [name for x in design.model.expressions for name in x.columns]
+        fixed = {name: each for name, each in vocabulary.items() if name not in modelled}
+        return cls(tuple(vocabulary), fixed, time, times)
 
 
 class _Levels:
@@ -62,7 +81,7 @@ class _Levels:
 
     def code_of(self, label: str) -> int:
         """Raises `ValueError`, with the complaint, if there can be no such level."""
-        code = self._codes.get(key_of(label))
+        code = self._codes.get(key_of(label), self._codes.get(OTHER_LEVEL))
         if code is None and self._is_fixed:
             raise ValueError(unknown_level(self.spellings))
         if code is None:
@@ -102,13 +121,22 @@ class ColumnReader:
         self.columns = columns
         self._times = Times(data)
         self._levels = {name: _Levels(roles.fixed_levels.get(name)) for name in roles.categories}
-        self._time = roles.time
+        self._times_of = {name: Times(data, is_clock) for name, is_clock in roles.times.items()}
+        if roles.time is not None:
+            self._times_of[roles.time] = self._times
+        self._data = data
+        recodings = ((at, recoding_of(data, name)) for at, name in enumerate(columns))
+        self._recodings = {at: each for at, each in recodings if each}
         # For each column, how often it has had truth values, and numbers other than 0 and 1.
         self._word_counts = np.zeros(len(columns), int)
         self._number_counts = np.zeros(len(columns), int)
         self._is_counting = True
         # Those whose cells are to be given as they are, and not parsed in bulk as numbers.
         self.wordy = {at for at, name in enumerate(columns) if name in self._levels}
+        self.wordy |= {at for at, each in self._recodings.items() if each.is_wordy}
+        self.clocks = frozenset(
+            at for at, name in enumerate(columns) if roles.times.get(name) and name != roles.time
+        )
 
     @property
     def levels(self) -> dict[str, list[str]]:
@@ -136,10 +164,13 @@ class ColumnReader:
             raise
 
     def note_numbers(self, values: Array) -> Array:
-        """Take note of rows that were parsed elsewhere, and give them back."""
+        """Take note of rows that were parsed elsewhere, and give them back in the job's units."""
         if self._is_counting:
             self._number_counts += _is_other_number(values).sum(axis=0)
             self._is_counting = bool((self._number_counts < _NUMBERS_THAT_SETTLE).any())
+        for at, recoding in self._recodings.items():
+            if self.columns[at] not in self._levels:
+                values[:, at] = recoding.of_numbers(values[:, at])
         return values
 
     def read(self, raw: Sequence[RawColumn], count: int) -> Array:
@@ -157,7 +188,9 @@ class ColumnReader:
 
     def _read_column(self, at: int, column: RawColumn) -> Array:
         name = self.columns[at]
-        if name not in self._levels and (self._is_feed or not self._word_counts[at]):
+        recoding = self._recodings.get(at)
+        is_as_written = name in self._levels or (recoding and recoding.is_wordy)
+        if not is_as_written and (self._is_feed or not self._word_counts[at]):
             if isinstance(column, np.ndarray):
                 return self._checked(column.astype(float))
             if isinstance(column, list) and at not in self.wordy:
@@ -168,6 +201,7 @@ class ColumnReader:
         cells, places = coded(column)
         try:
             is_category = name in self._levels
+            cells = recoding.of_cells(cells) if recoding and not is_category else cells
             converted = self._codes(name, cells) if is_category else self._values(at, cells)
         except CellError as error:
             error.index = int(np.argmax(places == error.index))
@@ -183,19 +217,19 @@ class ColumnReader:
         return values
 
     def _values(self, at: int, cells: list[Any]) -> Array:
-        is_time = self.columns[at] == self._time
-        if is_time:
-            self._times.learn_order(cell for cell in cells if isinstance(cell, str))
+        times = self._times_of.get(self.columns[at])
+        if times:
+            times.learn_order(cell for cell in cells if isinstance(cell, str))
         values: Array = np.full(len(cells), np.nan)
         texts = [""] * len(cells)
         word_at = None
         for index, cell in enumerate(cells):
             if not isinstance(cell, str):
-                values[index] = _typed_value(cell, self._times if is_time else None, index)
+                values[index] = _typed_value(cell, times, index)
             elif self.numbers.is_missing(cell) or is_number(cell):
                 texts[index] = cell
-            elif is_time:
-                values[index] = self._seconds(cell, index)
+            elif times:
+                values[index] = _seconds(times, self.columns[at], cell, index)
                 self.wordy.add(at)
             elif cell.strip().casefold() in TRUTH_VALUES:
                 values[index] = TRUTH_VALUES[cell.strip().casefold()]
@@ -227,13 +261,6 @@ class ColumnReader:
             raise CellError(
                 f"{quoted(str(cells[index]))} is no truth value, as others here are", index
             )
-
-    def _seconds(self, cell: str, index: int) -> float:
-        try:
-            return self._times.parse(cell)
-        except ValueError:
-            complaint = "is neither a number nor a whole date and time; give a zone as an offset"
-            raise CellError(f"{quoted(cell)} {complaint}", index) from None
 
     def _codes(self, name: str, cells: list[Any]) -> Array:
         codes: Array = np.full(len(cells), np.nan)
@@ -267,6 +294,10 @@ class ColumnReader:
             return label.strip()
 
     def _labels(self, name: str, cells: list[Any]) -> list[str | None]:
+        if recoding := recoding_of(self._data, name):
+            if recoding.unit:
+                raise InputError(f"{quoted(name)} holds labels, so map its codes, not its units")
+            cells = recoding.of_cells(cells)
         labels: list[str | None] = []
         for index, cell in enumerate(cells):
             if isinstance(cell, Unreadable):
@@ -277,6 +308,17 @@ class ColumnReader:
                 self.doubtful_markers.setdefault(name, text.strip())
             labels.append(None if is_missing else text)
         return labels
+
+
+def _seconds(times: Times, name: str, cell: str, index: int) -> float:
+    try:
+        return times.parse(cell)
+    except ValueError:
+        complaint = "is neither a number nor a whole date and time; give a zone as an offset"
+        raise CellError(f"{quoted(cell)} {complaint}", index) from None
+    except AmbiguousDateError as error:
+        error.column = name
+        raise
 
 
 def _is_other_number(values: Array) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from protocol.errors import quoted
-from protocol.job import Data
+from protocol.job import EVERY_COLUMN, Data
 from protocol.limits import MAX_MAGNITUDE
 from protocol.peer import Array
 
@@ -44,14 +44,15 @@ class Numbers:
     """Reads the cells of one file. A missing value becomes NaN."""
 
     def __init__(self, data: Data) -> None:
-        words = [*_MISSING, *_DASHES, *(each for each in data.missing if isinstance(each, str))]
+        markers = data.markers.get(EVERY_COLUMN, ())
+        words = [*_MISSING, *_DASHES, *(each for each in markers if isinstance(each, str))]
         kept = {word.strip().casefold() for word in data.not_missing or ()}
         words = [word for word in words if word.strip().casefold() not in kept]
         # The spellings of a missing value that need no further look.
         self.missing_words = words
         self._as_nan = dict.fromkeys(words, "nan")
         self._missing_words = {word.strip().casefold() for word in words}
-        readings = (_readings(str(each)) for each in data.missing)
+        readings = (_readings(str(each)) for each in markers)
         self._missing_values = [value for each in readings for value in each.values()]
         self.has_markers = bool(self._missing_values)
         self._mark = None if data.decimal == "auto" else str(data.decimal)

@@ -11,8 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from node_service.data.tables.columns import TRUTH_VALUES, Coded, RawColumn, Unreadable
+from node_service.data.design.categories import TRUTH_VALUES
+from node_service.data.tables.columns import Coded, RawColumn, Unreadable, coded
 from node_service.data.tables.numbers import Numbers, are_plain, is_number
+from node_service.data.tables.recoding import recoding_of
 from node_service.data.tables.table import Table
 
 # A column with text and no number in this many rows is a column of text.
@@ -85,6 +87,7 @@ def profile_of(table: Table, names: Sequence[str] | None = None) -> list[Profile
         profiles = {at: Profile(name, name in table.source.index_names) for at, name in named}
     else:
         profiles = {table.position(name): Profile(name) for name in names}
+    recodings = {at: recoding_of(table.data, profile.name) for at, profile in profiles.items()}
     for at, profile in profiles.items():
         if not table.source.is_readable(at):
             profile.kinds.add(Kind.OTHER)
@@ -97,6 +100,9 @@ def profile_of(table: Table, names: Sequence[str] | None = None) -> list[Profile
     with closing(table.chunks(positions)) as chunks:
         for chunk in chunks:
             for at, column in zip(positions, chunk.columns, strict=True):
+                if recoding := recodings[at]:
+                    cells, places = coded(column)
+                    column = Coded(recoding.of_cells(cells), places)
                 _look_at(profiles[at], column, rows, numbers)
             rows += len(chunk.lines)
             is_enough = rows >= _ROWS_TO_TELL_TEXT

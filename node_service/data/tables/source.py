@@ -24,6 +24,8 @@ class Hints(NamedTuple):
     wordy: frozenset[int]
     decimal_mark: str | None
     missing_words: Sequence[str]
+    # Among the wanted columns, those whose times must keep their zones.
+    clocks: frozenset[int] = frozenset()
 
 
 class TableSource(ABC):

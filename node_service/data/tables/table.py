@@ -13,6 +13,7 @@ from node_service.data.tables.conversion import convert_rows
 from node_service.data.tables.delimited import DelimitedText, ReplayedText
 from node_service.data.tables.dialect import locate
 from node_service.data.tables.numbers import CellError, Numbers, is_number
+from node_service.data.tables.recoding import job_names, site_name
 from node_service.data.tables.source import Chunk, Hints, TableSource
 from node_service.data.tables.text import EXCEL, NUMPY, PARQUET, is_signed
 from node_service.data.tables.times import AmbiguousDateError
@@ -82,8 +83,8 @@ class Table:
         self._complain = complain
         self._signature = None if source else signature_of(path)
         with self._naming_the_format():
-            self.source = source or self._open(wanted, width_from)
-        self.names = self.source.names
+            self.source = source or self._open([site_name(data, x) for x in wanted], width_from)
+        self.names = job_names(data, self.source.names)
         self.source.refuses_a_total = complain is None
 
     def _open(self, wanted: Sequence[str], width_from: str) -> TableSource:
@@ -121,9 +122,10 @@ class Table:
         if len(found) > 1:
             raise InputError(f"{self.path} has more than one column {quoted(name)}")
         if not found:
-            hint = suggestion(name, self.names)
+            name = site_name(self.data, name)
+            hint = suggestion(name, self.source.names)
             numbers = Numbers(self.data)
-            if all(is_number(each) or numbers.is_missing(each) for each in self.names):
+            if all(is_number(each) or numbers.is_missing(each) for each in self.source.names):
                 hint = "if the file has no header, name its columns in data.columns"
             elif self.source.is_code_page_guessed and not name.isascii():
                 hint = f"{hint} (it is not Unicode, and may need data.code_page)"
@@ -147,7 +149,7 @@ class Table:
 
         def hints() -> Hints:
             wordy = frozenset([*reader.wordy, *range(len(columns), len(names))])
-            return Hints(wordy, numbers.decimal_mark, numbers.missing_words)
+            return Hints(wordy, numbers.decimal_mark, numbers.missing_words, reader.clocks)
 
         positions = [self.position(name) for name in names]
         for raw, lines, empty_rows, broken in self.chunks(positions, hints):
@@ -162,9 +164,7 @@ class Table:
                     f"{self.place(lines[error.index])}, column {quoted(name)}: {error}"
                 ) from None
             except AmbiguousDateError as error:
-                raise InputError(
-                    f"{self.path}, column {quoted(str(roles.time))}: {error}"
-                ) from None
+                raise InputError(f"{self.path}, column {quoted(error.column)}: {error}") from None
             yield Block(values, lines, labels, empty_rows, broken)
         if self.source.ended_in_a_total:
             yield Block(np.full((1, len(columns)), np.nan), [0], broken=[0])

@@ -19,6 +19,8 @@ _LONGEST = 64
 class AmbiguousDateError(InputError):
     """No row can settle it, so even a stream, which skips what it cannot read, must stop."""
 
+    column = ""
+
 
 def seconds_of(moment: date | time) -> float:
     if isinstance(moment, time):
@@ -31,7 +33,9 @@ def seconds_of(moment: date | time) -> float:
 class Times:
     """Reads the times of one column, and remembers the order of day and month."""
 
-    def __init__(self, data: Data) -> None:
+    def __init__(self, data: Data, is_clock: bool = False) -> None:
+        """A clock's time is taken as it is written, with no regard to its zone."""
+        self._is_clock = is_clock
         self._is_day_first = data.date_order == "day-first" if data.date_order else None
         # That of the first time read.
         self.form: TimeForm | None = None
@@ -52,11 +56,13 @@ class Times:
         text = cell.strip()
         moment = self._moment(text)
         self.form = self.form or _form_of(text, moment)
-        return seconds_of(moment)
+        return self.convert(moment)
 
     def convert(self, moment: date | time) -> float:
         """For a source that has types of its own."""
         self.form = self.form or TimeForm.of(moment)
+        if self._is_clock and isinstance(moment, datetime | time):
+            moment = moment.replace(tzinfo=None)
         return seconds_of(moment)
 
     def _moment(self, text: str) -> datetime:

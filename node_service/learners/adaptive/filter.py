@@ -6,6 +6,7 @@ ticks -> the screen -> lags -> rows held for a policy -> a `Glm` whose store fad
 import dataclasses
 from abc import abstractmethod
 from collections.abc import Callable
+from itertools import compress
 from typing import Annotated, Any
 
 import msgspec
@@ -13,6 +14,7 @@ import numpy as np
 from msgspec import Meta
 
 from node_service.data.design.design import Batch
+from node_service.data.design.stated import formula_of
 from node_service.data.ticks import Ticks
 from node_service.learners.adaptive.holding import HeldRows
 from node_service.learners.adaptive.lags import Lags, lag_names, spectrum
@@ -53,9 +55,16 @@ class FilterSettings(Regression, frozen=True):
         super().check(msgspec.structs.replace(data, features=None) if self.lags else data)
         features = [name for name in data.features or () if name not in data.categories]
         known = [*features, *filter(None, [data.target, self.column])]
+        if formula := formula_of(data):  # the screen sees only what that has computed
+            computed = (*(term[0] for term in formula.terms if len(term) == 1), formula.target)
+            numbers = [each.text for each in computed if each and each.gives == "number"]
+            known = [
+                name for name in (*numbers, self.column) if name and name not in data.categories
+            ]
         for name in data.range or ():
             if data.features is not None and name not in known:
-                hint = suggestion(name, known)
+                hint = "in a formula, it is for terms: use data.where" if formula else ""
+                hint = hint or suggestion(name, known)
                 raise InputError(
                     f"data.range: the job has no numeric column {quoted(name)}: {hint}"
                 )
@@ -102,17 +111,19 @@ class AdaptiveFilter(Minimiser, Stream):
         self._settings = settings
         self._design = setup.design
         self._given = len(setup.design.columns)
-        names = setup.design.names + lag_names(str(data.target), settings.lags)
+        model = setup.design.model
+        target = setup.design.target_name
+        names = setup.design.names + lag_names(target, settings.lags)
         self._glm = Glm(names, data.intercept, Normal(), Regulariser(), store)
         self._store = store
         self.parameters = self._glm.parameters
         self.rows_per_round = store.rows_per_round
         self._lags = Lags(settings.lags)
         self._magnitudes: Array = np.zeros(len(names))
-        others = [*filter(None, [data.target, settings.column])]
+        others = [*filter(None, [target, settings.column]), *(x.text for x in model.offsets[:1])]
         self._screen = Screen(data, [*setup.design.names, *others], self._given + 1, settings.guard)
         self.notices.watch(self._screen.notices)
-        inputs = [*(column.feature for column in setup.design.columns), *others]
+        inputs = [*(column.term for column in setup.design.columns), *others]
         unlisted = ", or a level that data.levels does not list" if data.levels else ""
         self._gap_causes = [*(NO_VALUE + quoted(name) for name in inputs), UNREADABLE + unlisted]
         self._held: HeldRows | None = None
@@ -128,12 +139,16 @@ class AdaptiveFilter(Minimiser, Stream):
 
     def count_gaps(self, ticks: Ticks) -> None:
         """A row with several gaps is charged to the column that has most in these ticks."""
-        gaps = np.isnan(ticks.values[~ticks.broken])
-        gaps = gaps[gaps.any(axis=1)]
+        gaps = np.isnan(ticks.values)
+        is_skipped = gaps.any(axis=1) & ~ticks.broken
+        gaps = gaps[is_skipped]
+        known = list(compress(ticks.causes, is_skipped)) or [""] * len(gaps)
         # A feed blanks the whole of a row that it cannot read.
         is_blank = gaps.all(axis=1)
         blamed = np.where(is_blank, -1, (gaps * gaps.sum(axis=0)).argmax(axis=1))
-        self.counts.skipped_by.update(self._gap_causes[at] for at in blamed)
+        self.counts.skipped_by.update(
+            cause or self._gap_causes[at] for cause, at in zip(known, blamed, strict=True)
+        )
 
     def observe(self, ticks: Ticks, model: Array | None) -> None:
         values = ticks.values
@@ -180,8 +195,8 @@ class AdaptiveFilter(Minimiser, Stream):
         rows = self._rows_of(values)
         weights = np.ones(len(values)) if rows.weights is None else rows.weights
         errors = np.full(len(values), np.nan)
-        if model is not None:
-            errors = values[:, self._given] - apply_linear(model, rows.features)
+        if model is not None and rows.target is not None:
+            errors = rows.target - apply_linear(model, rows.features)
         self._store.learn(self._rows_of(values[:0]), numbers[:0], elapsed)
         self._release(np.column_stack([values, weights, numbers, errors]), self.last_row + elapsed)
 
@@ -207,12 +222,17 @@ class AdaptiveFilter(Minimiser, Stream):
         return np.hstack([values, self._lags.advance(signal)])
 
     def _rows_of(self, values: Array) -> Batch:
-        """`values` are as the design has expanded them, and then the lags."""
+        """`values` are as the design has expanded them, and then the lags.
+
+        Any offset is taken from the target.
+        """
         rows = self._design.split(values)
+        if rows.offsets is not None and rows.target is not None:
+            rows = dataclasses.replace(rows, target=rows.target - rows.offsets)
         if not self._settings.lags:
             return rows
         features = np.hstack([rows.features, values[:, -self._settings.lags :]])
-        return Batch(features, rows.target, rows.weights)
+        return dataclasses.replace(rows, features=features)
 
     def _note_magnitudes(self, rows: Batch) -> None:
         weighted = rows.features if rows.weights is None else rows.features[rows.weights > 0]
@@ -222,7 +242,11 @@ class AdaptiveFilter(Minimiser, Stream):
     def _forecast(self, rows: Batch, clock: Any, model: Array | None, set_aside: bool) -> None:
         assert rows.target is not None
         prediction = None if model is None else apply_linear(model, rows.features)
-        forecasts = Forecasts((self.last_row + clock).tolist(), rows.target, prediction, set_aside)
+        target = rows.target
+        if rows.offsets is not None:
+            target = target + rows.offsets
+            prediction = None if prediction is None else prediction + rows.offsets
+        forecasts = Forecasts((self.last_row + clock).tolist(), target, prediction, set_aside)
         if self._held:  # only the node's own outputs may have these yet
             self.news.append(forecasts)
         else:
@@ -268,8 +292,11 @@ class AdaptiveFilter(Minimiser, Stream):
 
     def moments(self, metric: MetricKind, needs: Totals | None = None) -> Totals:
         """With each column's latest size, rounded up to a power of 1,000."""
-        powers = np.ceil(np.log10(np.maximum(self._magnitudes, 1 / MAX_MAGNITUDE)) / 3)
+        powers = np.ceil(np.log10(np.maximum(self._shared_magnitudes(), 1 / MAX_MAGNITUDE)) / 3)
         return self._glm.moments(metric) | {"magnitudes": Sum(1e3**powers)}
+
+    def _shared_magnitudes(self) -> Array:
+        return self._magnitudes
 
     def agree(self, totals: Totals, metric: MetricKind, path: PenaltyPath | None) -> Agreement:
         if self._store.has_pooled_cost:
@@ -294,7 +321,7 @@ class AdaptiveFilter(Minimiser, Stream):
     def _present(self, model: Array) -> ModelOutput:
         details = {"design": self._design.state()}
         if self._settings.lags:
-            details["spectrum"] = spectrum(model[self._given : len(self._glm.names)])
+            details["spectrum"] = spectrum(model[self._given : len(self._magnitudes)])
         return ModelOutput(self.parameters, model, details)
 
 
@@ -305,13 +332,15 @@ def _predictor(result: Result) -> Predictor:
     if not count:
         return plain
     lags = Lags(count)
-    target = str(result.data.target)
-    design = plain.design
-    return Predictor(
-        [*(plain.columns if design else plain.columns[:-count]), target],
-        lambda block: plain.apply(np.hstack([block[:, :-1], lags.advance(block[:, -1])])),
-        design=design and dataclasses.replace(design, features=(*design.features, target)),
-    )
+    design = plain.design and plain.design.with_target(result.data)
+    width = len(design.columns) if design else len(plain.columns) - count
+
+    def apply(block: Array) -> Any:
+        past = lags.advance(block[:, width])
+        return plain.apply(np.hstack([block[:, :width], past, block[:, width + 1 :]]))
+
+    columns = [*plain.columns[:width], str(result.data.target)]
+    return Predictor(columns + (plain.columns[width:] if design else []), apply, design=design)
 
 
 def filter_spec(
@@ -319,17 +348,29 @@ def filter_spec(
     store: Callable[[Any, int], FadingStore],
     adjustable: set[str],
     methods: tuple[str, ...] = STREAM_METHODS,
+    with_local: Callable[[Any, Setup], AdaptiveFilter] | None = None,
 ) -> Spec:
-    """`store` makes that part from the job's settings and the number of columns."""
+    """`store` makes that part from the job's settings and the number of columns.
+
+    `with_local` makes the learner of a job that has local terms, if there can be one.
+    """
 
     def build(given: FilterSettings, setup: Setup) -> AdaptiveFilter:
+        if with_local and setup.design.local:
+            return with_local(given, setup)
         return AdaptiveFilter(given, setup, store(given, len(setup.design.columns) + given.lags))
 
     return Spec(
         settings,
         build,
         Sends.SUMS,
-        input=Input(is_feed=True, takes_range=True),
+        input=Input(
+            is_feed=True,
+            takes_range=True,
+            takes_formula=True,
+            takes_offset=True,
+            takes_local=with_local is not None,
+        ),
         methods=methods,
         predictor=_predictor,
         adjustable=frozenset({"guard", *adjustable}),

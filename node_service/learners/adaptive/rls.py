@@ -15,19 +15,21 @@ from msgspec import Meta
 
 from node_service.data.design.design import Batch
 from node_service.learners.adaptive.filter import (
+    AdaptiveFilter,
     FadingStore,
     FilterSettings,
     filter_spec,
 )
 from node_service.learners.glm.family import Family
-from node_service.learners.glm.qr_store import equations, quadratic
+from node_service.learners.glm.qr_store import equations
 from node_service.learners.numerics.newton import Parametrisation
 from node_service.learners.numerics.quadratic import Quadratic
 from node_service.network.totals import Root
-from node_service.solve.learner import MetricKind
+from node_service.solve.learner import MetricKind, Setup
 from node_service.solve.objective import Objective
 from protocol.errors import InputError
 from protocol.job import Data
+from protocol.peer import Array
 from protocol.settings import Positive
 
 _DEFAULT_FORGETTING = 0.999
@@ -72,16 +74,26 @@ class FadingQuadratic(FadingStore):
 
     def _restate(self) -> None:
         for objective, parametrisation in self._objectives.items():
-            objective.restate(*equations(self._qr, parametrisation))
+            objective.restate(*self._equations(parametrisation))
+
+    def _equations(self, parametrisation: Parametrisation) -> tuple[Array, Array]:
+        return equations(self._qr, parametrisation)
 
     def moments(self, metric: MetricKind, intercept: bool) -> tuple[Root, Root]:
         self._qr.follow_mean()
         return self._qr.moments(metric, intercept), self._qr.target_moments()
 
     def objective(self, family: Family, parametrisation: Parametrisation) -> Objective:
-        objective = quadratic(self._qr, parametrisation)
+        coordinates, _, preconditioner, *_ = parametrisation
+        objective = Quadratic(*self._equations(parametrisation), preconditioner, coordinates)
         self._objectives[objective] = parametrisation
         return objective
 
 
-SPEC = filter_spec(Settings, FadingQuadratic, {"forgetting", "half_life"})
+def _with_local(settings: Settings, setup: Setup) -> AdaptiveFilter:
+    from node_service.learners.adaptive.local_rls import LocalRls
+
+    return LocalRls(settings, setup)
+
+
+SPEC = filter_spec(Settings, FadingQuadratic, {"forgetting", "half_life"}, with_local=_with_local)

@@ -11,7 +11,7 @@ import numpy as np
 from node_service.data.design.design import Batch
 from node_service.learners.averaging.base import Averaging
 from node_service.learners.numerics.mean import MeanObjective
-from node_service.learners.spec import BATCH_METHODS, Predictor, Sends, Spec
+from node_service.learners.spec import BATCH_METHODS, Input, Predictor, Sends, Spec
 from node_service.learners.weighting import Weighting
 from node_service.network.totals import Totals, sums, values_of
 from node_service.solve.learner import LocalFit, MetricKind, Setup
@@ -33,7 +33,8 @@ class Average(Averaging):
     def __init__(self, settings: Settings, setup: Setup) -> None:
         super().__init__(setup)
         data = setup.data
-        self.parameters = (data.features or ()) + ((data.target,) if data.target else ())
+        target = setup.design.target_name
+        self.parameters = (data.features or ()) + ((target,) if target else ())
         self.width = len(self.parameters)
         self._weight = 0.0
         self._total = np.zeros(self.width)
@@ -103,6 +104,7 @@ SPEC = Spec(
     Average.Settings,
     _build,
     Sends.MEANS,
+    input=Input(takes_formula=True, keeps_every_level=True),
     methods=BATCH_METHODS,
     is_maskable=True,
     predictor=Average.predictor,

@@ -135,7 +135,10 @@ class Clustering(Minimiser):
         """The centres. There are none until the end."""
         count = len(model) // self.width
         names = tuple(f"{at}: {name}" for at in range(count) for name in self.parameters)
-        return ModelOutput(names, model, {"features": list(self.parameters)})
+        design = self.setup.design
+        details: dict[str, Any] = {"features": list(self.parameters)}
+        details |= {} if design.is_plain else {"design": design.state()}
+        return ModelOutput(names, model, details)
 
     @abstractmethod
     def method(self, preconditioner: Preconditioner) -> Method: ...

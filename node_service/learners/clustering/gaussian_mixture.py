@@ -15,7 +15,7 @@ import numpy as np
 from node_service.data.design.classes import best_labels, log_probabilities
 from node_service.learners.clustering.base import ClusterCounts, Clustering
 from node_service.learners.clustering.lloyd import CENTRE, FEWEST_ROWS, Start
-from node_service.learners.spec import Predictor, Sends, Spec
+from node_service.learners.spec import Input, Predictor, Sends, Spec, stored_design
 from node_service.solve.learner import Setup
 from node_service.solve.messages import Preconditioner
 from protocol.errors import listed
@@ -131,6 +131,7 @@ class GaussianMixture(Clustering):
             result.details["features"],
             lambda block: best_labels(numbers, scores(block)),
             probabilities=(numbers, lambda block: np.exp(log_probabilities(scores(block)))),
+            design=stored_design(result),
         )
 
 
@@ -210,5 +211,9 @@ def _log_densities(rows: Array, weights: Array, means: Array, covariances: Array
 
 
 SPEC = Spec(
-    GaussianMixture.Settings, GaussianMixture, Sends.SUMS, predictor=GaussianMixture.predictor
+    GaussianMixture.Settings,
+    GaussianMixture,
+    Sends.SUMS,
+    input=Input(takes_formula=True),
+    predictor=GaussianMixture.predictor,
 )

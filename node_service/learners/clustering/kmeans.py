@@ -17,7 +17,7 @@ from msgspec import Meta
 from node_service.data.design.classes import best_labels
 from node_service.learners.clustering import lloyd
 from node_service.learners.clustering.base import ClusterCounts, Clustering
-from node_service.learners.spec import Predictor, Sends, Spec
+from node_service.learners.spec import Input, Predictor, Sends, Spec, stored_design
 from node_service.solve.learner import Setup
 from node_service.solve.messages import Preconditioner
 from protocol.peer import Array
@@ -83,7 +83,9 @@ class KMeans(Clustering):
             )
             return best_labels(numbers, -distances)
 
-        return Predictor(result.details["features"], apply)
+        return Predictor(result.details["features"], apply, design=stored_design(result))
 
 
-SPEC = Spec(KMeans.Settings, KMeans, Sends.SUMS, predictor=KMeans.predictor)
+SPEC = Spec(
+    KMeans.Settings, KMeans, Sends.SUMS, input=Input(takes_formula=True), predictor=KMeans.predictor
+)

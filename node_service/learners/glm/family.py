@@ -6,8 +6,8 @@ disagree. Most families are a `Likelihood`, which needs little more than its der
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Self, TypeGuard
 
 import numpy as np
 
@@ -25,7 +25,8 @@ class WorkingRows(NamedTuple):
     """A node's rows. A row's score is `design @ point + level`, at a point before any rescaling."""
 
     design: Array
-    level: float
+    # With offsets, each row has its own.
+    level: float | Array
     # A class is given by its number over the whole network.
     target: Array
     weights: Array
@@ -85,6 +86,11 @@ class Family(ABC):
     def details(self, model: Array) -> dict[str, Any]:
         return {}
 
+    def restored(self, details: Mapping[str, Any]) -> "Family":
+        """As it was fitted, by a result's details."""
+        classes = details.get("classes")
+        return self.for_classes(classes) if classes else self
+
 
 class Likelihood(Family):
     """An exponential dispersion family, with a link. A row's weight divides its variance."""
@@ -127,13 +133,14 @@ class Likelihood(Family):
     def objective(self, rows: WorkingRows, parametrisation: Parametrisation) -> Objective:
         design, level, target, weights, _ = rows
         weights = weights / (self.dispersion or 1.0)
+        levels = np.broadcast_to(level, len(design))
 
         def loss(point: Array) -> Terms:
             value = 0.0
             gradient = np.zeros(len(point))
             curvatures = np.empty(len(design))
             for block in row_blocks(design):
-                scores = design[block] @ point + level
+                scores = design[block] @ point + levels[block]
                 values, slopes, curvatures[block] = self.derivatives(scores, target[block])
                 value += float(weights[block] @ values)
                 gradient += (weights[block] * slopes) @ design[block]
@@ -150,6 +157,37 @@ class Likelihood(Family):
             curvatures = self.information(scores, rows.target)
         hessian = weighted_gram(rows.design, rows.weights * curvatures)
         return (rows.weights * slopes)[:, None], hessian
+
+
+class Shaped(Likelihood):
+    """One with a parameter that is not in the score, and that may be fitted too."""
+
+    # Its value, which is 0 or more, and whether the rows decide that.
+    shape: float
+    is_shape_fitted: bool
+    # What a result calls it.
+    shape_name: str
+
+    @abstractmethod
+    def with_shape(self, shape: float) -> Self: ...
+
+    @abstractmethod
+    def by_shape(self, scores: Array, target: Array) -> tuple[Array, Array, Array]:
+        """Of each row's negative log-likelihood: by the shape, by that twice, and by both.
+
+        At a shape of 0, the second is its expectation.
+        """
+
+    def details(self, model: Array) -> dict[str, Any]:
+        return {self.shape_name: self.shape}
+
+    def restored(self, details: Mapping[str, Any]) -> Family:
+        return self.with_shape(details[self.shape_name])
+
+
+def has_free_shape(family: Family) -> TypeGuard[Shaped]:
+    """Whether it has been fitted, and is not at its bound."""
+    return isinstance(family, Shaped) and family.is_shape_fitted and family.shape > 0
 
 
 def row_blocks(design: Array) -> Iterator[slice]:

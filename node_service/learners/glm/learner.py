@@ -11,27 +11,37 @@ from msgspec.structs import replace
 
 from node_service.data.design.classes import Classes
 from node_service.data.design.design import Batch, Design, level_notices
-from node_service.learners.glm.family import Family, Likelihood
+from node_service.learners.glm.family import Family, Likelihood, Shaped
 from node_service.learners.glm.local_fit import GlmFit
+from node_service.learners.glm.local_terms.elimination import SharedGlm, Split
+from node_service.learners.glm.local_terms.store import ProfiledStore
 from node_service.learners.glm.model import Glm, Regulariser
 from node_service.learners.glm.prediction import linear_predictor
 from node_service.learners.glm.row_store import RowStore
-from node_service.learners.glm.settings import Alpha, Classification, Regression, Tuning
+from node_service.learners.glm.settings import (
+    Alpha,
+    Classification,
+    Regression,
+    Reporting,
+    Tuning,
+    needs_each_row,
+)
 from node_service.learners.glm.statistics.cross_validation import AskFolds
 from node_service.learners.glm.statistics.folds import folds_in, strength_on
+from node_service.learners.glm.statistics.shape import AskShape
 from node_service.learners.glm.table_store import AgreedGlm, TableStore
 from node_service.learners.numerics.newton import Penalty
 from node_service.learners.spec import BATCH_METHODS, Input, Predictor, Sends, Spec
 from node_service.network.totals import Totals, Union, values_of
 from node_service.solve.learner import LocalFit, MetricKind, Minimiser, Setup
 from node_service.solve.messages import Agreement, PenaltyPath, Preconditioner
-from protocol.errors import RowError, require_shape
+from protocol.errors import InputError, RowError, require_shape
 from protocol.result import Result
 from protocol.settings import parse_section
 
 
 class TableGlm(Minimiser):
-    asks = (AskFolds,)
+    asks = (AskFolds, AskShape)
     widest_full_metric = math.inf
 
     def __init__(
@@ -49,9 +59,8 @@ class TableGlm(Minimiser):
         self._design = setup.design
         self._glm = Glm(self._design.names, data.intercept, family, regulariser, store)
         self.parameters = self._glm.parameters
-        self._tuning: Tuning | None = None
-        if isinstance(settings, Tuning) and settings.is_cross_validated:
-            self._tuning = settings
+        self._is_validated = isinstance(settings, Reporting) and settings.is_cross_validated
+        self._tuning = settings if isinstance(settings, Tuning) and settings.is_tuned else None
         self._fold_rows: Counter[str] = Counter()
         self._classes: Classes | None = None
         if isinstance(settings, Classification):
@@ -88,41 +97,60 @@ class TableGlm(Minimiser):
         store = glm.store.with_columns(design.places_in(self._design))
         return dataclasses.replace(glm, store=store)
 
+    def _model_in(self, design: Design) -> Glm[TableStore]:
+        """That whose coefficients the nodes share."""
+        glm = self._in_columns_of(design)
+        if not design.local:
+            return glm
+        assert isinstance(glm.store, RowStore)
+        split = Split.of(design, glm.intercept)
+        store = ProfiledStore(glm.store, split)
+        parts = glm.family, glm.regulariser, store
+        return SharedGlm(split.shared_names, False, *parts, has_ones=split.shares_intercept)
+
     def _fitted(self, levels: Mapping[str, Iterable[str]]) -> Design:
         return self._design.fitted(levels, self.setup.job.data)
 
     def needs(self) -> Totals:
         needs = self._design.needs() | (self._classes.needs() if self._classes else {})
-        if self._tuning:
+        if self._is_validated:
             needs["folds"] = Union(dict(self._fold_rows), self._glm.store.fold_weights())
         return needs
 
     def moments(self, metric: MetricKind, needs: Totals | None = None) -> Totals:
         design = self._design if needs is None else self._fitted(self._design.pooled_levels(needs))
-        return self._in_columns_of(design).moments(metric, design.keys)
+        return self._model_in(design).moments(metric, design.keys)
 
     def agree(self, totals: Totals, metric: MetricKind, path: PenaltyPath | None) -> Agreement:
         design = self._fitted(self._design.pooled_levels(totals))
         listed = self.setup.job.data.levels or {}
         levels = {name: tuple(each) for name, each in design.levels.items() if name not in listed}
         notices = list(level_notices(levels))
-        glm = dataclasses.replace(self._glm, names=design.names)
+        glm = self._model_in(design)
         strength = None
-        if self._tuning:
+        if self._is_validated:
             path = path or PenaltyPath(folds_in(totals))
+            notices += path.notices
+        if self._tuning and path:
             strength = strength_on(path, self._tuning)
             glm = glm.with_strength(strength)
-            notices += path.notices
         classes: tuple[str, ...] = ()
         class_weights = None
         if self._classes:
             classes, class_weights, doubts = self._classes.fitted(totals)
             glm = dataclasses.replace(glm, family=glm.family.for_classes(classes))
             notices += doubts
+            if len(classes) > 2 and needs_each_row(self.setup.job.data):
+                raise InputError(
+                    f"data.local and offsets need two classes, and there are {len(classes)}"
+                )
         features = values_of(totals)["features"].in_columns(design.keys)
         made = self._preconditioner(glm, totals | {"features": features}, metric)
         made = replace(made, notices=(*made.notices, *notices))
-        return Agreement(made, levels, classes, class_weights, path, strength)
+        seeks_shape = isinstance(glm.family, Shaped) and glm.family.is_shape_fitted
+        return Agreement(
+            made, levels, classes, class_weights, path, strength, seeks_shape=seeks_shape
+        )
 
     def _preconditioner(
         self, glm: Glm[TableStore], totals: Totals, metric: MetricKind
@@ -133,7 +161,7 @@ class TableGlm(Minimiser):
 
     def local_fit(self, agreement: Agreement, members: int) -> LocalFit:
         design = self._fitted(agreement.levels)
-        glm = self._in_columns_of(design)
+        glm = self._model_in(design)
         details: dict[str, Any] = {"design": design.state()}
         if agreement.levels:
             details["levels"] = {name: list(each) for name, each in agreement.levels.items()}
@@ -142,8 +170,10 @@ class TableGlm(Minimiser):
             details["classes"] = list(agreement.classes)
         if agreement.class_weights is not None:
             details["class_weights"] = agreement.class_weights.tolist()
-        is_tuned = self._tuning is not None
-        require_shape((agreement.path is not None) == (agreement.strength is not None) == is_tuned)
+        require_shape((agreement.path is not None) == self._is_validated)
+        require_shape((agreement.strength is None) == (self._tuning is None))
+        if isinstance(glm.family, Shaped) and agreement.shape is not None:
+            glm = dataclasses.replace(glm, family=glm.family.with_shape(agreement.shape))
         if agreement.strength is not None:
             glm = glm.with_strength(agreement.strength)
         return self._fit_of(glm, agreement, members, details)
@@ -166,7 +196,8 @@ class TableGlm(Minimiser):
 
 
 def row_store(settings: Regression, setup: Setup) -> TableStore:
-    return RowStore(len(setup.design.columns), setup.job.data.intercept)
+    design = setup.design
+    return RowStore(len(design.columns), setup.job.data.intercept, bool(design.model.offsets))
 
 
 R = TypeVar("R", bound=Regression)
@@ -177,6 +208,7 @@ def glm_spec(
     family: Callable[[R], Family],
     regulariser: Callable[[R], Regulariser] = lambda settings: Regulariser(),
     store: Callable[[R, Setup], TableStore] = row_store,
+    takes_offset: bool = True,
 ) -> Spec:
     """`family`, `regulariser` and `store` make those parts from the job's settings."""
 
@@ -186,31 +218,38 @@ def glm_spec(
     def predictor(result: Result) -> Predictor:
         return linear_predictor(result, family(parse_section(settings, "learner", result.settings)))
 
+    # Any other loss has kinks, or is a user's, and needs more than sums to be verified.
+    is_likelihood = isinstance(family(settings()), Likelihood)
     return Spec(
         settings,
         build,
         Sends.SUMS,
-        input=Input(finds_levels=True),
+        input=Input(
+            finds_levels=True,
+            takes_formula=True,
+            takes_offset=takes_offset,
+            takes_local=is_likelihood,
+        ),
         methods=BATCH_METHODS,
-        # Any other loss has kinks, or is a user's, and needs more than sums to be verified.
-        is_maskable=isinstance(family(settings()), Likelihood),
+        is_maskable=is_likelihood,
         predictor=predictor,
     )
 
 
-def spec_of_family(family: Likelihood) -> Spec:
+def mean_loss_ridge(settings: Tuning) -> Regulariser:
     """As scikit-learn's generalised linear models: the mean loss, plus alpha / 2 * |slopes|^2."""
+    return Regulariser(
+        lambda alpha, weight: Penalty(l2=weight * alpha),
+        settings.strength,
+        for_more="raise learner.alpha",
+    )
+
+
+def spec_of_family(family: Likelihood) -> Spec:
     name = family.name.lower().replace(" ", "_")
 
     class Settings(Tuning, frozen=True):
         scorings = (f"neg_mean_{name}_deviance", "neg_mean_squared_error", "r2")
         alpha: Alpha = 1.0
 
-    def regulariser(settings: Settings) -> Regulariser:
-        return Regulariser(
-            lambda alpha, weight: Penalty(l2=weight * alpha),
-            settings.strength,
-            for_more="raise learner.alpha",
-        )
-
-    return glm_spec(Settings, lambda settings: family, regulariser)
+    return glm_spec(Settings, lambda settings: family, mean_loss_ridge)

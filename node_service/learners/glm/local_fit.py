@@ -2,13 +2,18 @@
 
 from typing import Any
 
-from node_service.learners.glm.settings import Regression, Reporting, Tuning
+import numpy as np
+
+from node_service.learners.glm.family import Shaped
+from node_service.learners.glm.settings import Regression, Reporting
 from node_service.learners.glm.statistics.cross_validation import AskFolds, CrossValidation
+from node_service.learners.glm.statistics.shape import AskShape, ShapeSearch
 from node_service.learners.glm.statistics.summary import Summary
 from node_service.learners.glm.table_store import AgreedGlm
 from node_service.network.totals import Totals, prefixed
 from node_service.solve.learner import LocalFit, ModelOutput, Setup
 from node_service.solve.messages import (
+    Agreement,
     Ask,
     Asking,
     PenaltyPath,
@@ -16,6 +21,7 @@ from node_service.solve.messages import (
     Summarise,
     Verdict,
 )
+from protocol.errors import require_shape
 from protocol.peer import Array
 
 
@@ -33,16 +39,19 @@ class GlmFit(LocalFit):
         self._details = details
         self._validation: CrossValidation | None = None
         self._summary: Summary | None = None
-        if agreement.path and isinstance(settings, Tuning):
-            self._validation = CrossValidation(agreed, settings, agreement.path, setup.job.run)
+        self._shape = ShapeSearch(agreed, glm.family) if isinstance(glm.family, Shaped) else None
+        self._agreed = agreed
+        self._errors = settings.standard_errors if isinstance(settings, Reporting) else "none"
+        # In a histogram of one site's scores, single rows would stand alone.
+        is_private = setup.policy is not None and setup.policy.min_group_rows > 1
+        hides_scores = is_private and not setup.job.privacy.masked
+        if agreement.path and isinstance(settings, Reporting):
+            self._validation = CrossValidation(agreed, settings, setup.job.run, hides_scores)
             self._details |= self._validation.details()
         if isinstance(settings, Reporting) and (
             settings.metrics or settings.standard_errors != "none"
         ):
-            # In a histogram of one site's scores, single rows would stand alone.
-            is_private = setup.policy is not None and setup.policy.min_group_rows > 1
-            hides_scores = is_private and not setup.job.privacy.masked
-            self._summary = Summary(agreed, settings, hides_scores)
+            self._summary = Summary(agreed, settings, hides_scores, setup.job)
             self.has_summary = True
 
     def _present(self, model: Array) -> ModelOutput:
@@ -52,6 +61,8 @@ class GlmFit(LocalFit):
     def accepts(self, ask: Ask) -> bool:
         if isinstance(ask, AskFolds):
             return self._validation is not None and self._validation.accepts(ask, self.objective)
+        if isinstance(ask, AskShape):
+            return self._shape is not None and self._shape.accepts(ask, self.objective)
         if isinstance(ask, Summarise):
             model = ask.verdict.model
             is_sound = model is not None and self.objective.is_model(model)
@@ -61,6 +72,8 @@ class GlmFit(LocalFit):
     def answer(self, ask: Ask) -> Totals:
         if isinstance(ask, AskFolds) and self._validation:
             return self._validation.answer(ask)
+        if isinstance(ask, AskShape) and self._shape:
+            return self._shape.answer(ask)
         if isinstance(ask, Summarise) and self._summary:
             return self._summary.answer(ask)
         totals = super().answer(ask)
@@ -71,10 +84,30 @@ class GlmFit(LocalFit):
 
     def present_verdict(self, verdict: Verdict) -> ModelOutput:
         shown = super().present_verdict(verdict)
-        if self._summary is None or "metrics" not in verdict.details:
-            return shown
-        metrics, notices = self._summary.site_fit(verdict)
-        return shown._replace(notices=notices, own={"metrics": metrics})
+        store = self._agreed.glm.store
+        with np.errstate(all="ignore"):
+            own, notices = store.own_details(
+                self._agreed.at(verdict.model), self._errors, verdict.pooled
+            )
+            if self._summary:
+                metrics, doubts = self._summary.site_fit(verdict)
+                own |= {"metrics": metrics} if "metrics" in verdict.details else {}
+                notices += doubts
+        return shown._replace(notices=tuple(notices), own=own)
+
+    def fits(self, request: Ask | Verdict) -> bool:
+        if isinstance(request, Verdict) and request.pooled:
+            return (
+                self._summary is not None
+                and self._summary.fits(request.pooled)
+                and super().fits(request)
+            )
+        return super().fits(request)
+
+    def find_shape(self) -> Asking[Agreement]:
+        require_shape(self._shape)
+        assert self._shape is not None
+        return self._shape.run()
 
     def validate(self, pending: Ask | None) -> Asking[PenaltyPath]:
         assert self._validation is not None

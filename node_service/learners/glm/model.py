@@ -54,6 +54,9 @@ class Store(ABC):
     def moments(self, metric: MetricKind, intercept: bool) -> tuple[Root, Root]:
         """Of the features, and of the target."""
 
+    def other_moments(self) -> Totals:
+        return {}
+
     @abstractmethod
     def objective(self, family: Family, parametrisation: Parametrisation) -> Objective: ...
 
@@ -83,7 +86,7 @@ class Glm(Generic[S]):
         features, target = self.store.moments(self._metric(metric), self.intercept)
         if self._metric(metric) != "scalar":
             features = replace(features, columns=columns)
-        totals: Totals = {"features": features}
+        totals = {"features": features} | self.store.other_moments()
         return totals | ({"target": target} if self.family.uses_target_moments else {})
 
     def preconditioner(
@@ -93,16 +96,19 @@ class Glm(Generic[S]):
         metric = self._metric(metric)
         pooled = values_of(totals)
         features: Root = pooled["features"]
-        mean, variance = _mean_and_variance(pooled.get("target"))
+        mean, variance = mean_and_variance(pooled.get("target"))
         level, curvature = self.family.start(mean, variance)
         l2, l1 = self.regulariser.penalty(features.weight)
         keep_all = l1 > 0 or self.family.keeps_every_direction
         made = linear_preconditioner(
             features, metric, self.names, self.intercept, l2 / curvature, least, keep_all
         )
-        level = level if self.intercept and metric != "scalar" else 0.0
-        extra = self.family.extra(variance)
-        made = replace(made, curvature=made.curvature * curvature, level=level, extra=extra)
+        if self.intercept and metric != "scalar":
+            mean_offset = pooled.get("offset", 0.0) / features.weight
+            made = replace(made, level=level - mean_offset, mean_offset=mean_offset)
+        made = replace(
+            made, curvature=made.curvature * curvature, extra=self.family.extra(variance)
+        )
         if self.store.is_quadratic and not l1:
             return made
         return replace(made, strong_convexity=0.0, follows_curvature=metric == "full")
@@ -123,7 +129,7 @@ class Glm(Generic[S]):
         return self.store.objective(self.family, parametrisation)
 
 
-def _mean_and_variance(target: Root | None) -> tuple[float, float]:
+def mean_and_variance(target: Root | None) -> tuple[float, float]:
     if target is None:
         return 0.0, 0.0
     mean = target.mean.item()

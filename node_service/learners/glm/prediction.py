@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from node_service.data.design.classes import best_labels, log_probabilities
-from node_service.data.design.design import Design
 from node_service.learners.glm.family import Family, Likelihood
 from node_service.learners.glm.model import apply_linear
-from node_service.learners.spec import Predictor
+from node_service.learners.spec import Predictor, stored_design
+from protocol.errors import InputError, listed, quoted
 from protocol.peer import Array
 from protocol.result import Result
 
 
 @dataclass(frozen=True, kw_only=True)
 class LinearPredictor(Predictor):
-    """It can be scored, since it has a family."""
+    """It can be scored, since it has a family. Any offset is the last of its columns."""
 
     family: Family
     # Each row's linear score, or one for each class.
@@ -32,10 +32,23 @@ def linear_predictor(
     coefficients = np.array(result.estimate)
     if len(classes) > 2:
         coefficients = coefficients.reshape(len(classes), -1)
-    family = family.for_classes(classes) if classes else family
+    family = family.restored(result.details)
+    design = stored_design(result)
+    columns = list(design.names) if design else _columns_by_name(result, coefficients.shape[-1])
+    has_offset = bool(design and design.model.offsets)
+    unknown = [columns.index(name) for name in result.details.get("unknown", ())]
 
     def scores(block: Array) -> Array:
-        return apply_linear(coefficients, mapped(block))
+        if result.data.local:
+            raise InputError(
+                "this model has local terms, so name the node whose model is meant: "
+                f"{listed(list(map(quoted, result.nodes)))}"
+            )
+        if not (has_offset or unknown):
+            return apply_linear(coefficients, mapped(block))
+        offsets = block[:, -1] if has_offset else 0.0
+        known = apply_linear(coefficients, block[:, :-1] if has_offset else block) + offsets
+        return np.where(block[:, unknown].any(axis=1), np.nan, known)
 
     def apply(block: Array) -> Any:
         return best_labels(classes, scores(block)) if classes else family.mean(scores(block))
@@ -44,8 +57,7 @@ def linear_predictor(
     if family.is_classifier and isinstance(family, Likelihood):
         names = classes or ["0", "1"]
         probabilities = names, lambda block: np.exp(log_probabilities(scores(block)))
-    design = Design.restored(result.details["design"]) if "design" in result.details else None
-    columns = list(design.names) if design else _columns_by_name(result, coefficients.shape[-1])
+    columns += ["offset"] * has_offset
     return LinearPredictor(columns, apply, {}, probabilities, design, family=family, scores=scores)
 
 

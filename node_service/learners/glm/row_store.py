@@ -2,23 +2,47 @@
 
 import copy
 import math
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from node_service.data.design.design import Batch
-from node_service.learners.glm.family import Family, Likelihood, WorkingRows, row_blocks
+from node_service.learners.glm.family import (
+    Family,
+    Likelihood,
+    Shaped,
+    WorkingRows,
+    has_free_shape,
+    row_blocks,
+    weighted_gram,
+)
 from node_service.learners.glm.statistics.auc import Ranking, log_odds, ranking_of
 from node_service.learners.glm.statistics.metrics import FitSums, row_sums
 from node_service.learners.glm.table_store import Derivatives, LinearModel, TableStore, about_origin
 from node_service.learners.numerics.newton import Parametrisation
 from node_service.learners.numerics.qr_moments import QRMoments
 from node_service.linalg import select_columns
-from node_service.network.totals import Root
+from node_service.network.totals import Root, Sum, Totals
 from node_service.solve.learner import MetricKind
 from node_service.solve.messages import Preconditioner
 from node_service.solve.objective import Objective
 from protocol.peer import Array
+
+
+class RowTerms(NamedTuple):
+    """For a family with one score a row. The derivatives have been weighted."""
+
+    design: Array
+    slopes: Array
+    curvatures: Array
+    # As in `Derivatives`, and then the like remainder of the second derivative.
+    shape_slopes: Array | None = None
+    shape_curvature: float = 0.0
+
+    def derivatives(self) -> Derivatives:
+        hessian = weighted_gram(self.design, self.curvatures)
+        hessian[-1:, -1:] += self.shape_curvature
+        return Derivatives(self.design, self.slopes[:, None], hessian, self.shape_slopes)
 
 
 class RowStore(TableStore):
@@ -26,8 +50,10 @@ class RowStore(TableStore):
 
     is_quadratic = False
 
-    def __init__(self, width: int, intercept: bool) -> None:
+    def __init__(self, width: int, intercept: bool, has_offsets: bool = False) -> None:
         self._intercept = intercept
+        self._offset_blocks: list[Array] = [np.zeros(0)] if has_offsets else []
+        self._offsets: Array | None = None
         # Of `[features, target, weight]`, until the table has been read.
         self._blocks: list[Array] = [np.zeros((0, width + 2))]
         self.features: Array = np.zeros((0, width))
@@ -45,6 +71,8 @@ class RowStore(TableStore):
             self._fold_rows.setdefault(fold, []).append(start + np.searchsorted(kept, places))
         block = np.column_stack([batch.features, batch.target, weights])
         self._blocks.append(block[kept] if len(kept) < len(weights) else block)
+        if batch.offsets is not None:
+            self._offset_blocks.append(batch.offsets[kept])
 
     def finish(self) -> None:
         table = np.empty((sum(map(len, self._blocks)), self._blocks[0].shape[1]), order="F")
@@ -53,6 +81,8 @@ class RowStore(TableStore):
         self.features = table[:, :-2]
         self._target = table[:, -2]
         self._weights = table[:, -1]
+        if self._offset_blocks:
+            self._offsets = np.concatenate(self._offset_blocks)
 
     def with_features(self, features: Array) -> Self:
         changed = copy.copy(self)
@@ -84,7 +114,17 @@ class RowStore(TableStore):
         part = self.with_features(self.features[chosen])
         part._target = self._target[chosen]
         part._weights = self._weights[chosen]
+        part._offsets = None if self._offsets is None else self._offsets[chosen]
         return part
+
+    def held_out(self, fold: str) -> Self:
+        """That fold's rows, to be scored by a model of the others."""
+        return self.with_rows(self.is_in_fold(fold))
+
+    def other_moments(self) -> Totals:
+        if self._offsets is None:
+            return {}
+        return {"offset": Sum(float(self._weights @ self._offsets))}
 
     def moments(self, metric: MetricKind, intercept: bool) -> tuple[Root, Root]:
         qr = QRMoments(self.features.shape[1])
@@ -104,10 +144,16 @@ class RowStore(TableStore):
         for rows in row_blocks(design):
             centred = self.features[rows] - preconditioner.origin
             design[rows, :width] = centred @ basis if basis.ndim == 2 else centred * basis
-        weights = self._weights
-        if self._class_weights is not None:
-            weights = weights * self._class_weights.take(self._target.astype(int))
-        return WorkingRows(design, preconditioner.level, self._target, weights, self.features)
+        level = self._plus_offsets(preconditioner.level)
+        return WorkingRows(design, level, self._target, self._loss_weights(), self.features)
+
+    def _plus_offsets(self, scores: Any) -> Any:
+        return scores if self._offsets is None else scores + self._offsets
+
+    def _loss_weights(self) -> Array:
+        if self._class_weights is None:
+            return self._weights
+        return self._weights * self._class_weights.take(self._target.astype(int))
 
     def objective(self, family: Family, parametrisation: Parametrisation) -> Objective:
         return family.objective(self._working_rows(parametrisation.preconditioner), parametrisation)
@@ -117,11 +163,11 @@ class RowStore(TableStore):
         scores = np.empty((len(self.features), *slopes.shape[1:]))
         for rows in row_blocks(self.features):
             scores[rows] = (self.features[rows] - model.preconditioner.origin) @ slopes
-        return scores + level
+        return np.asarray(self._plus_offsets(scores + level))
 
     def fit_sums(self, model: LinearModel, dispersion: float | None = None) -> FitSums:
         scores = self._scores(model)
-        level = model.preconditioner.level
+        level = model.preconditioner.level + model.preconditioner.mean_offset
         return row_sums(model.family, scores, self._target, self._weights, level, dispersion)
 
     def ranking(self, model: LinearModel) -> Ranking:
@@ -134,6 +180,35 @@ class RowStore(TableStore):
 
     def derivatives(self, model: LinearModel, is_expected: bool) -> Derivatives:
         assert isinstance(model.family, Likelihood)
+        if has_free_shape(model.family):
+            return self._row_terms(model, is_expected).derivatives()
         rows = self._working_rows(model.preconditioner)
         slopes, hessian = model.family.slopes_and_hessian(self._scores(model), rows, is_expected)
         return Derivatives(rows.design, slopes, hessian)
+
+    def _row_terms(self, model: LinearModel, is_expected: bool) -> RowTerms:
+        """With a fitted shape the Hessian is the observed one, as statsmodels' is."""
+        family = model.family
+        assert isinstance(family, Likelihood)
+        design, _, target, weights, _ = self._working_rows(model.preconditioner)
+        scores = self._scores(model)
+        _, slopes, curvatures = family.derivatives(scores, target)
+        if not has_free_shape(family):
+            curvatures = family.information(scores, target) if is_expected else curvatures
+            return RowTerms(design, weights * slopes, weights * curvatures)
+        first, second, cross = family.by_shape(scores, target)
+        # This column has the shape's cross derivatives, so it can be treated as any other.
+        column = cross / np.maximum(curvatures, 1e-300)
+        return RowTerms(
+            np.column_stack([design, column]),
+            weights * slopes,
+            weights * curvatures,
+            weights * (first - column * slopes),
+            float(weights @ (second - column * cross)),
+        )
+
+    def shape_sums(self, model: LinearModel) -> dict[str, float]:
+        """The first two derivatives of the negative log-likelihood by the family's shape."""
+        assert isinstance(model.family, Shaped)
+        first, second, _ = model.family.by_shape(self._scores(model), self._target)
+        return {"slope": float(self._weights @ first), "curvature": float(self._weights @ second)}

@@ -7,6 +7,7 @@ import numpy as np
 from msgspec import Meta
 
 from node_service.data.design.folds import RowFolds
+from node_service.data.design.stated import formula_of
 from node_service.learners.spec import require_target
 from node_service.learners.weighting import Weighting
 from protocol.errors import InputError, quoted
@@ -23,6 +24,12 @@ Candidates = Annotated[tuple[Strength, ...], Meta(min_length=1, max_length=MAX_P
 Alpha = Strength | Candidates | Literal["cv"]
 
 
+def needs_each_row(data: Data) -> bool:
+    """Whether even least squares cannot be fitted and judged from second moments alone."""
+    formula = formula_of(data)
+    return bool(data.local or (formula and formula.offsets))
+
+
 class Regression(Weighting, frozen=True):
     # What to tell a user who gives `covariance`, if this learner takes none.
     no_covariance: ClassVar[str] = "is for least squares: use learner.weight"
@@ -34,25 +41,23 @@ class Regression(Weighting, frozen=True):
             raise InputError(f"learner.covariance {self.no_covariance}")
         if data.features == () and not data.intercept:
             raise InputError("there is nothing to fit: no features and no intercept")
+        if self.is_correlated and needs_each_row(data):
+            raise InputError("a learner.covariance file cannot go with data.local or an offset")
+
+    @property
+    def is_correlated(self) -> bool:
+        return any(isinstance(each, str) for each in (self.covariance or {}).values())
 
 
 class Reporting(Regression, frozen=True):
+    """For a learner that can be judged, on its own rows and by cross-validation."""
+
+    # Those that suit it. The first is the default.
+    scorings: ClassVar[tuple[str, ...]] = ("neg_mean_squared_error", "r2")
+
     standard_errors: ErrorKind = "plain"
     # Whether to measure the fit, on the pooled rows and at each site.
     metrics: bool = True
-
-    def unmaskable(self) -> Iterator[str]:
-        if self.standard_errors == "clustered":
-            yield "errors clustered by site"
-
-
-class Tuning(Reporting, frozen=True):
-    """For a learner whose penalty can be chosen by cross-validation."""
-
-    # The setting that may hold a list, and the scorings that suit it. The first is the default.
-    tuned_key: ClassVar[str] = "alpha"
-    scorings: ClassVar[tuple[str, ...]] = ("neg_mean_squared_error", "r2")
-
     # So many folds, dealt row by row at each site; or one fold for each site.
     folds: Annotated[int, Meta(ge=2, le=MAX_FOLDS)] | Literal["site"] | None = None
     # A column, each of whose values is one fold.
@@ -61,7 +66,61 @@ class Tuning(Reporting, frozen=True):
     scoring: str | None = None
 
     @property
+    def is_tuned(self) -> bool:
+        """Whether cross-validation chooses its penalty, and does not only judge one model."""
+        return False
+
+    @property
     def is_cross_validated(self) -> bool:
+        return self.is_tuned or (self.folds, self.fold_column, self.scoring) != (None,) * 3
+
+    def allowed_scorings(self) -> tuple[str, ...]:
+        return self.scorings
+
+    def row_folds(self, node: str) -> RowFolds | None:
+        if not self.is_cross_validated:
+            return None
+        return RowFolds(self.folds or _DEFAULT_FOLDS, self.fold_column, node)
+
+    def unmaskable(self) -> Iterator[str]:
+        if self.is_cross_validated:
+            yield "cross-validation"
+        if self.standard_errors == "clustered":
+            yield "errors clustered by site"
+
+    def extra_columns(self) -> tuple[str, ...]:
+        return (self.fold_column,) if self.fold_column else ()
+
+    def check(self, data: Data) -> None:
+        super().check(data)
+        if self.folds and self.fold_column is not None:
+            raise InputError("give learner.folds or learner.fold_column, not both")
+        if self.fold_column == "":
+            raise InputError("learner.fold_column must name a column")
+        taken = (*(data.features or ()), *data.categories, data.target, self.column)
+        if self.fold_column and self.fold_column in taken:
+            raise InputError(
+                f"learner.fold_column is {quoted(self.fold_column)}, which the model also uses"
+            )
+        if self.scoring is not None and self.scoring not in self.allowed_scorings():
+            raise InputError(
+                f"learner.scoring = {quoted(self.scoring)} does not suit this learner: "
+                f"choose from {', '.join(self.allowed_scorings())}"
+            )
+        if self.is_correlated and self.is_cross_validated and self.folds != "site":
+            raise InputError('rows with a covariance cannot be split: set learner.folds = "site"')
+        if data.local and self.folds == "site":
+            raise InputError('with learner.folds = "site", no rows would decide data.local')
+
+
+class Tuning(Reporting, frozen=True):
+    """For a learner whose penalty can be chosen by cross-validation."""
+
+    # The setting that may hold a list.
+    tuned_key: ClassVar[str] = "alpha"
+
+    @property
+    def is_tuned(self) -> bool:
         value = getattr(self, self.tuned_key)
         return value == "cv" or isinstance(value, tuple)
 
@@ -81,45 +140,6 @@ class Tuning(Reporting, frozen=True):
     def strength(self) -> float:
         """The value of the tuned setting, or the first to be tried."""
         return (self.listed_values() or self.automatic_path())[0]
-
-    def row_folds(self, node: str) -> RowFolds | None:
-        if not self.is_cross_validated:
-            return None
-        return RowFolds(self.folds or _DEFAULT_FOLDS, self.fold_column, node)
-
-    def unmaskable(self) -> Iterator[str]:
-        if self.is_cross_validated:
-            yield "cross-validation"
-        yield from super().unmaskable()
-
-    def extra_columns(self) -> tuple[str, ...]:
-        return (self.fold_column,) if self.fold_column else ()
-
-    def check(self, data: Data) -> None:
-        super().check(data)
-        for key in ("folds", "fold_column", "scoring"):
-            if getattr(self, key) is not None and not self.is_cross_validated:
-                raise InputError(
-                    f"learner.{key} is for cross-validation: "
-                    f'make learner.{self.tuned_key} a list, or "cv"'
-                )
-        if self.folds and self.fold_column is not None:
-            raise InputError("give learner.folds or learner.fold_column, not both")
-        if self.fold_column == "":
-            raise InputError("learner.fold_column must name a column")
-        taken = (*(data.features or ()), *data.categories, data.target, self.column)
-        if self.fold_column and self.fold_column in taken:
-            raise InputError(
-                f"learner.fold_column is {quoted(self.fold_column)}, which the model also uses"
-            )
-        if self.scoring and self.scoring not in self.scorings:
-            raise InputError(
-                f"learner.scoring = {quoted(self.scoring)} does not suit this learner: "
-                f"choose from {', '.join(self.scorings)}"
-            )
-        is_correlated = any(isinstance(each, str) for each in (self.covariance or {}).values())
-        if is_correlated and self.is_cross_validated and self.folds != "site":
-            raise InputError('rows with a covariance cannot be split: set learner.folds = "site"')
 
 
 class Classification(Tuning, frozen=True):

@@ -1,7 +1,8 @@
 """What a store of a whole table supplies, so that its model can be judged and tuned."""
 
 from abc import abstractmethod
-from typing import NamedTuple, Self
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from node_service.learners.glm.model import Glm, Store, apply_linear
 from node_service.learners.glm.statistics.metrics import FitSums
 from node_service.learners.numerics.newton import Parametrisation
 from node_service.solve.messages import Agreement, Preconditioner
+from protocol.notices import Notice
 from protocol.peer import Array
 
 
@@ -21,6 +23,22 @@ class Derivatives(NamedTuple):
     # For each row of the design, the derivative of its loss by each of its linear scores.
     slopes: Array
     hessian: Array
+    # Where a family's shape is fitted, the design has a last column for that. This is what each
+    # row's derivative by the shape has beyond that column's share.
+    shape_slopes: Array | None = None
+
+    def gradients(self) -> Array:
+        """One for each row of the design."""
+        gradients = np.hstack([self.design * column[:, None] for column in self.slopes.T])
+        if self.shape_slopes is not None:
+            gradients[:, -1] += self.shape_slopes
+        return gradients
+
+    def gradient(self) -> Array:
+        gradient = (self.slopes.T @ self.design).ravel()
+        if self.shape_slopes is not None:
+            gradient[-1] += self.shape_slopes.sum()
+        return np.asarray(gradient)
 
 
 class LinearModel(NamedTuple):
@@ -37,6 +55,17 @@ def about_origin(model: LinearModel) -> tuple[Array, Array]:
 
 
 class TableStore(Store):
+    @property
+    def own_parameters(self) -> int:
+        """How many coefficients of the node's own it has eliminated."""
+        return 0
+
+    def own_details(
+        self, model: LinearModel, errors: str, pooled: Mapping[str, Array]
+    ) -> tuple[dict[str, Any], list[Notice]]:
+        """What a result says of those."""
+        return {}, []
+
     @abstractmethod
     def add(self, batch: Batch) -> None: ...
 

@@ -14,6 +14,7 @@ from node_service.solve.row_buffer import RowBuffer
 from node_service.solve.stream import Stream
 from protocol.control import Assignment
 from protocol.errors import InputError
+from protocol.job import SiteMapping
 
 
 class Checkpoint(msgspec.Struct, frozen=True, kw_only=True, rename={"edge_states": "anchors"}):
@@ -31,6 +32,8 @@ class Checkpoint(msgspec.Struct, frozen=True, kw_only=True, rename={"edge_states
     # How far into a replay, or what is known of live feeds.
     position: Position = Position()
     feed: SavedFeed | None = None
+    # The site's own, under which those rows were read.
+    mapping: SiteMapping | None = None
 
     def with_work(
         self,

@@ -9,7 +9,7 @@ from node_service.learners.jobs import learner_settings
 from node_service.learners.registry import spec_of
 from node_service.service.checkpoint.format import Checkpoint
 from protocol.errors import listed
-from protocol.job import Job
+from protocol.job import Job, SiteMapping
 
 # These change neither the meaning of a row nor the rows that a file has given so far.
 _ADJUSTABLE_DATA = {"data.silent_after", "data.range"}
@@ -24,8 +24,10 @@ class Carried(NamedTuple):
     is_afresh: bool = False
 
 
-def carry_over(saved: Checkpoint, job: Job, is_live: bool) -> Carried:
+def carry_over(saved: Checkpoint, job: Job, is_live: bool, mapping: SiteMapping | None) -> Carried:
     changed = _changed_keys(saved.assignment.job, job)
+    if (saved.mapping or SiteMapping()) != (mapping or SiteMapping()):
+        changed.append("its mapping")
     if not changed:
         return Carried(saved)
     adjustable = set()

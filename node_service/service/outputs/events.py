@@ -12,7 +12,7 @@ from protocol.events import Estimate, Event, Sample, Smoothed
 
 # With no new sample, a moving estimate is told this many seconds apart.
 _BETWEEN_SAMPLES = 0.1
-_news_in = attrgetter("status", "row", "estimate")
+_news_in = attrgetter("status", "row", "estimate", "local")
 
 
 class EventEmitter:
@@ -98,4 +98,5 @@ class EventEmitter:
             shown.estimate.tolist(),
             shown.details.get("at"),
             shown.details.get("covariance"),
+            shown.own.get("local"),
         )

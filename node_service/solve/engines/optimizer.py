@@ -79,6 +79,8 @@ class OptimizerEngine(LearnerEngine):
         self._models: ThinnedHistory[Array] = ThinnedHistory()
         self._final_curve: Curve | None = None
         self._final_output: ModelOutput | None = None
+        # How this site's columns differ from the others', under the config of that number.
+        self._doubts: tuple[int, list[Notice]] = 0, []
 
     @property
     def phase(self) -> Phase:
@@ -362,7 +364,14 @@ class OptimizerEngine(LearnerEngine):
 
     def _notices(self) -> Iterable[Notice]:
         config = self._follower.config
-        return config.preconditioner.notices if config and self._has_all_rows else ()
+        if not (config and self._has_all_rows):
+            return ()
+        if self._doubts[0] != config.number:
+            self._doubts = (
+                config.number,
+                self.learner.setup.columns.notices(config.agreement.columns),
+            )
+        return (*config.preconditioner.notices, *self._doubts[1])
 
     def _verdict_number(self) -> int | None:
         return self._follower.decision.number if self.verdict else None

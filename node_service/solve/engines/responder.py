@@ -10,11 +10,11 @@ from node_service.privacy.disclosure import EXPOSURE
 from node_service.solve.engines.base import NUMERICAL_ERRORS, roster
 from node_service.solve.engines.solver import LocalSolver
 from node_service.solve.history import ThinnedHistory
-from node_service.solve.learner import LocalFit, MetricKind
+from node_service.solve.learner import LocalFit
 from node_service.solve.messages import Ask, CountRows, Verdict
 from node_service.solve.metric import metric_kind
 from node_service.solve.row_buffer import RowBuffer
-from protocol.errors import InputError, quoted
+from protocol.errors import BadMessageError, InputError, quoted
 from protocol.notices import NODE, Notice
 
 
@@ -69,7 +69,7 @@ class Responder:
         ask = decision.request
         assert isinstance(ask, Ask)
         if isinstance(ask, CountRows):
-            answer = self._count("full" if ask.full else self._metric)
+            answer = self._count(ask)
         else:
             iteration = self._solver.iteration_under(decision.config_number)
             if iteration is None or self.member_id not in iteration.config.members.ids:
@@ -80,7 +80,8 @@ class Responder:
         self._own = decision.number, answer
         return answer
 
-    def _count(self, metric: MetricKind) -> Answer:
+    def _count(self, ask: CountRows) -> Answer:
+        metric = "full" if ask.full else self._metric
         is_open = False
         problem = self._learner.refusal
         if self._row_buffer:
@@ -88,7 +89,13 @@ class Responder:
         if problem:
             return Answer("membership", {}, (self.member_id,), problem)
         totals = roster(self._context, self._learner) | {"open": Max(int(is_open))}
-        totals |= self._learner.needs() | self._moments(metric)
+        learner = self._learner.under(ask.design)
+        moments = self._moments if learner is self._learner else learner.moments
+        try:
+            totals |= learner.needs() | moments(metric) | learner.setup.columns.totals()
+        except (InputError, BadMessageError) as error:  # in rows that it has gone over again
+            problem = f"at node {quoted(self._context.name)}: {error}"
+            return Answer("membership", {}, (self.member_id,), problem)
         return Answer(CountRows.kind, totals, (self.member_id,))
 
     def _count_stream(self, row_buffer: RowBuffer) -> tuple[bool, str]:

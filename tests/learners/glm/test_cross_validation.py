@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 from sklearn import linear_model
-from sklearn.model_selection import GridSearchCV, PredefinedSplit
+from sklearn.model_selection import GridSearchCV, PredefinedSplit, cross_val_score
 
+from node_service.data.design.folds import Dealer
 from protocol.errors import InputError
 from tests.oracles.convex import NEWTON
-from tests.support.frames import NUMBERS, design, fit, pooled, sites
+from tests.support.frames import NUMBERS, dealt, design, fit, pooled, sites
 from tests.support.simulation import distance
 
 SITES = sites()
@@ -15,8 +16,8 @@ TABLE = pooled(SITES)
 FEATURES = [*NUMBERS, "ward"]
 X = design(TABLE, FEATURES)
 FOLDS = {
-    "row": ({}, TABLE.row % 5),
-    "three": ({"folds": 3}, TABLE.row % 3),
+    "row": ({}, dealt(SITES, 5)),
+    "three": ({"folds": 3}, dealt(SITES, 3)),
     "column": ({"fold_column": "part"}, TABLE.part),
     "site": ({"folds": "site"}, TABLE.site),
 }
@@ -128,7 +129,6 @@ def test_one_fold_is_not_enough():
     [
         ({"alpha": []}, "learner.alpha"),
         ({"alpha": [1, -1]}, "learner.alpha"),
-        ({"folds": 3}, "is for cross-validation"),
         ({"alpha": "cv", "folds": 1}, "learner.folds"),
         ({"alpha": "cv", "folds": 2, "fold_column": "part"}, "not both"),
         ({"alpha": "cv", "fold_column": "a"}, "also uses"),
@@ -147,3 +147,69 @@ def test_a_value_that_has_no_score_is_named():
     model = fit(frames, "visits", learner="poisson", alpha=[1e4, 0.1])
     assert model.details["choices"]["0.1"] is None
     assert any("passed over learner.alpha = 0.1" in each for each in model.warnings)
+
+
+@pytest.mark.parametrize(
+    ("target", "settings", "estimator", "scorings"),
+    [
+        (
+            "y",
+            {},
+            linear_model.LinearRegression(),
+            {"rmse": "neg_root_mean_squared_error", "r2": "r2"},
+        ),
+        (
+            "ill",
+            {"learner": "logistic", "C": np.inf},
+            linear_model.LogisticRegression(C=np.inf, **NEWTON),
+            {"auc": "roc_auc", "accuracy": "accuracy", "log_loss": "neg_log_loss"},
+        ),
+        (
+            "visits",
+            {"learner": "mle", "likelihood": "poisson"},
+            linear_model.PoissonRegressor(alpha=0, **NEWTON),
+            {"r2": "r2"},
+        ),
+    ],
+)
+@pytest.mark.parametrize("folds", ["three", "site"])
+def test_a_fit_with_no_penalty_is_judged_and_keeps_its_errors(
+    folds, target, settings, estimator, scorings
+):
+    keys, numbers = FOLDS[folds]
+    model = fit(SITES, target, FEATURES, **settings, **keys)
+    found = model.details["cross_validation"]
+    for name, scoring in scorings.items():
+        scores = cross_val_score(
+            estimator, X, TABLE[target], scoring=scoring, cv=PredefinedSplit(numbers)
+        )
+        expected = -scores if scoring.startswith("neg") else scores
+        np.testing.assert_allclose(
+            found["fold_metrics"][name], expected, atol=1e-3 if name == "auc" else 1e-6
+        )
+        assert found["metrics"][name] == pytest.approx(expected.mean(), abs=1e-3)
+    plain = fit(SITES, target, FEATURES, **settings)
+    assert model.details["standard_errors"] == pytest.approx(
+        plain.details["standard_errors"], rel=1e-5
+    )
+    assert "held-out folds" in model.summary()
+
+
+@pytest.mark.parametrize("target", ["ill", "grade"])
+def test_the_area_under_the_curve_can_choose(target):
+    model = fit(
+        SITES, target, FEATURES, learner="logistic", C=CS, fold_column="part", scoring="roc_auc"
+    )
+    scoring = "roc_auc" if target == "ill" else "roc_auc_ovr"
+    estimator = linear_model.LogisticRegression(**NEWTON)
+    search = GridSearchCV(estimator, {"C": CS}, scoring=scoring, cv=PredefinedSplit(TABLE.part))
+    expected = search.fit(X, TABLE[target]).cv_results_["mean_test_score"]
+    np.testing.assert_allclose(list(model.details["choices"].values()), expected, atol=1e-3)
+
+
+def test_folds_are_even_whatever_the_blocks():
+    whole = Dealer(5, "a").deal(103)
+    dealer = Dealer(5, "a")
+    np.testing.assert_array_equal(np.concatenate([dealer.deal(n) for n in (1, 7, 0, 95)]), whole)
+    assert np.ptp(np.bincount(whole)) == 1
+    assert len(set(whole[::5])) == 5

@@ -5,13 +5,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
+from node_service.data.design.design import Design
 from node_service.data.feeds.payloads.binding import Binder, Binding
 from node_service.data.feeds.payloads.join import Arrival, Found, Joiner
 from node_service.data.feeds.payloads.layouts import headers_in
 from node_service.data.feeds.payloads.names import full_name
 from node_service.data.feeds.payloads.record import FieldPath, Origin, Record
+from node_service.data.feeds.payloads.record_filter import RecordFilter
 from node_service.data.tables.columns import Roles
 from node_service.data.tables.numbers import is_number
+from node_service.data.tables.recoding import site_name
 from protocol.errors import listed, quoted
 from protocol.job import Data
 from protocol.limits import MAX_ORIGINS
@@ -36,6 +39,13 @@ class Schema:
     # Whether a row of empty cells is a tick with no data.
     keeps_empty_rows: bool = False
     has_several_feeds: bool = False
+    # That whose inputs the columns are.
+    design: Design = field(default_factory=lambda: Design(()))
+
+    @property
+    def site_names(self) -> list[str]:
+        """What the feeds call the columns."""
+        return [site_name(self.data, name) for name in self.columns]
 
 
 class Assembler:
@@ -50,7 +60,8 @@ class Assembler:
         columns = schema.columns
         target = columns.index(schema.data.target) if schema.data.target in columns else None
         self._target = target
-        self._binder = Binder(columns, target, self.warn)
+        self._binder = Binder(schema.site_names, target, self.warn)
+        self._filter = RecordFilter(schema.data, schema.design)
         # None if the job has no target. Each record is then a row, with gaps if need be.
         self.joiner = None if target is None else Joiner(schema.data, columns, target, self.warn)
         # In the order in which they first came. They hold names, and never values.
@@ -82,7 +93,10 @@ class Assembler:
             parts.sort(key=lambda part: (part[2], self._target in part[0]))
         rows: list[Found] = []
         for found, origin, time in parts:
-            rows += self.joiner.rows(found, origin, arrival, time) if self.joiner else [found]
+            if self.joiner and not self._filter.rejects(found):
+                rows += self.joiner.rows(found, origin, arrival, time)
+            elif self._target is None or self._target in found:
+                rows.append(found)
         numbers = range(len(self.schema.columns))
         return [list(map(row.get, numbers)) for row in rows]
 
@@ -107,6 +121,9 @@ class Assembler:
         if len(names) > 1 and not any(map(is_number, names)):
             self._header = names
 
+    def note_filtered(self) -> None:
+        self._cause = "data.where leaves it out"
+
     def note_usable_row(self) -> None:
         self._shapes = {}
         self._header = ()
@@ -119,7 +136,9 @@ class Assembler:
         seen = list(dict.fromkeys([*seen, *self._header]))
         rows = (places for each in shapes for places in each.places)
         found = {column for places in rows for column, at in enumerate(places) if at is not None}
-        unfound = (name for column, name in enumerate(self.schema.columns) if column not in found)
+        unfound = (
+            name for column, name in enumerate(self.schema.site_names) if column not in found
+        )
         lacking = [quoted(name) for name in unfound if name not in self._header]
         cause = f"the last line was skipped because {self._cause}" if self._cause else ""
         if seen and lacking:

@@ -18,6 +18,7 @@ from node_service.data.tables import dialect
 from node_service.data.tables.columns import ColumnReader, RawColumn
 from node_service.data.tables.conversion import convert_rows
 from node_service.data.tables.numbers import CellError, is_number
+from node_service.data.tables.recoding import site_name
 from node_service.data.tables.text import CodePage
 from node_service.data.ticks import Ticks
 from protocol.errors import counted
@@ -41,8 +42,10 @@ class PayloadReader:
         self._form = schema.data.format or "auto"
         self._reader = ColumnReader(schema.data, schema.columns, schema.roles, is_feed=True)
         self._code_page = CodePage(schema.data.code_page)
-        assumed = schema.data.columns or (None if is_file else schema.columns)
-        self._finder = Layouts(schema.columns, assumed or schema.columns, schema.roles.time)
+        names = schema.site_names
+        assumed = schema.data.columns or (None if is_file else names)
+        time = schema.roles.time and site_name(schema.data, schema.roles.time)
+        self._finder = Layouts(names, assumed or names, time)
         self._has_assumed_order = assumed is not None
         self._in_preamble = assumed is None
         # By topic. Lines that have no topic are under "".

@@ -16,10 +16,11 @@ from typing import TypeVar
 import numpy as np
 
 from node_service.learners.glm.family import Likelihood, WorkingRows
-from node_service.learners.glm.learner import glm_spec
+from node_service.learners.glm.learner import glm_spec, row_store
 from node_service.learners.glm.model import Regulariser
 from node_service.learners.glm.qr_store import QrStore
-from node_service.learners.glm.settings import Alpha, Reporting, Tuning
+from node_service.learners.glm.settings import Alpha, Reporting, Tuning, needs_each_row
+from node_service.learners.glm.table_store import TableStore
 from node_service.learners.numerics.newton import Parametrisation, Penalty
 from node_service.learners.spec import Spec
 from node_service.solve.learner import Setup
@@ -79,7 +80,9 @@ def _elastic_net(settings: Tuning, l1_ratio: float) -> Regulariser:
     return Regulariser(penalty, settings.strength, for_none=_FOR_NONE)
 
 
-def _store(settings: Reporting, setup: Setup) -> QrStore:
+def _store(settings: Reporting, setup: Setup) -> TableStore:
+    if needs_each_row(setup.job.data):
+        return row_store(settings, setup)
     return QrStore(len(setup.design.columns), keeps_rows=settings.standard_errors == "robust")
 
 

@@ -12,6 +12,7 @@ from typing import Literal
 
 from node_service.learners.glm.families.gaussian import Normal
 from node_service.learners.glm.families.logistic import Bernoulli
+from node_service.learners.glm.families.logistic import Settings as LogisticSettings
 from node_service.learners.glm.families.poisson import Poisson
 from node_service.learners.glm.family import Likelihood
 from node_service.learners.glm.learner import glm_spec
@@ -32,6 +33,11 @@ class MleSettings(Reporting, frozen=True):
     likelihood: Literal["gaussian", "bernoulli", "poisson"] = "gaussian"
     # Of a Gaussian row. A `variance` column multiplies it.
     noise_variance: Scale = _Unstated(1.0)
+
+    def allowed_scorings(self) -> tuple[str, ...]:
+        if self.likelihood == "bernoulli":
+            return LogisticSettings.scorings
+        return ("neg_mean_poisson_deviance",) * (self.likelihood == "poisson") + self.scorings
 
 
 class MapSettings(MleSettings, frozen=True):

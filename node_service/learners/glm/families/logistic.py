@@ -128,7 +128,7 @@ class Multinomial(Bernoulli):
 
 
 class Settings(Classification, frozen=True):
-    scorings = ("neg_log_loss", "accuracy")
+    scorings = ("neg_log_loss", "accuracy", "roc_auc")
     l1_ratio: Share = 0.0
 
 

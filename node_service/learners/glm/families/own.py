@@ -194,6 +194,6 @@ def spec_of_loss(loss_type: type[Loss]) -> Spec:
         raise InputError(f"{quoted(loss_type.__name__)} needs value_and_gradient or proximal")
     fields = [(key, hint, getattr(loss_type, key, None)) for key, hint in _keys(loss_type).items()]
     settings: Any = msgspec.defstruct("Settings", fields, bases=(_Settings,), frozen=True)
-    spec = glm_spec(settings, partial(_OwnFamily, loss_type))
+    spec = glm_spec(settings, partial(_OwnFamily, loss_type), takes_offset=False)
     methods = tuple(each for each in spec.methods if each != "newton" or _has_gradient(loss_type))
     return dataclasses.replace(spec, sends=Sends.OWN_SUMS, methods=methods, is_own=True)

@@ -28,13 +28,13 @@ class Poisson(Likelihood):
 
     def derivatives(self, scores: Array, target: Array) -> tuple[Array, Array, Array]:
         means = np.exp(scores)
-        return means - target + target * (_logs(target) - scores), means - target, means
+        return means - target + target * (logs_of(target) - scores), means - target, means
 
     def saturated(self, target: Array, weights: Array, dispersion: float) -> float:
-        return float(weights @ (target * (_logs(target) - 1) - log_gamma(target + 1)))
+        return float(weights @ (target * (logs_of(target) - 1) - log_gamma(target + 1)))
 
 
-def _logs(counts: Array) -> Array:
+def logs_of(counts: Array) -> Array:
     """Each is multiplied by its count, so that of zero may as well be zero."""
     return np.log(np.where(counts > 0, counts, 1.0))
 

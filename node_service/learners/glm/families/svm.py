@@ -36,7 +36,7 @@ from protocol.settings import Positive, Seed
 
 
 class Settings(Classification, frozen=True):
-    scorings = ("accuracy",)
+    scorings = ("accuracy", "roc_auc")
 
     kernel: Literal["linear", "rbf"] = "linear"
     # In exp(-gamma |x - x'|^2). None scales each column by its own pooled spread.
@@ -118,5 +118,5 @@ def _predictor(result: Result) -> Predictor:
     return linear_predictor(result, Hinge(), partial(wave_features, waves))
 
 
-_LINEAR = glm_spec(Settings, lambda settings: Hinge())
+_LINEAR = glm_spec(Settings, lambda settings: Hinge(), takes_offset=False)
 SPEC = dataclasses.replace(_LINEAR, build=_build, predictor=_predictor)

@@ -5,7 +5,8 @@ the root splits the bins that hold them until that bound is small.
 With more than two classes it is the mean over classes of each against the rest.
 """
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,7 @@ _BINS = 1024
 _LARGEST_ERROR = 1e-3
 # Pairs that are still in one bin after so many splittings are taken to be true ties.
 _MOST_SPLITTINGS = 2
-MOST_EDGES = _BINS * (1 + _MOST_SPLITTINGS) - 1
+_MOST_EDGES = _BINS * (1 + _MOST_SPLITTINGS) - 1
 # To be split, the outer bins are taken to end this many times the edges' span beyond them.
 _OUTER_WIDTH = 100
 
@@ -62,6 +63,35 @@ def histograms(ranking: Ranking, edges: Array) -> tuple[Array, Array]:
     return positives, negatives
 
 
+def are_edges(edges: Array | None, classes: int) -> bool:
+    """Whether an ask's bins suit a model of so many classes."""
+    curves = classes if classes > 2 else 1
+    return edges is None or (edges.shape[:-1] == (curves,) and 0 < edges.shape[-1] <= _MOST_EDGES)
+
+
+def ranking_sums(ranking: Ranking, edges: Array | None, is_hidden: bool) -> dict[str, Any]:
+    """One site's share. With no `edges`, they are the first ones."""
+    if is_hidden:
+        ranking = ranking._replace(weights=0 * ranking.weights)
+    positives, negatives = histograms(ranking, first_edges(ranking) if edges is None else edges)
+    return {"unranked": float(is_hidden), "positives": positives, "negatives": negatives}
+
+
+def further_edges(ranking: Ranking, edges: Array | None, pooled: Mapping[str, Any]) -> Array | None:
+    """From the total of `ranking_sums`: the bins to ask for next, if these will not do."""
+    if pooled["unranked"] or pooled["positives"] is None or pooled["negatives"] is None:
+        return None
+    edges = first_edges(ranking) if edges is None else edges
+    return finer_edges(edges, pooled["positives"], pooled["negatives"])
+
+
+def pooled_auc(pooled: Mapping[str, Any]) -> float | None:
+    """None if there are no such sums, or some site has kept its scores back."""
+    if "positives" not in pooled or pooled["unranked"]:
+        return None
+    return auc_of(pooled["positives"], pooled["negatives"])
+
+
 def _shares(positives: Array, negatives: Array) -> tuple[Array, Array]:
     """Of the curves that have rows on both sides, and are therefore defined."""
     is_defined = positives.any(axis=1) & negatives.any(axis=1)
@@ -88,7 +118,7 @@ def finer_edges(edges: Array, positives: Array, negatives: Array) -> Array | Non
     """These edges and some more, or None if these will do."""
     tied = np.multiply(*_shares(positives, negatives))
     is_precise = tied.sum() / 2 <= _LARGEST_ERROR * len(tied)
-    if is_precise or edges.shape[1] >= MOST_EDGES:
+    if is_precise or edges.shape[1] >= _MOST_EDGES:
         return None
     return np.array(list(map(_split, edges, np.sqrt(positives) * np.sqrt(negatives))))
 

@@ -1,4 +1,4 @@
-"""Cross-validation, which chooses the penalty while ADMM is paused.
+"""Cross-validation, which chooses the penalty or judges one model, while ADMM is paused.
 
 For a quadratic cost, one sum brings every fold's moments, and the root solves the whole path.
 For any other, each value of the penalty has its own config. All the folds take Newton steps at
@@ -8,6 +8,7 @@ The scores so far are in the config, and each fold's search is in the ask. So a 
 restarted loses only a few probes.
 """
 
+import operator
 from functools import partial
 from typing import Any
 
@@ -16,8 +17,15 @@ from msgspec.structs import replace
 
 from node_service.learners.glm.qr_store import QrStore
 from node_service.learners.glm.row_store import RowStore
-from node_service.learners.glm.settings import Tuning
-from node_service.learners.glm.statistics.folds import fold_score, path_details
+from node_service.learners.glm.settings import Reporting, Tuning
+from node_service.learners.glm.statistics import auc
+from node_service.learners.glm.statistics.folds import (
+    fold_metrics,
+    fold_score,
+    path_details,
+    scoring_of,
+)
+from node_service.learners.glm.statistics.metrics import FitSums
 from node_service.learners.glm.table_store import AgreedGlm
 from node_service.learners.numerics.quadratic_path import FoldedRegression
 from node_service.network.totals import Totals, prefixed, sums, values_of, within
@@ -44,6 +52,8 @@ class FoldFit(Message, frozen=True, tag=True):
     model: Array
     # Why the fit did not converge, if it did not.
     reason: str = ""
+    # For a classifier whose AUC is wanted, the bins of its histograms. None gives the usual ones.
+    edges: Array | None = None
 
 
 class AskFolds(Ask, frozen=True):
@@ -59,7 +69,15 @@ class AskFolds(Ask, frozen=True):
 class CrossValidation:
     """Scores the values that one config covers."""
 
-    def __init__(self, agreed: AgreedGlm, settings: Tuning, path: PenaltyPath, run: Run) -> None:
+    def __init__(
+        self, agreed: AgreedGlm, settings: Reporting, run: Run, hides_scores: bool
+    ) -> None:
+        path = agreed.agreement.path
+        assert path is not None
+        self._hides_scores = hides_scores
+        self._tuning = settings if isinstance(settings, Tuning) and settings.is_tuned else None
+        is_wanted = scoring_of(settings) == "roc_auc" or not self._tuning
+        self._is_ranked = agreed.glm.family.is_classifier and is_wanted
         self._agreed = agreed
         self._glm = agreed.glm
         self._settings = settings
@@ -73,8 +91,11 @@ class CrossValidation:
 
     def accepts(self, ask: AskFolds, objective: Objective) -> bool:
         count = 0 if self._glm.store.is_quadratic else len(self._path.folds)
+        classes = len(self._agreed.agreement.classes)
         return len(ask.tasks) == count and all(
-            objective.accepts(task) if isinstance(task, Probe) else objective.is_model(task.model)
+            objective.accepts(task)
+            if isinstance(task, Probe)
+            else objective.is_model(task.model) and auc.are_edges(task.edges, classes)
             for task in ask.tasks
         )
 
@@ -86,14 +107,21 @@ class CrossValidation:
             return sums({str(at): each for at, each in enumerate(moments)})
         assert isinstance(store, RowStore)
         totals: Totals = {}
+        is_last = not any(isinstance(task, Probe) for task in ask.tasks)
         for at, (fold, task) in enumerate(zip(self._path.folds, ask.tasks, strict=True)):
             if isinstance(task, Probe):
                 own = self._training(fold, store.with_rows(~store.is_in_fold(fold))).answer(task)
             else:
-                held_out = store.with_rows(store.is_in_fold(fold))
-                own = sums(held_out.fit_sums(self._agreed.at(task.model)))
+                own = self._held_out_sums(store.held_out(fold), task) if is_last else {}
             totals |= prefixed(str(at), own)
         return totals
+
+    def _held_out_sums(self, store: RowStore, fit: FoldFit) -> Totals:
+        model = self._agreed.at(fit.model)
+        own: dict[str, Any] = store.fit_sums(model)
+        if self._is_ranked:
+            own |= auc.ranking_sums(store.ranking(model), fit.edges, self._hides_scores)
+        return sums(own)
 
     def _training(self, fold: str, store: RowStore) -> Objective:
         """A penalty that grows with the rows must count only those of the other folds."""
@@ -121,8 +149,10 @@ class CrossValidation:
             raise InputError(f"in cross-validation, {NOT_FINITE}")
         regression = FoldedRegression(moments, self._glm.intercept)
         penalty_at = self._glm.regulariser.at
-        unit = penalty_at(1.0, regression.weight)
-        values = self._settings.listed_values() or regression.path(unit)
+        values: tuple[float, ...] = (self._glm.regulariser.strength,)
+        if self._tuning:
+            unit = penalty_at(1.0, regression.weight)
+            values = self._tuning.listed_values() or regression.path(unit)
         penalties = [partial(penalty_at, value) for value in values]
         by_fold = []
         for at, held_out in enumerate(moments):
@@ -132,9 +162,18 @@ class CrossValidation:
                 "squared_deviation": float(held_out[-1, -1]),
             }
             errors = regression.held_out_errors(at, penalties)
-            candidates = (of_fold | {"squared_error": each} for each in errors)
-            by_fold.append([fold_score(self._settings, each) for each in candidates])
-        return replace(self._path, values=values, scores=tuple(zip(*by_fold, strict=True)))
+            by_fold.append([of_fold | {"squared_error": each} for each in errors])
+        if not self._tuning:
+            return self._judged(self._path, [each[0] for each in by_fold])
+        by_value = zip(*by_fold, strict=True)
+        scores = tuple(tuple(fold_score(self._settings, x) for x in each) for each in by_value)
+        return replace(self._path, values=values, scores=scores)
+
+    def _judged(self, path: PenaltyPath, by_fold: list[FitSums]) -> PenaltyPath:
+        """Where nothing is chosen, the path has one value, which stands for the job's own."""
+        scores = tuple(fold_score(self._settings, each) for each in by_fold)
+        metrics = tuple(fold_metrics(self._glm.family, each) for each in by_fold)
+        return replace(path, values=(0.0,), scores=(scores,), metrics=metrics)
 
     def _score_one_value(self, pending: AskFolds | None) -> Asking[PenaltyPath]:
         tasks: list[Any] = list(pending.tasks) if pending else [None] * len(self._path.folds)
@@ -151,7 +190,24 @@ class CrossValidation:
                     tasks[at] = FoldFit(end.value.model, end.value.reason.partition(";")[0])
                     del searches[at]
             totals = yield AskFolds(tuple(tasks))
+        while (finer := self._with_finer_edges(tasks, totals)) is not None:
+            tasks = finer
+            totals = yield AskFolds(tuple(tasks))
         return self._with_scores(tasks, totals)
+
+    def _with_finer_edges(self, fits: list[FoldFit], totals: Totals) -> list[FoldFit] | None:
+        """None if every fold's AUC is known well enough, or none is wanted."""
+        store = self._glm.store
+        assert isinstance(store, RowStore)
+        finer = list(fits)
+        for at, fit in enumerate(fits if self._is_ranked else ()):
+            pooled = values_of(within(str(at), totals))
+            if pooled["unranked"] and scoring_of(self._settings) == "roc_auc":
+                raise InputError("a site's policy keeps its scores back, and roc_auc needs them")
+            ranking = store.with_rows(slice(0)).ranking(self._agreed.at(fit.model))
+            if (edges := auc.further_edges(ranking, fit.edges, pooled)) is not None:
+                finer[at] = replace(fit, edges=edges)
+        return None if all(map(operator.is_, finer, fits)) else finer
 
     def _search(self, at: int, pending: Probe | None) -> Asking[Verdict]:
         glm = self._glm
@@ -167,9 +223,12 @@ class CrossValidation:
     def _with_scores(self, fits: list[FoldFit], totals: Totals) -> PenaltyPath:
         path = self._path
         settings = self._settings
-        by_fold = (values_of(within(str(at), totals)) for at in range(len(fits)))
+        by_fold = [values_of(within(str(at), totals)) for at in range(len(fits))]
         scores = tuple(fold_score(settings, each) for each in by_fold)
-        setting = f"learner.{settings.tuned_key} = {self._glm.regulariser.strength:g}"
+        tuning = self._tuning
+        setting = "its settings"
+        if tuning:
+            setting = f"learner.{tuning.tuned_key} = {self._glm.regulariser.strength:g}"
         notices = [
             Notice(
                 "cross-validation",
@@ -179,12 +238,14 @@ class CrossValidation:
             for fold, fit in zip(path.folds, fits, strict=True)
             if fit.reason
         ]
+        if not tuning:
+            return self._judged(replace(path, notices=tuple(notices[:1])), by_fold)
         if None in scores:
             text = f"cross-validation passed over {setting}: some fold's score is not finite"
             notices.append(Notice("cross-validation", text))
         return replace(
             path,
-            values=settings.listed_values() or settings.automatic_path(),
+            values=tuning.listed_values() or tuning.automatic_path(),
             scores=(*path.scores, scores),
             models=tuple(fit.model for fit in fits),
             notices=path.notices or tuple(notices[:1]),

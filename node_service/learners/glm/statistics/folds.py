@@ -4,8 +4,10 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from node_service.learners.glm.settings import MAX_FOLDS, Tuning
-from node_service.learners.glm.statistics.metrics import FitSums, r_squared
+from node_service.learners.glm.family import Family
+from node_service.learners.glm.settings import MAX_FOLDS, Reporting, Tuning
+from node_service.learners.glm.statistics.auc import pooled_auc
+from node_service.learners.glm.statistics.metrics import FitSums, metrics_of, r_squared
 from node_service.network.totals import Totals, values_of
 from node_service.solve.messages import PenaltyPath
 from protocol.errors import InputError, quoted
@@ -19,6 +21,7 @@ _MEANS = {
     "neg_log_loss": ("log_loss", -1),
     "accuracy": ("correct", 1),
 }
+_FOLD_METRICS = ("rmse", "r2", "d2", "accuracy", "auc", "log_loss")
 
 
 def folds_in(totals: Totals) -> dict[str, float]:
@@ -35,15 +38,25 @@ def folds_in(totals: Totals) -> dict[str, float]:
     return {name: weights[name] for name in names}
 
 
-def scoring_of(settings: Tuning) -> str:
-    return settings.scoring or settings.scorings[0]
+def scoring_of(settings: Reporting) -> str:
+    return settings.scoring or settings.allowed_scorings()[0]
 
 
-def fold_score(settings: Tuning, sums: FitSums) -> float | None:
+def fold_metrics(family: Family, sums: FitSums) -> dict[str, float]:
+    """Those that do not grow with the rows."""
+    if any(each is None for each in sums.values()):
+        return {}
+    metrics = metrics_of(family, {"rows": 0.0} | sums, pooled_auc(sums))
+    return {key: each for key, each in metrics.items() if key in _FOLD_METRICS}
+
+
+def fold_score(settings: Reporting, sums: FitSums) -> float | None:
     """None if it is not defined on these rows."""
     scoring = scoring_of(settings)
     if any(each is None for each in sums.values()):
         return None
+    if scoring == "roc_auc":
+        return pooled_auc(sums)
     key, sign = _MEANS.get(scoring, ("deviance", -1))
     score = r_squared(sums) if scoring == "r2" else sign * sums[key] / sums["weight"]
     return score if score is not None and math.isfinite(score) else None
@@ -73,7 +86,20 @@ def strength_on(path: PenaltyPath, settings: Tuning) -> float:
     return path.values[len(path.scores)] if path.scores else settings.strength
 
 
-def path_details(settings: Tuning, path: PenaltyPath) -> dict[str, Any]:
+def path_details(settings: Reporting, path: PenaltyPath) -> dict[str, Any]:
+    if not (isinstance(settings, Tuning) and settings.is_tuned):
+        names = [name for name in _FOLD_METRICS if any(name in each for each in path.metrics)]
+        by_fold = {name: [each.get(name) for each in path.metrics] for name in names}
+        means = {name: _mean(each) for name, each in by_fold.items()}
+        validation = {
+            "scoring": scoring_of(settings),
+            "score": _mean(path.scores[0]),
+            "folds": list(path.folds),
+            "fold_scores": list(path.scores[0]),
+            "metrics": {name: mean for name, mean in means.items() if mean is not None},
+            "fold_metrics": by_fold,
+        }
+        return {"cross_validation": validation}
     keys = [repr(value) for value in path.values]
     return {
         settings.tuned_key: chosen_value(path),

@@ -14,15 +14,15 @@ Miller, "A practitioner's guide to cluster-robust inference", 2015.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from node_service.learners.glm.family import Likelihood
+from node_service.learners.glm.family import Likelihood, has_free_shape
 from node_service.learners.glm.settings import ErrorKind
 from node_service.learners.glm.statistics.student import critical_value, p_value
-from node_service.learners.glm.table_store import AgreedGlm, LinearModel
+from node_service.learners.glm.table_store import AgreedGlm, Derivatives
 from node_service.linalg import column_norms
 from node_service.solve.messages import Verdict
 from protocol.errors import counted
@@ -65,7 +65,7 @@ class Inference:
             raise _WithheldError("the loss is not a likelihood")
         if self._parametrisation.penalty.l1:
             raise _WithheldError(_PENALISED)
-        if self._agreement.path:
+        if self._agreement.strength is not None:
             raise _WithheldError("the penalty was chosen on these rows, so they would mislead")
         if basis.ndim == 1:
             raise _WithheldError('they need run.metric = "full"')
@@ -75,25 +75,22 @@ class Inference:
             )
         return family
 
-    def sums(self, model: LinearModel) -> dict[str, Array]:
+    def sums(self, derivatives: Callable[[], Derivatives]) -> dict[str, Array]:
         """One node's share of the Hessian, and of the gradients' products if those are wanted."""
         try:
             self._likelihood()
         except _WithheldError:
             return {}
-        design, slopes, hessian = self._glm.store.derivatives(model, self._kind == "plain")
+        own = derivatives()
         if self._kind == "plain":
-            return {"hessian": hessian}
-        if self._kind == "robust":
-            gradients = np.hstack([design * column[:, None] for column in slopes.T])
-        else:
-            gradients = (slopes.T @ design).reshape(1, -1)
-        return {"hessian": hessian, "gradient_products": gradients.T @ gradients}
+            return {"hessian": own.hessian}
+        gradients = own.gradients() if self._kind == "robust" else own.gradient()[None]
+        return {"hessian": own.hessian, "gradient_products": gradients.T @ gradients}
 
     def _penalty_hessian(self) -> Array:
         _, slopes, _, penalty, _ = self._parametrisation
         root = math.sqrt(penalty.l2) * self._matrix[slopes]
-        return np.asarray(root.T @ root)
+        return np.pad(root.T @ root, (0, int(has_free_shape(self._glm.family))))
 
     def is_unpenalised(self, family: Likelihood, sums: Pooled) -> bool:
         if not any(self._parametrisation.penalty):
@@ -104,8 +101,11 @@ class Inference:
         margin = _NEGLIGIBLE_PENALTY * hessian - self._penalty_hessian()
         return bool((np.linalg.eigvalsh(margin) > 0).all())
 
-    def details(self, verdict: Verdict, sums: Pooled) -> dict[str, Any]:
-        """The result's entries. `inference` gives the kind of errors, or why there are none."""
+    def details(self, verdict: Verdict, sums: Pooled) -> tuple[dict[str, Any], dict[str, Array]]:
+        """The result's entries, and what the nodes need for the errors of their own coefficients.
+
+        `inference` gives the kind of errors, or why there are none.
+        """
         try:
             if verdict.outcome != "converged" or verdict.model is None:
                 raise _WithheldError(unverified(verdict))
@@ -116,16 +116,30 @@ class Inference:
                 raise _WithheldError(
                     'with class weights they need learner.standard_errors = "robust"'
                 )
-            return self._details(verdict.model, *self._covariance_root(family, sums))
+            root, inference, scale = self._covariance_root(family, sums)
+            details = self._details(verdict.model, root[: self._matrix.shape[1]], inference)
         except _WithheldError as error:
-            return withheld(str(error))
+            return withheld(str(error)), {}
+        if has_free_shape(family):
+            details[f"{family.shape_name}_standard_error"] = math.hypot(*root[-1])
+        if not sums.get("own_parameters"):
+            return details, {}
+        bread = np.linalg.inv(
+            sums["hessian"] + scale * self._is_posterior * self._penalty_hessian()
+        )
+        return details, {"covariance": root @ root.T, "bread": bread, "scale": np.array([scale])}
 
-    def _covariance_root(self, family: Likelihood, sums: Pooled) -> tuple[Array, dict[str, Any]]:
-        """R such that R R' is the covariance in working coordinates, and a description of it."""
+    def _covariance_root(
+        self, family: Likelihood, sums: Pooled
+    ) -> tuple[Array, dict[str, Any], float]:
+        """R such that R R' is the covariance in working coordinates, and a description of it.
+
+        The last is the factor that is in it: the dispersion, or a correction for few rows.
+        """
         kind = "posterior" if self._is_posterior else self._kind
         hessian = sums["hessian"]
         rows = round(sums["rows"])
-        spare_rows = rows - len(hessian)
+        spare_rows = rows - len(hessian) - round(sums.get("own_parameters", 0))
         is_estimated = family.dispersion is None
         if spare_rows < 1 and (is_estimated or kind in ("robust", "clustered")):
             raise _WithheldError("there are no more rows than parameters")
@@ -146,7 +160,7 @@ class Inference:
                 inference["notes"] += self._dispersion_notes(family, sums, spare_rows)
             elif family.is_linear:
                 inference["degrees_of_freedom"] = spare_rows
-            return directions * math.sqrt(dispersion) / np.sqrt(values), inference
+            return directions * math.sqrt(dispersion) / np.sqrt(values), inference, dispersion
 
         # statsmodels corrects HC1 for the sample's size only in a linear model.
         correction = rows / spare_rows if family.is_linear else 1.0
@@ -161,7 +175,8 @@ class Inference:
                     f"with only {counted(sites, 'site')}, they may be too small"
                 )
         sizes, axes = np.linalg.eigh(correction * sums["gradient_products"])
-        return (directions / values) @ directions.T @ axes * np.sqrt(sizes.clip(0)), inference
+        root = (directions / values) @ directions.T @ axes * np.sqrt(sizes.clip(0))
+        return root, inference, correction
 
     def _dispersion_notes(self, family: Likelihood, sums: Pooled, spare_rows: int) -> list[str]:
         """For errors that take the noise as known: whether the residuals say otherwise."""
@@ -185,15 +200,9 @@ class Inference:
     ) -> dict[str, Any]:
         root = self._matrix @ working_root
         errors = column_norms(root.T)
-        degrees = inference["degrees_of_freedom"]
-        reach = critical_value(degrees) * errors
-        if not np.isfinite(reach).all():
+        if not np.isfinite(critical_value(inference["degrees_of_freedom"]) * errors).all():
             raise _WithheldError("they are too large to be held in a float")
-        details = {"inference": inference, "standard_errors": errors.tolist()}
-        details["confidence_intervals"] = np.column_stack([model - reach, model + reach]).tolist()
-        if not self._is_posterior:
-            statistics = np.divide(model, errors, out=np.zeros(len(model)), where=model != 0)
-            details["p_values"] = [p_value(each, degrees) for each in statistics.tolist()]
+        details = errors_of(model, errors, inference)
         if len(model) > _WIDEST_COVARIANCE:
             inference["notes"].append(
                 f"the covariance is left out past {_WIDEST_COVARIANCE} parameters"
@@ -208,6 +217,19 @@ class Inference:
                 inference["centre"] = self._preconditioner.origin.tolist()
                 inference["covariance_with_centre"] = (centred @ centred[-1]).tolist()
         return details
+
+
+def errors_of(model: Array, errors: Array, inference: dict[str, Any]) -> dict[str, Any]:
+    """The standard errors, and the intervals and p-values that follow from them."""
+    degrees = inference["degrees_of_freedom"]
+    reach = critical_value(degrees) * errors
+    details = {"inference": inference, "standard_errors": errors.tolist()}
+    details["confidence_intervals"] = np.column_stack([model - reach, model + reach]).tolist()
+    if inference["kind"] != "posterior":
+        with np.errstate(divide="ignore"):
+            statistics = np.divide(model, errors, out=np.zeros(len(model)), where=model != 0)
+        details["p_values"] = [p_value(each, degrees) for each in statistics.tolist()]
+    return details
 
 
 def pearson_dispersion(family: Likelihood, sums: Pooled, spare_rows: float) -> float:

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from node_service.learners.glm.family import Family, Likelihood
 from node_service.learners.glm.statistics.metrics import has_deviance
-from protocol.notices import NODE, Notice, fault
+from protocol.errors import quoted
+from protocol.notices import NODE, SITE_FIT, Notice, fault
 
 Metrics = Mapping[str, float]
 
@@ -35,7 +36,9 @@ _LOG_LOSS = _Loss("log-loss", lambda metrics: metrics["log_loss"] * metrics["wei
 _ERROR_RATE = _Loss("error rate", lambda metrics: (1 - metrics["accuracy"]) * metrics["weight"])
 
 
-def site_notices(family: Family, own: Metrics, pooled: Metrics, parameters: int) -> list[Notice]:
+def site_notices(
+    family: Family, own: Metrics, pooled: Metrics, parameters: int, target: str
+) -> list[Notice]:
     spare_rows = pooled["rows"] - own["rows"] - parameters
     if not own["weight"] or spare_rows < 1 or pooled["weight"] <= own["weight"]:
         return []
@@ -47,11 +50,16 @@ def site_notices(family: Family, own: Metrics, pooled: Metrics, parameters: int)
         if not (family.is_classifier and _is_mostly_wrong(own, pooled)):
             return []
     here, elsewhere = map(loss.shown, _mean_losses(loss, own, pooled, "weight"))
+    advice = "its units, its coding and any wild values"
+    if family.is_classifier and _is_mostly_wrong(own, pooled):
+        advice = (
+            f"its units, and whether it has the classes of {quoted(target)} the other way round"
+        )
     text = (
         f"the model fits {NODE} far worse than the others: its {loss.name} is {here:.3g}, "
-        f"against {elsewhere:.3g}; check its units, its coding and any wild values"
+        f"against {elsewhere:.3g}; check {advice}"
     )
-    return [fault("site fit", text)]
+    return [fault(SITE_FIT, text)]
 
 
 def _loss_of(family: Family) -> _Loss:

@@ -1,0 +1,50 @@
+"""A feed's ticks as its learner takes them: filtered, and in the columns of the design."""
+
+import dataclasses
+
+import numpy as np
+
+from node_service.data.design.design import Design
+from node_service.data.design.screening import screen, unknown_levels
+from node_service.data.ticks import Ticks
+from protocol.errors import quoted
+from protocol.peer import Array
+
+
+class Expansion:
+    def __init__(self, design: Design) -> None:
+        self._design = design
+        # The records that `data.where` has left out, and those that it has kept.
+        self.filtered = self._kept = 0
+
+    def select(self, ticks: Ticks) -> Ticks:
+        """A record that is filtered out is as if it had never come, so no time passes for it."""
+        design = self._design
+        if design.is_plain:
+            return ticks
+        is_filtered, is_undecided, faults, causes = screen(design, ticks.values)
+        kept = ~is_filtered | ticks.broken
+        values = ticks.values[kept]
+        blamed = (faults * faults.sum(axis=0)).argmax(axis=1)
+        said = np.where(faults.any(axis=1), np.array(causes, object)[blamed], "")[kept]
+        for factor, is_unknown in unknown_levels(design, design.frame(values)):
+            said[is_unknown] = f"a level of {quoted(factor.text)} that the job does not list"
+        # A feed blanks the whole of a row that it cannot read.
+        said[np.isnan(values).all(axis=1)] = ""
+        values[is_undecided[kept]] = np.nan
+        selected = dataclasses.replace(
+            ticks, values=values, broken=ticks.broken[kept], start=self._kept, causes=said.tolist()
+        )
+        self.filtered += len(ticks) - len(selected)
+        self._kept += len(selected)
+        return selected
+
+    def expand(self, ticks: Ticks) -> Ticks:
+        """Of those that `select` has given."""
+        design = self._design
+        if design.is_plain and not design.levels:
+            return ticks
+        values: Array = np.array(design.expand(ticks.values))
+        # Under `isna` a term has a value even there.
+        values[np.isnan(ticks.values).all(axis=1)] = np.nan
+        return dataclasses.replace(ticks, values=values)
