@@ -36,6 +36,9 @@ _RATIO_WITH_SHIFT = 1.5
 _SHIFT_ALONE = 10.0
 # Those grow by this over the root of the rows.
 _SAMPLING = 7.0
+# The same, for a column of two values whose commoner one is the rarer elsewhere.
+_SHARE_GAP = 0.3
+_SHARE_SAMPLING = 1.5
 
 
 class _Others(NamedTuple):
@@ -60,24 +63,24 @@ class SiteColumns:
     def __init__(self) -> None:
         self._is_watching = False
         self._names: Sequence[str] = ()
-        self._is_ignored: list[bool] = []
+        self._is_code: list[bool] = []
         self._blocks: list[Array] = []
         self._rows = 0
         self._stride = 1
         self._row_sums: Array | None = None
 
-    def watch(self, names: Sequence[str], ignored: Collection[str], is_masked: bool) -> None:
-        """Every site has the same `names`, though it may ignore others than the rest do."""
+    def watch(self, names: Sequence[str], codes: Collection[str], is_masked: bool) -> None:
+        """Every site has the same `names`. Those among the `codes` have no scale."""
         self._is_watching = True
         self._names = names if len(names) <= _MOST_COLUMNS else ()
-        self._is_ignored = [name in ignored for name in self._names]
+        self._is_code = [name in codes for name in self._names]
         self._row_sums = np.zeros((3, len(self._names))) if is_masked else None
 
     def add(self, values: Array) -> None:
         """Its columns are their first ones."""
         values = values[:, : len(self._names)]
         if self._row_sums is not None:
-            self._row_sums += _powers(np.where(self._is_ignored, np.nan, values)).sum(axis=1)
+            self._row_sums += _powers(np.where(self._is_code, np.nan, values)).sum(axis=1)
         self._blocks.append(values[-self._rows % self._stride :: self._stride].copy())
         self._rows += len(values)
         while self._rows > self._stride * _SAMPLE_ROWS:
@@ -86,20 +89,22 @@ class SiteColumns:
 
     @cached_property
     def _figures(self) -> Array:
-        """For each column: its centre, its log spread, and the midpoint of its only two values."""
-        figures = np.full((3, len(self._names)), np.nan)
+        """A column's centre and log spread. Of two values, their midpoint and the upper's share."""
+        figures = np.full((4, len(self._names)), np.nan)
         sample = np.sort(np.vstack([figures[:0], *self._blocks]), axis=0)
         for at, with_gaps in enumerate(sample.T):
             column = with_gaps[~np.isnan(with_gaps)]
-            if len(column) < _FEWEST_ROWS or self._is_ignored[at]:
+            if len(column) < _FEWEST_ROWS:
                 continue
             values, counts = np.unique_counts(column)
             cut = int(_TRIMMED * len(column))
             middle = column[cut:-cut]
-            if len(values) == 1:
+            if len(values) == 2 and counts.min() >= _FEWEST_ROWS / 2:
+                figures[2:, at] = values.mean(), counts[1] / len(column)
+            elif len(values) == 2 or self._is_code[at]:
+                continue
+            elif len(values) == 1:
                 figures[0, at] = values[0]
-            elif len(values) == 2:
-                figures[2, at] = values.mean() if counts.min() >= _FEWEST_ROWS / 2 else np.nan
             elif counts.max() < len(column) / 2 and (spread := float(middle.std())):
                 figures[:2, at] = middle.mean(), math.log(spread / _TRIMMED_DEVIATION)
         return figures
@@ -122,13 +127,17 @@ class SiteColumns:
 
     def _difference(self, own: Array, rest: Array) -> str:
         """A figure counts if at least half of the other sites have it."""
-        centres, spreads, midpoints = (
+        centres, spreads, midpoints, shares = (
             _Others.of(*sums) if sums[0] >= max(rest[-1] / 2, 0.5) else None
-            for sums in rest[:-1].reshape(3, 3).T.tolist()
+            for sums in rest[:-1].reshape(3, 4).T.tolist()
         )
-        centre, spread, midpoint = own.tolist()
+        centre, spread, midpoint, share = own.tolist()
         if midpoints and midpoints.is_far_from(midpoint, 1e-6 * (abs(midpoint) or 1.0)):
             return "has other codes than"
+        if shares and (share - 0.5) * (shares.mean - 0.5) < 0:
+            least = _SHARE_GAP + _SHARE_SAMPLING / math.sqrt(min(self._rows, _SAMPLE_ROWS // 2))
+            if abs(share - shares.mean) > max(least, 3 * shares.deviation):
+                return f"has its upper value in {share:.0%} of the rows, against {shares.mean:.0%}"
         return self._scale(centre, spread, centres, spreads) if centres and spreads else ""
 
     def row_sums(self) -> Array:
@@ -157,7 +166,7 @@ class SiteColumns:
         )
 
     def _scale(self, centre: float, spread: float, centres: _Others, spreads: _Others) -> str:
-        """How the column differs, if it does. The spreads are logarithms, and a constant has none."""
+        """How the column differs, if it does. A spread is a logarithm, and a constant has none."""
         allowance = _SAMPLING / math.sqrt(min(self._rows, _SAMPLE_ROWS // 2) or 1)
         is_like = abs(spread - spreads.mean) < math.log(_RATIO_WITH_SHIFT)
         shift = (_SHIFT_ALONE if is_like else _SHIFT) + allowance

@@ -8,6 +8,7 @@ import numpy as np
 
 from node_service.data.counts import EMPTY_ROW
 from node_service.data.design.design import Batch
+from node_service.data.design.formula.expression import Labels, as_numbers
 from node_service.data.design.screening import Screening, refuse_unknown_levels, screen
 from node_service.data.side_files.covariance import noise_root, read_covariance
 from node_service.data.tables.table import Block
@@ -44,8 +45,8 @@ class Intake:
         self._faults: dict[str, int] = {}
         if spec_of(job.kind).input.takes_formula:
             names = (*design.features, *filter(None, [design.target]))
-            ignored = {*file.roles.categories, *file.roles.times}
-            learner.setup.columns.watch(names, ignored, job.privacy.masked)
+            codes = {*file.roles.categories, *file.roles.times}
+            learner.setup.columns.watch(names, codes, job.privacy.masked)
 
     def run(self) -> None:
         file = self._file
@@ -112,7 +113,7 @@ class Intake:
         has_weight = slice(None) if weights is None or listed.is_variance else weights > 0
         weighted = values[has_weight]
         self._design = self._design.extended(weighted, codes)
-        self._learner.setup.columns.add(weighted)
+        self._learner.setup.columns.add(self._as_numbers(weighted))
         # A plain design's digest is of its unlisted categories' codes, and not of their columns.
         batch = (
             listed.transform(values) if listed.is_plain else self._design.transform(values, codes)
@@ -137,6 +138,15 @@ class Intake:
         )
         self.disclosure.add(values, codes, batch)
         return batch
+
+    def _as_numbers(self, values: Array) -> Array:
+        """With each label as the number that it spells, if it spells one."""
+        codes = self._file.levels
+        numbers = values.copy() if codes else values
+        for at, name in enumerate(self._listed.inputs if codes else ()):
+            if name in codes:
+                numbers[:, at] = as_numbers(Labels(values[:, at], codes[name]))
+        return numbers
 
     def _with_noise(self, batch: Batch, block: Block, kept: np.ndarray) -> Batch:
         path = self._file.site.side_file

@@ -117,7 +117,7 @@ SEEDS = [
     "y ~ log(x) * g + I(z ** 2) + C(g, Treatment('a')) + offset(log(x))",
     "I(y > 0) ~ bs(x, knots=[1, 2], lower_bound=0, upper_bound=9) + poly(z, 2, raw=True) - 1",
     "y ~ cut(x, [0, 1, inf], labels=['a', 'b']):merge(g, {'c': ['a', 'b']}) + round(z, 1)",
-    "y ~ (x + z + hour(t, tz='UTC')) ** 2 + cycle(t, 'day', 2) + where(g in ['a'], clip(x, 0, 1), 2)",
+    "y ~ (x + z + hour(t, tz='UTC')) ** 2 + cycle(t, 'day', 2) + where(g in ['a'], clip(x,0,1), 2)",
 ]
 
 

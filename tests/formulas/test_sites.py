@@ -97,6 +97,7 @@ FAULTS = {
     "an origin": ("y", lambda rows: {"z": rows.z + 273}, "'z' is about"),
     "a marker": ("y", lambda rows: {"h": 0 * rows.h}, "'h' keeps one value"),
     "codes from 1": ("y", lambda rows: {"male": rows.male + 1}, "'male' has other codes"),
+    "a flag swapped": ("y", lambda rows: {"rare": 1 - rows.rare}, "'rare' has its upper value"),
     "the sexes swapped": ("y", lambda rows: {"male": 1 - rows.male}, "the slope of 'male'"),
     "the outcome swapped": ("sick", lambda rows: {"sick": 1 - rows.sick}, "'sick' goes against"),
 }
@@ -108,9 +109,16 @@ def with_fault(name, count=4):
         site: rows.assign(male=1 * (rows.sex == "M"), y=rows.y + (rows.sex == "M") / 2)
         for site, rows in clinics([300] * count).items()
     }
-    frames = {site: rows.assign(sick=1 * (rows.y > 11)) for site, rows in frames.items()}
+    frames = {
+        site: rows.assign(sick=1 * (rows.y > 11), rare=1 * (rows.age < 20))
+        for site, rows in frames.items()
+    }
     frames["site1"] = frames["site1"].assign(**change(frames["site1"]))
-    return frames, f"{target} ~ log(x) + h + z + male", "gaussian" if target == "y" else "binomial"
+    return (
+        frames,
+        f"{target} ~ log(x) + h + z + male + C(rare)",
+        "gaussian" if target == "y" else "binomial",
+    )
 
 
 @pytest.mark.parametrize("count", [3, 8])

@@ -29,7 +29,7 @@ _FAMILIES = {
 
 
 def clinics(counts=(260, 180, 220), seed=0, apart=0.0):
-    """The last site has no west ward. Sites' levels and slopes lie about `apart` from each other."""
+    """The last site has no west ward. The sites' levels and slopes lie about so far `apart`."""
     random = np.random.default_rng(seed)
     frames = {}
     for at, count in enumerate(counts):

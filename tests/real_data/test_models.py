@@ -1,6 +1,8 @@
 """Classification and clustering on real data. The printed figures are those in the docs."""
 
 import json
+import warnings
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
@@ -148,3 +150,59 @@ def test_the_demos_show_what_they_say(name, holds):
     assert done.returncode == 0, done.stderr
     cases = json.loads(done.stdout)["details"]["cases"]
     assert holds({case: next(iter(figures.values())) for case, figures in cases.items()}), cases
+
+
+COLUMNS = [
+    "age",
+    "sex",
+    "cp",
+    "trestbps",
+    "chol",
+    "fbs",
+    "restecg",
+    "thalach",
+    "exang",
+    "oldpeak",
+    "slope",
+    "ca",
+    "thal",
+    "num",
+]
+
+
+def doubts(features, **changes):
+    """The warnings of sites that differ, once each hospital that is named has been changed."""
+    frames = {}
+    for path in sorted((SHARED / "data" / "heart-disease").glob("processed.*.data")):
+        table = pd.read_csv(path, names=COLUMNS, na_values="?")
+        name = path.suffixes[0][1:]
+        frames[name] = table.assign(num=1 * (table.num > 0)).assign(**changes.get(name, {}))
+    job = {"data": {"missing": {"chol": 0}}}
+    with warnings.catch_warnings(action="ignore"):
+        model = fit(frames, "num", features=features, learner="logistic", job=job, simulate=True)
+    return [each for each in model.warnings if "other" in each]
+
+
+MMOL = {"chol": lambda rows: rows.chol / 38.67}
+
+
+@needs_real_data
+def test_the_hospitals_as_they_are_get_no_warning():
+    assert doubts(HEART) == doubts([*HEART, "chol"]) == []
+
+
+@needs_real_data
+@pytest.mark.parametrize("column", ["num", "sex"])
+@pytest.mark.parametrize("name", ["cleveland", "hungarian", "switzerland", "va"])
+def test_a_hospital_with_swapped_codes_is_named(name, column):
+    (warning,) = doubts(HEART, **{name: {column: lambda rows: 1 - rows[column]}})
+    assert f"node '{name}'" in warning
+    assert f"'{column}'" in warning
+
+
+@needs_real_data
+@pytest.mark.parametrize(("unit", "swap"), permutations(["cleveland", "hungarian", "va"], 2))
+def test_a_unit_at_one_hospital_and_an_outcome_at_another_are_each_named(unit, swap):
+    said = doubts([*HEART, "chol"], **{unit: MMOL, swap: {"num": lambda rows: 1 - rows.num}})
+    assert any(f"at node '{unit}', 'chol' is about" in each for each in said)
+    assert any(f"node '{swap}'" in each and "'num'" in each for each in said)

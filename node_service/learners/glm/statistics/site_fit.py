@@ -42,19 +42,16 @@ def site_notices(
     spare_rows = pooled["rows"] - own["rows"] - parameters
     if not own["weight"] or spare_rows < 1 or pooled["weight"] <= own["weight"]:
         return []
+    advice = "its units, its coding and any wild values"
     # A gamma deviance is lenient to targets that are too large, and Pearson's statistic is not.
     losses = [_loss_of(family), *([_PEARSON] if "pearson_chi2" in own else [])]
     loss = next((each for each in losses if _is_far_more(each, own, pooled, spare_rows)), None)
-    if loss is None:
-        loss = _ERROR_RATE
-        if not (family.is_classifier and _is_mostly_wrong(own, pooled)):
-            return []
-    here, elsewhere = map(loss.shown, _mean_losses(loss, own, pooled, "weight"))
-    advice = "its units, its coding and any wild values"
     if family.is_classifier and _is_mostly_wrong(own, pooled):
-        advice = (
-            f"its units, and whether it has the classes of {quoted(target)} the other way round"
-        )
+        loss = loss or _ERROR_RATE
+        advice = f"its units, and whether it has the classes of {quoted(target)} swapped"
+    if loss is None:
+        return []
+    here, elsewhere = map(loss.shown, _mean_losses(loss, own, pooled, "weight"))
     text = (
         f"the model fits {NODE} far worse than the others: its {loss.name} is {here:.3g}, "
         f"against {elsewhere:.3g}; check {advice}"
@@ -96,7 +93,12 @@ def _is_far_more(loss: _Loss, own: Metrics, pooled: Metrics, spare_rows: float) 
 
 
 def _is_mostly_wrong(own: Metrics, pooled: Metrics) -> bool:
-    """As when one site has the classes the other way round."""
+    """As when one site has the classes the other way round.
+
+    Such a site pulls the model its way, so that may be no worse there than a coin.
+    """
     here, elsewhere = _mean_losses(_ERROR_RATE, own, pooled, "weight")
     deviation = math.sqrt(0.25 / own["rows"])
-    return elsewhere < 0.5 < here - _DEVIATIONS / 2 * deviation and here > 1.5 * elsewhere
+    is_worse_than_a_coin = here - _DEVIATIONS / 2 * deviation > 0.5
+    is_no_better = here + deviation > 0.5 and here - elsewhere > _DEVIATIONS * deviation
+    return (is_worse_than_a_coin or is_no_better) and elsewhere < 0.5 and here > 1.5 * elsewhere

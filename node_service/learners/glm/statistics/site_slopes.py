@@ -22,6 +22,7 @@ from protocol.peer import Array
 
 _WIDEST = 200
 _LARGEST_VOTE = 4.0
+_CLEAR_VOTE = 1.5
 # The chance of a notice anywhere, among like sites whose columns have no effect.
 _FALSE_ALARMS = 0.003
 # A slope matters if it moves the prediction by this share of the noise.
@@ -29,7 +30,7 @@ _MATERIAL = 0.08
 _ROWS_PER_SLOPE = 3
 _FEWEST_SPARE_ROWS = 10
 _FLAT = 1e-10
-# In working coordinates, a step's length is about how far it moves a typical row's score.
+# A step's length is how far it moves a typical row's score.
 _SHORT_STEP = 0.7
 _MOST_STEPS = 20
 
@@ -55,8 +56,9 @@ class SlopeComparison:
         is_narrow = agreement.preconditioner.basis.ndim == 2 and 0 < len(self._slopes) <= _WIDEST
         has_one_score = isinstance(glm.family, Likelihood) and len(agreement.classes) <= 2
         self.applies = is_narrow and has_one_score
-        # For each slope: the votes, their shares of the noise, and the count of sites that vote.
-        self.shape = (3, len(self._slopes))
+        # For each slope: the votes, their shares of the noise, the count of sites that vote, and
+        # the sum of the signs of the clear votes.
+        self.shape = (4, len(self._slopes))
         self._latest: _OwnSlopes | None = None
 
     def _own_slopes(
@@ -76,7 +78,7 @@ class SlopeComparison:
             is_flat = values <= _FLAT * values.max(initial=0.0)
             root = directions[:, ~is_flat] / np.sqrt(values[~is_flat])
             score = derivatives.gradient()[:size] @ root
-            length = float(np.hypot.reduce(root @ score, initial=0.0))
+            length = math.sqrt(np.mean((derivatives.design[:, :size] @ (root @ score)) ** 2))
             if family.is_linear or length <= _SHORT_STEP:
                 noise = sums["weight"] / sums["rows"]
                 if not family.is_classifier:
@@ -122,7 +124,7 @@ class SlopeComparison:
             pooled = _votes_of(own) + _votes_of(
                 own._replace(z_values=z_values, rows=own.rows / share)
             )
-        votes, effects, sites = pooled - _votes_of(own)
+        votes, effects, sites, signs = pooled - _votes_of(own)
         sites = np.maximum(sites, 1.0)
         others = votes / np.sqrt(sites)
         trials = float(pooled[2].sum()) or 1.0
@@ -138,6 +140,8 @@ class SlopeComparison:
             return
         own_least = max(least, _MATERIAL * math.sqrt(own.rows))
         is_reversed = (own.z_values * np.sign(others) < -own_least) & (np.abs(others) > least)
+        # Where one site says one thing and one the other, the sites that cannot tell do not decide.
+        is_reversed &= np.abs(signs) >= np.minimum(sites, 2)
         if is_reversed.any():
             names = listed([self._names[at] for at in np.flatnonzero(is_reversed)], 6)
             yield fault(
@@ -149,7 +153,8 @@ class SlopeComparison:
 
 def _votes_of(own: _OwnSlopes) -> Array:
     effects = (own.z_values / math.sqrt(own.rows)).clip(-0.5, 0.5)
-    return np.array([own.z_values.clip(-_LARGEST_VOTE, _LARGEST_VOTE), effects, own.z_values != 0])
+    votes = own.z_values.clip(-_LARGEST_VOTE, _LARGEST_VOTE)
+    return np.array([votes, effects, votes != 0, np.sign(votes) * (np.abs(votes) > _CLEAR_VOTE)])
 
 
 def _is_all_reversed(own: _OwnSlopes, others: Array, least: float) -> bool:
