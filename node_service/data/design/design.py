@@ -186,11 +186,11 @@ class Design:
     def _plain_coding(self, term: Term) -> dict[str, bool]:
         return {each.text: False for each in term if each.text in self.levels}
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(column.name for column in self.columns)
 
-    @property
+    @cached_property
     def keys(self) -> tuple[str, ...]:
         return tuple(column.key for column in self.columns)
 
@@ -287,7 +287,10 @@ class Design:
                 known = levels.get(factor.text, ())
                 if not set(map(key_of, known)).issuperset(map(key_of, held)):
                     levels[factor.text] = in_order([*known, *held])
-        return dataclasses.replace(self, levels=levels, counts=counts)
+        extended = dataclasses.replace(self, levels=levels, counts=counts)
+        if levels == self.levels:  # as for most blocks, so what has been worked out still holds
+            vars(extended).update(vars(self), counts=counts)
+        return extended
 
     def needs(self) -> Totals:
         """What the root must know of all the rows before the columns can be fixed."""
