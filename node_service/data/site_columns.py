@@ -19,7 +19,7 @@ from protocol.notices import NODE, SITE_FIT, Notice, fault
 from protocol.peer import Array
 
 # The sample holds from half of this many rows to all of them, spread evenly through the file.
-_SAMPLE_ROWS = 2_048
+_SAMPLE_ROWS = 1_024
 _FEWEST_ROWS = 10
 _MOST_COLUMNS = 1_000
 _MOST_NAMED = 4

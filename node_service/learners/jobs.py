@@ -56,7 +56,8 @@ def design_of(job: Job) -> Design:
 
 def label_of(job: Job) -> str | None:
     """The column that is read as text, beside the inputs of its design."""
-    return None if design_of(job).has_classes else learner_settings(job).label_column(job.data)
+    is_computed = job.data.formula and design_of(job).has_classes
+    return None if is_computed else learner_settings(job).label_column(job.data)
 
 
 def columns_read(job: Job) -> list[str]:

@@ -104,9 +104,10 @@ def _unused_columns(job: Job, site: Site) -> list[Profile]:
 
 def _kinds_of(job: Job, features: Sequence[str], tables: Sequence[Site]) -> dict[str, set[Kind]]:
     kinds: dict[str, set[Kind]] = {}
+    wanted = [*features, *columns_read(job)]
     for site in tables:
         try:
-            table = Table(site.source.path, site.view_of(job).data, [*features, *columns_read(job)])
+            table = Table(site.source.path, site.view_of(job).data, wanted)
             table.source.refuses_a_total = False
             profiles = profile_of(table, features)
         except InputError:  # whoever reads the rows will say so, or skip the line

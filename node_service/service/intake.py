@@ -64,10 +64,11 @@ class Intake:
     def _take(self, block: Block) -> None:
         screening = self._screened(block)
         is_filtered, is_undecided, faults, causes = screening
-        totals = faults.sum(axis=0) + [self._faults.get(cause, 0) for cause in causes]
+        has_fault = faults.any(axis=1)
+        totals = faults[has_fault].sum(axis=0) + [self._faults.get(cause, 0) for cause in causes]
         self._faults = dict(zip(causes, totals.tolist(), strict=True))
-        is_skipped = is_undecided if self._keeps_gaps else faults.any(axis=1)
-        self._counts.filtered += int(is_filtered.sum())
+        is_skipped = is_undecided if self._keeps_gaps else has_fault
+        self._counts.filtered += int(np.count_nonzero(is_filtered))
         self._counts.skip(block.empty_rows, EMPTY_ROW)
         # A row with several faults is charged to the cause that has cost most so far.
         if is_skipped.any():
@@ -76,13 +77,13 @@ class Intake:
                 self._counts.skip(int(count), causes[at])
         self._check_weights(block, ~is_filtered)
         if len(kept := np.flatnonzero(~(is_skipped | is_filtered))):
-            places = self._lines + np.cumsum(~is_filtered)[kept] - 1
+            places = self._lines + kept - np.searchsorted(np.flatnonzero(is_filtered), kept)
             with self._blaming(block.lines, kept):
                 self._check_levels(block.values, kept)
-            batch = self._batch_of(block, kept, places.tolist())
+            batch = self._batch_of(block, kept, places)
             with self._blaming(block.lines, kept):
                 self._learner.add(batch)
-        self._lines += int((~is_filtered).sum())
+        self._lines += len(is_filtered) - np.count_nonzero(is_filtered)
 
     def _screened(self, block: Block) -> Screening:
         screening = screen(self._listed, block.values, self._file.levels)
@@ -103,7 +104,7 @@ class Intake:
             counts = np.ones(len(kept), bool) if weights is None else weights > 0
             refuse_unknown_levels(design, frame, counts)
 
-    def _batch_of(self, block: Block, kept: np.ndarray, places: list[int]) -> Batch:
+    def _batch_of(self, block: Block, kept: np.ndarray, places: np.ndarray) -> Batch:
         """Of the block's `kept` rows, which it counts."""
         values = block.values[kept] if len(kept) < len(block.lines) else block.values
         codes = self._file.levels

@@ -67,8 +67,8 @@ class Batch:
     # The columns that the settings ask for: one of text, and any number of numbers.
     labels: list[str] = field(default_factory=list)
     extra: Array | None = None
-    # Each row's place in the file, from 0, counting the skipped ones.
-    places: list[int] = field(default_factory=list)
+    # Each row's place in the file, from 0, counting those skipped but not those filtered out.
+    places: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
     # Where the labels are times: each in one spelling, whatever its own form and zone.
     instants: list[str] = field(default_factory=list)
     # Under cross-validation, the numbers of each fold's rows. A row with no weight is in none.
