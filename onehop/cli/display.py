@@ -115,8 +115,8 @@ def show_result(result: Result, beside: Mapping[str, Sequence[float]] = {}) -> N
     left_out = f"{sum(node.skipped for node in nodes):,} skipped"
     if set_aside := sum(node.set_aside for node in nodes):
         left_out += f", {set_aside:,} set aside"
-    if filtered := sum(node.filtered for node in nodes):
-        left_out += f", {filtered:,} filtered out"
+    if result.data.where:
+        left_out += f", {sum(node.filtered for node in nodes):,} filtered out"
     figures = (
         f"{counted(len(nodes), 'node')}, {counted(sum(node.rows for node in nodes), 'row')} "
         f"({left_out}), "

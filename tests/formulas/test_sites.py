@@ -7,13 +7,19 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from msgspec.structs import replace
 from numpy.testing import assert_allclose
 
 from node_service.privacy.policy import Policy
+from node_service.service.loading import load
+from node_service.solve.messages import PooledDesign
 from onehop.inspection.checking import check
+from onehop.inspection.pooling import Pool
 from onehop.jobs.plan import plan_from_file
+from onehop.jobs.site_files import read_mapping
 from onehop.runtime.simulator import simulate
-from protocol.errors import InputError
+from protocol.errors import BadMessageError, InputError
+from protocol.job import SiteMapping
 from tests.oracles.formulas import clinics, fit, pooled
 from tests.support import cli
 from tests.support.privacy import MASKED, Recorded
@@ -218,3 +224,60 @@ def test_masking_refuses_a_term_that_sets_few_of_all_the_rows_apart():
     tallest = pooled(SITES).h.nlargest(2).min()
     with pytest.raises(InputError, match="stand apart in 'maximum"):
         fit(SITES, f"y ~ maximum(h - {tallest - 1e-3}, 0)", job=MASKED)
+
+
+@pytest.mark.parametrize("learner", [{}, {"learner": "rls", "forgetting": 1, "guard": False}])
+def test_a_spreadsheets_days_are_not_taken_for_seconds_in_silence(learner):
+    rows = SITES["site0"]
+    days = [rows.assign(t=(rows.t - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1))]
+    warnings = fit(days, "y ~ cycle(t, 'day')", **learner).warnings
+    assert any("may hold a spreadsheet's days" in each for each in warnings)
+    sites = {"site0": {"units": {"t": "(t - 25569) * 86400"}}}
+    model = fit(days, "y ~ cycle(t, 'day')", data={"sites": sites}, **learner)
+    assert model.warnings == []
+    assert_allclose(model.estimate, fit([rows], "y ~ cycle(t, 'day')").estimate, rtol=1e-5)
+
+
+def test_a_coordinator_cannot_carry_mappings_and_a_testbed_has_a_file_for_each(tmp_path):
+    for name in ("site0", "site1"):
+        foreign(SITES[name]).to_csv(tmp_path / f"{name}.csv", index=False)
+    data = {"target": None, "formula": FORMULA, "sites": dict.fromkeys(["site0", "site1"], MAPPING)}
+    job = cli.write_job(tmp_path, data=data)
+    done = cli.onehop("coordinator", job, "--bind", cli.free_addresses(1)[0], timeout=30)
+    assert "give each node its own --mapping" in cli.refusal(done)
+    assert cli.onehop("compose", job, "--out", out := tmp_path / "out").returncode == 0
+    assert read_mapping(out / "node-site1.mapping.toml") == SiteMapping(**MAPPING)
+    assert "./node-site1.mapping.toml" in (out / "docker-compose.yml").read_text()
+    assert plan_from_file(out / "job.toml", local=False).job.data.formula == FORMULA
+
+
+def test_a_policy_that_keeps_scores_back_refuses_to_choose_by_them(tmp_path):
+    learner = {"kind": "logistic", "C": [1, 10], "scoring": "roc_auc"}
+    with pytest.raises(InputError, match="keeps its scores back"):
+        under_a_policy(tmp_path, "ill ~ z", learner=learner).finish()
+
+
+@pytest.mark.parametrize(
+    "design",
+    [
+        PooledDesign(found={"poly(x, 2)": (1.0, 2.0, 3.0)}),
+        PooledDesign(found={"poly(x, 2)": ()}),
+        PooledDesign(found={"poly(x, 2)": (-1.0, 0.0, 1.0, 0.0, 1.0)}),
+        None,
+    ],
+)
+def test_constants_that_do_not_fit_their_call_are_a_bad_message(tmp_path, design):
+    plan = under_a_policy(tmp_path, "y ~ poly(x, 2)").plan
+    learner = load(plan.job, plan.sites[0]).learner
+    agreement = Pool([learner]).agree("full")
+    with pytest.raises(BadMessageError):
+        learner.local_fit(replace(agreement, design=design), 1)
+
+
+def test_a_verdict_whose_arrays_do_not_fit_is_not_taken(tmp_path):
+    plan = under_a_policy(tmp_path, "y ~ x + z").plan
+    pool = Pool([load(plan.job, plan.sites[0]).learner])
+    verdict = pool.fit()
+    assert pool.local.fits(verdict)
+    for pooled_arrays in ({"votes": np.zeros(2)}, {"covariance": np.eye(3)}):
+        assert not pool.local.fits(replace(verdict, pooled=pooled_arrays))

@@ -8,7 +8,7 @@ moves its data into the columns of the `fitted` design.
 
 import dataclasses
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from typing import Any
@@ -20,7 +20,6 @@ from node_service.data.design.categories import (
     in_order,
     key_of,
     listed_levels,
-    lookalikes,
 )
 from node_service.data.design.columns import (
     Column,
@@ -38,18 +37,17 @@ from node_service.data.design.formula.expression import (
     Value,
     as_numbers,
 )
-from node_service.data.design.formula.grouping import Category
 from node_service.data.design.formula.terms import Formula, Term, coded_terms
+from node_service.data.design.levels import levels_of, reference_of
 from node_service.data.design.readings import Readings
 from node_service.data.design.stated import conditions_of, formula_of, local_terms
 from node_service.network.totals import Totals, Union, values_of
-from protocol.errors import InputError, quoted, suggestion
+from protocol.errors import InputError, quoted
 from protocol.job import Data
 from protocol.limits import MAX_MAGNITUDE
-from protocol.notices import Notice
 from protocol.peer import Array
 
-__all__ = ["Batch", "Design", "Levels", "level_notices"]
+__all__ = ["Batch", "Design", "Levels"]
 
 # In `needs`, this key counts all the rows. Any other is a factor's number, a colon and a level.
 _ALL_ROWS = ""
@@ -323,25 +321,14 @@ class Design:
         for factor in self.model.factors:
             if factor.text not in found and not self._is_category(factor):
                 continue
-            if choices := self._levels_of(factor, in_order(found.get(factor.text, ()))):
-                reference = _reference_of(factor, choices, data)
+            held = in_order(found.get(factor.text, ()))
+            if choices := levels_of(factor, held, self.declared, self.constants):
+                reference = reference_of(factor, choices, data)
                 is_wanted = not self.keeps_every_level or factor.text in (data.reference or ())
                 if is_wanted and (self.formula or data.intercept or levels):
                     references[factor.text] = reference
                 levels[factor.text] = choices
         return dataclasses.replace(self, levels=levels, references=references)
-
-    def _levels_of(self, factor: Expression, found: tuple[str, ...]) -> tuple[str, ...]:
-        """Of the levels that a function can give, such as the hours, only those found are kept."""
-        listed = {name: each for name, each in self.declared.items() if each}
-        possible = tuple(factor.levels(listed, self.constants) or ())
-        is_listed = not listed.keys().isdisjoint(factor.columns) and factor.gives != "truth"
-        if isinstance(factor.function, Category) and factor.function.listed:
-            is_listed = True
-        if not possible or not found:
-            return possible or found
-        keys = set(map(key_of, found))
-        return tuple(each for each in possible if is_listed or key_of(each) in keys)
 
     def in_full(self) -> "Design":
         """With a column for every level."""
@@ -400,32 +387,3 @@ class Design:
         lacking = (each for each in indicators if each.name not in names)
         references = {each.factor: str(each.level) for each in lacking}
         return cls(tuple(read), levels, references)
-
-
-def _reference_of(factor: Expression, choices: Sequence[str], data: Data) -> str:
-    """`data.reference` is for a column, and for `C` or `merge` of that column."""
-    column = factor.operands[0].column if factor.gives == "labels" else factor.column
-    key = "data.reference"
-    given = (data.reference or {}).get(column or "", choices[0])
-    if isinstance(factor.function, Category) and factor.function.reference is not None:
-        key = "data.formula"
-        given = factor.function.reference
-    reference = canonical(given)
-    if key_of(reference) not in map(key_of, choices):
-        raise InputError(
-            f"{key}: {quoted(factor.text)} has no level {quoted(reference)}: "
-            f"{suggestion(reference, choices)}"
-        )
-    return reference
-
-
-def level_notices(levels: Levels) -> Iterator[Notice]:
-    for feature, each in levels.items():
-        name = quoted(feature)
-        if len(each) == 1:
-            text = f"the category {name} has only the level {quoted(each[0])}"
-            yield Notice(f"levels of {feature}", text)
-        elif pair := lookalikes(each):
-            both = " and ".join(map(quoted, pair))
-            text = f"{both} look alike, but are different levels of {name}"
-            yield Notice(f"levels of {feature}", text)

@@ -6,6 +6,7 @@ import numpy as np
 
 from node_service.data.design.design import Design
 from node_service.data.design.screening import screen, unknown_levels
+from node_service.data.design.serial_days import SerialDays
 from node_service.data.ticks import Ticks
 from protocol.errors import quoted
 from protocol.peer import Array
@@ -16,12 +17,14 @@ class Expansion:
         self._design = design
         # The records that `data.where` has left out, and those that it has kept.
         self.filtered = self._kept = 0
+        self.serial_days = SerialDays(design)
 
     def select(self, ticks: Ticks) -> Ticks:
         """A record that is filtered out is as if it had never come, so no time passes for it."""
         design = self._design
         if design.is_plain:
             return ticks
+        self.serial_days.note(ticks.values)
         is_filtered, is_undecided, faults, causes = screen(design, ticks.values)
         kept = ~is_filtered | ticks.broken
         values = ticks.values[kept]

@@ -155,7 +155,8 @@ class Feed:
     def notices(self) -> list[Notice]:
         of_sources = [each for source in self._sources for each in source.faults()]
         faults = [*of_sources, *self._assembler.warnings, *self.health().faults]
-        return [fault(f"feed {at}", f"{NODE}: {each}") for at, each in enumerate(faults)]
+        named = (fault(f"feed {at}", f"{NODE}: {each}") for at, each in enumerate(faults))
+        return [*named, *self._expansion.serial_days.notices()]
 
     def save(self, waiting: Sequence[Ticks]) -> SavedFeed | None:
         """`waiting` has been taken and not learnt. A replay has only its position to save."""

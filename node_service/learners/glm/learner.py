@@ -10,7 +10,8 @@ import numpy as np
 from msgspec.structs import replace
 
 from node_service.data.design.classes import Classes
-from node_service.data.design.design import Batch, Design, level_notices
+from node_service.data.design.design import Batch, Design
+from node_service.data.design.levels import level_notices
 from node_service.learners.glm.family import Family, Likelihood, Shaped
 from node_service.learners.glm.local_fit import GlmFit
 from node_service.learners.glm.local_terms.elimination import SharedGlm, Split
