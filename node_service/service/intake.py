@@ -86,7 +86,7 @@ class Intake:
             batch = self._batch_of(block, kept, places)
             with self._blaming(block.lines, kept):
                 self._learner.add(batch)
-        self._lines += len(is_filtered) - np.count_nonzero(is_filtered)
+        self._lines += int(np.count_nonzero(~is_filtered))
 
     def _screened(self, block: Block) -> Screening:
         screening = screen(self._listed, block.values, self._file.levels)

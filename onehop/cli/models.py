@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
-from msgspec.structs import replace
 
 from onehop.cli import options
 from protocol.errors import quoted
@@ -73,6 +72,8 @@ def predict(
 
 
 def _site_result(path: Path, node: str | None, mapping: Path | None) -> "Result":
+    from msgspec.structs import replace
+
     from onehop.jobs.site_files import read_mapping
     from onehop.results.files import load_result
     from onehop.results.local import result_at

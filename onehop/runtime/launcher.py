@@ -15,7 +15,9 @@ from pathlib import Path
 from typing import NoReturn
 
 from node_service.data.tables.delimited import LARGE_FILE_BYTES
+from node_service.network.totals import SentTotals
 from node_service.service.site import Site
+from node_service.solve.messages import SolverConfig
 from onehop.runtime.child import ChildConfig, serve
 from onehop.runtime.service import ONE_THREAD
 from protocol.codec import prepare_decoders
@@ -62,7 +64,7 @@ def _may_fork() -> bool:
 
 def _prepare_for(sites: Sequence[Site]) -> None:
     """Do once what each forked daemon would do."""
-    prepare_decoders(Envelope, ToNode)
+    prepare_decoders(Envelope, ToNode, SolverConfig, SentTotals)
     paths = [site.source.path for site in sites if site.source.scheme == "file"]
     large = sum(path.is_file() and path.stat().st_size > LARGE_FILE_BYTES for path in paths)
     if large > 1 and ONE_THREAD.keys() <= os.environ.keys():
