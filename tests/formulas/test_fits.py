@@ -289,3 +289,13 @@ def test_the_exposure_case():
 def test_folds_do_not_follow_a_cycle_in_the_rows():
     result, expected = right("weekday-folds")
     assert result.details["metrics"]["r2"] == pytest.approx(expected["r2"], abs=1e-3)
+
+
+def test_only_a_model_that_scikit_learn_can_hold_has_a_sklearn_form():
+    with pytest.raises(InputError, match="it has an offset"):
+        fit(SITES, "events ~ z" + EXPOSURE, "poisson").to_sklearn()
+    local = fit(SITES, "visits ~ z", "negative binomial", data={"local": ["intercept"]})
+    with pytest.raises(InputError, match="it has local terms"):
+        local.to_sklearn()
+    for model in (local.at("site1"), fit(SITES, "claim ~ z", "tweedie")):
+        assert_allclose(model.to_sklearn().predict(TABLE[["z"]]), model.predict(TABLE))
