@@ -7,7 +7,8 @@ from msgspec import UNSET
 from msgspec.structs import replace
 
 from node_service.data.design.categories import key_of
-from node_service.data.design.formula.terms import coded_terms
+from node_service.data.design.formula.terms import key_of_term
+from node_service.data.design.stated import bare_constants
 from node_service.data.feeds.sources.file import is_table
 from node_service.data.tables.dialect import simplified
 from node_service.data.tables.profile import Kind, Profile, profile_of
@@ -36,6 +37,7 @@ def choose_features(job: Job, sites: Sequence[Site], *, sort: bool = False) -> C
     if features is None and has_own_columns and not sort:
         return Choice(job)
     tables = [site for site in sites if is_table(site.source, job.data)]
+    _check_constants(job, tables)
     notices: list[Notice] = []
     kinds: dict[str, set[Kind]] = {}
     if features is None:
@@ -60,13 +62,22 @@ def choose_features(job: Job, sites: Sequence[Site], *, sort: bool = False) -> C
 
 
 def _categories_among_terms(job: Job, texts: list[str], truths: list[str]) -> list[str]:
-    """A column of truth values stays one of 0 and 1, unless some term needs both its levels."""
-    design = design_of(job)
-    bare = {factor.column for factor in design.model.factors}
-    categories = {*design.levels, *design.without_levels(), *texts, *truths}
-    coded = coded_terms(design.model.terms, categories, design.model.intercept)
-    in_full = {name for _, coding in coded for name, is_full in coding.items() if is_full}
-    return [name for name in (*texts, *filter(in_full.__contains__, truths)) if name in bare]
+    """A column of truth values stays 0 and 1 if the model also has each of its terms without it."""
+    model = design_of(job).model
+    keys = {*map(key_of_term, model.terms), *[frozenset[str]()] * model.intercept}
+    lacking = {name for key in keys for name in key if key - {name} not in keys}
+    bare = {factor.column for factor in model.factors}
+    return [name for name in (*texts, *filter(lacking.__contains__, truths)) if name in bare]
+
+
+def _check_constants(job: Job, tables: Sequence[Site]) -> None:
+    for name in bare_constants(job.data):
+        for site in tables:
+            if name in Table(site.source.path, site.view_of(job).data, columns_read(job)).names:
+                raise InputError(
+                    f"{site.source} has a column {quoted(name)}, which is also a constant: "
+                    f"write `{name}` for the column, or np.{name} for the constant"
+                )
 
 
 def likely_categories(job: Job, sites: Sequence[Site]) -> list[str]:

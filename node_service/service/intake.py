@@ -10,7 +10,7 @@ from node_service.data.counts import EMPTY_ROW
 from node_service.data.design.design import Batch
 from node_service.data.design.formula.expression import Labels, as_numbers
 from node_service.data.design.screening import Screening, refuse_unknown_levels, screen
-from node_service.data.design.serial_days import SerialDays
+from node_service.data.design.time_units import TimeUnits
 from node_service.data.side_files.covariance import noise_root, read_covariance
 from node_service.data.tables.table import Block
 from node_service.learners.jobs import learner_settings
@@ -44,7 +44,7 @@ class Intake:
         # The lines so far that the filter has kept, and how many of them have each fault.
         self._lines = 0
         self._faults: dict[str, int] = {}
-        self._serial_days = SerialDays(design)
+        self._time_units = TimeUnits(design)
         if spec_of(job.kind).input.takes_formula:
             names = (*design.features, *filter(None, [design.target]))
             codes = {*file.roles.categories, *file.roles.times}
@@ -61,10 +61,11 @@ class Intake:
         with self._blaming((), np.zeros(0)):
             self._learner.finish()
         self.disclosure.filtered = self._counts.filtered
-        self._learner.notices.set(*self._notices(), *file.notices(), *self._serial_days.notices())
+        self._learner.notices.set(*self._notices(), *file.notices(), *self._time_units.notices())
 
     def _take(self, block: Block) -> None:
-        self._serial_days.note(block.values)
+        self._time_units.note(block.values)
+        self._learner.setup.mentions.note(self._listed, block.values, self._file.levels)
         screening = self._screened(block)
         is_filtered, is_undecided, faults, causes = screening
         has_fault = faults.any(axis=1)

@@ -102,7 +102,7 @@ def _load(
     has_several = bool(site.more_feeds)
     schema = Schema(job.data, columns, roles_of(job), spec.input.keeps_gaps, has_several, design)
     earlier = _feed_in(saved, site, schema)
-    feed = Feed(site.sources, schema, learner.counts, access, earlier, still_open)
+    feed = Feed(site.sources, schema, setup.counts, setup.mentions, access, earlier, still_open)
     row_buffer = RowBuffer(learner, replay=feed.replay, rate=feed.rate)
     setup.notices.watch(feed.notices)
     if saved and feed.replay:

@@ -67,7 +67,8 @@ class _Passes:
         setup.notices.watch(lambda: self._latest.notices)
 
     def _setup_for(self, design: Design) -> Setup:
-        return Setup(self._setup.job, design, self._setup.site, self._setup.policy)
+        setup = self._setup
+        return Setup(setup.job, design, setup.site, setup.policy, mentions=setup.mentions)
 
     def _built(self, setup: Setup) -> Minimiser:
         learner = self._build(setup)

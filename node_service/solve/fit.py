@@ -12,6 +12,7 @@ from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 
 from msgspec.structs import replace
 
+from node_service.data.design.mentions import mention_notices
 from node_service.network.totals import Totals, values_of
 from node_service.solve.learner import LocalFit, MetricKind, Minimiser, weight_of
 from node_service.solve.messages import (
@@ -32,7 +33,7 @@ from node_service.solve.objective import Evaluation
 from node_service.solve.stopping.criterion import StoppingTest
 from node_service.solve.stopping.monitor import Handover, Monitor
 from node_service.solve.stopping.newton_search import NewtonSearch
-from protocol.errors import InputError
+from protocol.errors import InputError, quoted
 from protocol.job import Job, Run
 from protocol.notices import Notice
 from protocol.peer import Array
@@ -78,7 +79,7 @@ def fit(
     """
     metric = metric_kind(job.run, learner)
     if counted is not None:
-        _require_rows(counted)
+        _require_rows(counted, learner)
         earlier = driver.config
         if earlier and earlier.is_final and earlier.stepping:
             yield earlier
@@ -87,7 +88,7 @@ def fit(
             while design := learner.further(counted):
                 learner = learner.under(design)
                 counted = yield CountRows(design=design)
-                _require_rows(counted)
+                _require_rows(counted, learner)
             path = earlier.agreement.path if earlier else None
             yield _config_for(agree(learner, counted, metric, path), job.run)
     design = _config_of(driver).agreement.design
@@ -126,15 +127,19 @@ def fit(
 def agree(
     learner: Minimiser, counted: Totals, metric: MetricKind, path: PenaltyPath | None
 ) -> Agreement:
-    columns = values_of(counted).get("columns")
-    return replace(learner.agree(counted, metric, path), columns=columns)
+    agreement = learner.agree(counted, metric, path)
+    made = agreement.preconditioner
+    made = replace(made, notices=(*made.notices, *mention_notices(learner.setup.design, counted)))
+    return replace(agreement, preconditioner=made, columns=values_of(counted).get("columns"))
 
 
-def _require_rows(counted: Totals) -> None:
-    if not weight_of(counted):
-        raise InputError(
-            "no node has a usable row: each lacks a value, has no weight or is filtered out"
-        )
+def _require_rows(counted: Totals, learner: Minimiser) -> None:
+    if weight_of(counted):
+        return
+    reason = "no node has a usable row: each lacks a value, has no weight or is filtered out"
+    for cause, _ in learner.counts.skipped_by.most_common(1):
+        reason += f"; node {quoted(learner.setup.site)} skips rows for having {cause}"
+    raise InputError(reason)
 
 
 def _config_for(agreement: Agreement, run: Run) -> SolverConfig:

@@ -15,6 +15,7 @@ from msgspec.structs import replace
 
 from node_service.data.counts import RowCounts
 from node_service.data.design.design import Batch, Design
+from node_service.data.design.mentions import Mentions
 from node_service.data.site_columns import SiteColumns
 from node_service.network.communicator import Communicator, Steps
 from node_service.network.totals import Totals, values_of
@@ -53,6 +54,11 @@ class Setup:
     counts: RowCounts = field(default_factory=RowCounts)
     notices: Notices = field(default_factory=Notices)
     columns: SiteColumns = field(default_factory=SiteColumns)
+    mentions: Mentions = field(default_factory=Mentions)
+
+    def checks(self) -> Totals:
+        """Its part in the sums that show whether the job and the sites' data go together."""
+        return self.columns.totals() | self.mentions.totals(self.design)
 
     @property
     def data(self) -> Data:

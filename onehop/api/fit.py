@@ -5,8 +5,9 @@ import sys
 import tempfile
 import threading
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from onehop.api.model import Model
 from onehop.jobs.plan import Plan, job_of, plan_from_document
 from onehop.runtime.local import run_daemons
 from onehop.runtime.simulator import simulate as run_simulator
-from protocol.errors import InputError, require_extra
+from protocol.errors import InputError, quoted, require_extra
 from protocol.result import Result
 from protocol.transport.keys import make_key, names_for
 
@@ -65,7 +66,7 @@ def fit(
     for section, table in _plain(given).items():
         document.setdefault(section, {}).update({k: v for k, v in table.items() if v is not None})
 
-    with tempfile.TemporaryDirectory(prefix="onehop-") as folder:
+    with tempfile.TemporaryDirectory(prefix="onehop-") as folder, _naming_sites(folder, named):
         files = [
             as_file(site, target, Path(folder, f"site{at}.npy"))
             for at, site in enumerate(named.values())
@@ -86,6 +87,18 @@ def fit(
     if result.status != "converged":
         warnings.warn(f"{result.status}: {result.reason}", stacklevel=2)
     return Model(result)
+
+
+@contextmanager
+def _naming_sites(folder: str, names: Iterable[str]) -> Iterator[None]:
+    """The file that a message names is gone by the time it is read."""
+    try:
+        yield
+    except InputError as error:
+        text = str(error)
+        for at, name in enumerate(names):
+            text = text.replace(str(Path(folder, f"site{at}.npy")), f"site {quoted(str(name))}")
+        raise InputError(text) from None
 
 
 def _plain(value: Any) -> Any:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from node_service.data.design.categories import canonical, in_order
+from node_service.data.design.categories import canonical, in_order, key_of
 from node_service.learners.jobs import columns_read
 from node_service.learners.registry import spec_of
 from protocol.errors import InputError, quoted
@@ -78,6 +78,7 @@ def category_keys(sites: Collection[Any], job: Job) -> dict[str, Any]:
         )
         if not is_used or name in levels:
             continue
+        _warn_of_merged_levels(name, columns)
         categorical += [name] * (name not in categorical)
         is_ordered = any(_is_ordered(each.dtype) for each in columns)
         if is_ordered or not spec_of(job.kind).input.finds_levels:
@@ -85,6 +86,16 @@ def category_keys(sites: Collection[Any], job: Job) -> dict[str, Any]:
             ordered += [name] * is_ordered
     keys = {"categorical": categorical, "levels": levels, "ordered": ordered}
     return {key: each for key, each in keys.items() if each}
+
+
+def _warn_of_merged_levels(name: str, columns: list[Any]) -> None:
+    for column in columns:
+        spellings: dict[str, str] = {}
+        for level in (_text(each) for each in set(column) if not is_missing(each)):
+            if (other := spellings.setdefault(key_of(level), level)) != level:
+                both = " and ".join(map(quoted, sorted([other, level])))
+                warnings.warn(f"{both} are taken as one level of {quoted(name)}", stacklevel=4)
+                return
 
 
 def _is_ordered(dtype: Any) -> bool:

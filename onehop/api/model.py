@@ -129,13 +129,16 @@ class Model:
         return dict(zip(outputs, np.array(columns, float), strict=True))
 
     def _table(self, rows: Any) -> Path | Arrays | None:
-        """An array's columns could be taken for a formula's inputs or for its terms."""
+        """A formula or a filter needs the names of an array's columns."""
         table = _as_table(rows)
         data = self._result.data
-        if table or not data.formula:
+        if table or not (data.formula or data.where):
             return table
-        if not all(re.fullmatch(r"x\d+", name) for name in data.features or ()):
-            raise InputError("this model has a formula, so give a data frame or a path")
+        columns = prediction.predictor_of(self._result).columns
+        if not data.formula and tuple(columns) == data.features:
+            return Arrays(dict(zip(columns, _as_block(rows, columns).T, strict=True)))
+        if not (data.formula and all(re.fullmatch(r"x\d+", x) for x in data.features or ())):
+            raise InputError("this model has a formula or a filter, so give a data frame or a path")
         return Arrays(columns_of(as_frame(rows, "the rows")))
 
     def _outputs(self, rows: Any, predictor: Predictor) -> list[list[Any]]:

@@ -37,7 +37,7 @@ class Pool:
 
     def _count(self, metric: MetricKind, design: PooledDesign | None) -> Totals:
         learners = (each.under(design) for each in self._learners)
-        self.shares = [x.needs() | x.moments(metric) | x.setup.columns.totals() for x in learners]
+        self.shares = [x.needs() | x.moments(metric) | x.setup.checks() for x in learners]
         try:
             totals = reduce(merged, self.shares)
         except InputError as error:

@@ -54,6 +54,7 @@ FORMULAS = [
     Case("gaussian", "y ~ C(weekday(t)) + hour(t)", "y ~ C(t.dt.weekday) + t.dt.hour"),
     Case("gaussian", "standardize(y) ~ z:smokes + sqrt(x)"),
     Case("gaussian", "I(y - z) ~ z + maximum(age - 40, 0)", where="stage in [1, 2, 4]"),
+    Case("gaussian", "y ~ smokes:ward"),
     Case("binomial", "ill ~ log(x) + sex * z"),
     Case("binomial", "I(y > 11) ~ z + C(stage)", "I(1 * (y > 11)) ~ z + C(stage)"),
     Case("binomial", "ill ~ z + smokes" + EXPOSURE, where="not (age < 10 or h > 190)"),
@@ -118,7 +119,7 @@ def test_a_formula_gives_statsmodels_fit_through_daemons(tmp_path, case):
 
 
 @pytest.mark.parametrize(
-    "case", [FORMULAS[at] for at in (0, 7, 8, 19, 23, 29)], ids=lambda x: x.formula
+    "case", [FORMULAS[at] for at in (0, 7, 8, 20, 24, 30)], ids=lambda x: x.formula
 )
 @pytest.mark.parametrize(
     "job",

@@ -211,3 +211,16 @@ def test_a_node_can_join_with_no_change_to_the_job(tmp_path):
     model = onehop.Model(network.finish())
     expected = reference(TABLE, "y ~ 0 + site + z").params
     assert model.at("c").estimate == pytest.approx([expected["z"], expected["site[site2]"]])
+
+
+def test_a_row_whose_local_term_no_other_fold_decides_is_not_scored():
+    keys = {"data": {"local": ["intercept"]}, "fold_column": "stage"}
+    model = fit(SITES | {"lone": SITES["site0"][:1].assign(y=1e3)}, "y ~ z", **keys)
+    expected = fit(SITES, "y ~ z", **keys).details["cross_validation"]
+    assert model.details["cross_validation"]["fold_scores"] == pytest.approx(
+        expected["fold_scores"]
+    )
+    assert any("does not score 1 row" in each for each in model.warnings)
+    frames = {name: rows.assign(place=name) for name, rows in SITES.items()}
+    model = fit(frames, "y ~ z", **keys | {"fold_column": "place"})
+    assert model.details["cross_validation"]["score"] is None

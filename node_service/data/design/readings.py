@@ -1,6 +1,6 @@
 """How each column of a table must be read, for a formula and a filter to be evaluated on it."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from node_service.data.design.categories import OTHER_LEVEL, canonical, distinct
@@ -16,6 +16,8 @@ class Readings(NamedTuple):
     vocabulary: Levels
     # The columns of dates and times, each with whether it is read as its own clock shows it.
     times: Mapping[str, bool]
+    # Those of which it matters only whether a row has a value. They are read as text.
+    unread: Collection[str]
 
     @classmethod
     def of(
@@ -35,7 +37,11 @@ class Readings(NamedTuple):
                 for name in call.columns if call.function else ():
                     assert call.function is not None
                     words.setdefault(name, []).extend(map(canonical, call.function.words()))
-        texts = [name for name, each in uses.items() if each - {"any"} == {"text"}]
+        texts = [name for name, each in uses.items() if each - {"any", "presence"} == {"text"}]
+        unread = [
+            name for name, each in uses.items() if each == {"presence"} and name not in declared
+        ]
+        texts += unread
         vocabulary = {name: (*distinct(words[name]), OTHER_LEVEL) for name in (*declared, *texts)}
         times = {}
         for name, each in uses.items():
@@ -43,4 +49,4 @@ class Readings(NamedTuple):
                 raise InputError(f"give a zone to every use of the time {quoted(name)}, or to none")
             if name not in declared and each & {"clock", "instant"}:
                 times[name] = "clock" in each
-        return cls(vocabulary, times)
+        return cls(vocabulary, times, unread)

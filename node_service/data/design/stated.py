@@ -17,6 +17,7 @@ from node_service.data.design.formula.terms import (
     parse_formula,
     parse_terms,
 )
+from node_service.data.design.formula.tokens import Tokens
 from protocol.errors import InputError, quoted, suggestion
 from protocol.job import Data, check_features
 
@@ -56,6 +57,12 @@ def _conjuncts(condition: Expression) -> Iterator[Expression]:
             yield from _conjuncts(operand)
     else:
         yield condition
+
+
+def bare_constants(data: Data) -> set[str]:
+    """The names of those that it uses, and that a column could have too."""
+    texts = (data.formula or "", data.where or "")
+    return {token.text for text in texts for token in Tokens(text).all} & {"pi", "inf"}
 
 
 def spelt_out(data: Data) -> Data:

@@ -5,26 +5,29 @@ import dataclasses
 import numpy as np
 
 from node_service.data.design.design import Design
+from node_service.data.design.mentions import Mentions
 from node_service.data.design.screening import screen, unknown_levels
-from node_service.data.design.serial_days import SerialDays
+from node_service.data.design.time_units import TimeUnits
 from node_service.data.ticks import Ticks
 from protocol.errors import quoted
 from protocol.peer import Array
 
 
 class Expansion:
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Design, mentions: Mentions) -> None:
+        self._mentions = mentions
         self._design = design
         # The records that `data.where` has left out, and those that it has kept.
         self.filtered = self._kept = 0
-        self.serial_days = SerialDays(design)
+        self.time_units = TimeUnits(design)
 
     def select(self, ticks: Ticks) -> Ticks:
         """A record that is filtered out is as if it had never come, so no time passes for it."""
         design = self._design
         if design.is_plain:
             return ticks
-        self.serial_days.note(ticks.values)
+        self.time_units.note(ticks.values)
+        self._mentions.note(design, ticks.values, design.readings.vocabulary)
         is_filtered, is_undecided, faults, causes = screen(design, ticks.values)
         kept = ~is_filtered | ticks.broken
         values = ticks.values[kept]

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 import numpy as np
 
 from node_service.data.counts import RowCounts
+from node_service.data.design.mentions import Mentions
 from node_service.data.feeds.address import Address
 from node_service.data.feeds.channel import Channel
 from node_service.data.feeds.expansion import Expansion
@@ -34,6 +35,7 @@ class Feed:
         addresses: Sequence[Address],
         schema: Schema,
         counts: RowCounts,
+        mentions: Mentions,
         access: Access,
         saved: SavedFeed | None = None,
         still_open: Mapping[str, Channel] = {},
@@ -49,7 +51,7 @@ class Feed:
         saved = saved or SavedFeed({})
         self._assembler = Assembler(schema)
         self._counts = counts
-        self._expansion = Expansion(schema.design)
+        self._expansion = Expansion(schema.design, mentions)
         self._expansion.filtered = counts.filtered = saved.filtered
         self._health = FeedHealth(self._assembler, saved, time.time())
         self._time_form = saved.time_form
@@ -156,7 +158,7 @@ class Feed:
         of_sources = [each for source in self._sources for each in source.faults()]
         faults = [*of_sources, *self._assembler.warnings, *self.health().faults]
         named = (fault(f"feed {at}", f"{NODE}: {each}") for at, each in enumerate(faults))
-        return [*named, *self._expansion.serial_days.notices()]
+        return [*named, *self._expansion.time_units.notices()]
 
     def save(self, waiting: Sequence[Ticks]) -> SavedFeed | None:
         """`waiting` has been taken and not learnt. A replay has only its position to save."""

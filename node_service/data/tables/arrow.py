@@ -203,6 +203,8 @@ def _typed_column(array: Any, keeps_zone: bool = False) -> RawColumn:
         return _numbers(array, np.float64)
     if kind == pa.int64() and not array.null_count:
         return _numbers(array, np.int64)
+    if kind == pa.float32():
+        return _numbers(array.cast(pa.float64()), np.float64).astype(np.float32)
     if pa.types.is_floating(kind) or pa.types.is_integer(kind):
         return _numbers(array.cast(pa.float64(), safe=False), np.float64)
     if pa.types.is_timestamp(kind):  # Python's times stop at microseconds

@@ -59,16 +59,22 @@ class Roles:
     time: str | None = None
     # Other columns of times, each with whether it is read as its own clock shows it.
     times: Mapping[str, bool] = field(default_factory=dict)
+    # Those of the categories of which it matters only whether a row has a value.
+    unread: Collection[str] = ()
 
     @classmethod
     def of(cls, design: Design, time: str | None = None, is_feed: bool = False) -> "Roles":
         """A design that is not plain checks the levels itself, on the rows that it keeps."""
         if design.is_plain:
             return cls((*design.declared, *design.levels), design.levels, time)
-        vocabulary, times = design.readings
+        vocabulary, times, unread = design.readings
         modelled = () if is_feed else [name for x in design.model.expressions for name in x.columns]
-        fixed = {name: each for name, each in vocabulary.items() if name not in modelled}
-        return cls(tuple(vocabulary), fixed, time, times)
+        fixed = {
+            name: each
+            for name, each in vocabulary.items()
+            if name in unread or name not in modelled
+        }
+        return cls(tuple(vocabulary), fixed, time, times, unread)
 
 
 class _Levels:
@@ -125,6 +131,7 @@ class ColumnReader:
         if roles.time is not None:
             self._times_of[roles.time] = self._times
         self._data = data
+        self._unread = roles.unread
         recodings = ((at, recoding_of(data, name)) for at, name in enumerate(columns))
         self._recodings = {at: each for at, each in recodings if each}
         # For each column, how often it has had truth values, and numbers other than 0 and 1.
@@ -189,6 +196,7 @@ class ColumnReader:
     def _read_column(self, at: int, column: RawColumn) -> Array:
         name = self.columns[at]
         recoding = self._recodings.get(at)
+        column = self._widened(column)
         is_as_written = name in self._levels or (recoding and recoding.is_wordy)
         if not is_as_written and (self._is_feed or not self._word_counts[at]):
             if isinstance(column, np.ndarray):
@@ -207,6 +215,19 @@ class ColumnReader:
             error.index = int(np.argmax(places == error.index))
             raise
         return np.take(converted, places)
+
+    def _widened(self, column: RawColumn) -> RawColumn:
+        """A short float's 0.2 must equal a job's, so it is read as the decimal that it shows."""
+        if not (isinstance(column, np.ndarray) and column.dtype in (np.float16, np.float32)):
+            return column
+        data = self._data
+        if data.formula or data.where or data.sites or isinstance(data.missing, dict):
+            shown, places = np.unique_inverse(column)
+            return shown.astype(str).astype(float).take(places)
+        # Masking ledgers hold digests of other jobs' values, so those must stay as they are.
+        with np.errstate(over="ignore"):
+            markers = np.array(self.numbers.marker_values, column.dtype)
+        return np.where(np.isin(column, markers), np.nan, column.astype(float))
 
     def _checked(self, values: Array) -> Array:
         self.numbers.blank_markers(values)
@@ -274,7 +295,7 @@ class ColumnReader:
 
     def labels(self, name: str, column: RawColumn) -> list[str | None]:
         """A column as text, with None for a missing value."""
-        cells, places = coded(column)
+        cells, places = coded(self._widened(column))
         try:
             labels = self._labels(name, cells)
         except CellError as error:
@@ -295,7 +316,7 @@ class ColumnReader:
 
     def _labels(self, name: str, cells: list[Any]) -> list[str | None]:
         if recoding := recoding_of(self._data, name):
-            if recoding.unit:
+            if recoding.unit and name not in self._unread:
                 raise InputError(f"{quoted(name)} holds labels, so map its codes, not its units")
             cells = recoding.of_cells(cells)
         labels: list[str | None] = []

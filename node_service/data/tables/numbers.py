@@ -53,8 +53,8 @@ class Numbers:
         self._as_nan = dict.fromkeys(words, "nan")
         self._missing_words = {word.strip().casefold() for word in words}
         readings = (_readings(str(each)) for each in markers)
-        self._missing_values = [value for each in readings for value in each.values()]
-        self.has_markers = bool(self._missing_values)
+        self.marker_values = [value for each in readings for value in each.values()]
+        self.has_markers = bool(self.marker_values)
         self._mark = None if data.decimal == "auto" else str(data.decimal)
         self._settled = self._mark is not None
 
@@ -70,7 +70,7 @@ class Numbers:
         if self.is_missing(cell):
             return True
         values = _readings(cell).values() if self.has_markers else ()
-        return any(each in self._missing_values for each in values)
+        return any(each in self.marker_values for each in values)
 
     def learn_mark(self, columns: Iterable[list[Any]]) -> None:
         """From any of these columns, so that one can settle what another leaves open."""
@@ -116,7 +116,7 @@ class Numbers:
 
     def blank_markers(self, values: Array) -> None:
         if self.has_markers:
-            values[np.isin(values, self._missing_values)] = np.nan
+            values[np.isin(values, self.marker_values)] = np.nan
 
     def _learn_mark(self, cells: list[str], default: str | None) -> None:
         """Take the decimal mark from the first cell that can be read only one way."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from node_service.data.design.categories import key_of, number_of
+from node_service.data.design.categories import date_of, key_of, number_of, seconds_at
 from node_service.data.design.columns import within_limits
 from node_service.data.design.formula.expression import Expression, Frame, as_numbers
 from node_service.data.design.formula.parser import parse_expression
@@ -64,6 +64,8 @@ def recoding_of(data: Data, name: str) -> Recoding | None:
     cells = dict.fromkeys(map(key_of, markers)) | {key_of(old): new for old, new in codes.items()}
     numbers = [number_of(each) for each in markers if key_of(each).lstrip("-")[:1].isdecimal()]
     is_wordy = bool(codes) or len(numbers) < len(markers) or bool(np.isnan(numbers).any())
+    # However the file spells a date.
+    numbers += map(seconds_at, filter(None, map(date_of, markers)))
     return Recoding(cells, numbers, unit and parse_expression(unit), is_wordy)
 
 
@@ -95,7 +97,7 @@ def check_mapping(mapping: SiteMapping) -> None:
             spellings = [name, *filter(None, [_entry(mapping.names, name)])]
             if not unit.columns or not all(locate(each, spellings) for each in unit.columns):
                 raise InputError(f"it must be an expression in {quoted(name)} and no other column")
-            is_plain = all(use in ("number", "any") for _, use in unit.readings())
+            is_plain = all(use in ("number", "any", "presence") for _, use in unit.readings())
             if unit.gives not in ("number", "truth") or any(unit.pooled_calls()) or not is_plain:
                 raise InputError("it must be arithmetic on one number")
     for name, codes in mapping.codes.items():

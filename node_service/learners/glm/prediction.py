@@ -41,7 +41,7 @@ def linear_predictor(
     def scores(block: Array) -> Array:
         if result.data.local:
             raise InputError(
-                "this model has local terms, so name the node whose model is meant: "
+                "this model has local terms, so name the node, with --node or Model.at: "
                 f"{listed(list(map(quoted, result.nodes)))}"
             )
         if not (has_offset or unknown):

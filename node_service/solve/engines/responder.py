@@ -92,7 +92,7 @@ class Responder:
         learner = self._learner.under(ask.design)
         moments = self._moments if learner is self._learner else learner.moments
         try:
-            totals |= learner.needs() | moments(metric) | learner.setup.columns.totals()
+            totals |= learner.needs() | moments(metric) | learner.setup.checks()
         except (InputError, BadMessageError) as error:  # in rows that it has gone over again
             problem = f"at node {quoted(self._context.name)}: {error}"
             return Answer("membership", {}, (self.member_id,), problem)

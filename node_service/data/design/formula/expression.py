@@ -15,7 +15,7 @@ from protocol.settings import Section
 Cell: TypeAlias = float | str
 Constants: TypeAlias = tuple[float, ...]
 # How a function wants a column read. A clock is a time as it is written, whatever its zone.
-Reading: TypeAlias = Literal["number", "text", "clock", "instant", "any"]
+Reading: TypeAlias = Literal["number", "text", "clock", "instant", "any", "presence"]
 TRUTH_LEVELS = ("False", "True")
 
 

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
+from datetime import datetime
 from functools import reduce
 
 import numpy as np
 
-from node_service.data.design.categories import key_of, number_of
+from node_service.data.design.categories import date_of, key_of, number_of, seconds_at
 from node_service.data.design.formula.expression import (
     Cell,
     Constants,
@@ -123,7 +124,14 @@ class Equal(_Truth, frozen=True):
 class Among(_Truth, frozen=True):
     cells: tuple[Cell, ...]
 
+    def _dates(self) -> list[datetime]:
+        """Its cells, if they all are dates."""
+        dates = list(filter(None, map(date_of, self.cells)))
+        return dates if len(dates) == len(self.cells) else []
+
     def reading(self) -> Reading:
+        for date in self._dates()[:1]:
+            return "instant" if date.tzinfo else "clock"
         return "text" if any(isinstance(cell, str) for cell in self.cells) else "any"
 
     def words(self) -> tuple[Cell, ...]:
@@ -132,7 +140,8 @@ class Among(_Truth, frozen=True):
     def apply(self, operands: list[Value], constants: Constants) -> Value:
         (value,) = operands
         if not isinstance(value, Labels):
-            return _unless_missing(np.isin(value, list(map(number_of, self.cells))), value)
+            wanted = list(map(seconds_at, self._dates())) or list(map(number_of, self.cells))
+            return _unless_missing(np.isin(value, wanted), value)
         keys = set(map(key_of, self.cells))
         numbers = {cell for cell in self.cells if not isinstance(cell, str)}
         levels = value.levels
@@ -162,7 +171,7 @@ class Complete(_Truth, frozen=True):
     arity = (1, 2_000)
 
     def reading(self) -> Reading:
-        return "any"
+        return "presence"
 
     def apply(self, operands: list[Value], constants: Constants) -> Value:
         numbers = (each.codes if isinstance(each, Labels) else each for each in operands)

@@ -5,10 +5,11 @@ The parsers of patsy and formulaic hand each factor to `eval`. Python's own cann
 
 import math
 from dataclasses import replace
-from datetime import UTC, datetime
+from datetime import datetime
 from functools import lru_cache
 from typing import Any
 
+from node_service.data.design.categories import seconds_at
 from node_service.data.design.formula import functions, operators
 from node_service.data.design.formula.expression import Expression, Frame, Function, as_numbers
 from node_service.data.design.formula.functions import Option, constant_of
@@ -208,7 +209,7 @@ def _comparison(text: str, sign: str, left: Expression, right: Expression) -> Ex
         dates = [_date(each.constant) for each in (left, right) if isinstance(each.constant, str)]
         if not dates:
             return _call(text, operators.Order(sign), left, right)
-        seconds = dates[0].replace(tzinfo=dates[0].tzinfo or UTC).timestamp()
+        seconds = seconds_at(dates[0])
         sides = (
             each if each.columns else replace(each, constant=seconds) for each in (left, right)
         )
@@ -235,7 +236,7 @@ def _call(text: str, function: Function, *operands: Expression) -> Expression:
             raise InputError(f"{quoted(operand.text)} cannot be used inside {quoted(text)}")
         if isinstance(operand.constant, str):
             raise InputError(f"in {quoted(text)}, the text {operand.text:.60} is no number")
-        if operand.gives == "labels" and function.reading() not in ("text", "any"):
+        if operand.gives == "labels" and function.reading() not in ("text", "any", "presence"):
             raise InputError(f"in {quoted(text)}, a category is used as a number")
     depth = 1 + max(each.depth for each in operands)
     check_depth(depth)

@@ -97,6 +97,8 @@ class _TermReader:
                     "it has no random effects: for each site's own terms, use data.local"
                 )
             tokens.expect(")")
+            if inner.intercept is False:  # R would remove it, and statsmodels would not
+                raise InputError("to remove the intercept, write - 1 outside the brackets")
             return inner
         factor = parser.atom(tokens)
         if factor.text in ("0", "1"):
@@ -108,6 +110,9 @@ class _TermReader:
     def _combined(self, sign: str, left: _Sum, right: _Sum) -> _Sum:
         self._spend(len(right.terms))
         if sign in ("+", "-"):
+            if sign == "-" and right.terms and left.terms.keys().isdisjoint(right.terms):
+                absent = name_of(next(iter(right.terms.values())))
+                raise InputError(f"it has no term {quoted(absent)} to remove")
             for key, term in right.terms.items():
                 left.terms.setdefault(key, term) if sign == "+" else left.terms.pop(key, None)
             if right.intercept is not None:

@@ -31,7 +31,7 @@ class Tokens:
     def __init__(self, text: str) -> None:
         if len(text) > MAX_FORMULA_LENGTH:
             raise InputError(f"it is past the limit of {MAX_FORMULA_LENGTH:,} characters")
-        self._tokens = [
+        self.all = [
             Token("sign" if each[0] in _KEYWORDS else str(each.lastgroup), each[0], each.start())
             for each in _TOKEN.finditer(text)
         ]
@@ -41,7 +41,7 @@ class Tokens:
 
     def peek(self, ahead: int = 0) -> Token:
         at = self._next + ahead
-        return self._tokens[at] if at < len(self._tokens) else self._end
+        return self.all[at] if at < len(self.all) else self._end
 
     def take(self) -> Token:
         self._next += 1

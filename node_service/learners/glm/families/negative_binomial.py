@@ -4,6 +4,8 @@ A count with mean m has variance m + dispersion * m^2. With no dispersion it is 
 Source: Cameron and Trivedi, "Regression Analysis of Count Data", 2013, section 3.3.
 """
 
+import math
+
 import numpy as np
 
 from node_service.learners.glm.families.poisson import Poisson, logs_of
@@ -34,7 +36,9 @@ class NegativeBinomial(Shaped, Poisson):
         means = np.exp(scores)
         excess = 1 + shape * means
         gaps = np.log1p(shape * target) - np.log1p(shape * means)
-        values = target * (logs_of(target) - scores) - (target + 1 / shape) * gaps
+        # In this form a large count costs no digits.
+        own, fitted = (np.logaddexp(0, -math.log(shape) - x) for x in (logs_of(target), scores))
+        values = target * (fitted - own) - gaps / shape
         return values, (means - target) / excess, means / excess * (1 + shape * target) / excess
 
     def saturated(self, target: Array, weights: Array, dispersion: float) -> float:

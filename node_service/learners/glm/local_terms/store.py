@@ -21,6 +21,8 @@ from protocol.peer import Array
 
 # A coefficient is on its way to infinity if it has this share of the step that leads there.
 _ESCAPING = 1e-3
+# A row is a combination of some others if it misses that by no more than this share.
+_SPANNED = 1e-8
 
 
 class ProfiledStore(RowStore):
@@ -53,8 +55,16 @@ class ProfiledStore(RowStore):
         return part
 
     def held_out(self, fold: str) -> Self:
-        part = super().held_out(fold)
-        part._training = self.with_rows(~self.is_in_fold(fold))
+        """Only those whose local terms the node's other rows decide."""
+        is_in_fold = self.is_in_fold(fold)
+        training = self.with_rows(~is_in_fold)
+        elimination = training._elimination
+        spanned = self._own @ (elimination.inverse @ elimination.along(training._own))
+        is_decided = np.isclose(
+            spanned, self._own, atol=_SPANNED * np.abs(self._own).max(axis=0, initial=0.0)
+        )
+        part = self.with_rows(is_in_fold & is_decided.all(axis=1))
+        part._training = training
         return part
 
     @cached_property

@@ -39,7 +39,7 @@ from node_service.solve.messages import (
 from node_service.solve.objective import NOT_FINITE, Objective
 from node_service.solve.stopping.criterion import StoppingTest
 from node_service.solve.stopping.newton_search import NewtonSearch
-from protocol.errors import InputError, quoted, require_shape
+from protocol.errors import InputError, counted, quoted, require_shape
 from protocol.job import Run
 from protocol.limits import MAX_MESSAGE_BYTES
 from protocol.notices import Notice
@@ -112,13 +112,15 @@ class CrossValidation:
             if isinstance(task, Probe):
                 own = self._training(fold, store.with_rows(~store.is_in_fold(fold))).answer(task)
             else:
-                own = self._held_out_sums(store.held_out(fold), task) if is_last else {}
+                own = self._held_out_sums(store, fold, task) if is_last else {}
             totals |= prefixed(str(at), own)
         return totals
 
-    def _held_out_sums(self, store: RowStore, fit: FoldFit) -> Totals:
+    def _held_out_sums(self, whole: RowStore, fold: str, fit: FoldFit) -> Totals:
+        store = whole.held_out(fold)
         model = self._agreed.at(fit.model)
         own: dict[str, Any] = store.fit_sums(model)
+        own["unscored"] = float(whole.is_in_fold(fold).sum()) - own["rows"]
         if self._is_ranked:
             own |= auc.ranking_sums(store.ranking(model), fit.edges, self._hides_scores)
         return sums(own)
@@ -238,9 +240,16 @@ class CrossValidation:
             for fold, fit in zip(path.folds, fits, strict=True)
             if fit.reason
         ]
+        notices = notices[:1]
+        if unscored := round(sum(each["unscored"] or 0 for each in by_fold)):
+            text = (
+                f"cross-validation does not score {counted(unscored, 'row')}, whose local "
+                "coefficients no row of another fold decides"
+            )
+            notices.append(Notice("unscored rows", text))
         if not tuning:
-            return self._judged(replace(path, notices=tuple(notices[:1])), by_fold)
-        if None in scores:
+            return self._judged(replace(path, notices=tuple(notices)), by_fold)
+        if None in scores and not notices:
             text = f"cross-validation passed over {setting}: some fold's score is not finite"
             notices.append(Notice("cross-validation", text))
         return replace(
@@ -248,5 +257,5 @@ class CrossValidation:
             values=tuning.listed_values() or tuning.automatic_path(),
             scores=(*path.scores, scores),
             models=tuple(fit.model for fit in fits),
-            notices=path.notices or tuple(notices[:1]),
+            notices=path.notices or tuple(notices),
         )

@@ -53,7 +53,7 @@ def fold_metrics(family: Family, sums: FitSums) -> dict[str, float]:
 def fold_score(settings: Reporting, sums: FitSums) -> float | None:
     """None if it is not defined on these rows."""
     scoring = scoring_of(settings)
-    if any(each is None for each in sums.values()):
+    if any(each is None for each in sums.values()) or not sums["weight"]:
         return None
     if scoring == "roc_auc":
         return pooled_auc(sums)

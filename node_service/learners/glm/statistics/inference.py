@@ -174,6 +174,10 @@ class Inference:
                 inference["notes"].append(
                     f"with only {counted(sites, 'site')}, they may be too small"
                 )
+            if sums.get("own_parameters"):
+                inference["notes"].append(
+                    "those of a local coefficient leave out its own site's noise, and are too small"
+                )
         sizes, axes = np.linalg.eigh(correction * sums["gradient_products"])
         root = (directions / values) @ directions.T @ axes * np.sqrt(sizes.clip(0))
         return root, inference, correction
