@@ -7,8 +7,9 @@ import numpy as np
 from node_service.data.design.categories import canonical, key_of
 from node_service.data.design.classes import class_of
 from node_service.data.design.design import Batch, Design, Levels
+from node_service.linalg import select_columns
 from node_service.network.totals import Totals
-from node_service.privacy.group_counts import GroupCounts, title_of
+from node_service.privacy.group_counts import GroupCounts, sets_few_apart, title_of
 from node_service.privacy.policy import Policy, RefusalError
 from protocol.errors import quoted
 from protocol.job import Data
@@ -45,6 +46,8 @@ class Disclosure:
         # Of those columns and any numeric target.
         self.counts = self._new_counts()
         self._by_fold: dict[str, GroupCounts] = {}
+        # For a formula under a policy: blocks of rows, with the columns that each had.
+        self._blocks: list[tuple[list[str], Array]] = []
 
     def _new_counts(self) -> GroupCounts:
         few = max(MIN_MASKED_GROUP, self._policy.min_group_rows if self._policy else 0)
@@ -80,6 +83,8 @@ class Disclosure:
         values = values[:, : len(self._columns)]
         kept = slice(None) if batch.weights is None else np.flatnonzero(batch.weights)
         self._count(self.counts, values, batch, kept)
+        if self._policy and self._design.formula:
+            self._blocks.append((self._columns, values[kept]))
         for fold, places in batch.folds.items() if self._policy else ():
             self._count(self._by_fold.setdefault(fold, self._new_counts()), values, batch, places)
 
@@ -108,11 +113,24 @@ class Disclosure:
             parameters = self._design.width() + self._data.intercept
         parameters *= max(len(classes) - 1, 1)
         self._policy.check_rows(self.counts, classes, parameters)
+        if self._blocks and sets_few_apart(self._rows(), self._policy.min_group_rows):
+            raise self._policy.refusal(
+                "min_group_rows", "the formula's terms set a smaller group apart"
+            )
         # Beside the same job with no filter, this one's sums would give those few rows away.
         if self.counts.rows and 0 < self.filtered < self._policy.min_group_rows:
             raise self._policy.refusal("min_group_rows", "data.where leaves out a smaller group")
         for counts in self._by_fold.values():
             self._policy.check_rows(counts, self._classes(counts), parameters, "one of its folds")
+
+    def _rows(self) -> Array:
+        blocks = []
+        for columns, values in self._blocks:
+            held = {name: at for at, name in enumerate(columns)}
+            blocks.append(
+                select_columns(values, np.array([held.get(x, -1) for x in self._columns], int))
+            )
+        return np.vstack(blocks)
 
     def check_maskable(self, levels: Levels) -> None:
         """Raises `RefusalError` if a masked sum could not hold these rows."""

@@ -5,8 +5,12 @@ from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
-from node_service.linalg import select_columns
+from node_service.linalg import column_norms, select_columns
 from protocol.peer import Array
+
+# A combination sets rows apart if they have this share of its sum of squares.
+_APART = 0.999
+_ROUNDING = 1e-13
 
 
 class GroupCounts:
@@ -82,3 +86,26 @@ class GroupCounts:
 def title_of(column: str) -> str:
     """What follows a NUL tells a term's columns apart. It may hold a level, so it is never said."""
     return column.partition("\0")[0]
+
+
+def sets_few_apart(columns: Array, least: int) -> bool:
+    """Whether some combination of the columns and a constant is all but zero outside fewer rows.
+
+    Sums of products with it would be sums over those rows alone. Each such group has a row of high
+    leverage, and is looked for among the rows that the hat matrix ties most closely to that one.
+    """
+    few = least - 1
+    if few < 1 or len(columns) <= few:
+        return False
+    centred = columns - columns.mean(axis=0)
+    sizes = column_norms(centred)
+    scaled = np.column_stack(
+        [np.full(len(columns), len(columns) ** -0.5), centred / np.where(sizes, sizes, 1)]
+    )
+    basis, strengths, _ = np.linalg.svd(scaled, full_matrices=False)
+    basis = basis[:, strengths > _ROUNDING]
+    for row in basis[(basis**2).sum(axis=1) >= _APART / few]:
+        group = np.argpartition(-np.abs(basis @ row), few)[:few]
+        if np.linalg.norm(basis[group], 2) ** 2 >= _APART:
+            return True
+    return False

@@ -45,8 +45,11 @@ class Intake:
         self._lines = 0
         self._faults: dict[str, int] = {}
         self._time_units = TimeUnits(design)
+        # The sites compare all the inputs but those that the learner's settings name.
+        of_settings = {*design.extras, design.weight}
+        self._compared = [at for at, name in enumerate(design.inputs) if name not in of_settings]
         if spec_of(job.kind).input.takes_formula:
-            names = (*design.features, *filter(None, [design.target]))
+            names = [design.inputs[at] for at in self._compared]
             codes = {*file.roles.categories, *file.roles.times}
             learner.setup.columns.watch(names, codes, job.privacy.masked)
 
@@ -145,13 +148,13 @@ class Intake:
         return batch
 
     def _as_numbers(self, values: Array) -> Array:
-        """With each label as the number that it spells, if it spells one."""
+        """The compared inputs, with each label as the number that it spells, if it spells one."""
         codes = self._file.levels
         numbers = values.copy() if codes else values
         for at, name in enumerate(self._listed.inputs if codes else ()):
             if name in codes:
                 numbers[:, at] = as_numbers(Labels(values[:, at], codes[name]))
-        return numbers
+        return numbers if len(self._compared) == values.shape[1] else numbers[:, self._compared]
 
     def _with_noise(self, batch: Batch, block: Block, kept: np.ndarray) -> Batch:
         path = self._file.site.side_file

@@ -18,7 +18,13 @@ from node_service.data.feeds.upgrade import followed_to
 from node_service.data.tables.recoding import unused_key_notices
 from node_service.data.tables.table import Table
 from node_service.learners.abstaining import AbstainingMinimiser, AbstainingProgram
-from node_service.learners.jobs import columns_read, design_of, is_program, learner_settings
+from node_service.learners.jobs import (
+    columns_read,
+    design_of,
+    is_program,
+    label_of,
+    learner_settings,
+)
 from node_service.learners.registry import spec_of
 from node_service.learners.spec import Sends
 from node_service.privacy.disclosure import Disclosure
@@ -36,6 +42,7 @@ from node_service.solve.row_buffer import RowBuffer
 from node_service.solve.stream import Stream
 from protocol.errors import InputError, quoted
 from protocol.job import Job
+from protocol.notices import Notice
 
 
 class Loaded(NamedTuple):
@@ -86,6 +93,12 @@ def _load(
     if not (policy and policy.columns):  # these name columns that the job does not use
         setup.notices.set(*site.feature_notices, *of_features)
     setup.notices.set(*unused_key_notices(job.data, columns_read(job)))
+    if job.data.where and spec.input.keeps_gaps and not (roles_of(job).time or label_of(job)):
+        text = (
+            "rows are matched between the nodes by their order, and one that data.where leaves out "
+            "takes no place in that: to keep its place, make its values missing instead"
+        )
+        setup.notices.set(Notice("filtered ticks", text))
     if not spec.input.is_feed:
         learner = _read(setup, site, ledger)
         return Loaded(learner, saved.warm_start_for(learner) if saved else None)

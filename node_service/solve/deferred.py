@@ -76,7 +76,8 @@ class _Passes:
         return learner
 
     def _feed(self, learner: Learner) -> None:
-        """The node's counts and notices are those of the latest pass."""
+        """Only the latest pass is kept, since the node's counts and notices are those of that."""
+        self._operands = self._final = None
         self._read(learner)
         self._latest = learner
         self._setup.counts.become(learner.counts)

@@ -74,12 +74,22 @@ def predict(
 def _site_result(path: Path, node: str | None, mapping: Path | None) -> "Result":
     from msgspec.structs import replace
 
+    from node_service.data.design.design import Design
+    from node_service.data.tables.recoding import unused_names
     from onehop.jobs.site_files import read_mapping
     from onehop.results.files import load_result
     from onehop.results.local import result_at
 
     result = result_at(load_result(path), node)
-    return replace(result, data=result.data.mapped_by(read_mapping(mapping)))
+    data = result.data.mapped_by(read_mapping(mapping))
+    if mapping:
+        used = [*Design.of(data).inputs, *map(str, [data.target, *result.settings.values()])]
+        for name in unused_names(data.mapping, used):
+            click.echo(
+                f"onehop: warning: {mapping} names {quoted(name)}, which the model does not use",
+                err=True,
+            )
+    return replace(result, data=data)
 
 
 def _warn_unless_converged(status: str) -> None:

@@ -6,14 +6,15 @@ from collections.abc import Iterator
 
 from node_service.data.feeds.address import Address
 from node_service.data.feeds.sources.file import is_table
+from node_service.data.tables.recoding import unused_names
 from node_service.data.tables.table import Table
-from node_service.learners.jobs import design_of, is_stream
+from node_service.learners.jobs import columns_read, design_of, is_stream
 from node_service.service.features import choose_features
 from node_service.service.loading import load
 from node_service.service.site import Site, check_source
 from onehop.deployment.findings import Finding, failed, failed_by, ok, skipped
 from onehop.deployment.probes import probe_port
-from protocol.errors import InputError, counted
+from protocol.errors import InputError, counted, quoted
 from protocol.job import Job
 
 _ADVICE = "correct the file or the flag, or ask the operator to change the job's [data]"
@@ -41,6 +42,9 @@ def check_data(job: Job | None, site: Site, timeout: float) -> Iterator[Finding]
                 yield _check_rows(job, site)
         except InputError as error:
             yield failed("data", error, _ADVICE)
+    if job and job.data.features and site.mapping:
+        for name in unused_names(site.mapping, columns_read(job)):
+            yield skipped("data", f"the mapping names {quoted(name)}, which the job does not use")
     for output in site.outputs:
         if output.host:
             yield _check_server(output, timeout)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from node_service.data.design.stated import INTERCEPT
 from onehop.results.scoring import scorable
-from protocol.errors import counted, quoted
+from protocol.errors import counted
 from protocol.result import Result
 
 _METRICS = {
@@ -141,8 +141,6 @@ def remarks(result: Result) -> Iterator[str]:
         if inference["kind"] in _ERROR_KINDS:
             yield _ERROR_KINDS[inference["kind"]]
         yield from (f"A note on the errors: {note}." for note in inference.get("notes", ()))
-    if len(classes := details.get("classes", ())) == 2 and "waves" not in details:
-        yield f"A positive coefficient favours the class {quoted(str(classes[1]))}."
     if "dispersion" in details:
         error = details.get("dispersion_standard_error")
         sure = "" if error is None else f", with a standard error of {error:.4g}"

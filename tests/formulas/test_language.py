@@ -271,7 +271,9 @@ def test_a_file_a_replay_and_predict_make_patsys_design(tmp_path, seed):
     design = design_of(job)
 
     batch = from_a_batch_file(job, site)
-    replay = whole(np.vstack([ticks.values[:, :-1] for ticks in load(stream, site).feed]))
+    replay = whole(
+        np.vstack([ticks.values[:, : len(design.names)] for ticks in load(stream, site).feed])
+    )
     names = [*design.names, *["intercept"] * job.data.intercept]
     saved = Result(
         status="converged",

@@ -203,6 +203,8 @@ def under_a_policy(folder, formula, where=None, **sections):
         ("y ~ C(stage):ward:sex:smokes", None, "a smaller group in 'C\\(stage\\):ward:sex:smokes'"),
         ("y ~ z + offset(1000 * (h > 193))", None, "a smaller group in 'offset"),
         ("y ~ center(z):I(center(h) > 23)", None, "refuses the job.*a smaller group"),
+        ("y ~ h + minimum(h, 193)", None, "terms set a smaller group apart"),
+        ("y ~ z + I(z + (h > 193))", None, "terms set a smaller group apart"),
         ("y ~ z", "h < 193", "data.where leaves out a smaller group"),
         ("y ~ z", "h > 193", "min_rows"),
         ("y ~ bs(x, 4)", None, "needs knots, lower_bound and upper_bound, or masking"),
@@ -281,3 +283,35 @@ def test_a_verdict_whose_arrays_do_not_fit_is_not_taken(tmp_path):
     assert pool.local.fits(verdict)
     for pooled_arrays in ({"votes": np.zeros(2)}, {"covariance": np.eye(3)}):
         assert not pool.local.fits(replace(verdict, pooled=pooled_arrays))
+
+
+def test_a_stream_holds_rows_that_its_terms_set_apart_and_says_so(tmp_path):
+    learner = {"kind": "rls", "forgetting": 1}
+    result = under_a_policy(tmp_path, "y ~ h + minimum(h, 193)", learner=learner).finish()
+    assert any("is holding back many rows" in each for each in result.warnings)
+    first_tall = SITES["site0"].h.gt(193).idxmax()
+    assert result.nodes["a"].rows <= first_tall
+
+
+def test_a_masked_job_with_several_searches_outlives_a_restart(tmp_path):
+    data = {"features": None, "target": None, "formula": "y ~ bs(x, df=4) + center(z)"}
+    network = Recorded(tmp_path, list(SITES.values()), data=data, **MASKED)
+    first = network.finish()
+    network.restart("b")
+    again = network.finish()
+    assert again.status == "converged"
+    assert again.estimate == pytest.approx(first.estimate)
+
+
+def test_a_column_that_only_the_filter_reads_is_compared_too():
+    frames = SITES | {"site2": SITES["site2"].assign(h=lambda rows: 10 * rows.h)}
+    (warning,) = fit(frames, "y ~ z", data={"where": "h > 165"}).warnings
+    assert "at node 'site2', 'h' is about" in warning
+
+
+def test_predict_names_a_key_of_a_mapping_that_it_does_not_use(tmp_path):
+    fit(SITES, "y ~ h").save(tmp_path)
+    SITES["site0"].to_csv(rows := tmp_path / "rows.csv", index=False)
+    (mapping := tmp_path / "mapping.toml").write_text('units = { hh = "hh * 2", y = "y" }')
+    (line,) = cli.onehop("predict", tmp_path, rows, "--mapping", mapping).stderr.splitlines()
+    assert line.endswith("names 'hh', which the model does not use")

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from protocol.errors import InputError
 from tests.oracles.formulas import clinics, fit, pooled, reference
 from tests.support.cli import events_in, run_json, write_job
 from tests.support.live import LiveNode
@@ -50,11 +49,74 @@ def test_a_forecast_holds_the_offset(tmp_path):
     assert [last["target"], last["prediction"]] == pytest.approx([rows.y.iloc[-1]] * 2, abs=1e-3)
 
 
-def test_a_range_must_name_a_term():
-    with pytest.raises(InputError, match="it is for terms"):
-        fit(SITES, "y ~ log(x)", data={"range": {"x": [0, 2]}}, **RLS)
-    model = fit(SITES, "y ~ log(x)", data={"range": {"log(x)": [-9, 0]}}, **RLS)
+def test_a_range_is_of_what_a_formula_reads():
+    model = fit(SITES, "y ~ log(x)", data={"range": {"x": [0, 1]}}, **RLS)
     assert sum(node.set_aside for node in model.nodes.values()) == (TABLE.x > 1).sum()
+
+
+@pytest.mark.parametrize(
+    ("formula", "column"),
+    [
+        ("y ~ z + offset(x)", "x"),
+        ("y ~ log(x) + z + sex", "x"),
+        ("y ~ x + center(x, 1):z", "x"),
+        ("log(y) ~ z", "y"),
+    ],
+)
+def test_a_formula_hides_no_fault_code_from_the_guard(formula, column):
+    rows = SITES["site0"]
+    is_wild = rows.index.isin([3, 100, 200])
+    keys = {
+        "learner": "rls",
+        "forgetting": 1,
+        "data": {"levels": {"sex": ["F", "M"]} if "sex" in formula else {}},
+    }
+    model = fit([rows.assign(**{column: rows[column].mask(is_wild, 65535)})], formula, **keys)
+    assert_allclose(model.estimate, fit([rows[~is_wild]], formula).estimate, rtol=1e-5)
+    assert f"whose '{column}' was absurd" in model.warnings[0]
+
+
+def test_a_gap_that_a_formula_allows_keeps_its_row():
+    rows = [SITES["site0"].assign(h=lambda rows: rows.h.mask(rows.age > 70))]
+    formula = "y ~ isna(h) + where(isna(h), 0, h)"
+    model = fit(rows, formula, learner="rls", forgetting=1)
+    assert_allclose(model.estimate, fit(rows, formula).estimate, rtol=1e-5)
+
+
+def replayed(folder, lines, **data):
+    (path := folder / "a.jsonl").write_text("".join(f"{line}\n" for line in lines))
+    return fit([path], data.pop("formula", "y ~ x"), data=data, **RLS)
+
+
+def test_a_filter_on_a_feature_record_leaves_out_the_row_that_it_would_make(tmp_path):
+    rows = SITES["site0"]
+    lines = []
+    for row in rows.itertuples():
+        lines.append("r/weather " + json.dumps({"x": row.x, "z": row.z, "ok": int(row.smokes)}))
+        lines.append("r/meter " + json.dumps({"y": row.y}))
+    for where, kept in (("z > 0", rows.z > 0), ("ok == 1", rows.smokes)):
+        model = replayed(tmp_path, lines, where=where)
+        assert_allclose(model.estimate, np.polyfit(rows.x[kept], rows.y[kept], 1), rtol=1e-5)
+        assert (model.nodes["a"].filtered, model.warnings) == ((~kept).sum(), [])
+
+
+@pytest.mark.parametrize(
+    ("data", "slopes"),
+    [
+        ({"where": "(device == 'a' and x > 2) or device == 'c'"}, ["x"]),
+        ({"formula": "y ~ device / x", "levels": {"device": ["a", "b"]}}, ["device[a]:x"]),
+    ],
+)
+def test_devices_on_one_topic_do_not_complete_each_others_rows(tmp_path, data, slopes):
+    model = replayed(tmp_path, readings(40, is_split=True).splitlines(), **data)
+    assert [model.coefficients[each] for each in slopes] == pytest.approx([2])
+
+
+def test_a_tracker_with_no_time_is_told_what_a_filter_does_to_its_ticks():
+    keys = {"learner": "kalman", "target": "y", "features": [], "data": {"where": "age > 10"}}
+    assert any(
+        "matched between the nodes by their order" in x for x in fit(SITES, None, **keys).warnings
+    )
 
 
 def test_a_level_that_is_not_listed_is_the_cause():
@@ -86,8 +148,7 @@ def test_a_filter_chooses_one_device_and_its_count_outlives_a_restart(spawn, tmp
         return LiveNode(spawn, tmp_path, f"follow:{path}", *flags, data={"where": "device == 'a'"})
 
     node = start()
-    assert node.has_read(40).filtered in (39, 40)
-    node.when(lambda node: node.filtered == 40)
+    node.when(lambda node: (node.rows, node.filtered) == (40, 40))
     node.stop()
     with path.open("a") as file:
         file.write(readings(10, is_split))

@@ -168,6 +168,14 @@ class Design:
         numbers = [None if self.model.target else self.target, self.weight]
         return Readings.of(self.model, self.conditions, declared, filter(None, numbers))
 
+    @cached_property
+    def numeric_inputs(self) -> list[str]:
+        """The inputs that a formula computes from as numbers."""
+        vocabulary, times, _ = self.readings
+        named = (*self.features, *(self.model.target.columns if self.model.target else ()))
+        numbers = (name for name in named if name not in vocabulary and name not in times)
+        return list(dict.fromkeys(numbers)) if self.formula else []
+
     def _is_category(self, factor: Expression) -> bool:
         is_known = factor.text in self.levels or factor.column in self.declared
         return is_known or factor.gives in ("labels", "truth")

@@ -17,6 +17,8 @@ class Expansion:
     def __init__(self, design: Design, mentions: Mentions) -> None:
         self._mentions = mentions
         self._design = design
+        self._numeric = list(map(design.inputs.index, design.numeric_inputs))
+        self._latest: Array = np.zeros(len(self._numeric))
         # The records that `data.where` has left out, and those that it has kept.
         self.filtered = self._kept = 0
         self.time_units = TimeUnits(design)
@@ -46,11 +48,19 @@ class Expansion:
         return selected
 
     def expand(self, ticks: Ticks) -> Ticks:
-        """Of those that `select` has given."""
+        """Of those that `select` has given. A formula's numeric inputs follow, for the guard."""
         design = self._design
         if design.is_plain and not design.levels:
             return ticks
-        values: Array = np.array(design.expand(ticks.values))
+        values = np.hstack([design.expand(ticks.values), self._held_inputs(ticks.values)])
         # Under `isna` a term has a value even there.
         values[np.isnan(ticks.values).all(axis=1)] = np.nan
         return dataclasses.replace(ticks, values=values)
+
+    def _held_inputs(self, values: Array) -> Array:
+        """A formula may allow a gap, in which the guard is shown the value before."""
+        rows = np.vstack([self._latest, values[:, self._numeric]])
+        latest = np.maximum.accumulate(np.arange(len(rows))[:, None] * ~np.isnan(rows))
+        held = np.take_along_axis(rows, latest, axis=0)
+        self._latest = held[-1]
+        return np.asarray(held[1:])

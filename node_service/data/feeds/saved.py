@@ -20,11 +20,12 @@ class Reading(NamedTuple):
     time: float | None
 
 
-class SavedSender(msgspec.Struct, frozen=True):
+class SavedSender(msgspec.Struct, frozen=True, omit_defaults=True):
     feed: int
     origin: tuple[str, ...]
     latest: dict[int, Reading]
     together: list[int]
+    labels: tuple[tuple[int, str], ...] = ()
 
 
 class Place(NamedTuple):

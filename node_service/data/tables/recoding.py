@@ -1,6 +1,6 @@
 """What one column has of its own: its markers of a missing value, and a site's mapping."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -105,14 +105,18 @@ def check_mapping(mapping: SiteMapping) -> None:
             raise InputError(f"codes of {quoted(name)}: two of them are spellings of one label")
 
 
+def unused_names(mapping: SiteMapping, columns: Sequence[str]) -> list[str]:
+    names = {*mapping.names, *mapping.units, *mapping.codes}
+    return sorted(name for name in names if not locate(name, columns))
+
+
 def unused_key_notices(data: Data, columns: Sequence[str]) -> Iterator[Notice]:
     """A misspelt name would otherwise leave a column as it is, with no word."""
-    mapping = data.mapping
-    tables: dict[str, Iterable[str]] = {
-        "data.missing": data.markers.keys() - {EVERY_COLUMN},
-        f"the mapping of {NODE}": {*mapping.names, *mapping.units, *mapping.codes},
-    }
-    for what, names in tables.items():
-        if unused := sorted(name for name in names if not locate(name, columns)):
-            text = f"{what} names {listed(list(map(quoted, unused)))}, which the job does not use"
-            yield Notice(f"unused in {what.split()[0]}", text)
+    marked = [name for name in data.markers if name != EVERY_COLUMN and not locate(name, columns)]
+    for key, what, unused in (
+        ("unused markers", "data.missing", marked),
+        ("unused mapping", f"the mapping of {NODE}", unused_names(data.mapping, columns)),
+    ):
+        if unused:
+            names = listed(list(map(quoted, unused)))
+            yield Notice(key, f"{what} names {names}, which the job does not use")

@@ -14,11 +14,10 @@ import numpy as np
 from msgspec import Meta
 
 from node_service.data.design.design import Batch
-from node_service.data.design.stated import formula_of
 from node_service.data.ticks import Ticks
 from node_service.learners.adaptive.holding import HeldRows
 from node_service.learners.adaptive.lags import Lags, lag_names, spectrum
-from node_service.learners.adaptive.screen import Screen
+from node_service.learners.adaptive.screen import Screen, screened_columns
 from node_service.learners.glm.families.gaussian import Normal
 from node_service.learners.glm.model import Glm, Regulariser, Store, apply_linear
 from node_service.learners.glm.prediction import linear_predictor
@@ -55,16 +54,9 @@ class FilterSettings(Regression, frozen=True):
         super().check(msgspec.structs.replace(data, features=None) if self.lags else data)
         features = [name for name in data.features or () if name not in data.categories]
         known = [*features, *filter(None, [data.target, self.column])]
-        if formula := formula_of(data):  # the screen sees only what that has computed
-            computed = (*(term[0] for term in formula.terms if len(term) == 1), formula.target)
-            numbers = [each.text for each in computed if each and each.gives == "number"]
-            known = [
-                name for name in (*numbers, self.column) if name and name not in data.categories
-            ]
         for name in data.range or ():
             if data.features is not None and name not in known:
-                hint = "in a formula, it is for terms: use data.where" if formula else ""
-                hint = hint or suggestion(name, known)
+                hint = suggestion(name, known)
                 raise InputError(
                     f"data.range: the job has no numeric column {quoted(name)}: {hint}"
                 )
@@ -121,7 +113,9 @@ class AdaptiveFilter(Minimiser, Stream):
         self._lags = Lags(settings.lags)
         self._magnitudes: Array = np.zeros(len(names))
         others = [*filter(None, [target, settings.column]), *(x.text for x in model.offsets[:1])]
-        self._screen = Screen(data, [*setup.design.names, *others], self._given + 1, settings.guard)
+        columns, guarded = screened_columns(setup.design)
+        self._screen = Screen(data, columns, guarded, settings.guard)
+        self._target_as_read = guarded[-1]
         self.notices.watch(self._screen.notices)
         inputs = [*(column.term for column in setup.design.columns), *others]
         unlisted = ", or a level that data.levels does not list" if data.levels else ""
@@ -129,9 +123,9 @@ class AdaptiveFilter(Minimiser, Stream):
         self._held: HeldRows | None = None
         self._refusal = ""
         if setup.policy:
-            guarded = self._given + 1
-            self._held = HeldRows(setup.policy, len(self.parameters), guarded, store.forgetting)
-            self.notices.set(*self._held.notices())
+            count = len(self.parameters)
+            self._held = HeldRows(setup.policy, count, setup.design, store.forgetting)
+            self.notices.watch(self._held.notices)
 
     @property
     def problem(self) -> str:
@@ -215,7 +209,7 @@ class AdaptiveFilter(Minimiser, Stream):
 
     def _with_lags(self, values: Array, is_whole: np.ndarray, wild_cells: np.ndarray) -> Array:
         """A wild target is a gap in the lags."""
-        is_wild = wild_cells[:, self._given].copy()
+        is_wild = wild_cells[:, self._target_as_read].copy()
         if not is_whole.all():
             is_wild |= ~is_whole & self._screen.is_wild_target(values)
         signal = np.where(is_wild, np.nan, values[:, self._given])
@@ -255,7 +249,7 @@ class AdaptiveFilter(Minimiser, Stream):
     def _learn_again(self, first: Array, wild_cells: np.ndarray) -> None:
         """From the first rows, less those that have proved to be wild."""
         is_wild = wild_cells.any(axis=1)
-        targets = first[wild_cells[:, self._given], self._given]
+        targets = first[wild_cells[:, self._target_as_read], self._given]
         lagged = first[:, first.shape[1] - self._settings.lags :]
         is_gap = np.isin(lagged, targets).any(axis=1) & ~is_wild
         self._lags.past[np.isin(self._lags.past, targets)] = np.nan

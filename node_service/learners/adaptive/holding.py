@@ -5,22 +5,28 @@ from typing import Any
 
 import numpy as np
 
-from node_service.privacy.group_counts import GroupCounts
+from node_service.data.design.design import Design
+from node_service.privacy.group_counts import GroupCounts, sets_few_apart
 from node_service.privacy.policy import Policy, RefusalError
-from protocol.notices import NODE, Notice
+from protocol.notices import NODE, Notice, fault
 from protocol.peer import Array
 
 MOST_HELD = 20_000
+# So many times the fewest rows that a release may have.
+_LONG_WAIT = 5
 
 
 class HeldRows:
     """Each row is its values, its weight, its number in the feed, and its forecast's error."""
 
-    def __init__(self, policy: Policy, parameters: int, guarded: int, forgetting: float) -> None:
-        """The first `guarded` values of a row are the features and the target."""
+    def __init__(self, policy: Policy, parameters: int, design: Design, forgetting: float) -> None:
+        """A row's values are as the `design` has expanded them."""
         self.least = max(policy.min_new_rows, policy.least_rows(parameters))
         self._policy = policy
-        self._guarded = guarded
+        self._guarded = len(design.columns) + 1
+        # Those of a formula: its columns, its target and any offset.
+        self._computed = list(range(self._guarded)) if design.formula else []
+        self._computed += [self._guarded + (design.weight is not None)] * bool(design.model.offsets)
         self._forgetting = forgetting
         # However many rows there are, their effective number stays below the memory.
         memory = (1 + forgetting) / (1 - forgetting) if forgetting < 1 else np.inf
@@ -48,14 +54,23 @@ class HeldRows:
         has_small_group = counts.column_with_a_small_group(self._policy.min_group_rows)
         if counts.effective_rows * (1 + 1e-9) >= self.least and not has_small_group:
             rows = np.vstack(self._blocks)
-            self._begin()
-            return rows
+            self._blocks = [rows]
+            columns = rows[rows[:, -3] > 0][:, self._computed]
+            if not (self._computed and sets_few_apart(columns, self._policy.min_group_rows)):
+                self._begin()
+                return rows
         if counts.rows > MOST_HELD:
             raise RefusalError(f"its policy has let none of its last {MOST_HELD:,} rows out")
         return None
 
     def notices(self) -> Iterator[Notice]:
-        if self.least > 1:
+        if self._counts.rows > _LONG_WAIT * max(self.least, self._policy.min_group_rows):
+            yield fault(
+                "held rows",
+                f"by its policy, {NODE} is holding back many rows, which are neither in the model "
+                "nor counted: some column sets too few of them apart, or their weight is small",
+            )
+        elif self.least > 1:
             yield Notice(
                 "held rows",
                 f"by its policy, {NODE} learns at least {self.least} rows at a time, so its latest "

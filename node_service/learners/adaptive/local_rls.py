@@ -1,5 +1,6 @@
 """D-RLS in which some terms are each node's own. It eliminates them from its fading factor."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from node_service.learners.glm.local_terms.elimination import (
 from node_service.learners.numerics.newton import Parametrisation
 from node_service.network.totals import Totals
 from node_service.solve.learner import ModelOutput, Setup
+from protocol.notices import Notice
 from protocol.peer import Array
 
 
@@ -75,6 +77,10 @@ class _ProfiledQuadratic(FadingQuadratic):
         whole[self._split.own] = elimination.inverse @ elimination.along(misfit)
         return whole
 
+    def notices(self) -> Iterator[Notice]:
+        if self._qr.weight:
+            yield from self._eliminated.elimination.notices(self._split.own_names)
+
     def estimates(self, whole: Array) -> dict[str, float]:
         split = self._split
         return self._eliminated.elimination.estimates(split.own_names, whole[split.own])
@@ -89,6 +95,7 @@ class LocalRls(AdaptiveFilter):
         parts = self._glm.family, self._glm.regulariser, store
         self._glm = SharedGlm(split.shared_names, False, *parts, has_ones=split.shares_intercept)
         self.parameters = self._glm.parameters
+        self.notices.watch(store.notices)
 
     def observe(self, ticks: Ticks, model: Array | None) -> None:
         super().observe(ticks, None if model is None else self._profiled.whole(model))

@@ -1,10 +1,12 @@
 """Decides which of a feed's rows are set aside: by `data.range`, and then by the guard."""
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
+from node_service.data.design.design import Design
 from node_service.learners.adaptive.guard import Guard
 from protocol.errors import listed, quoted
 from protocol.job import Data
@@ -16,16 +18,18 @@ _REVIEWS = (8, 32)
 
 
 class Screen:
-    def __init__(self, data: Data, columns: Sequence[str], guarded: int, has_guard: bool) -> None:
-        """The first `guarded` of the `columns` are the features and the target."""
+    def __init__(
+        self, data: Data, columns: Sequence[str], guarded: list[int], has_guard: bool
+    ) -> None:
+        """`guarded` are the places among the `columns` of the features, and then of the target."""
         self._columns = columns
-        self._guarded = guarded
+        self._guarded = np.array(guarded)
         ranges = [(data.range or {}).get(name, (None, None)) for name in columns]
         # NaN where there is no limit, since nothing compares as beyond that.
         self._limits: Array = np.array(ranges, float).T
         self._has_limits = bool(data.range)
         # Where the user has given a limit, it replaces the guard's.
-        self._is_watched = np.isnan(self._limits[:, :guarded])
+        self._is_watched = np.isnan(self._limits[:, guarded])
         self._guard = Guard(self._is_watched) if has_guard else None
         # The rows learnt so far, until their last review.
         self._first: list[list[float]] | None = [] if has_guard else None
@@ -43,16 +47,22 @@ class Screen:
         if self._guard is None:
             return is_wild
         is_judged = is_whole & ~is_wild.any(axis=1) if self._has_limits else is_whole
-        found = self._guard.judge(values[is_judged, : self._guarded])
+        found = self._guard.judge(values[is_judged].take(self._guarded, axis=1))
         if np.count_nonzero(found):
-            is_wild[is_judged, : self._guarded] = found
-            self._blame(self._wild, found)
+            is_wild[is_judged] = self._note_wild(found)
+        return is_wild
+
+    def _note_wild(self, found: np.ndarray) -> np.ndarray:
+        """Returns it in all the columns, and not only the guarded ones."""
+        is_wild = np.zeros((len(found), len(self._columns)), bool)
+        is_wild[:, self._guarded] = found
+        self._blame(self._wild, is_wild)
         return is_wild
 
     def is_wild_target(self, values: Array) -> np.ndarray:
         if self._guard is None:
             return np.zeros(len(values), bool)
-        return self._guard.is_wild_target(values[:, : self._guarded])
+        return self._guard.is_wild_target(values[:, self._guarded])
 
     def _blame(self, names: set[str], is_wild: np.ndarray) -> None:
         names.update(self._columns[at] for at in np.nonzero(is_wild)[1].tolist())
@@ -71,14 +81,13 @@ class Screen:
         self._reviewed = count
         first = np.array(self._first)
         guard = Guard(self._is_watched)
-        is_wild = guard.in_hindsight(first[:, : self._guarded])
+        is_wild = guard.in_hindsight(first[:, self._guarded])
         if count >= _REVIEWS[-1]:
             self._first = None
         if not is_wild.any():
             return None
         self._guard = guard
-        self._blame(self._wild, is_wild)
-        return first, is_wild
+        return first, self._note_wild(is_wild)
 
     def start_from(self, kept: Array) -> None:
         """After a review, these are all the rows that have been learnt."""
@@ -111,3 +120,26 @@ class Screen:
         self._first = state.get("first") if self._guard else None
         self._out_of_range = set(state.get("out_of_range", ()))
         self._wild = set(state.get("wild", ()))
+
+
+def screened_columns(design: Design) -> tuple[list[str], list[int]]:
+    """The names of a feed's columns once it is expanded, and the places of those to be guarded.
+
+    A formula could hide a wild reading, as a logarithm does, so its inputs are guarded in place of
+    its terms. The indicators of its categories are guarded too, since one may explain a jump.
+    """
+    width = len(design.columns)
+    others = [*filter(None, [design.weight]), *(each.text for each in design.model.offsets[:1])]
+    names = [*design.names, design.target_name, *others]
+    if not design.formula:
+        return names, list(range(width + 1))
+    inputs = {name: len(names) + at for at, name in enumerate(design.numeric_inputs)}
+    target = inputs.pop(str(design.target), width)
+    labels = {
+        x.text for x in design.model.factors if set(x.columns) <= {*design.readings.vocabulary}
+    }
+    is_indicator = (all(x.factor in labels for x in column.pieces) for column in design.columns)
+    indicators = list(compress(range(width), is_indicator))
+    # So that a limit is applied, and a column named, only once.
+    names[:width] = [name if at in indicators else "" for at, name in enumerate(design.names)]
+    return [*names, *design.numeric_inputs], [*indicators, *inputs.values(), target]

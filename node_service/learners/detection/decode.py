@@ -113,7 +113,7 @@ class Decode(Averaging):
         most = MAX_PARAMETERS // (self._settings.size - 1)
         if rows.places[-1] >= most:
             raise InputError(f"past the limit of {most} {self._noun}s")
-        self._heard.update(zip(rows.places.tolist(), self._evidence(rows), strict=True))
+        self._heard.update(zip(map(int, rows.places), self._evidence(rows), strict=True))
 
     @property
     def _noun(self) -> str:

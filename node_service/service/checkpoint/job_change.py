@@ -26,7 +26,7 @@ class Carried(NamedTuple):
 
 def carry_over(saved: Checkpoint, job: Job, is_live: bool, mapping: SiteMapping | None) -> Carried:
     changed = _changed_keys(saved.assignment.job, job)
-    if (saved.mapping or SiteMapping()) != (mapping or SiteMapping()):
+    if _meaning_of(saved.mapping) != _meaning_of(mapping):
         changed.append("its mapping")
     if not changed:
         return Carried(saved)
@@ -39,6 +39,11 @@ def carry_over(saved: Checkpoint, job: Job, is_live: bool, mapping: SiteMapping 
     feed = SavedFeed(_lasting_parts(saved.feed)) if saved.feed else None
     blank = Checkpoint(name=saved.name, assignment=saved.assignment, port=saved.port, feed=feed)
     return Carried(blank, listed(changed), is_afresh=True)
+
+
+def _meaning_of(mapping: SiteMapping | None) -> SiteMapping:
+    mapping = mapping or SiteMapping()
+    return replace(mapping, units={key: "".join(x.split()) for key, x in mapping.units.items()})
 
 
 def _changed_keys(old: Job, new: Job) -> list[str]:

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 from node_service.data.design.design import Design
+from node_service.data.design.formula.operators import Among
 from node_service.data.feeds.payloads.binding import Binder, Binding
 from node_service.data.feeds.payloads.join import Arrival, Found, Joiner
 from node_service.data.feeds.payloads.layouts import headers_in
 from node_service.data.feeds.payloads.names import full_name
 from node_service.data.feeds.payloads.record import FieldPath, Origin, Record
-from node_service.data.feeds.payloads.record_filter import RecordFilter
 from node_service.data.tables.columns import Roles
 from node_service.data.tables.numbers import is_number
 from node_service.data.tables.recoding import site_name
@@ -61,9 +61,10 @@ class Assembler:
         target = columns.index(schema.data.target) if schema.data.target in columns else None
         self._target = target
         self._binder = Binder(schema.site_names, target, self.warn)
-        self._filter = RecordFilter(schema.data, schema.design)
         # None if the job has no target. Each record is then a row, with gaps if need be.
-        self.joiner = None if target is None else Joiner(schema.data, columns, target, self.warn)
+        self.joiner = None
+        if target is not None:
+            self.joiner = Joiner(schema.data, columns, target, self.warn, _labels_of(schema.design))
         # In the order in which they first came. They hold names, and never values.
         self.warnings: dict[str, None] = {}
         self._complaints = 0
@@ -93,10 +94,7 @@ class Assembler:
             parts.sort(key=lambda part: (part[2], self._target in part[0]))
         rows: list[Found] = []
         for found, origin, time in parts:
-            if self.joiner and not self._filter.rejects(found):
-                rows += self.joiner.rows(found, origin, arrival, time)
-            elif self._target is None or self._target in found:
-                rows.append(found)
+            rows += self.joiner.rows(found, origin, arrival, time) if self.joiner else [found]
         numbers = range(len(self.schema.columns))
         return [list(map(row.get, numbers)) for row in rows]
 
@@ -147,6 +145,18 @@ class Assembler:
             return cause
         names = listed(list(map(_name, seen)), _MOST_NAMES_SHOWN)
         return f"{cause or 'each row lacks a value'}; the fields seen are {names}"
+
+
+def _labels_of(design: Design) -> set[str]:
+    """The columns that a formula or a filter uses as it would a device's name."""
+    if design.is_plain:
+        return set()
+    calls = (
+        call for each in (*design.model.expressions, *design.conditions) for call in each.walk()
+    )
+    compared = {call.operands[0].column for call in calls if isinstance(call.function, Among)}
+    vocabulary, times, unread = design.readings
+    return {*vocabulary, *filter(None, compared)}.difference(times, unread, [design.target])
 
 
 def _name(name: str) -> str:

@@ -2,12 +2,14 @@
 
 A record with the target makes a row. Each column that it lacks takes the latest value from the
 nearest origin that has one: the origin that shares most words with the target's.
+Where records have a label, such as a device's name, it takes none from a record with another.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
+from node_service.data.design.categories import key_of
 from node_service.data.feeds.payloads.names import full_name, words_of
 from node_service.data.feeds.payloads.record import EARLIEST_DATE, Origin
 from node_service.data.feeds.saved import Reading, SavedSender
@@ -20,6 +22,7 @@ _MOST_UNUSED = 100
 
 # The values of a record, by the number of their column.
 Found: TypeAlias = dict[int, Any]
+Labels: TypeAlias = tuple[tuple[int, str], ...]
 
 
 class Arrival(NamedTuple):
@@ -33,10 +36,11 @@ class Arrival(NamedTuple):
 
 @dataclass(eq=False)
 class _Sender:
-    """One origin on one feed."""
+    """One origin on one feed, with one set of labels."""
 
     feed: int
     origin: Origin
+    labels: Labels = ()
     latest: dict[int, Reading] = field(default_factory=dict)
     # The columns that it has sent in one record with the target.
     together: set[int] = field(default_factory=set)
@@ -51,21 +55,35 @@ class _Sender:
     def nearness(self, other: "_Sender") -> int:
         return len(self.words & other.words)
 
+    @property
+    def place(self) -> tuple[int, Origin]:
+        return self.feed, self.origin
+
+    def agrees_with(self, other: "_Sender") -> bool:
+        own = dict(self.labels)
+        return all(own.get(column, label) == label for column, label in other.labels)
+
     def __str__(self) -> str:
         return quoted(full_name(self.origin, ())) if self.origin else f"feed {self.feed + 1}"
 
 
 class Joiner:
     def __init__(
-        self, data: Data, columns: Sequence[str], target: int, warn: Callable[[str], None]
+        self,
+        data: Data,
+        columns: Sequence[str],
+        target: int,
+        warn: Callable[[str], None],
+        labels: Collection[str] = (),
     ) -> None:
+        self._labelled = [at for at, name in enumerate(columns) if name in labels]
         self._columns = columns
         self._target = target
         self._warn = warn
         self._max_age = data.max_age or DEFAULT_MAX_AGE
         # Otherwise, a value that is left out of a sender's usual row is missing.
         self._fills_any_gap = bool(data.max_age)
-        self._senders: dict[tuple[int, Origin], _Sender] = {}
+        self._senders: dict[tuple[int, Origin, Labels], _Sender] = {}
         self._nearest: dict[tuple[_Sender, int], list[_Sender]] = {}
         self._holds_values = False
 
@@ -73,7 +91,9 @@ class Joiner:
         self, found: Found, origin: Origin, arrival: Arrival, time: float | None
     ) -> list[Found]:
         """The rows that this record completes: usually one with the target, and none without."""
-        sender = self._sender(arrival.feed, origin)
+        given = (at for at in self._labelled if at in found)
+        labels = tuple((at, key_of(str(found[at])[:MAX_ORIGIN_LENGTH])) for at in given)
+        sender = self._sender(arrival.feed, origin, labels)
         has_target = self._target in found
         rows: list[Found] = []
         if has_target and not sender.together.issuperset(found):
@@ -90,20 +110,25 @@ class Joiner:
             self._complete(found, sender, arrival, time)
         return [*rows, found]
 
-    def _sender(self, feed: int, origin: Origin) -> _Sender:
-        sender = self._senders.get((feed, origin))
+    def _sender(self, feed: int, origin: Origin, labels: Labels) -> _Sender:
+        sender = self._senders.get((feed, origin, labels))
         if sender is None:
             if len(self._senders) == MAX_ORIGINS:
                 self._forget(next(iter(self._senders)))
-            sender = self._senders[feed, origin] = _Sender(feed, origin)
+            sender = self._senders[feed, origin, labels] = _Sender(feed, origin, labels)
         return sender
 
-    def _forget(self, key: tuple[int, Origin]) -> None:
+    def _forget(self, key: tuple[int, Origin, Labels]) -> None:
         if self._senders.pop(key).latest:
             self._warn(f"past the limit of {MAX_ORIGINS:,} topics and devices, some are forgotten")
         self._nearest.clear()
 
     def _hold(self, sender: _Sender, found: Found, arrival: Arrival, time: float | None) -> None:
+        key = (*sender.place, sender.labels)
+        if self._labelled and next(reversed(self._senders)) != key:
+            # So that of those at one place, the last has the latest values.
+            self._senders[key] = self._senders.pop(key)
+            self._nearest.clear()
         own_time = time if time and time >= EARLIEST_DATE else None
         for column, cell in found.items():
             if column == self._target:
@@ -133,7 +158,7 @@ class Joiner:
                 supplier.unused = []
                 earlier = sender.suppliers.get(column, supplier)
                 sender.suppliers[column] = supplier
-                if earlier is not supplier:
+                if earlier.place != supplier.place:
                     self._complain(column, [earlier, supplier], "and rows have taken it from both")
             elif nearest:
                 self._warn(
@@ -145,14 +170,16 @@ class Joiner:
         """A plug may give its own `temperature`, where the room's was meant."""
         if column == self._target or (sender, column) in self._nearest:
             return
-        others = [each for each in self._nearest_to(sender, column) if not each.together]
+        nearest = self._nearest_to(sender, column)
+        others = [each for each in nearest if not each.together and each.place != sender.place]
         if others and self._columns[column].casefold() != "time":
             self._complain(column, [sender, *others], "and the first is used")
 
     def _nearest_to(self, sender: _Sender, column: int) -> list[_Sender]:
         if (sender, column) not in self._nearest:
             senders = self._senders.values()
-            holders = [each for each in senders if column in each.latest]
+            held = (each for each in senders if column in each.latest and each.agrees_with(sender))
+            holders = list({each.place: each for each in held}.values())
             most = max(map(sender.nearness, holders), default=0)
             targets = [each for each in senders if each.together]
             # A value that is nearer to another target belongs to that device.
@@ -180,13 +207,15 @@ class Joiner:
 
     def save(self) -> list[SavedSender]:
         return [
-            SavedSender(each.feed, each.origin, dict(each.latest), sorted(each.together))
+            SavedSender(
+                each.feed, each.origin, dict(each.latest), sorted(each.together), each.labels
+            )
             for each in self._senders.values()
         ]
 
     def restore(self, saved: Sequence[SavedSender]) -> None:
         for each in saved:
-            sender = self._sender(each.feed, each.origin)
+            sender = self._sender(each.feed, each.origin, each.labels)
             sender.latest = dict(each.latest)
             sender.together = set(each.together)
             self._holds_values = self._holds_values or bool(each.latest)

@@ -6,7 +6,7 @@ Z holds the local columns and X the shared ones. The network sees only s, and f_
 the loss. X is replaced by its residual on Z, which changes g and leaves f_i as it is.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,7 +21,8 @@ from node_service.linalg import column_norms, qr_r
 from node_service.network.totals import Root, Totals, values_of
 from node_service.solve.learner import MetricKind
 from node_service.solve.messages import Preconditioner
-from protocol.errors import InputError
+from protocol.errors import InputError, listed, quoted
+from protocol.notices import NODE, Notice
 from protocol.peer import Array
 
 # What is left of a column, beside its own size, when the others have all that it has.
@@ -95,6 +96,16 @@ class Elimination:
         """A column that has been zero in every row has none."""
         held = zip(names, coefficients.tolist(), self.sizes, strict=True)
         return {name: value for name, value, size in held if size}
+
+    def notices(self, names: Sequence[str]) -> Iterator[Notice]:
+        """Of the columns that are left out."""
+        left_out = [at for at in range(len(names)) if at not in self.kept]
+        if absent := [quoted(names[at]) for at in left_out if not self.sizes[at]]:
+            text = f"{NODE} has no local {listed(absent)}, which is 0 in all its rows"
+            yield Notice("local absent", text)
+        if aliased := [quoted(names[at]) for at in left_out if self.sizes[at]]:
+            text = f"the local {listed(aliased)} is collinear with other local columns"
+            yield Notice("local collinear", f"at {NODE}, {text}, and is set to 0")
 
 
 def shared_moments(residuals: Array, columns: Array, weight: float) -> Totals:

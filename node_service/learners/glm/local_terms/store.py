@@ -1,7 +1,8 @@
 """A table's rows, for a model in which some terms are the node's own."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import cached_property
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -172,7 +173,15 @@ class ProfiledStore(RowStore):
             }
             if np.isfinite(own).all() and not is_escaping.any():
                 details["local_covariance"] = np.hstack([with_shared, own]).tolist()
-        return details, list(self._notices(is_escaping))
+        notices = list(elimination.notices(names)) if len(self._own) else []
+        if is_escaping.any():
+            escaping = listed(list(map(quoted, compress(names, is_escaping))))
+            text = (
+                f"at {NODE}, the local {escaping} has no finite estimate, as when all its rows "
+                "have one outcome: its value stands for a limit"
+            )
+            notices.append(fault("local separation", text))
+        return details, notices
 
     def _covariance(
         self, terms: RowTerms, errors: str, pooled: Mapping[str, Array], made: Preconditioner
@@ -199,26 +208,3 @@ class ProfiledStore(RowStore):
         own = own - with_shared @ multiple.T - multiple @ cross.T
         raw = elimination.inverse
         return raw @ own @ raw.T, raw @ with_shared[:, :width] @ made.basis.T
-
-    def _notices(self, is_escaping: np.ndarray) -> Iterator[Notice]:
-        elimination = self._elimination
-        names = np.array(list(map(quoted, self._split.own_names)))
-        is_left_out = ~np.isin(np.arange(len(names)), elimination.kept)
-        if is_escaping.any():
-            yield fault(
-                "local separation",
-                f"at {NODE}, the local {listed(names[is_escaping].tolist())} has no finite "
-                "estimate, as when all its rows have one outcome: its value stands for a limit",
-            )
-        if len(self._own) and (is_absent := is_left_out & (elimination.sizes == 0)).any():
-            yield Notice(
-                "local absent",
-                f"{NODE} has no local {listed(names[is_absent].tolist())}, "
-                "which is 0 in all its rows",
-            )
-        if (is_aliased := is_left_out & (elimination.sizes > 0)).any():
-            yield Notice(
-                "local collinear",
-                f"at {NODE}, the local {listed(names[is_aliased].tolist())} is collinear with "
-                "other local columns, and is set to 0",
-            )
