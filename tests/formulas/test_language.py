@@ -287,5 +287,6 @@ def test_a_file_a_replay_and_predict_make_patsys_design(tmp_path, seed):
     assert_array_equal(whole(rows.batch.features[~rows.is_filtered]), batch)
 
     kept = pd.read_csv(path, parse_dates=["t"]).query(data["where"])
-    theirs = patsy.dmatrix(right_side(FACTORS.get), kept, return_type="dataframe")
+    with np.errstate(invalid="ignore"):
+        theirs = patsy.dmatrix(right_side(FACTORS.get), kept, return_type="dataframe")
     assert_allclose(batch, theirs.drop(columns="Intercept", errors="ignore"), atol=1e-9)
