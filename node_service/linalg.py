@@ -1,5 +1,6 @@
 """The few matrix operations that every layer needs."""
 
+from collections.abc import Iterable
 from functools import lru_cache
 
 import numpy as np
@@ -23,6 +24,12 @@ def qr_r(*blocks: Array) -> Array:
 @lru_cache(maxsize=4)
 def _upper(rows: int, columns: int) -> np.ndarray:
     return np.triu(np.ones((rows, columns), dtype=bool))
+
+
+def column_places(wanted: Iterable[str], held: Iterable[str]) -> np.ndarray:
+    """Where each wanted column is among those held. It is -1 for one that is not."""
+    places = {name: at for at, name in enumerate(held)}
+    return np.array([places.get(name, -1) for name in wanted], int)
 
 
 def select_columns(matrix: Array, places: np.ndarray) -> Array:

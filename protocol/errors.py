@@ -52,6 +52,15 @@ def trying_to(action: str) -> Iterator[None]:
         raise InputError(f"cannot {action}: {error.strerror}") from None
 
 
+@contextmanager
+def naming(place: str) -> Iterator[None]:
+    """Begins the message of any bad input with its place, such as a file or a key."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
 def require_extra(module: str, extra: str, what: str) -> None:
     if find_spec(module) is None:
         raise InputError(f"{what} needs an extra: pip install 'onehop[{extra}]'")

@@ -10,7 +10,7 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from node_service.linalg import column_norms, qr_r, select_columns
+from node_service.linalg import column_norms, column_places, qr_r, select_columns
 from protocol.codec import decode
 from protocol.errors import InputError, quoted, require_shape
 from protocol.limits import MAX_PARAMETERS
@@ -71,8 +71,7 @@ class Root(Part, frozen=True):
     def in_columns(self, columns: tuple[str, ...]) -> "Root":
         if self.columns is None or self.columns == columns:
             return self
-        held = {name: at for at, name in enumerate(self.columns)}
-        places = np.array([held.get(name, -1) for name in columns], int)
+        places = column_places(columns, self.columns)
         mean = select_columns(self.mean, places) if len(self.mean) else self.mean
         return Root(select_columns(self.factor, places), self.weight, mean, columns)
 

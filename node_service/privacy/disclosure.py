@@ -7,7 +7,7 @@ import numpy as np
 from node_service.data.design.categories import canonical, key_of
 from node_service.data.design.classes import class_of
 from node_service.data.design.design import Batch, Design, Levels
-from node_service.linalg import select_columns
+from node_service.linalg import column_places, select_columns
 from node_service.network.totals import Totals
 from node_service.privacy.group_counts import GroupCounts, sets_few_apart, title_of
 from node_service.privacy.policy import Policy, RefusalError
@@ -124,12 +124,10 @@ class Disclosure:
             self._policy.check_rows(counts, self._classes(counts), parameters, "one of its folds")
 
     def _rows(self) -> Array:
-        blocks = []
-        for columns, values in self._blocks:
-            held = {name: at for at, name in enumerate(columns)}
-            blocks.append(
-                select_columns(values, np.array([held.get(x, -1) for x in self._columns], int))
-            )
+        blocks = [
+            select_columns(values, column_places(self._columns, columns))
+            for columns, values in self._blocks
+        ]
         return np.vstack(blocks)
 
     def check_maskable(self, levels: Levels) -> None:

@@ -2,10 +2,11 @@
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
+from itertools import compress
 
 import numpy as np
 
-from node_service.linalg import column_norms, select_columns
+from node_service.linalg import column_norms, column_places, select_columns
 from protocol.peer import Array
 
 # A combination sets rows apart if they have this share of its sum of squares.
@@ -39,11 +40,10 @@ class GroupCounts:
 
     def move_to(self, columns: Sequence[str]) -> None:
         """Count these columns from now on. One that is new has been zero in every row so far."""
-        held = {name: at for at, name in enumerate(self.columns)}
-        places = np.array([held.get(name, -1) for name in columns], int)
+        places = column_places(columns, self.columns)
         self.sums = select_columns(self.sums, places)
         self.sizes = select_columns(self.sizes, places)
-        new = {name: +Counter({0.0: self.rows}) for name in columns if name not in held}
+        new = {name: +Counter({0.0: self.rows}) for name in compress(columns, places < 0)}
         self.values = {name: self.values[name] for name in columns if name in self.values} | new
         self.columns = columns
 

@@ -14,11 +14,10 @@ from msgspec.structs import replace
 
 from node_service.data.design.design import Batch, Design
 from node_service.data.design.pending import as_number, open_calls, provisional
-from node_service.data.design.stated import naming
 from node_service.network.totals import Sum, Totals, prefixed, within
 from node_service.solve.learner import Learner, LocalFit, MetricKind, Minimiser, Setup
 from node_service.solve.messages import Agreement, PenaltyPath, PooledDesign
-from protocol.errors import InputError, quoted, require_shape
+from protocol.errors import InputError, naming, quoted, require_shape
 from protocol.peer import Array
 
 
@@ -129,7 +128,6 @@ class Deferred(Minimiser):
         self.asks = first.asks
         self.widest_full_metric = first.widest_full_metric
         self.distance_name = first.distance_name
-        self._distance = first.distance
 
     def under(self, design: PooledDesign | None) -> "Deferred":
         if (design or PooledDesign()) == self._pooled:
@@ -191,4 +189,4 @@ class Deferred(Minimiser):
         return self.under(agreement.design)._learner.local_fit(agreement, members)
 
     def distance(self, model: Array, final: Array, local: LocalFit) -> float:
-        return self._distance(model, final, local)
+        return self._passes.first.distance(model, final, local)

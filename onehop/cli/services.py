@@ -10,7 +10,7 @@ import click
 from onehop.cli import options
 from onehop.runtime.logs import log_to_stderr
 from onehop.runtime.service import until_signalled
-from protocol.errors import InputError, counted, quoted
+from protocol.errors import InputError, counted, naming, quoted
 
 if TYPE_CHECKING:
     from node_service.data.feeds.address import Address
@@ -214,8 +214,6 @@ def _visitor(keys: Path | None, node: str | None, timeout: float) -> "Keyring | 
         return None
     keyring = Keyring(keys, None)
     if node and not keyring.key_of(node) and (address := remembered_coordinator(keys)):
-        try:
+        with naming(f"cannot get the key of {quoted(node)}"):
             ask_briefing(address, keyring, node, timeout)
-        except InputError as error:
-            raise InputError(f"cannot get the key of {quoted(node)}: {error}") from None
     return keyring

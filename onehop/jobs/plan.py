@@ -10,7 +10,7 @@ import msgspec
 from msgspec.structs import replace
 
 from coordinator.topology import SHAPES, Topology, build_topology, check_hides_sites
-from node_service.data.design.stated import naming, spelt_out
+from node_service.data.design.stated import spelt_out
 from node_service.data.feeds.address import Address
 from node_service.data.tables.recoding import check_mapping
 from node_service.learners.jobs import design_of, learner_settings
@@ -18,7 +18,7 @@ from node_service.service.features import choose_features
 from node_service.service.site import Site, check_source
 from onehop.jobs.job_file import Document, override, read_document
 from onehop.jobs.sites import check_outputs, find_sources, outputs_of, site_of
-from protocol.errors import InputError, quoted, suggestion
+from protocol.errors import InputError, naming, quoted, suggestion
 from protocol.job import Job, Privacy, check_names, parse_job
 from protocol.transport.addresses import check_reachable
 
@@ -62,10 +62,8 @@ class Plan:
 def plan_from_file(path: Path, settings: Sequence[str] = (), *, local: bool = True) -> Plan:
     document = read_document(path)
     override(document, settings)
-    try:
+    with naming(f"{path}{' with --set' if settings else ''}"):
         job = job_of(document)
-    except InputError as error:
-        raise InputError(f"{path}{' with --set' if settings else ''}: {error}") from None
     return _plan(job, path.parent, local)
 
 
@@ -89,10 +87,8 @@ def job_of(document: Document) -> Job:
         with naming(f"data.sites, node {quoted(name)}"):
             check_mapping(mapping)
     for name, address in job.network.addresses.items():
-        try:
+        with naming(f"network.addresses, node {quoted(name)}"):
             check_reachable(address)
-        except InputError as error:
-            raise InputError(f"network.addresses, node {quoted(name)}: {error}") from None
     return job
 
 

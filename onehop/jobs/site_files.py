@@ -2,12 +2,11 @@
 
 from pathlib import Path
 
-from node_service.data.design.stated import naming
 from node_service.data.tables.recoding import check_mapping
 from node_service.learners.registry import spec_of
 from node_service.privacy.policy import Policy
 from onehop.jobs.job_file import read_document
-from protocol.errors import InputError
+from protocol.errors import InputError, naming
 from protocol.job import SiteMapping
 from protocol.settings import parse_section
 

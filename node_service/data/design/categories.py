@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from datetime import UTC, datetime
 from unicodedata import normalize
 
 from protocol.errors import listed, quoted
@@ -38,18 +37,6 @@ def number_of(label: str | float) -> float:
         return float(label if isinstance(label, float) else key)
     except ValueError:
         return TRUTH_VALUES.get(key, math.nan)
-
-
-def date_of(label: str | float) -> datetime | None:
-    """For a label such as 2026-03-14, with or without a time of day."""
-    with suppress(ValueError):
-        if isinstance(label, str) and label[4:5] == "-":
-            return datetime.fromisoformat(label)
-    return None
-
-
-def seconds_at(moment: datetime) -> float:
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
 def distinct(labels: Iterable[str]) -> tuple[str, ...]:

@@ -41,6 +41,7 @@ from node_service.data.design.formula.terms import Formula, Term, coded_terms
 from node_service.data.design.levels import levels_of, reference_of
 from node_service.data.design.readings import Readings
 from node_service.data.design.stated import conditions_of, formula_of, local_terms
+from node_service.linalg import column_places
 from node_service.network.totals import Totals, Union, values_of
 from protocol.errors import InputError, quoted
 from protocol.job import Data
@@ -146,6 +147,12 @@ class Design:
         """That of the column, or of what the formula computes."""
         return self.model.target.text if self.model.target else self.target or ""
 
+    @cached_property
+    def subexpressions(self) -> tuple[Expression, ...]:
+        """Every part of its formula and of its filter."""
+        expressions = () if self.is_plain else (*self.model.expressions, *self.conditions)
+        return tuple(part for each in expressions for part in each.walk())
+
     def pooled_calls(self) -> list[Expression]:
         """Those that need constants from all the rows, each after any that it holds."""
         expressions = self.formula.expressions if self.formula else ()
@@ -246,16 +253,15 @@ class Design:
         frame = self.frame(values, codes)
         model = self.model
         width = len(self.columns)
-        expanded = np.empty((len(values), width + end - len(self.features) + bool(model.offsets)))
+        others = values[:, len(self.features) : end]
+        expanded = np.empty((len(values), width + others.shape[1] + bool(model.offsets)))
         pieces: dict[str, Array] = {}
         for factor in model.factors:
             pieces |= values_of_pieces(factor, self.levels, frame)
         with np.errstate(all="ignore"):
             for at, column in enumerate(self.columns):
                 expanded[:, at] = reduce(np.multiply, (pieces[each.key] for each in column.pieces))
-            expanded[:, width : width + end - len(self.features)] = values[
-                :, len(self.features) : end
-            ]
+            expanded[:, width : width + others.shape[1]] = others
             if model.target:
                 target = model.target.evaluate(frame)
                 expanded[:, width] = target.codes if isinstance(target, Labels) else target
@@ -358,8 +364,7 @@ class Design:
 
     def places_in(self, other: "Design") -> np.ndarray:
         """Where each of its columns is among those of `other`. It is -1 for one that is not."""
-        places = {key: at for at, key in enumerate(other.keys)}
-        return np.array([places.get(key, -1) for key in self.keys], int)
+        return column_places(self.keys, other.keys)
 
     def state(self) -> dict[str, Any]:
         """What a result stores, from which `restored` makes the same matrix of new rows."""
@@ -371,9 +376,10 @@ class Design:
     @classmethod
     def restored(cls, state: Mapping[str, Any], data: Data) -> "Design":
         """It has no target, since rows that are to be predicted have none."""
-        formula = cls.of(data).formula
+        design = cls.of(data)
+        formula = design.formula
         return dataclasses.replace(
-            cls.of(data),
+            design,
             features=tuple(state["features"]),
             levels=dict(state["levels"]),
             references=dict(state["references"]),

@@ -13,7 +13,6 @@ class RowFolds:
     def __init__(self, folds: int | Literal["site"], column: str | None, site: str) -> None:
         """A `column` decides, if there is one. It must be the first of a batch's `extra` ones."""
         self.column = column
-        self._folds = folds
         self._site = site
         self._dealer = Dealer(folds, site) if isinstance(folds, int) else None
 

@@ -35,11 +35,9 @@ class Mentions:
 
 
 def _mentioned(design: Design) -> list[tuple[str, str]]:
-    expressions = () if design.is_plain else (*design.model.expressions, *design.conditions)
     return [
         (column, word)
-        for expression in expressions
-        for call in expression.walk()
+        for call in design.subexpressions
         if isinstance(call.function, Among | Merge) and (column := call.operands[0].column)
         for word in call.function.words()
         if isinstance(word, str)

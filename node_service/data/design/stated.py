@@ -1,7 +1,6 @@
 """The model that a job's `[data]` states: its formula, its filter and its local terms."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 
 from msgspec import UNSET
 from msgspec.structs import replace
@@ -18,18 +17,10 @@ from node_service.data.design.formula.terms import (
     parse_terms,
 )
 from node_service.data.design.formula.tokens import Tokens
-from protocol.errors import InputError, quoted, suggestion
+from protocol.errors import InputError, naming, quoted, suggestion
 from protocol.job import Data, check_features
 
 INTERCEPT = "intercept"
-
-
-@contextmanager
-def naming(key: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{key}: {error}") from None
 
 
 def formula_of(data: Data) -> Formula | None:

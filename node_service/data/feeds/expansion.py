@@ -19,8 +19,8 @@ class Expansion:
         self._design = design
         self._numeric = list(map(design.inputs.index, design.numeric_inputs))
         self._latest: Array = np.zeros(len(self._numeric))
-        # The records that `data.where` has left out, and those that it has kept.
-        self.filtered = self._kept = 0
+        # The records that `data.where` has kept.
+        self._kept = 0
         self.time_units = TimeUnits(design)
 
     def select(self, ticks: Ticks) -> Ticks:
@@ -43,7 +43,6 @@ class Expansion:
         selected = dataclasses.replace(
             ticks, values=values, broken=ticks.broken[kept], start=self._kept, causes=said.tolist()
         )
-        self.filtered += len(ticks) - len(selected)
         self._kept += len(selected)
         return selected
 
@@ -52,6 +51,8 @@ class Expansion:
         design = self._design
         if design.is_plain and not design.levels:
             return ticks
+        if not design.formula:
+            return dataclasses.replace(ticks, values=design.expand(ticks.values))
         values = np.hstack([design.expand(ticks.values), self._held_inputs(ticks.values)])
         # Under `isna` a term has a value even there.
         values[np.isnan(ticks.values).all(axis=1)] = np.nan

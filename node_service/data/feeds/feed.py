@@ -52,7 +52,7 @@ class Feed:
         self._assembler = Assembler(schema)
         self._counts = counts
         self._expansion = Expansion(schema.design, mentions)
-        self._expansion.filtered = counts.filtered = saved.filtered
+        counts.filtered = saved.filtered
         self._health = FeedHealth(self._assembler, saved, time.time())
         self._time_form = saved.time_form
         # Read before a restart, or while finding the place in a replay, and not yet learnt.
@@ -141,8 +141,8 @@ class Feed:
             ticks = piece
         self._time_form = ticks.time_form or self._time_form
         selected = self._expansion.select(ticks)
-        self._counts.filtered = self._expansion.filtered
-        if len(selected) < len(ticks):
+        if filtered := len(ticks) - len(selected):
+            self._counts.filtered += filtered
             self._assembler.note_filtered()
         self._health.note_rows(selected, at)
         return self._expansion.expand(selected)
@@ -172,7 +172,7 @@ class Feed:
             self._time_form,
             self._health.pace.last_at,
             list(self._health.pace.waits),
-            self._expansion.filtered,
+            self._counts.filtered,
         )
 
     def receipts(self) -> list[Callable[[], None]]:

@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date, time
 from decimal import Decimal
+from functools import cache, partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -132,7 +133,8 @@ class ColumnReader:
             self._times_of[roles.time] = self._times
         self._data = data
         self._unread = roles.unread
-        recodings = ((at, recoding_of(data, name)) for at, name in enumerate(columns))
+        self._recoding_of = cache(partial(recoding_of, data))
+        recodings = ((at, self._recoding_of(name)) for at, name in enumerate(columns))
         self._recodings = {at: each for at, each in recodings if each}
         # For each column, how often it has had truth values, and numbers other than 0 and 1.
         self._word_counts = np.zeros(len(columns), int)
@@ -315,7 +317,7 @@ class ColumnReader:
             return label.strip()
 
     def _labels(self, name: str, cells: list[Any]) -> list[str | None]:
-        if recoding := recoding_of(self._data, name):
+        if recoding := self._recoding_of(name):
             if recoding.unit and name not in self._unread:
                 raise InputError(f"{quoted(name)} holds labels, so map its codes, not its units")
             cells = recoding.of_cells(cells)

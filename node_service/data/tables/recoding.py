@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from node_service.data.design.categories import date_of, key_of, number_of, seconds_at
+from node_service.data.design.categories import key_of, number_of
 from node_service.data.design.columns import within_limits
+from node_service.data.design.dates import date_of, seconds_of
 from node_service.data.design.formula.expression import Expression, Frame, as_numbers
 from node_service.data.design.formula.parser import parse_expression
-from node_service.data.design.stated import naming
 from node_service.data.tables.dialect import locate
-from protocol.errors import InputError, listed, quoted
+from protocol.errors import InputError, listed, naming, quoted
 from protocol.job import EVERY_COLUMN, Data, SiteMapping
 from protocol.notices import NODE, Notice
 from protocol.peer import Array
@@ -27,16 +27,10 @@ class Recoding(NamedTuple):
     is_wordy: bool
 
     def of_cells(self, cells: list[Any]) -> list[Any]:
-        return [self._of_cell(cell) for cell in cells]
-
-    def _of_cell(self, cell: Any) -> Any:
-        if not isinstance(cell, str | int | float) or key_of(cell) not in self.cells:
-            return cell
-        code = self.cells[key_of(cell)]
-        return None if code is None or key_of(code) in self._missing_keys() else code
-
-    def _missing_keys(self) -> set[str]:
-        return {key for key, code in self.cells.items() if code is None}
+        return [
+            self.cells.get(key_of(cell), cell) if isinstance(cell, str | int | float) else cell
+            for cell in cells
+        ]
 
     def of_numbers(self, values: Array) -> Array:
         """A marker counts in the site's units, and in the job's."""
@@ -61,11 +55,15 @@ def recoding_of(data: Data, name: str) -> Recoding | None:
     unit = _entry(data.mapping.units, name)
     if not (markers or codes or unit):
         return None
-    cells = dict.fromkeys(map(key_of, markers)) | {key_of(old): new for old, new in codes.items()}
+    recoded = {key_of(old): new for old, new in codes.items()}
+    missing = set(map(key_of, markers)).difference(recoded)
+    cells: dict[str, str | float | None] = dict.fromkeys(missing)
+    # A marker counts among the job's codes too.
+    cells |= {old: None if key_of(new) in missing else new for old, new in recoded.items()}
     numbers = [number_of(each) for each in markers if key_of(each).lstrip("-")[:1].isdecimal()]
     is_wordy = bool(codes) or len(numbers) < len(markers) or bool(np.isnan(numbers).any())
     # However the file spells a date.
-    numbers += map(seconds_at, filter(None, map(date_of, markers)))
+    numbers += map(seconds_of, filter(None, map(date_of, markers)))
     return Recoding(cells, numbers, unit and parse_expression(unit), is_wordy)
 
 

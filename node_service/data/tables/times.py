@@ -3,8 +3,9 @@
 import re
 from collections.abc import Iterable
 from contextlib import suppress
-from datetime import UTC, date, datetime, time, tzinfo
+from datetime import date, datetime, time, tzinfo
 
+from node_service.data.design.dates import seconds_of
 from node_service.data.time_form import TimeForm
 from protocol.errors import InputError, quoted
 from protocol.job import Data
@@ -20,14 +21,6 @@ class AmbiguousDateError(InputError):
     """No row can settle it, so even a stream, which skips what it cannot read, must stop."""
 
     column = ""
-
-
-def seconds_of(moment: date | time) -> float:
-    if isinstance(moment, time):
-        moment = datetime.combine(date(1970, 1, 1), moment)
-    elif not isinstance(moment, datetime):
-        moment = datetime.combine(moment, time())
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
 class Times:

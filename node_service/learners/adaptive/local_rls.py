@@ -92,8 +92,7 @@ class LocalRls(AdaptiveFilter):
         self._split = split = Split.of(setup.design, setup.job.data.intercept, lags)
         self._profiled = store = _ProfiledQuadratic(settings, split)
         super().__init__(settings, setup, store)
-        parts = self._glm.family, self._glm.regulariser, store
-        self._glm = SharedGlm(split.shared_names, False, *parts, has_ones=split.shares_intercept)
+        self._glm = SharedGlm.of(self._glm, split, store)
         self.parameters = self._glm.parameters
         self.notices.watch(store.notices)
 

@@ -61,7 +61,7 @@ class TableGlm(Minimiser):
         self._glm = Glm(self._design.names, data.intercept, family, regulariser, store)
         self.parameters = self._glm.parameters
         self._is_validated = isinstance(settings, Reporting) and settings.is_cross_validated
-        self._tuning = settings if isinstance(settings, Tuning) and settings.is_tuned else None
+        self._tuning = settings.tuning if isinstance(settings, Reporting) else None
         self._fold_rows: Counter[str] = Counter()
         self._classes: Classes | None = None
         if isinstance(settings, Classification):
@@ -105,9 +105,7 @@ class TableGlm(Minimiser):
             return glm
         assert isinstance(glm.store, RowStore)
         split = Split.of(design, glm.intercept)
-        store = ProfiledStore(glm.store, split)
-        parts = glm.family, glm.regulariser, store
-        return SharedGlm(split.shared_names, False, *parts, has_ones=split.shares_intercept)
+        return SharedGlm.of(glm, split, ProfiledStore(glm.store, split))
 
     def _fitted(self, levels: Mapping[str, Iterable[str]]) -> Design:
         return self._design.fitted(levels, self.setup.job.data)

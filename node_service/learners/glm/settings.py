@@ -66,13 +66,14 @@ class Reporting(Regression, frozen=True):
     scoring: str | None = None
 
     @property
-    def is_tuned(self) -> bool:
-        """Whether cross-validation chooses its penalty, and does not only judge one model."""
-        return False
+    def tuning(self) -> "Tuning | None":
+        """Itself, if cross-validation chooses its penalty and does not only judge one model."""
+        return None
 
     @property
     def is_cross_validated(self) -> bool:
-        return self.is_tuned or (self.folds, self.fold_column, self.scoring) != (None,) * 3
+        keys = (self.tuning, self.folds, self.fold_column, self.scoring)
+        return any(each is not None for each in keys)
 
     def allowed_scorings(self) -> tuple[str, ...]:
         return self.scorings
@@ -120,9 +121,9 @@ class Tuning(Reporting, frozen=True):
     tuned_key: ClassVar[str] = "alpha"
 
     @property
-    def is_tuned(self) -> bool:
+    def tuning(self) -> "Tuning | None":
         value = getattr(self, self.tuned_key)
-        return value == "cv" or isinstance(value, tuple)
+        return self if value == "cv" or isinstance(value, tuple) else None
 
     def listed_values(self) -> tuple[float, ...]:
         """The strongest penalty first. There are none for an automatic path."""

@@ -9,7 +9,7 @@ from msgspec.structs import fields
 from node_service.data.design.categories import canonical
 from node_service.data.design.formula import bases, clock, grouping, operators
 from node_service.data.design.formula.expression import Expression, Function
-from protocol.errors import InputError, counted, quoted, suggestion
+from protocol.errors import InputError, counted, naming, quoted, suggestion
 from protocol.settings import parse_section
 
 
@@ -66,10 +66,8 @@ def bound(
             raise InputError(f"{name} takes only {counted(most, 'argument')}")
         return operators.Arithmetic(name), operands
     function = parse_section(kind, name, _table(name, kind, options, keywords))
-    try:
+    with naming(name):
         function.check()
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
     return function, operands
 
 

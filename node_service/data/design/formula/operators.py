@@ -7,7 +7,8 @@ from functools import reduce
 
 import numpy as np
 
-from node_service.data.design.categories import date_of, key_of, number_of, seconds_at
+from node_service.data.design.categories import key_of, number_of
+from node_service.data.design.dates import date_of, seconds_of
 from node_service.data.design.formula.expression import (
     Cell,
     Constants,
@@ -35,6 +36,7 @@ OF_TWO: dict[str, Callable[..., Array]] = {
     **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power},
     **{"//": np.floor_divide, "%": np.mod},
 }
+_ARITHMETIC = OF_ONE | OF_TWO
 ORDERS = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
 
 
@@ -47,7 +49,7 @@ class Arithmetic(Function, frozen=True):
 
     def apply(self, operands: list[Value], constants: Constants) -> Value:
         numbers = list(map(as_numbers, operands))
-        return _unless_missing((OF_ONE | OF_TWO)[self.name](*numbers), *numbers)
+        return _unless_missing(_ARITHMETIC[self.name](*numbers), *numbers)
 
 
 class Number(Function, frozen=True):
@@ -140,7 +142,7 @@ class Among(_Truth, frozen=True):
     def apply(self, operands: list[Value], constants: Constants) -> Value:
         (value,) = operands
         if not isinstance(value, Labels):
-            wanted = list(map(seconds_at, self._dates())) or list(map(number_of, self.cells))
+            wanted = list(map(seconds_of, self._dates())) or list(map(number_of, self.cells))
             return _unless_missing(np.isin(value, wanted), value)
         keys = set(map(key_of, self.cells))
         numbers = {cell for cell in self.cells if not isinstance(cell, str)}

@@ -9,7 +9,7 @@ from datetime import datetime
 from functools import lru_cache
 from typing import Any
 
-from node_service.data.design.categories import seconds_at
+from node_service.data.design.dates import seconds_of
 from node_service.data.design.formula import functions, operators
 from node_service.data.design.formula.expression import Expression, Frame, Function, as_numbers
 from node_service.data.design.formula.functions import Option, constant_of
@@ -209,7 +209,7 @@ def _comparison(text: str, sign: str, left: Expression, right: Expression) -> Ex
         dates = [_date(each.constant) for each in (left, right) if isinstance(each.constant, str)]
         if not dates:
             return _call(text, operators.Order(sign), left, right)
-        seconds = seconds_at(dates[0])
+        seconds = seconds_of(dates[0])
         sides = (
             each if each.columns else replace(each, constant=seconds) for each in (left, right)
         )

@@ -6,7 +6,7 @@ Sources: Wilkinson and Rogers, "Symbolic description of factorial models for ana
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import combinations
 from typing import TypeAlias
 
@@ -34,7 +34,7 @@ class Formula:
     intercept: bool = True
     offsets: tuple[Expression, ...] = ()
 
-    @property
+    @cached_property
     def factors(self) -> tuple[Expression, ...]:
         return tuple({each.text: each for term in self.terms for each in term}.values())
 

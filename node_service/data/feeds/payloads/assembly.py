@@ -151,9 +151,7 @@ def _labels_of(design: Design) -> set[str]:
     """The columns that a formula or a filter uses as it would a device's name."""
     if design.is_plain:
         return set()
-    calls = (
-        call for each in (*design.model.expressions, *design.conditions) for call in each.walk()
-    )
+    calls = design.subexpressions
     compared = {call.operands[0].column for call in calls if isinstance(call.function, Among)}
     vocabulary, times, unread = design.readings
     return {*vocabulary, *filter(None, compared)}.difference(times, unread, [design.target])

@@ -8,14 +8,14 @@ the loss. X is replaced by its residual on Z, which changes g and leaves f_i as 
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from msgspec.structs import replace
 
 from node_service.data.design.design import Design
 from node_service.data.design.stated import INTERCEPT
-from node_service.learners.glm.model import Glm, S, mean_and_variance
+from node_service.learners.glm.model import Glm, S, Store, mean_and_variance
 from node_service.learners.numerics.newton import Parametrisation
 from node_service.linalg import column_norms, qr_r
 from node_service.network.totals import Root, Totals, values_of
@@ -27,6 +27,7 @@ from protocol.peer import Array
 
 # What is left of a column, beside its own size, when the others have all that it has.
 _ROUNDING = 1e-11
+T = TypeVar("T", bound=Store)
 
 
 class Split(NamedTuple):
@@ -120,6 +121,12 @@ class SharedGlm(Glm[S]):
 
     # Whether it is, and is then the last.
     has_ones: bool = False
+
+    @staticmethod
+    def of(whole: Glm[Store], split: Split, store: T) -> "SharedGlm[T]":
+        """`store` has the rows of the `whole` model, with the local columns eliminated."""
+        parts = whole.family, whole.regulariser, store
+        return SharedGlm(split.shared_names, False, *parts, has_ones=split.shares_intercept)
 
     def moments(self, metric: MetricKind, columns: tuple[str, ...] | None = None) -> Totals:
         """Every node has the same columns."""

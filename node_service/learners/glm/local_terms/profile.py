@@ -60,10 +60,10 @@ class Profiler:
             coefficients, float(values.sum()) if is_finite else math.inf, slopes, curvatures
         )
 
-    def best(self, scores: Array, *guesses: Array) -> Profile:
-        """Newton's method, from the best of the guesses. Its value is infinite if that fails."""
+    def best(self, scores: Array, guess: Array) -> Profile:
+        """Newton's method, from the guess. Its value is infinite if that fails."""
         basis = self._basis
-        at = min((self._at(scores, guess) for guess in guesses), key=lambda each: each.value)
+        at = self._at(scores, guess)
         least_gain = _NO_GAIN * float(self._weights.sum())
         for _ in range(_MOST_STEPS if at.value < math.inf else 0):
             step = -inverse_of(weighted_gram(basis, at.curvatures)) @ (at.slopes @ basis)

@@ -17,7 +17,7 @@ from msgspec.structs import replace
 
 from node_service.learners.glm.qr_store import QrStore
 from node_service.learners.glm.row_store import RowStore
-from node_service.learners.glm.settings import Reporting, Tuning
+from node_service.learners.glm.settings import Reporting
 from node_service.learners.glm.statistics import auc
 from node_service.learners.glm.statistics.folds import (
     fold_metrics,
@@ -75,7 +75,7 @@ class CrossValidation:
         path = agreed.agreement.path
         assert path is not None
         self._hides_scores = hides_scores
-        self._tuning = settings if isinstance(settings, Tuning) and settings.is_tuned else None
+        self._tuning = settings.tuning
         is_wanted = scoring_of(settings) == "roc_auc" or not self._tuning
         self._is_ranked = agreed.glm.family.is_classifier and is_wanted
         self._agreed = agreed

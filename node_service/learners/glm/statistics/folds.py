@@ -87,7 +87,7 @@ def strength_on(path: PenaltyPath, settings: Tuning) -> float:
 
 
 def path_details(settings: Reporting, path: PenaltyPath) -> dict[str, Any]:
-    if not (isinstance(settings, Tuning) and settings.is_tuned):
+    if (tuning := settings.tuning) is None:
         names = [name for name in _FOLD_METRICS if any(name in each for each in path.metrics)]
         by_fold = {name: [each.get(name) for each in path.metrics] for name in names}
         means = {name: _mean(each) for name, each in by_fold.items()}
@@ -102,10 +102,10 @@ def path_details(settings: Reporting, path: PenaltyPath) -> dict[str, Any]:
         return {"cross_validation": validation}
     keys = [repr(value) for value in path.values]
     return {
-        settings.tuned_key: chosen_value(path),
+        tuning.tuned_key: chosen_value(path),
         "choices": dict(zip(keys, map(_mean, path.scores), strict=True)),
         "cross_validation": {
-            "setting": settings.tuned_key,
+            "setting": tuning.tuned_key,
             "scoring": scoring_of(settings),
             "folds": list(path.folds),
             "scores": dict(zip(keys, map(list, path.scores), strict=True)),
