@@ -80,8 +80,9 @@ class Intake:
         # A row with several faults is charged to the cause that has cost most so far.
         if is_skipped.any():
             blamed = (faults[is_skipped] * totals).argmax(axis=1)
-            for at, count in zip(*np.unique_counts(blamed), strict=True):
-                self._counts.skip(int(count), causes[at])
+            costs = np.bincount(blamed)
+            for at in np.flatnonzero(costs).tolist():
+                self._counts.skip(int(costs[at]), causes[at])
         self._check_weights(block, ~is_filtered)
         if len(kept := np.flatnonzero(~(is_skipped | is_filtered))):
             places = self._lines + kept - np.searchsorted(np.flatnonzero(is_filtered), kept)
@@ -182,7 +183,7 @@ class Intake:
 
     def _notices(self) -> Iterator[Notice]:
         counts = self._counts
-        causes = [NO_VALUE + quoted(name) for name in self._listed.inputs]
+        causes = self._listed.gap_causes
         never_given = [each for each in causes if self._faults.get(each) == self._lines]
         for cause in never_given[:1] if counts.skipped and self._lines else ():
             yield fault(cause, f"{NODE} has {cause}, so uses no row")

@@ -47,6 +47,7 @@ from protocol.errors import InputError, quoted
 from protocol.job import Data
 from protocol.limits import MAX_MAGNITUDE
 from protocol.peer import Array
+from protocol.result import NO_VALUE
 
 __all__ = ["Batch", "Design", "Levels"]
 
@@ -129,7 +130,7 @@ class Design:
         design = cls(
             data.features or (), formula=formula, conditions=conditions_of(data), declared=declared
         )
-        if data.features is None:
+        if data.features is None or not data.local:
             return design
         return dataclasses.replace(design, local=local_terms(data, design.model.terms))
 
@@ -169,8 +170,13 @@ class Design:
         return inputs + [name for name in others if name not in inputs]
 
     @cached_property
+    def gap_causes(self) -> tuple[str, ...]:
+        """For each of the `inputs`, why a row that lacks it is skipped."""
+        return tuple(NO_VALUE + quoted(name) for name in self.inputs)
+
+    @cached_property
     def readings(self) -> Readings:
-        categories = {each.text: () for each in self.model.factors if self._is_category(each)}
+        categories = {each.text for each in self._categories.values()}
         declared = {name: () for name in self.features if name in categories} | dict(self.declared)
         numbers = [None if self.model.target else self.target, self.weight]
         return Readings.of(self.model, self.conditions, declared, filter(None, numbers))
@@ -186,6 +192,11 @@ class Design:
     def _is_category(self, factor: Expression) -> bool:
         is_known = factor.text in self.levels or factor.column in self.declared
         return is_known or factor.gives in ("labels", "truth")
+
+    @cached_property
+    def _categories(self) -> dict[int, Expression]:
+        """By their numbers among the factors."""
+        return {at: each for at, each in enumerate(self.model.factors) if self._is_category(each)}
 
     @cached_property
     def columns(self) -> tuple[Column, ...]:
@@ -288,9 +299,9 @@ class Design:
         """With these rows counted, and columns for each level that they are the first to hold."""
         counts = self.counts + Counter({_ALL_ROWS: len(values)})
         levels = dict(self.levels)
-        frame = self.frame(values, codes)
-        for at, factor in enumerate(self.model.factors):
-            if self._is_category(factor) and len(values):
+        if self._categories and len(values):
+            frame = self.frame(values, codes)
+            for at, factor in self._categories.items():
                 labels = factor.labels(frame)
                 places, numbers = np.unique_counts(labels.codes.astype(int))
                 held = [labels.levels[place] for place in places]
@@ -355,10 +366,9 @@ class Design:
 
     def without_levels(self) -> list[str]:
         """The categories whose levels must be found from the rows."""
-        categories = filter(self._is_category, self.model.factors)
         return [
             each.text
-            for each in categories
+            for each in self._categories.values()
             if each.text not in self.levels and each.is_known(self.constants)
         ]
 

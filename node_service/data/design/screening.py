@@ -18,7 +18,7 @@ from node_service.data.design.formula.terms import name_of
 from protocol.errors import RowError, quoted
 from protocol.limits import MAX_MAGNITUDE
 from protocol.peer import Array
-from protocol.result import NO_VALUE, UNDEFINED
+from protocol.result import UNDEFINED
 
 
 class Screening(NamedTuple):
@@ -43,7 +43,7 @@ def screen(design: Design, values: Array, codes: Levels | None = None) -> Screen
     A gap is a fault only if it leaves something undefined, which it need not under `isna`.
     """
     gaps = np.isnan(values)
-    causes = [NO_VALUE + quoted(name) for name in design.inputs]
+    causes = list(design.gap_causes)
     if design.is_plain:
         return Screening(np.zeros(len(values), bool), np.zeros(len(values), bool), gaps, causes)
     frame = design.frame(values, codes)

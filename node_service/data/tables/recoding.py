@@ -49,6 +49,8 @@ def _entry(table: dict[str, Any], name: str) -> Any:
 
 def recoding_of(data: Data, name: str) -> Recoding | None:
     """None for a column that has nothing of its own."""
+    if not (data.sites or isinstance(data.missing, dict)):
+        return None
     by_column = {key: each for key, each in data.markers.items() if key != EVERY_COLUMN}
     markers = _entry(by_column, name) or ()
     codes = _entry(data.mapping.codes, name) or {}
