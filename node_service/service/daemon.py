@@ -31,7 +31,6 @@ from protocol.transport.keys import Keyring
 
 log = logging.getLogger("onehop")
 
-_FLUSH_SECONDS = 0.5
 _REPORTS_A_SECOND = 120
 _FIRST_PAUSE = 0.005
 
@@ -98,7 +97,6 @@ class Daemon:
             stack.callback(self._audit.flush)
         if site.outputs:
             self._outputs = stack.enter_context(closing(Outputs(site.outputs, supervisor.fail)))
-            stack.callback(self._outputs.flush, _FLUSH_SECONDS)
         if site.state:
             checkpoint_writer = CheckpointWriter(StateFolder(site.state, site.name), self._outputs)
             self._checkpoint_writer = stack.enter_context(closing(checkpoint_writer))

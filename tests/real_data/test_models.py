@@ -201,7 +201,7 @@ def test_a_hospital_with_swapped_codes_is_named(name, column):
 
 
 @needs_real_data
-@pytest.mark.parametrize(("unit", "swap"), permutations(["cleveland", "hungarian", "va"], 2))
+@pytest.mark.parametrize(("unit", "swap"), list(permutations(["cleveland", "hungarian", "va"], 2)))
 def test_a_unit_at_one_hospital_and_an_outcome_at_another_are_each_named(unit, swap):
     said = doubts([*HEART, "chol"], **{unit: MMOL, swap: {"num": lambda rows: 1 - rows.num}})
     assert any(f"at node '{unit}', 'chol' is about" in each for each in said)

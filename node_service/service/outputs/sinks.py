@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 # With this many events unwritten, the feed is slowed and estimates are left out.
 _MOST_QUEUED = 4096
+# How long closing waits for a reader that is behind.
+_CLOSING_SECONDS = 0.5
 
 
 class _File:
@@ -82,7 +84,8 @@ class Outputs:
         self._queue: queue.SimpleQueue[list[Event]] = queue.SimpleQueue()
         # Each of these has one writer, so neither needs a lock.
         self.queued = self._written = 0
-        threading.Thread(target=self._write, daemon=True).start()
+        self._writer = threading.Thread(target=self._write, daemon=True)
+        self._writer.start()
 
     @property
     def congested(self) -> bool:
@@ -112,7 +115,11 @@ class Outputs:
         _wait(self.is_idle, within)
 
     def close(self) -> None:
+        """No file is touched once this returns, unless a reader is too slow to wait for."""
+        self.flush(_CLOSING_SECONDS)
         self._queue.put([])
+        if self._written == self.queued:
+            self._writer.join()
 
     def _write(self) -> None:
         encode = msgspec.json.Encoder().encode
@@ -135,7 +142,8 @@ class Outputs:
             if self._queue.empty() or len(batch) > _MOST_QUEUED // 4:
                 yield batch
                 batch = []
-        yield batch
+        if batch:
+            yield batch
 
 
 def _wait(condition: Callable[[], bool], within: float) -> bool:
