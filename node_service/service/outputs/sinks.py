@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 # With this many events unwritten, the feed is slowed and estimates are left out.
 _MOST_QUEUED = 4096
-# How long closing waits for a reader that is behind.
+# How long closing waits for a reader or a broker. `onehop run` gives a daemon a second to end.
 _CLOSING_SECONDS = 0.5
 
 
@@ -116,10 +116,10 @@ class Outputs:
 
     def close(self) -> None:
         """No file is touched once this returns, unless a reader is too slow to wait for."""
+        deadline = time.monotonic() + _CLOSING_SECONDS
         self.flush(_CLOSING_SECONDS)
         self._queue.put([])
-        if self._written == self.queued:
-            self._writer.join()
+        self._writer.join(max(deadline - time.monotonic(), 0))
 
     def _write(self) -> None:
         encode = msgspec.json.Encoder().encode
