@@ -2,6 +2,7 @@
 
 import getpass
 import queue
+import socket
 import subprocess
 from contextlib import contextmanager
 
@@ -43,11 +44,18 @@ class Mosquitto:
         (self.folder / "mosquitto.conf").write_text("\n".join(lines) + "\n")
         command = ["mosquitto", "-c", "mosquitto.conf"]
         self.process = subprocess.Popen(command, cwd=self.folder, stderr=subprocess.DEVNULL)
-        connect(self.mutual_port).close()
+        self._await_main_loop()
+
+    def _await_main_loop(self):
+        """Mosquitto 2.0 listens before its main loop starts, and may lose a SIGTERM until then."""
+        with connect(self.port) as probe:
+            probe.shutdown(socket.SHUT_WR)
+            probe.settimeout(60)
+            probe.recv(1)  # returns when the loop has seen the end, and closed its side
 
     def stop(self):
         self.process.terminate()
-        self.process.wait()
+        self.process.wait(60)
 
     def restart(self, *settings):
         self.stop()
