@@ -1,8 +1,7 @@
 """Takes a batch file's rows through a design into a learner, and accounts for every one."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from node_service.learners.registry import spec_of
 from node_service.privacy.disclosure import Disclosure
 from node_service.service.batch_file import BatchFile
 from node_service.solve.learner import Learner
-from protocol.errors import InputError, RowError, quoted
+from protocol.errors import InputError, quoted
 from protocol.notices import NODE, Notice, fault
 from protocol.peer import Array
 from protocol.result import NO_VALUE
@@ -61,7 +60,7 @@ class Intake:
             if places is not None:
                 block = dataclasses.replace(block, values=block.values[:, places])
             self._take(block)
-        with self._blaming((), np.zeros(0)):
+        with file.table.blaming():
             self._learner.finish()
         self.disclosure.filtered = self._counts.filtered
         self._learner.notices.set(*self._notices(), *file.notices(), *self._time_units.notices())
@@ -86,10 +85,10 @@ class Intake:
         self._check_weights(block, ~is_filtered)
         if len(kept := np.flatnonzero(~(is_skipped | is_filtered))):
             places = self._lines + kept - np.searchsorted(np.flatnonzero(is_filtered), kept)
-            with self._blaming(block.lines, kept):
+            with self._file.table.blaming(block.lines, kept):
                 self._check_levels(block.values, kept)
             batch = self._batch_of(block, kept, places)
-            with self._blaming(block.lines, kept):
+            with self._file.table.blaming(block.lines, kept):
                 self._learner.add(batch)
         self._lines += int(np.count_nonzero(~is_filtered))
 
@@ -189,14 +188,3 @@ class Intake:
             yield fault(cause, f"{NODE} has {cause}, so uses no row")
         if counts.filtered and not self._lines:
             yield Notice("filter", f"data.where leaves out every row of {NODE}")
-
-    @contextmanager
-    def _blaming(self, lines: Sequence[int], kept: np.ndarray) -> Iterator[None]:
-        table = self._file.table
-        try:
-            yield
-        except InputError as error:
-            where = (
-                table.place(lines[kept[error.row]]) if isinstance(error, RowError) else table.path
-            )
-            raise InputError(f"{where}: {error}") from None

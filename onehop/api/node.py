@@ -2,10 +2,11 @@
 
 import asyncio
 import json
+import os
 import socket
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -75,18 +76,14 @@ class Node:
             mapping=path(mapping),
         )
         self._data = data
+        self._temporary = ExitStack()
 
     async def __aenter__(self) -> Self:
         ours, self._theirs = socket.socketpair()
         _, self._writer = await asyncio.open_connection(sock=ours)
         pushed = Address("stdin", descriptor=self._theirs.fileno())
-        self._folder = tempfile.TemporaryDirectory(prefix="onehop-")
         try:
-            source = pushed
-            if self._data is not None:
-                source = Address(
-                    "file", as_file(self._data, "y", Path(self._folder.name, "data.npy"))
-                )
+            source = pushed if self._data is None else Address("file", self._data_file())
             self._daemon = Daemon(*node_setup(self._options, [source]))
         except InputError:
             self._close()
@@ -108,7 +105,13 @@ class Node:
     def _close(self) -> None:
         self._writer.transport.abort()
         self._theirs.close()
-        self._folder.cleanup()
+        self._temporary.close()
+
+    def _data_file(self) -> Path:
+        if isinstance(self._data, str | os.PathLike):
+            return Path(self._data)
+        folder = self._temporary.enter_context(tempfile.TemporaryDirectory(prefix="onehop-"))
+        return as_file(self._data, "y", Path(folder, "data.npy"))
 
     @property
     def model(self) -> Model:

@@ -20,7 +20,7 @@ from node_service.data.tables.source import TableSource
 from node_service.data.tables.table import Block, Table
 from node_service.learners.registry import spec_of_result
 from node_service.learners.spec import Predictor
-from protocol.errors import InputError, RowError, quoted, suggestion
+from protocol.errors import InputError, quoted, suggestion
 from protocol.peer import Array
 from protocol.result import Result
 
@@ -109,10 +109,8 @@ def batches(design: Design, table: Table, label: str | None = None) -> Iterator[
         batch = design.transform(block.values, codes)
         if not design.is_plain:
             is_left_out = is_filtered | is_undecided
-            try:
+            with table.blaming(block.lines):
                 refuse_unknown_levels(design, design.frame(block.values, codes), ~is_left_out)
-            except RowError as error:
-                raise InputError(f"{table.place(block.lines[error.row])}: {error}") from None
         yield Rows(batch, block, is_filtered, is_undecided)
 
 

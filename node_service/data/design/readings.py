@@ -34,9 +34,9 @@ class Readings(NamedTuple):
             for name, reading in expression.readings():
                 uses.setdefault(name, set()).add(reading)
             for call in expression.walk():
-                for name in call.columns if call.function else ():
-                    assert call.function is not None
-                    words.setdefault(name, []).extend(map(canonical, call.function.words()))
+                named = list(map(canonical, call.function.words())) if call.function else []
+                for name in call.columns:
+                    words.setdefault(name, []).extend(named)
         texts = [name for name, each in uses.items() if each - {"any", "presence"} == {"text"}]
         unread = [
             name for name, each in uses.items() if each == {"presence"} and name not in declared

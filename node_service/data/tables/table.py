@@ -17,7 +17,7 @@ from node_service.data.tables.recoding import job_names, site_name
 from node_service.data.tables.source import Chunk, Hints, TableSource
 from node_service.data.tables.text import EXCEL, NUMPY, PARQUET, is_signed
 from node_service.data.tables.times import AmbiguousDateError
-from protocol.errors import InputError, counted, quoted, suggestion
+from protocol.errors import InputError, RowError, counted, quoted, suggestion
 from protocol.job import Data
 from protocol.peer import Array
 
@@ -182,3 +182,14 @@ class Table:
 
     def place(self, line: int) -> str:
         return f"{self.path}, {self.source.unit} {line}"
+
+    @contextmanager
+    def blaming(self, lines: Sequence[int] = (), kept: np.ndarray | None = None) -> Iterator[None]:
+        """Names the file in any bad input, and a bad row's line. The rows may be some `kept`."""
+        try:
+            yield
+        except RowError as error:
+            line = lines[error.row if kept is None else kept[error.row]]
+            raise InputError(f"{self.place(line)}: {error}") from None
+        except InputError as error:
+            raise InputError(f"{self.path}: {error}") from None

@@ -185,9 +185,13 @@ class Shaped(Likelihood):
         return self.with_shape(details[self.shape_name])
 
 
+def has_fitted_shape(family: Family) -> TypeGuard[Shaped]:
+    return isinstance(family, Shaped) and family.is_shape_fitted
+
+
 def has_free_shape(family: Family) -> TypeGuard[Shaped]:
     """Whether it has been fitted, and is not at its bound."""
-    return isinstance(family, Shaped) and family.is_shape_fitted and family.shape > 0
+    return has_fitted_shape(family) and family.shape > 0
 
 
 def row_blocks(design: Array) -> Iterator[slice]:

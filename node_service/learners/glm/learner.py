@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from node_service.data.design.classes import Classes
 from node_service.data.design.design import Batch, Design
 from node_service.data.design.levels import level_notices
-from node_service.learners.glm.family import Family, Likelihood, Shaped
+from node_service.learners.glm.family import Family, Likelihood, Shaped, has_fitted_shape
 from node_service.learners.glm.local_fit import GlmFit
 from node_service.learners.glm.local_terms.elimination import SharedGlm, Split
 from node_service.learners.glm.local_terms.store import ProfiledStore
@@ -146,7 +146,7 @@ class TableGlm(Minimiser):
         features = values_of(totals)["features"].in_columns(design.keys)
         made = self._preconditioner(glm, totals | {"features": features}, metric)
         made = replace(made, notices=(*made.notices, *notices))
-        seeks_shape = isinstance(glm.family, Shaped) and glm.family.is_shape_fitted
+        seeks_shape = has_fitted_shape(glm.family)
         return Agreement(
             made, levels, classes, class_weights, path, strength, seeks_shape=seeks_shape
         )

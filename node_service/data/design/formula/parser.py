@@ -113,7 +113,7 @@ def _arguments(tokens: Tokens, name: str) -> tuple[str, list[Expression | Option
     arguments = []
     keywords: dict[str, Any] = {}
     tokens.expect("(")
-    while not tokens.skip(")"):
+    for _ in tokens.items_until(")"):
         key = ""
         if tokens.peek().kind == "name" and tokens.peek(1).text == "=":
             key = tokens.take().text
@@ -126,8 +126,6 @@ def _arguments(tokens: Tokens, name: str) -> tuple[str, list[Expression | Option
         else:
             arguments.append(argument)
         texts.append(f"{key}={argument.text}" if key else argument.text)
-        if tokens.peek().text != ")":
-            tokens.expect(",")
     return f"{name}({', '.join(texts)})", arguments, keywords
 
 
@@ -152,11 +150,7 @@ def _list(tokens: Tokens) -> Option:
     if not opening:
         raise tokens.unexpected("a list, such as [1, 2],")
     closing = "]" if opening == "[" else ")"
-    items = []
-    while not tokens.skip(closing):
-        items.append(expression(tokens))
-        if tokens.peek().text != closing:
-            tokens.expect(",")
+    items = [expression(tokens) for _ in tokens.items_until(closing)]
     cells = [_cell(each) for each in items]
     return Option(f"[{', '.join(each.text for each in items)}]", cells)
 
@@ -170,14 +164,12 @@ def _table(tokens: Tokens) -> Option:
     texts = []
     table = {}
     tokens.expect("{")
-    while not tokens.skip("}"):
+    for _ in tokens.items_until("}"):
         key = atom(tokens)
         tokens.expect(":")
         cells = _list(tokens)
         table[str(constant_of(key))] = cells.value
         texts.append(f"{key.text}: {cells.text}")
-        if tokens.peek().text != "}":
-            tokens.expect(",")
     return Option(f"{{{', '.join(texts)}}}", table)
 
 

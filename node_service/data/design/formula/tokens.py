@@ -57,6 +57,13 @@ class Tokens:
             raise self.unexpected(quoted(sign) if sign else "an operator or the end")
         self.take()
 
+    def items_until(self, closing: str) -> Iterator[None]:
+        """Yields at each item, for the caller to take. A comma may follow the last."""
+        while not self.skip(closing):
+            yield
+            if self.peek().text != closing:
+                self.expect(",")
+
     def unexpected(self, wanted: str) -> InputError:
         token = self.peek()
         if token.kind == "end":

@@ -224,9 +224,7 @@ class CrossValidation:
 
     def _with_scores(self, fits: list[FoldFit], totals: Totals) -> PenaltyPath:
         path = self._path
-        settings = self._settings
         by_fold = [values_of(within(str(at), totals)) for at in range(len(fits))]
-        scores = tuple(fold_score(settings, each) for each in by_fold)
         tuning = self._tuning
         setting = "its settings"
         if tuning:
@@ -249,6 +247,7 @@ class CrossValidation:
             notices.append(Notice("unscored rows", text))
         if not tuning:
             return self._judged(replace(path, notices=tuple(notices)), by_fold)
+        scores = tuple(fold_score(self._settings, each) for each in by_fold)
         if None in scores and not notices:
             text = f"cross-validation passed over {setting}: some fold's score is not finite"
             notices.append(Notice("cross-validation", text))

@@ -7,7 +7,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from node_service.learners.glm.family import Likelihood, Shaped, has_free_shape
+from node_service.learners.glm.family import Likelihood, has_fitted_shape, has_free_shape
 from node_service.learners.glm.local_terms.elimination import SharedGlm
 from node_service.learners.glm.row_store import RowStore
 from node_service.learners.glm.settings import Reporting
@@ -140,7 +140,7 @@ class Summary:
         metrics["log_likelihood"] = value = log_likelihood(family, dict(pooled), dispersion)
         if value is not None and is_unpenalised and self._agreement.class_weights is None:
             count = self._parameters + round(pooled.get("own_parameters", 0))
-            count += isinstance(family, Shaped) and family.is_shape_fitted
+            count += has_fitted_shape(family)
             metrics["aic"] = 2 * count - 2 * value
         return defined(metrics)
 
