@@ -36,3 +36,13 @@ def select_columns(matrix: Array, places: np.ndarray) -> Array:
     """Along the last axis. A place of -1 gives zeros."""
     padding = np.zeros((*matrix.shape[:-1], 1))
     return np.concatenate([matrix, padding], axis=-1)[..., places]
+
+
+def solve_lower(factors: Array, right: Array) -> Array:
+    """For a stack of lower triangular matrices. NumPy has no such solve, so this takes halves."""
+    half = factors.shape[-1] // 2
+    if half <= 8:
+        return np.asarray(np.linalg.inv(factors) @ right)
+    upper = solve_lower(factors[..., :half, :half], right[..., :half, :])
+    rest = right[..., half:, :] - factors[..., half:, :half] @ upper
+    return np.concatenate([upper, solve_lower(factors[..., half:, half:], rest)], axis=-2)

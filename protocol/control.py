@@ -78,6 +78,11 @@ class Progress(Control, frozen=True):
     links: dict[Name, str] = {}
     # Rows that `data.where` left out, which are not among `rows` or `skipped`.
     filtered: Count = 0
+    # For a stream: its `mse` had it learnt alone, and had it forecast no change.
+    mse_alone: NonNegative | None = None
+    mse_persistence: NonNegative | None = None
+    # For a stream: the rows with no target that it has predicted.
+    predicted: Count = 0
 
 
 class Report(Control, frozen=True, rename=_RELEASED_NAMES):

@@ -1,6 +1,9 @@
 """What a node says while it runs. Its outputs get these as JSON lines."""
 
+from typing import Any
+
 import msgspec
+from msgspec import UNSET, UnsetType
 
 from protocol.control import Status
 
@@ -21,7 +24,37 @@ class Sample(Event, frozen=True):
     # Whether it was a wild reading, from which the model did not learn.
     set_aside: bool = False
     # For a tracker: the residual over the standard deviation that the filter expected of it.
-    innovation: float | msgspec.UnsetType = msgspec.UNSET
+    innovation: float | UnsetType = UNSET
+    # The rest is as in a `Prediction`.
+    lower: float | UnsetType = UNSET
+    upper: float | UnsetType = UNSET
+    at: float | str | UnsetType = UNSET
+    topic: str | UnsetType = UNSET
+    device: str | UnsetType = UNSET
+    columns: dict[str, Any] | UnsetType = UNSET
+    horizon: int | UnsetType = UNSET
+    # The row at which the forecast was made.
+    from_row: int | UnsetType = UNSET
+
+
+class Prediction(Event, frozen=True):
+    """For a row that has no target, or a forecast that is made at a row."""
+
+    row: int
+    prediction: float | None
+    # Present if the row holds a reading that would have been set aside.
+    wild: bool | UnsetType = UNSET
+    # The ends of its interval, once there have been errors to judge by.
+    lower: float | UnsetType = UNSET
+    upper: float | UnsetType = UNSET
+    # The row's own time, topic and device, and the columns that the job passes on.
+    at: float | str | UnsetType = UNSET
+    topic: str | UnsetType = UNSET
+    device: str | UnsetType = UNSET
+    columns: dict[str, Any] | UnsetType = UNSET
+    # For a forecast: how many steps ahead it is, and the time that it is for.
+    horizon: int | UnsetType = UNSET
+    target_at: float | str | UnsetType = UNSET
 
 
 class Estimate(Event, frozen=True, omit_defaults=True):
@@ -38,6 +71,10 @@ class Estimate(Event, frozen=True, omit_defaults=True):
     covariance: list[list[float]] | None = None
     # The node's own coefficients, for the terms in `data.local`.
     local: dict[str, float] | None = None
+    # The model that the node predicts with, where that is its own blend.
+    blend: dict[str, float] | None = None
+    mse_alone: float | None = None
+    mse_persistence: float | None = None
 
 
 class Smoothed(Estimate, frozen=True):

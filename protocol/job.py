@@ -111,6 +111,8 @@ class Data(Section, frozen=True):
     ordered: tuple[str, ...] | UnsetType = UNSET
     # Each node's mapping. A node takes it only from its own machine, as it does its path.
     sites: dict[str, SiteMapping] | UnsetType = UNSET
+    # For a node on a live feed: a file of earlier rows, which it learns first.
+    history: dict[str, str] | UnsetType = UNSET
 
     def mapped_by(self, mapping: SiteMapping | None) -> "Data":
         """As one site reads it. No node's name is empty, so that key holds the site's own."""
@@ -190,6 +192,8 @@ class Output(Section, frozen=True):
     to: tuple[str, ...] | str = ()
     # The least seconds between two estimates. 0 gives one for each round that takes in samples.
     estimate_interval: NonNegative = 0.0
+    # For a stream: columns that each line about a row passes on. Unset, it is left out of messages.
+    columns: Annotated[tuple[str, ...], Meta(max_length=MAX_PARAMETERS)] | UnsetType = UNSET
 
 
 class Privacy(Section, frozen=True):
@@ -206,6 +210,7 @@ OUTSIDE_THE_FINGERPRINT = (
     "data.files",
     "data.sites",
     "data.feeds",
+    "data.history",
     "data.rate",
     "data.silent_after",
     # Which links there are, and what becomes of the messages on them.
@@ -237,7 +242,7 @@ class Job(msgspec.Struct, frozen=True):
 
     def for_nodes(self) -> "Job":
         """Without the graph, or any path or password: a node is told those on its own machine."""
-        data = msgspec.structs.replace(self.data, files=(), feeds={}, sites=UNSET)
+        data = msgspec.structs.replace(self.data, files=(), feeds={}, sites=UNSET, history=UNSET)
         network = Network(peer_timeout=self.network.peer_timeout)
         output = msgspec.structs.replace(self.output, to=())
         return msgspec.structs.replace(self, data=data, network=network, output=output)
@@ -247,7 +252,7 @@ class Job(msgspec.Struct, frozen=True):
 
         def essence(job: Job) -> object:
             data = msgspec.structs.replace(job.for_nodes().data, rate=None)
-            return job.learner, job.privacy, data
+            return job.learner, job.privacy, data, job.output.columns
 
         return essence(self) == essence(other)
 

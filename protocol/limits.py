@@ -19,6 +19,7 @@ MAX_RESULT_BYTES = 2**28
 MAX_LINE_LENGTH = 2**20
 MAX_COVARIANCE_ROWS = 5_000
 MAX_MAGNITUDE = 1e100  # squares of the data must stay finite
+MAX_PREDICT_BYTES = 2**18  # for one request, during which the node does nothing else
 # For one payload of a feed.
 MAX_NESTING = 32
 MAX_FIELDS = 50_000
@@ -27,6 +28,9 @@ MAX_ORIGIN_LENGTH = 1_000
 MAX_TOPICS = 10_000
 MAX_ORIGINS = 1_000
 MAX_FEEDS = 32
+# For a stream: the steps of a lag or of a horizon, and the horizons of one job.
+MAX_STEPS_APART = 20_000
+MAX_HORIZONS = 48
 # Under masking: the sites with rows, and the rows in any level or class over all the sites.
 MIN_MASKED_SITES = 3
 MIN_MASKED_GROUP = 3

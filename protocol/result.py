@@ -7,6 +7,7 @@ from typing import Any, Literal
 import msgspec
 
 from protocol.control import Curve, FeedState, Progress, Status
+from protocol.errors import quoted
 from protocol.job import Data, Job
 from protocol.notices import Notice, combined
 
@@ -16,6 +17,9 @@ NO_VALUE = "no value of "
 # The same, when the row has its values, and a term such as log(x) is not defined for them.
 UNDEFINED = "an undefined "
 UNREADABLE = "a value that cannot be read"
+# For a stream with lags or a horizon.
+NO_PAST = "no earlier row for a lag or a horizon"
+OUT_OF_ORDER = "a time that is missing, or is not a step after its device's last"
 _COSTLY_SHARE = 0.25
 
 
@@ -44,6 +48,10 @@ class NodeResult(msgspec.Struct, frozen=True, kw_only=True):
     row_age: float | None = None
     # Rows that `data.where` left out, which are not among `rows` or `skipped`.
     filtered: int = 0
+    mse_alone: float | None = None
+    mse_persistence: float | None = None
+    # Rows with no target that it has predicted.
+    predicted: int = 0
 
 
 class Result(msgspec.Struct, frozen=True, kw_only=True):
@@ -86,16 +94,21 @@ def node_result(
     )
 
 
-def gap_notices(nodes: Collection[NodeResult], said: Collection[Notice]) -> list[Notice]:
+def gap_notices(
+    nodes: Collection[NodeResult], said: Collection[Notice], target: str | None
+) -> list[Notice]:
     """Names each cause, such as a column's gaps, that costs many of all the nodes' rows.
 
     An undefined term is named however few it costs, since those rows are not missing at random.
     The cause is the notice's key. One that a node has `said` something of is left to that node.
+    A row that lacks only the `target`, and is predicted, has been of use.
     """
     total = sum(node.rows + node.skipped for node in nodes)
     costs: Counter[str] = Counter()
     for node in nodes:
-        costs.update(node.skipped_by)
+        costs += Counter(node.skipped_by) - Counter(
+            {NO_VALUE + quoted(str(target)): node.predicted}
+        )
     advice = ": if it is a feature, leaving it out of the model may keep them"
     return [
         Notice(
@@ -104,7 +117,7 @@ def gap_notices(nodes: Collection[NodeResult], said: Collection[Notice]) -> list
             + (advice if cause.startswith(NO_VALUE) else ""),
         )
         for cause, count in costs.items()
-        if cause.startswith((NO_VALUE, UNREADABLE, UNDEFINED))
+        if cause.startswith((NO_VALUE, UNREADABLE, UNDEFINED, NO_PAST, OUT_OF_ORDER))
         and count >= (1 if cause.startswith(UNDEFINED) else _COSTLY_SHARE * total)
         and cause not in {notice.key for notice in said}
     ]
@@ -112,7 +125,8 @@ def gap_notices(nodes: Collection[NodeResult], said: Collection[Notice]) -> list
 
 def result_from(job: Job, speaker: Progress, nodes: Mapping[str, NodeResult]) -> Result:
     """The result as the node that made `speaker` sees it."""
-    notices = combined([*speaker.notices, *gap_notices(nodes.values(), speaker.notices)])
+    of_gaps = gap_notices(nodes.values(), speaker.notices, job.data.target)
+    notices = combined([*speaker.notices, *of_gaps])
     return Result(
         status=speaker.status,
         reason=speaker.reason,

@@ -3,12 +3,9 @@
 import asyncio
 import base64
 import hashlib
-import hmac
-import ipaddress
-import logging
 import time
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from functools import lru_cache
 from importlib.resources import files
 
@@ -16,14 +13,10 @@ import msgspec
 import networkx as nx
 import numpy as np
 from aiohttp import web
-from aiohttp.http import HttpProcessingError
-from aiohttp.typedefs import Handler
-from prometheus_client import CONTENT_TYPE_LATEST
 
 from coordinator.dashboard.history import History
-from coordinator.dashboard.metrics import exposition
+from coordinator.dashboard.server import Pages, json_response, listening
 from coordinator.registry import Registry
-from protocol.errors import InputError
 
 _SAMPLE_INTERVAL = 0.25
 # Larger graphs are drawn on a circle, since a good layout would take too long.
@@ -35,26 +28,18 @@ async def serving(
     registry: Registry, host: str, port: int, token: str | None
 ) -> AsyncIterator[int]:
     """Gives the port. Requests are answered from a sample, so no browser can hold anything up."""
-    dashboard = _Dashboard(registry, token)
-    logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
-    runner = web.AppRunner(dashboard.application(), access_log=None, shutdown_timeout=0.1)
-    await runner.setup()
+    dashboard = _Dashboard(registry)
     sampling = asyncio.create_task(dashboard.sample())
     try:
-        try:
-            await web.TCPSite(runner, host, port).start()
-        except OSError as error:
-            raise InputError(f"--http: cannot listen at {host}:{port}: {error.strerror}") from None
-        yield runner.addresses[0][1]
+        async with listening(dashboard.pages(), host, port, token) as bound:
+            yield bound
     finally:
         sampling.cancel()
-        await runner.cleanup()
 
 
 class _Dashboard:
-    def __init__(self, registry: Registry, token: str | None) -> None:
+    def __init__(self, registry: Registry) -> None:
         self._registry = registry
-        self._token = token
         self._history = History()
         self._began = time.monotonic()
         self._result = registry.result(self._began)
@@ -73,49 +58,15 @@ class _Dashboard:
             self._history.note(self._result, now - self._began)
             await asyncio.sleep(_SAMPLE_INTERVAL)
 
-    def application(self) -> web.Application:
-        application = web.Application(middlewares=[self._guard], client_max_size=1024)
-        for path in ("/", "/view", "/status", "/metrics", "/healthz"):
-            application.router.add_get(path, self._answer)
-        return application
-
-    @web.middleware
-    async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
-        if request.path != "/healthz" and self._token:
-            header = request.headers.get("Authorization", "").removeprefix("Bearer ")
-            given = request.query.get("token", header).encode(errors="replace")
-            if not hmac.compare_digest(given, self._token.encode()):
-                raise web.HTTPUnauthorized(
-                    text="Add ?token=TOKEN to the address.\n",
-                    headers={"WWW-Authenticate": "Bearer"},
-                )
-        # A hostile page can point its own host name at loopback, and would then be let in.
-        elif request.path != "/healthz" and not _is_local(request):
-            raise web.HTTPForbidden(text="Without a token, use localhost or its address.\n")
-        response = await handler(request)
-        response.headers.update(
-            {
-                "Cache-Control": "no-store",
-                "Content-Security-Policy": self._policy,
-                "Referrer-Policy": "no-referrer",
-                "X-Content-Type-Options": "nosniff",
-            }
-        )
-        return response
+    def pages(self) -> Pages:
+        routes = [web.get(path, self._answer) for path in ("/", "/view")]
+        return Pages(routes, lambda: self._result, self._policy)
 
     async def _answer(self, request: web.Request) -> web.Response:
-        match request.path:
-            case "/":
-                return web.Response(text=self._page, content_type="text/html")
-            case "/healthz":
-                return web.Response(text="ok\n")
-            case "/metrics":
-                headers = {"Content-Type": CONTENT_TYPE_LATEST}
-                return web.Response(body=exposition(self._result), headers=headers)
+        if request.path == "/":
+            return web.Response(text=self._page, content_type="text/html")
         since = request.query.get("since", "")[:18]
-        seen = int(since) if since.isdecimal() else 0
-        plain = self._result if request.path == "/status" else self._view(seen)
-        return web.Response(body=msgspec.json.encode(plain), content_type="application/json")
+        return json_response(self._view(int(since) if since.isdecimal() else 0))
 
     def _view(self, since: int) -> dict[str, object]:
         """All that the page draws. It is the page's own, and may change with it."""
@@ -134,20 +85,8 @@ class _Dashboard:
         }
 
 
-def _is_our_fault(record: logging.LogRecord) -> bool:
-    """A request that is not HTTP gets its refusal, and no traceback in the log."""
-    return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
-
-
 def _digest(text: str) -> str:
     return f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"
-
-
-def _is_local(request: web.Request) -> bool:
-    with suppress(ValueError):
-        host = request.url.host or ""
-        return host == "localhost" or ipaddress.ip_address(host).is_loopback
-    return False
 
 
 @lru_cache(maxsize=1)

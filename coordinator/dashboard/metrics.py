@@ -16,10 +16,16 @@ _COUNTERS = {
     "skipped": "Rows that could not be used.",
     "set_aside": "Rows that held a wild reading.",
     "filtered": "Rows that data.where left out.",
+    "predicted": "Rows with no target that were predicted.",
     "overflow": "Rows dropped because they came too fast.",
     "steps": "Steps taken.",
     "rounds": "Rounds taken, set-up included.",
     "bytes_sent": "Bytes sent to neighbours.",
+}
+_ERRORS = {
+    "mse": "Recent mean squared prediction error.",
+    "mse_alone": "The same, had the node learnt alone.",
+    "mse_persistence": "The same, for a forecast of no change.",
 }
 _MOST_ESTIMATES = 100
 
@@ -65,8 +71,9 @@ class _Telemetry(Collector):
             for other, state in node.links.items()
         ]
         yield _family("link_up", "1 if the node hears it.", ["node", "neighbour"], links)
-        errors = [([name], node.mse) for name, node in nodes if node.mse is not None]
-        yield _family("mse", "Recent mean squared prediction error.", ["node"], errors)
+        for field, text in _ERRORS.items():
+            errors = [([name], getattr(node, field)) for name, node in nodes]
+            yield _family(field, text, ["node"], [each for each in errors if each[1] is not None])
         ages = [([name], node.row_age) for name, node in nodes if node.row_age is not None]
         yield _family("row_age_seconds", "Time since a live feed's last row.", ["node"], ages)
         states = [

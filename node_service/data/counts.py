@@ -23,6 +23,8 @@ class RowCounts:
     set_aside: int = 0
     # Rows that `data.where` left out. Nor do these.
     filtered: int = 0
+    # Rows with no target that a stream has predicted. They may be among the skipped too.
+    predicted: int = 0
     # Those of the skipped rows whose cause is known.
     skipped_by: Counter[str] = field(default_factory=Counter)
     # Changes with any of a table's rows, so that a verdict on other data is not taken for its own.

@@ -2,30 +2,63 @@
 
 import dataclasses
 
+from msgspec.structs import replace
+
 from node_service.data.design.design import Design
-from node_service.learners.registry import LEARNERS, spec_of
+from node_service.data.notes import Annotations
+from node_service.learners.registry import LEARNERS, LIVE_LEARNERS, spec_of, spec_of_job
 from node_service.learners.spec import LearnerSettings, Spec
 from protocol.errors import InputError, quoted
 from protocol.job import Job, Run
 from protocol.settings import parse_section
 
+_FEED_KEYS = ("format", "max_age", "silent_after")
+
 
 def is_stream(job: Job) -> bool:
-    return spec_of(job.kind).input.is_feed
+    return spec_of_job(job).input.is_feed
+
+
+def as_live(job: Job) -> Job:
+    """For rows that come on a live feed. Some batch learners then have a stream's form."""
+    if job.kind not in LIVE_LEARNERS or "live" in job.learner:
+        return job
+    return replace(job, learner=job.learner | {"live": True})
+
+
+def keys_for_a_stream(job: Job) -> list[str]:
+    """Those in the job that only its learner's live form takes."""
+    if job.kind not in LIVE_LEARNERS or job.learner.get("live"):
+        return []
+    unknown = job.learner.keys() - {"kind", "live", *spec_of(job.kind).settings.__struct_fields__}
+    if unknown:
+        live = replace(job, learner=job.learner | {"live": True})
+        unknown &= set(spec_of_job(live).settings.__struct_fields__)
+    of_data = (f"data.{key}" for key in (*_FEED_KEYS, "range") if getattr(job.data, key))
+    of_output = ["output.columns"] * bool(job.output.columns)
+    return [*(f"learner.{key}" for key in sorted(unknown)), *of_data, *of_output]
+
+
+def annotations_of(job: Job) -> Annotations | None:
+    annotations = learner_settings(job).annotations()
+    return annotations and annotations._replace(passed_on=job.output.columns or ())
 
 
 def is_program(job: Job) -> bool:
-    return job.privacy.masked or spec_of(job.kind).is_program
+    return job.privacy.masked or spec_of_job(job).is_program
 
 
 def learner_settings(job: Job) -> LearnerSettings:
     """The job's `[learner]` section, checked against what that learner takes."""
-    spec = spec_of(job.kind)
-    table = {key: value for key, value in job.learner.items() if key != "kind"}
+    spec = spec_of_job(job)
+    _check_live(job, spec)
+    table = {key: value for key, value in job.learner.items() if key not in ("kind", "live")}
     settings = parse_section(spec.settings, "learner", table)
     settings.check(job.data)
     _check_method(job, spec)
     _check_data_keys(job, spec)
+    if job.output.columns and settings.annotations() is None:
+        raise InputError(f"output.columns is for a regression on a feed, not {quoted(job.kind)}")
     if job.privacy.masked:
         _check_maskable(job, spec, settings)
     return settings
@@ -36,7 +69,7 @@ def design_of(job: Job) -> Design:
     settings = learner_settings(job)
     data = job.data
     weight, is_variance = settings.weight_column()
-    spec = spec_of(job.kind)
+    spec = spec_of_job(job)
     design = Design.of(data)
     label = settings.label_column(data)
     has_classes = bool(design.formula and design.formula.target) and data.target == label
@@ -61,14 +94,31 @@ def label_of(job: Job) -> str | None:
 
 
 def columns_read(job: Job) -> list[str]:
-    """The inputs of its design, and then its column of labels if it has one."""
-    return [*design_of(job).inputs, *filter(None, [label_of(job)])]
+    """The inputs of its design, and then any column of labels, or those of the rows' notes."""
+    inputs = design_of(job).inputs
+    noted = (annotations_of(job) or Annotations()).columns
+    return [*inputs, *filter(None, [label_of(job)]), *(x for x in noted if x not in inputs)]
+
+
+def _check_live(job: Job, spec: Spec) -> None:
+    live = job.learner.get("live", spec.input.is_feed)
+    if not isinstance(live, bool):
+        raise InputError(f"learner.live: expected true or false, but it is {live!r:.60}")
+    if live != spec.input.is_feed:
+        kinds = " and ".join(LIVE_LEARNERS)
+        raise InputError(f"learner.live is for {kinds}: {quoted(job.kind)} has only one form")
+    for key in keys_for_a_stream(job):
+        raise InputError(f"{key} is for a stream: to replay files as one, set learner.live = true")
 
 
 def _check_formula(job: Job, spec: Spec, design: Design) -> None:
     model = design.model
     if model.offsets and not spec.input.takes_offset:
         raise InputError(f"data.formula: {quoted(job.kind)} takes no offset")
+    if model.offsets and job.learner.get("horizon"):
+        raise InputError("data.formula: a forecast cannot know its target's offset, so takes none")
+    if model.target and job.data.positive and spec.input.takes_positive:
+        raise InputError("data.positive cannot go with a target that a live formula computes")
     if model.target and model.target.gives == "labels" and not design.has_classes:
         raise InputError(f"data.formula: {quoted(job.kind)} needs a target that is a number")
     for call in design.pooled_calls() if spec.input.is_feed else ():
@@ -100,7 +150,7 @@ def _check_data_keys(job: Job, spec: Spec) -> None:
             raise InputError(f"data.{key} is for {takers}, not {quoted(job.kind)}")
     if job.data.local and job.run.metric not in ("auto", "full"):
         raise InputError('data.local needs run.metric = "full"')
-    for key in ("format", "max_age", "silent_after"):
+    for key in _FEED_KEYS:
         if getattr(job.data, key) and not spec.input.is_feed:
             raise InputError(f"data.{key} is for streams, and {quoted(job.kind)} reads a table")
 

@@ -4,6 +4,7 @@ from importlib import import_module
 
 from node_service.learners.spec import Spec
 from protocol.errors import InputError, quoted, suggestion
+from protocol.job import Job
 from protocol.result import Result
 
 _FIRST = {
@@ -39,6 +40,16 @@ _LATER = {
     "tweedie": "glm.families.tweedie.SPEC",
 }
 LEARNERS = dict(sorted((_FIRST | _LATER).items()))
+# What `learner.live = true` makes of a batch learner.
+LIVE_LEARNERS = {
+    "logistic": "adaptive.likelihoods.LOGISTIC",
+    "poisson": "adaptive.likelihoods.POISSON",
+}
+
+
+def spec_of_job(job: Job) -> Spec:
+    is_live = job.learner.get("live") is True and job.kind in LIVE_LEARNERS
+    return _imported(LIVE_LEARNERS[job.kind]) if is_live else spec_of(job.kind)
 
 
 def spec_of(kind: str) -> Spec:
@@ -51,6 +62,8 @@ def spec_of(kind: str) -> Spec:
 def spec_of_result(result: Result) -> Spec:
     """That of the learner that made it, whichever plugins are loaded now."""
     kind = result.learner
+    if kind in LIVE_LEARNERS and result.details.get("live"):
+        return _imported(LIVE_LEARNERS[kind])
     if kind in _FIRST or kind not in _LATER:
         return spec_of(kind)
     # A result with no design is older than the built-in learner.
@@ -64,7 +77,11 @@ def spec_of_result(result: Result) -> Spec:
 
 
 def _built_in(kind: str) -> Spec:
-    module, name = LEARNERS[kind].rsplit(".", 1)
+    return _imported(LEARNERS[kind])
+
+
+def _imported(place: str) -> Spec:
+    module, name = place.rsplit(".", 1)
     spec: Spec = getattr(import_module(f"{__package__}.{module}"), name)
     return spec
 

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple, get_args
 
 from node_service.data.design.design import Design
 from node_service.data.design.folds import RowFolds
+from node_service.data.notes import Annotations
+from node_service.data.ticks import Note
 from node_service.solve.learner import Learner, Program, Setup
 from protocol.errors import InputError
 from protocol.job import Data, Method
@@ -44,6 +46,10 @@ class LearnerSettings(Section, frozen=True):
 
     def time_column(self) -> str | None:
         """A column, among the extra ones or the label, that may hold dates and times."""
+        return None
+
+    def annotations(self) -> Annotations | None:
+        """Given by a stream that predicts its rows, and so wants those with no target too."""
         return None
 
     def extra_columns(self) -> tuple[str, ...]:
@@ -83,6 +89,8 @@ class Input(NamedTuple):
     takes_offset: bool = False
     # Whether some of its terms may be each node's own.
     takes_local: bool = False
+    # For a feed: whether its target is 1 for the labels in `data.positive`, and else 0.
+    takes_positive: bool = False
     # Whether every level of a category has a column, with none left out as the reference.
     keeps_every_level: bool = False
 
@@ -94,6 +102,15 @@ class Sends(Enum):
     SUMS = "sums of the columns, of their products, and of other functions of a row"
     OWN_SUMS = "those sums, and whatever a user's own code returns"
     ROWS = "single rows, or what is as good"
+
+
+class Lagging(NamedTuple):
+    """For a model that predicts each row from those before it."""
+
+    annotations: Annotations
+    # Begins a pass over a table. That then turns each block into what `apply` takes: for the
+    # forecast made at each row or, if it is for scoring, for that of the row's own target.
+    start: Callable[[bool], Callable[[Array, Sequence[Note]], Array]]
 
 
 @dataclass(frozen=True)
@@ -108,6 +125,25 @@ class Predictor:
     probabilities: tuple[Sequence[str], Callable[[Array], Array]] | None = None
     # That which makes the columns from a table, where the result has stored one.
     design: Design | None = None
+    lagging: Lagging | None = None
+
+
+class Narrowing(NamedTuple):
+    """A job's settings and design, before and after it has dropped some features."""
+
+    old_settings: Any
+    old_design: Design
+    settings: Any
+    design: Design
+    intercept: bool
+
+
+class Learnt(NamedTuple):
+    """What a checkpoint holds of a stream's learner."""
+
+    state: dict[str, Any]
+    parameters: tuple[str, ...]
+    model: list[float] | None
 
 
 @dataclass(frozen=True)
@@ -126,6 +162,10 @@ class Spec:
     predictor: Callable[[Result], Predictor] | None = None
     # For a stream: the settings that a job may change without taking the meaning from its state.
     adjustable: frozenset[str] = frozenset()
+    # For a stream: what is left of its state when features are dropped.
+    narrow: Callable[[Learnt, Narrowing], Learnt | None] | None = None
+    # The settings that a new job should have, though they are not the defaults.
+    advised: Mapping[str, str] = field(default_factory=dict)
     # Whether it is a user's, from a plugin.
     is_own: bool = False
 

@@ -8,7 +8,7 @@ import numpy as np
 from node_service.data.design.design import Design, Levels
 from node_service.data.tables.table import Block, Table
 from node_service.learners.jobs import columns_read, label_of, learner_settings
-from node_service.learners.registry import spec_of
+from node_service.learners.registry import spec_of_job
 from node_service.service.site import Site, roles_of
 from protocol.errors import InputError, quoted
 from protocol.job import Job
@@ -32,7 +32,7 @@ class BatchFile:
                 self.roles, categories=categories, fixed_levels=unfixed
             )
         self.table = Table(site.source.path, job.data, columns_read(job))
-        has_own_columns = spec_of(job.kind).input.has_own_columns
+        has_own_columns = spec_of_job(job).input.has_own_columns
         self.table.source.keeps_empty_rows = has_own_columns and self.label is None
         self._has_accents = False
         blocks = self._read()

@@ -3,16 +3,15 @@
 from collections.abc import Callable
 
 from node_service.learners.jobs import is_program
-from node_service.learners.registry import spec_of
+from node_service.learners.registry import spec_of_job
 from node_service.network.changes import Change
 from node_service.network.decisions import Members
 from node_service.network.link import Identity
 from node_service.network.peer import Peer
-from node_service.solve.admm.iteration import WarmStart
 from node_service.solve.engines.base import LearnerEngine
 from node_service.solve.engines.optimizer import OptimizerEngine
 from node_service.solve.engines.program import ProgramEngine
-from node_service.solve.learner import Learner, Minimiser, ModelOutput, Program
+from node_service.solve.learner import Learner, Minimiser, ModelOutput, Program, WarmStart
 from node_service.solve.row_buffer import RowBuffer
 from protocol.control import Assignment, Progress, Status
 
@@ -30,7 +29,7 @@ class Core(Peer[LearnerEngine]):
     ) -> None:
         job = assignment.job
         # A plugin may have the name of a learner that its neighbours have built in.
-        me = Identity(job.fingerprint() + spec_of(job.kind).is_own, name, incarnation)
+        me = Identity(job.fingerprint() + spec_of_job(job).is_own, name, incarnation)
         lockstep = is_program(job) or job.run.mode == "lockstep"
         super().__init__(me, assignment, lockstep, now, on_change)
 

@@ -4,10 +4,12 @@ import asyncio
 import logging
 import os
 import time
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 
 from msgspec.structs import replace
 
+from node_service.learners.jobs import as_live
 from node_service.privacy.audit import Audit
 from node_service.privacy.ledger import Ledger
 from node_service.service.checkpoint.store import StateFolder
@@ -22,6 +24,8 @@ from node_service.service.transport.listening import Listening
 from node_service.service.transport.peers import PeerSockets
 from protocol import control
 from protocol.codec import encode
+from protocol.events import Event
+from protocol.job import Job
 from protocol.notices import texts
 from protocol.result import Result, node_result, result_from, waiting_result
 from protocol.transport import topics
@@ -42,8 +46,13 @@ class Daemon:
     """
 
     def __init__(
-        self, site: Site, assignment_source: str | control.Assignment, listening: Listening | None
+        self,
+        site: Site,
+        assignment_source: str | control.Assignment,
+        listening: Listening | None,
+        on_rows: Callable[[list[Event]], None] | None = None,
     ) -> None:
+        self._on_rows = on_rows
         self._site = site
         self._assignment_source = assignment_source
         self._listening = listening
@@ -118,6 +127,7 @@ class Daemon:
             Ledger(secret, state.read_ledger(), state.write_ledger) if state else Ledger(secret),
             state,
             self._audit,
+            self._on_rows,
         )
         stack.callback(self._dismiss_runner)
 
@@ -157,6 +167,8 @@ class Daemon:
             log.info("%s listens at %s", self._site.name, address)
 
     def _assign(self, assignment: control.Assignment) -> None:
+        if self._site.is_live:
+            assignment = replace(assignment, job=as_live(assignment.job))
         if self._keyring:
             self._keyring.offer(assignment.certificates)
         self._set_listening(assignment)
@@ -174,6 +186,14 @@ class Daemon:
     def reload(self) -> None:
         if self._runner:
             self._runner.reload()
+
+    @property
+    def job(self) -> Job | None:
+        return self._runner.assignment.job if self._runner else None
+
+    def backlog(self, lines_sent: int) -> int:
+        """How many of the lines that its feed has been sent are yet to be predicted."""
+        return self._runner.backlog(lines_sent) if self._runner else lines_sent
 
     def _on_news(self) -> None:
         if self._news and not self._news.done():
@@ -219,11 +239,9 @@ class Daemon:
 
     def result(self) -> Result:
         """As this node sees it."""
-        runner = self._runner
         progress = self._progress()
         nodes = {self._site.name: node_result(progress, os.getpid())}
-        job = runner.assignment.job if runner else None
-        return result_from(job, progress, nodes) if job else waiting_result(nodes)
+        return result_from(self.job, progress, nodes) if self.job else waiting_result(nodes)
 
     def _progress(self) -> control.Progress:
         progress = self._runner.progress() if self._runner else control.Progress()

@@ -13,9 +13,9 @@ from node_service.data.feeds.sources.file import is_table
 from node_service.data.tables.dialect import simplified
 from node_service.data.tables.profile import Kind, Profile, profile_of
 from node_service.data.tables.table import Table
-from node_service.learners.jobs import columns_read, design_of, learner_settings
-from node_service.learners.registry import spec_of
-from node_service.service.site import Site
+from node_service.learners.jobs import columns_read, design_of, is_stream, learner_settings
+from node_service.learners.registry import spec_of_job
+from node_service.service.site import Site, schema_of
 from protocol.errors import InputError, listed, quoted
 from protocol.job import Job, check_features
 from protocol.notices import Notice
@@ -33,7 +33,7 @@ def choose_features(job: Job, sites: Sequence[Site], *, sort: bool = False) -> C
     features = job.data.features
     if features is None:
         features = learner_settings(job).default_features()
-    has_own_columns = spec_of(job.kind).input.has_own_columns
+    has_own_columns = spec_of_job(job).input.has_own_columns
     if features is None and has_own_columns and not sort:
         return Choice(job)
     tables = [site for site in sites if is_table(site.source, job.data)]
@@ -82,7 +82,7 @@ def _check_constants(job: Job, tables: Sequence[Site]) -> None:
 
 def likely_categories(job: Job, sites: Sequence[Site]) -> list[str]:
     """The unused columns of text in which a few values recur, unlike names or remarks."""
-    if not spec_of(job.kind).input.finds_levels:
+    if not spec_of_job(job).input.finds_levels:
         return []
     samples: dict[str, list[str]] = {}
     for site in sites:
@@ -95,7 +95,7 @@ def likely_categories(job: Job, sites: Sequence[Site]) -> list[str]:
 
 def _check_categories(job: Job) -> None:
     unlisted = design_of(job).without_levels()
-    if unlisted and not spec_of(job.kind).input.finds_levels:
+    if unlisted and not spec_of_job(job).input.finds_levels:
         raise InputError(
             f"the feature {quoted(unlisted[0])} is a category, and {quoted(job.kind)} cannot find "
             "its levels for itself: list them in data.levels"
@@ -109,7 +109,9 @@ def _unused_columns(job: Job, site: Site) -> list[Profile]:
     table.source.refuses_a_total = False
     # A filter's column may be a feature too.
     roles = columns_read(replace(job, data=replace(job.data, where=UNSET)))
-    used = {table.names[table.position(name)] for name in roles}
+    optional = schema_of(job).optional if is_stream(job) else []
+    held = (name for name in roles if name not in optional or table.has(name))
+    used = {table.names[table.position(name)] for name in held}
     return [profile for profile in profile_of(table) if profile.name not in used]
 
 

@@ -13,7 +13,7 @@ from node_service.data.design.time_units import TimeUnits
 from node_service.data.side_files.covariance import noise_root, read_covariance
 from node_service.data.tables.table import Block
 from node_service.learners.jobs import learner_settings
-from node_service.learners.registry import spec_of
+from node_service.learners.registry import spec_of_job
 from node_service.privacy.disclosure import Disclosure
 from node_service.service.batch_file import BatchFile
 from node_service.solve.learner import Learner
@@ -32,7 +32,7 @@ class Intake:
         self._file = file
         self._learner = learner
         self._counts = learner.counts
-        self._keeps_gaps = spec_of(job.kind).input.keeps_gaps
+        self._keeps_gaps = spec_of_job(job).input.keeps_gaps
         # As it is given, and with the levels of the rows so far.
         self._listed = self._design = design = learner.setup.design
         self._noise = settings.noise(file.site.name)
@@ -47,7 +47,7 @@ class Intake:
         # The sites compare all the inputs but those that the learner's settings name.
         of_settings = {*design.extras, design.weight}
         self._compared = [at for at, name in enumerate(design.inputs) if name not in of_settings]
-        if spec_of(job.kind).input.takes_formula:
+        if spec_of_job(job).input.takes_formula:
             names = [design.inputs[at] for at in self._compared]
             codes = {*file.roles.categories, *file.roles.times}
             learner.setup.columns.watch(names, codes, job.privacy.masked)

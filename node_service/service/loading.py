@@ -2,21 +2,24 @@
 
 from collections.abc import Mapping
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
+from node_service.data.counts import RowCounts
 from node_service.data.design.design import Design
 from node_service.data.design.stated import spelt_out
+from node_service.data.feeds.address import Address
 from node_service.data.feeds.channel import Channel
 from node_service.data.feeds.feed import Feed
 from node_service.data.feeds.opening import Access
-from node_service.data.feeds.payloads.assembly import Schema
 from node_service.data.feeds.saved import SavedFeed
-from node_service.data.feeds.sources.file import is_table
+from node_service.data.feeds.schema import Schema
+from node_service.data.feeds.sources.file import is_table, open_replayed
 from node_service.data.feeds.upgrade import followed_to
 from node_service.data.tables.recoding import unused_key_notices
-from node_service.data.tables.table import Table
+from node_service.data.ticks import Position
 from node_service.learners.abstaining import AbstainingMinimiser, AbstainingProgram
 from node_service.learners.jobs import (
     columns_read,
@@ -25,7 +28,7 @@ from node_service.learners.jobs import (
     label_of,
     learner_settings,
 )
-from node_service.learners.registry import spec_of
+from node_service.learners.registry import spec_of_job
 from node_service.learners.spec import Sends
 from node_service.privacy.disclosure import Disclosure
 from node_service.privacy.ledger import Ledger
@@ -34,15 +37,14 @@ from node_service.service.batch_file import BatchFile
 from node_service.service.checkpoint.format import Checkpoint
 from node_service.service.features import choose_features
 from node_service.service.intake import Intake
-from node_service.service.site import Site, check_source, roles_of
-from node_service.solve.admm.iteration import WarmStart
+from node_service.service.site import Site, check_source, roles_of, schema_of
 from node_service.solve.deferred import Deferred, is_deferred
-from node_service.solve.learner import Learner, Minimiser, Setup
+from node_service.solve.learner import Learner, Minimiser, Setup, WarmStart
 from node_service.solve.row_buffer import RowBuffer
 from node_service.solve.stream import Stream
 from protocol.errors import InputError, quoted
 from protocol.job import Job
-from protocol.notices import Notice
+from protocol.notices import NODE, Notice
 
 
 class Loaded(NamedTuple):
@@ -80,7 +82,7 @@ def _load(
 ) -> Loaded:
     job = site.view_of(replace(job, data=spelt_out(job.data)))
     policy = site.policy
-    spec = spec_of(job.kind)
+    spec = spec_of_job(job)
     if policy:
         policy.check_learner(job, spec.sends in (Sends.MEANS, Sends.SUMS))
         policy.check_columns(columns_read(job))
@@ -104,24 +106,37 @@ def _load(
         return Loaded(learner, saved.warm_start_for(learner) if saved else None)
     learner = spec.build(learner_settings(job), setup)
     assert isinstance(learner, Stream)
-    columns = design.inputs
+    schema = schema_of(job, has_several_feeds=bool(site.more_feeds))
     # A feed skips what it cannot read. A file that lacks a column would be skipped whole.
     if is_table(site.source, job.data):
-        table = Table(site.source.path, job.data, columns, complain=lambda cause, detail: None)
-        for name in columns:
-            table.position(name)
+        open_replayed(site.source, schema)
     if saved:
         saved.restore(learner)
-    has_several = bool(site.more_feeds)
-    schema = Schema(job.data, columns, roles_of(job), spec.input.keeps_gaps, has_several, design)
     earlier = _feed_in(saved, site, schema)
     feed = Feed(site.sources, schema, setup.counts, setup.mentions, access, earlier, still_open)
+    if site.history:
+        _begin_with_history(feed, site.history, setup, earlier)
     row_buffer = RowBuffer(learner, replay=feed.replay, rate=feed.rate)
     setup.notices.watch(feed.notices)
     if saved and feed.replay:
         feed.resume_at(saved.position)
         row_buffer.position = saved.position
     return Loaded(learner, saved.warm_start_for(learner) if saved else None, feed, row_buffer)
+
+
+def _begin_with_history(feed: Feed, path: Path, setup: Setup, saved: SavedFeed | None) -> None:
+    if saved and saved.has_read_history:
+        return
+    if saved and saved.history is None and setup.counts.rows:
+        text = f"{NODE} does not read its file of history, since it has already learnt later rows"
+        setup.notices.set(Notice("history", text))
+        return
+    address = Address("file", path)
+    schema = schema_of(setup.job)
+    if is_table(address, schema.data):
+        open_replayed(address, schema)
+    history = Feed([address], schema, RowCounts(), setup.mentions, Access())
+    feed.begin_with(history, (saved and saved.history) or Position())
 
 
 def _side_file(job: Job, site: Site) -> Any:
@@ -133,13 +148,13 @@ def _side_file(job: Job, site: Site) -> Any:
         return None
     if key is None:
         raise InputError(f"{site.side_file}: the job names no such file for {quoted(site.name)}")
-    read = spec_of(job.kind).side_file
+    read = spec_of_job(job).side_file
     return read(site.side_file, job.data) if read else None
 
 
 def _read(setup: Setup, site: Site, ledger: Ledger) -> Learner:
     job = setup.job
-    spec = spec_of(job.kind)
+    spec = spec_of_job(job)
     build = partial(spec.build, learner_settings(job))
     is_waiting = is_deferred(setup.design)
     if site.policy and not job.privacy.masked:
@@ -172,7 +187,7 @@ def _read(setup: Setup, site: Site, ledger: Ledger) -> Learner:
 
 def _check_disclosure(disclosure: Disclosure, learner: Learner, file: BatchFile) -> None:
     job = learner.setup.job
-    spec = spec_of(job.kind)
+    spec = spec_of_job(job)
     disclosure.check_policy(len(learner.parameters))
     if job.privacy.masked:
         disclosure.check_maskable(file.levels)

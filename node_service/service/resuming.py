@@ -38,7 +38,7 @@ def resume(
     saved = earlier.checkpoint
     if saved is None:
         return load(job, site, access, ledger=ledger)
-    carried = carry_over(saved, job, site.source.scheme != "file", site.mapping)
+    carried = carry_over(saved, job, site.is_live, site.mapping)
     loaded = load(job, site, access, carried.checkpoint, earlier.channels, ledger)
     is_blank = saved.model is None and saved.learner is None
     if is_blank or loaded.learner.refusal or not carried.changed:

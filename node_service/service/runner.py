@@ -32,7 +32,7 @@ from node_service.solve.row_buffer import RowBuffer
 from protocol.codec import encode
 from protocol.control import IDLE_REPORT_INTERVAL, Assignment, Progress
 from protocol.errors import InputError, quoted
-from protocol.events import Estimate
+from protocol.events import Estimate, Event
 from protocol.notices import NODE, Notice, fault
 from protocol.transport import topics
 from protocol.transport.addresses import split_address
@@ -58,6 +58,8 @@ class RunnerContext:
     ledger: Ledger
     state: StateFolder | None = None
     audit: Audit | None = None
+    # Is given the lines about rows, if any, after each piece of work on a feed.
+    on_rows: Callable[[list[Event]], None] | None = None
 
 
 class State(Enum):
@@ -260,15 +262,31 @@ class Runner:
     def _emit_events(self) -> None:
         emitter = self._emitter
         publisher = self._peer_sockets.publisher
-        if emitter and not (publisher.watchers or self._outputs):
-            emitter.discard()
-        elif emitter and (events := emitter.events(time.time(), samples=bool(self._outputs))):
-            if self._outputs:
-                self._outputs.put(events)
-                self._audit("outputs", "samples and estimates")
-            if publisher.watchers and (latest := [e for e in events if type(e) is Estimate]):
-                publisher.publish(topics.ESTIMATE, encode(latest[-1]))
-                self._audit("watchers", "estimate")
+        on_rows = self._context.on_rows
+        if emitter is None:
+            return
+        events = []
+        if publisher.watchers or self._outputs:
+            events = emitter.events(time.time(), samples=bool(self._outputs or on_rows))
+        elif on_rows:
+            events = emitter.news(time.time())
+        emitter.discard()
+        if on_rows:
+            on_rows(events)
+        if self._outputs and events:
+            self._outputs.put(events)
+            self._audit("outputs", "samples and estimates")
+        if publisher.watchers and (latest := [e for e in events if type(e) is Estimate]):
+            publisher.publish(topics.ESTIMATE, encode(latest[-1]))
+            self._audit("watchers", "estimate")
+
+    def backlog(self, lines_sent: int) -> int:
+        """How many of so many lines, or of the rows from them, it has yet to predict."""
+        feed, row_buffer = self.feed, self._loaded and self._loaded.row_buffer
+        if not (feed and row_buffer):
+            return lines_sent
+        waiting = sum(map(len, row_buffer.waiting())) + row_buffer.learner.rows_waiting
+        return lines_sent - feed.lines + waiting
 
     def greet_watcher(self) -> None:
         if self._emitter and (estimate := self._emitter.estimate(time.time())):

@@ -77,6 +77,13 @@ class ModelOutput(NamedTuple):
     own: dict[str, Any] = {}
 
 
+class WarmStart(NamedTuple):
+    """The estimate and the edge states in the model's own units, which nothing rescales."""
+
+    model: Array
+    edge_states: dict[str, Array]
+
+
 class Learner:
     # What the nodes must have in common. Usually these are the model's own parameters.
     parameters: tuple[str, ...] = ()
@@ -113,6 +120,10 @@ class LocalFit:
         # Those of the first entries of the objective's model.
         self.names = names
         self.present = present or partial(ModelOutput, names)
+
+    def begin(self, earlier: WarmStart | None) -> WarmStart | None:
+        """It is now in force. Returns where to start, from where the node had got to."""
+        return earlier
 
     def fits(self, request: Ask | Verdict) -> bool:
         """Whether what the root has sent has the shapes that this node expects."""

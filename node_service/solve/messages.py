@@ -3,6 +3,7 @@
 from collections.abc import Generator
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, TypeAlias, TypeVar
 
+import numpy as np
 from msgspec import Meta
 
 from node_service.network.decisions import Members
@@ -16,6 +17,7 @@ from protocol.settings import NonNegative, Positive
 
 T = TypeVar("T")
 Outcome = Literal["converged", "unconverged", "failed"]
+_EMPTY: Array = np.zeros(0)
 
 
 class Preconditioner(Message, frozen=True):
@@ -81,6 +83,22 @@ class PooledDesign(Message, frozen=True):
     levels: dict[str, tuple[str, ...]] | None = None
 
 
+class Memories(Message, frozen=True):
+    """What the root fixes for a stream's models at one horizon, of which each has its memory."""
+
+    # None is the agreement's own.
+    preconditioner: Preconditioner | None = None
+    # The number of the one that predicts best. None if no node has a row for them.
+    chosen: Count | None = None
+    # For each: its pooled curvature over the preconditioner's, and its L2 penalty.
+    shares: Array = _EMPTY
+    penalties: Array = _EMPTY
+    # Whether the pooled rows are enough to predict from.
+    is_determined: bool = False
+    # That of an interval about the chosen model's prediction, by the nodes' errors.
+    half_width: NonNegative | None = None
+
+
 class Agreement(Message, frozen=True):
     """What the root's learner fixes for all, from the pooled totals."""
 
@@ -99,6 +117,11 @@ class Agreement(Message, frozen=True):
     shape: NonNegative | None = None
     # The pooled sums by which each site compares its columns with the others'.
     columns: Array | None = None
+    # For a stream: its models at each horizon, and whether no more rows will come.
+    horizons: tuple[Memories, ...] = ()
+    is_last: bool = False
+    # The longest time that a node takes as one step of its lags and horizons.
+    step: NonNegative = 0.0
 
     @property
     def is_validating(self) -> bool:

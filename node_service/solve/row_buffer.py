@@ -75,8 +75,9 @@ class RowBuffer:
     def take(self, now: float, model: Array | None, one_row: bool) -> None:
         """Hand the learner the rows that are due."""
         # A young model is changed most by each row, so its blocks are small.
-        seen = self.learner.counts.rows + self.learner.counts.skipped
-        room = 1 if one_row else min(self.learner.rows_per_round, 1 + seen // 8)
+        counts = self.learner.counts
+        seen = max(counts.rows + counts.skipped, counts.predicted)
+        room = 1 if one_row else min(self.learner.rows_at_once(self.replay), 1 + seen // 8)
         self._take(now, model, room, one_row)
 
     def _take(self, now: float, model: Array | None, room: int, one_row: bool = False) -> None:
@@ -93,6 +94,8 @@ class RowBuffer:
             self.learner.counts.skip(int(np.count_nonzero(ticks.broken)), NOT_A_ROW)
             self.position = self.position.after(ticks)
             self._queued -= len(ticks)
-            # A broken line is no tick, so it must not put this node a round behind.
-            room -= 0 if one_row and ticks.broken[0] else len(ticks)
-            self._next_at += len(ticks) / self.rate if self.rate else 0.0
+            # A broken line is no tick, so it must not put this node a round behind. Nor is a query,
+            # at a node that has rows to learn.
+            count = ticks.records if self.learner.counts.rows else len(ticks)
+            room -= 0 if one_row and ticks.broken[0] else count if one_row else len(ticks)
+            self._next_at += count / self.rate if self.rate else 0.0

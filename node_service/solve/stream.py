@@ -1,6 +1,7 @@
 """What a learner must add to learn from a feed."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from node_service.data.counts import RowCounts
-from node_service.data.ticks import Ticks
+from node_service.data.ticks import Note, Ticks
 from node_service.solve.history import ThinnedHistory
 from protocol.limits import MAX_MAGNITUDE
 from protocol.peer import Array
@@ -18,17 +19,51 @@ _ERROR_MEMORY = 0.99
 
 @dataclass(frozen=True)
 class Forecasts:
-    """What the model said of some samples before it learnt from them."""
+    """What the model said of some rows before it learnt from them."""
 
-    # Each sample's row in the feed, from 1. Rows with gaps are numbered too.
+    # Each one's row in the feed, from 1. Rows with gaps are numbered too.
     rows: list[int]
-    target: Array
-    # None until the network has a model.
+    # None for predictions whose targets are not known.
+    target: Array | None
+    # None or NaN until the network has a model.
     prediction: Array | None
-    # Whether these samples held a wild reading, and so were not learnt.
-    set_aside: bool = False
+    # Whether they held a wild reading, and so were not learnt: all of them, or each.
+    set_aside: bool | np.ndarray = False
     # For a tracker: each error over the standard deviation that the filter expected of it.
     innovations: Array | None = None
+    # The lower and the upper ends, which are NaN where there are none.
+    interval: tuple[Array, Array] | None = None
+    notes: Sequence[Note] = ()
+    # For forecasts: the horizon, the row at which each was made, and the length of its steps.
+    ahead: tuple[int, Array, Array] | None = None
+
+
+class Errors(NamedTuple):
+    """Mean squared errors over the latest hundred or so predictions."""
+
+    mse: float | None = None
+    # Had the node learnt alone, and had it forecast no change.
+    mse_alone: float | None = None
+    mse_persistence: float | None = None
+
+
+class RecentError:
+    def __init__(self) -> None:
+        self.value: float | None = None
+        self._seen = 0.0
+
+    def note(self, errors: Array) -> None:
+        if count := len(errors):
+            errors = np.minimum(np.abs(errors), MAX_MAGNITUDE)
+            self._seen = self._seen * _ERROR_MEMORY**count + count
+            share = count / self._seen
+            self.value = (1 - share) * (self.value or 0.0) + share * float(errors @ errors) / count
+
+    def state(self) -> list[Any]:
+        return [self.value, self._seen]
+
+    def restore(self, state: list[Any]) -> None:
+        self.value, self._seen = state
 
 
 class TrackedState(NamedTuple):
@@ -50,15 +85,28 @@ class Stream(ABC):
     rows_per_round: int
     # The number of the last row taken in.
     last_row = 0
-    # The mean squared error of the latest hundred or so forecasts.
-    recent_error: float | None = None
+    # Whether it holds rows to be predicted until `on_settled` is called.
+    awaits_model = False
 
     # What a tracked state's entries are called, if not the `parameters`.
     state_names: tuple[str, ...] = ()
     # Whether it holds as many rows as it will, until it has used some.
     is_full = False
 
-    _errors_seen = 0.0
+    @property
+    def has_enough_rows(self) -> bool:
+        """Whether the network has, for a model that is worth waiting for."""
+        return True
+
+    @property
+    def rows_waiting(self) -> int:
+        return 0
+
+    def on_settled(self, model: Array | None) -> None:  # noqa: B027
+        """The nodes have agreed on a model for the first time, or the job has ended."""
+
+    def rows_at_once(self, is_replay: bool) -> int:
+        return self.rows_per_round
 
     @property
     def problem(self) -> str:
@@ -66,28 +114,28 @@ class Stream(ABC):
         return ""
 
     @cached_property
-    def news(self) -> list[Forecasts | TrackedState]:
-        """What it has to tell the node's outputs. The driver empties this."""
+    def news(self) -> list[list[Forecasts] | TrackedState]:
+        """What it has to tell the node's outputs, a block at a time. The driver empties this."""
         return []
 
     @cached_property
     def errors(self) -> ThinnedHistory[float]:
-        """How `recent_error` has gone."""
+        """How its `mse` has gone."""
         return ThinnedHistory()
 
-    def _tell(self, forecasts: Forecasts) -> None:
-        self.news.append(forecasts)
-        if forecasts.prediction is not None and len(forecasts.rows) and not forecasts.set_aside:
-            self._note_errors(forecasts.target - forecasts.prediction, forecasts.rows[-1])
+    @cached_property
+    def _error(self) -> RecentError:
+        return RecentError()
 
-    def _note_errors(self, errors: Array, row: int) -> None:
-        count = len(errors)
-        errors = np.minimum(np.abs(errors), MAX_MAGNITUDE)
-        self._errors_seen = self._errors_seen * _ERROR_MEMORY**count + count
-        share = count / self._errors_seen
-        latest = float(errors @ errors) / count
-        self.recent_error = (1 - share) * (self.recent_error or 0.0) + share * latest
-        self.errors.note(row, self.recent_error)
+    def recent_errors(self) -> Errors:
+        return Errors(self._error.value)
+
+    def _tell(self, forecasts: Forecasts) -> None:
+        self.news.append([forecasts])
+        assert forecasts.target is not None
+        if forecasts.prediction is not None and len(forecasts.rows) and not forecasts.set_aside:
+            self._error.note(forecasts.target - forecasts.prediction)
+            self.errors.note(forecasts.rows[-1], self._error.value or 0.0)
 
     @abstractmethod
     def observe(self, ticks: Ticks, model: Array | None) -> None:

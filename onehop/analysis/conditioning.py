@@ -7,7 +7,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from node_service.learners.jobs import is_stream
-from node_service.learners.registry import spec_of
+from node_service.learners.registry import spec_of_job
 from node_service.service.loading import load
 from node_service.solve.learner import MetricKind, Minimiser
 from node_service.solve.objective import Objective
@@ -15,6 +15,7 @@ from onehop.analysis.spectral import extremes
 from onehop.inspection.pooling import Pool
 from onehop.jobs.plan import Plan
 from protocol.errors import InputError, quoted
+from protocol.job import Output
 from protocol.peer import Array
 
 if TYPE_CHECKING:
@@ -26,11 +27,12 @@ class PooledCosts:
 
     def __init__(self, plan: Plan) -> None:
         job = plan.unmasked().job
-        if "printed" not in spec_of(job.kind).methods or job.learner.get("lags"):
+        has_past = job.learner.get("lags") or job.learner.get("horizon")
+        if "printed" not in spec_of_job(job).methods or has_past:
             raise InputError(f"the theory does not cover this {quoted(job.kind)} job's costs")
         if is_stream(job):
             run = replace(job.run, method="admm")
-            job = replace(job, learner={"kind": "least-squares"}, run=run)
+            job = replace(job, learner={"kind": "least-squares"}, run=run, output=Output())
         loaded = (load(job, site).learner for site in plan.sites)
         self._learners = [each for each in loaded if isinstance(each, Minimiser)]
         self._names = job.network.nodes

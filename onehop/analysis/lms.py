@@ -66,7 +66,9 @@ def describe(job: Job, graph: "Graph", pooled: PooledCosts, penalty_scale: float
         }
     settings = learner_settings(job)
     assert isinstance(settings, LmsSettings)
-    step_size, normalised = settings.in_effect()
+    (step_size, *others), normalised = settings.in_effect()
+    if others:
+        return {"note": 'predicted for one step size, and not for learner.step_size = "auto"'}
     costs = pooled.costs("full" if normalised else "scalar")
     zero = np.zeros(costs[0].matrix.shape[1])
     hessian = sum(each.hessian(zero) for each in costs)

@@ -13,7 +13,7 @@ import numpy as np
 
 from node_service.data.design.categories import canonical, in_order, key_of
 from node_service.learners.jobs import columns_read
-from node_service.learners.registry import spec_of
+from node_service.learners.registry import spec_of_job
 from protocol.errors import InputError, quoted
 from protocol.job import Job
 
@@ -81,7 +81,7 @@ def category_keys(sites: Collection[Any], job: Job) -> dict[str, Any]:
         _warn_of_merged_levels(name, columns)
         categorical += [name] * (name not in categorical)
         is_ordered = any(_is_ordered(each.dtype) for each in columns)
-        if is_ordered or not spec_of(job.kind).input.finds_levels:
+        if is_ordered or not spec_of_job(job).input.finds_levels:
             levels[name] = _levels_of(name, columns, is_ordered, len(columns) == len(tables))
             ordered += [name] * is_ordered
     keys = {"categorical": categorical, "levels": levels, "ordered": ordered}

@@ -61,18 +61,35 @@ class Model:
         return dict(zip(self.parameters, self.estimate.tolist(), strict=False))
 
     def at(self, node: str) -> "Model":
-        """The model of one node, where the job has local terms.
+        """The model of one node, where the job has local terms or a stream's node has a blend.
 
         Args:
             node: The node's name.
 
         Returns:
-            A model that has the node's own coefficients beside the shared ones.
+            The node's blend, or else its own coefficients beside the shared ones.
 
         Raises:
             InputError: If there is no such node, or it has used no row.
         """
         return Model(result_at(self._result, node))
+
+    def ahead(self, horizon: int) -> "Model":
+        """The model of one horizon, where a stream forecasts at several.
+
+        Args:
+            horizon: One of the job's `learner.horizon`.
+
+        Returns:
+            A model whose predictions, intervals and metrics are all for that horizon.
+
+        Raises:
+            InputError: If the job has no such horizon.
+        """
+        from node_service.learners.adaptive.prediction import at_horizon
+
+        with prediction.reading_details():
+            return Model(at_horizon(self._result, horizon))
 
     def predict(self, rows: Any, what: str | None = None, *, node: str | None = None) -> np.ndarray:
         """Apply the model to new rows.
@@ -82,7 +99,7 @@ class Model:
                 category is its indicators, as in `parameters`. A formula takes an array only as
                 the columns x0, x1 and so on.
             what: Another of the model's outputs to give, such as a map's variance.
-            node: For a model with local terms, the node whose rows these are.
+            node: For a model with local terms or blends, the node whose rows these are.
 
         Returns:
             One value for each row. A row that lacks a feature gives NaN, or None among text labels.
@@ -111,14 +128,15 @@ class Model:
         return np.array(columns, float).T
 
     def predict_interval(self, rows: Any) -> dict[str, Array]:
-        """The 95% intervals of a regression that has standard errors.
+        """The 95% intervals of a regression that has standard errors, or those of a stream.
 
         Args:
             rows: As for `predict`.
 
         Returns:
             `mean_lower` and `mean_upper` bound each row's mean. If the noise is Gaussian, `lower`
-            and `upper` bound a new observation of weight 1.
+            and `upper` bound a new observation of weight 1. A stream has only those two, at its
+            `learner.coverage`.
 
         Raises:
             InputError: If the model is not such a regression.
@@ -145,6 +163,7 @@ class Model:
         if table := self._table(rows):
             return prediction.prediction_table(self._result, table, predictor)
         block = self._marking_gaps(_as_block(rows, predictor.columns), predictor.columns)
+        block = prediction.regressors_by(predictor)(block, ())
         return [
             prediction.predict_block(apply, block) for apply in prediction.outputs_of(predictor)
         ]
@@ -187,7 +206,7 @@ class Model:
         table = self._table(rows)
         design = prediction.design_for(result, predictor).with_target(result.data)
         is_filtered_on = any(name in each.columns for each in design.conditions)
-        if design.model.target or is_filtered_on:
+        if design.model.target or is_filtered_on or predictor.lagging:
             raise InputError(
                 f"the job computes from {quoted(name)}, so give it among the rows, not as y"
             )

@@ -2,11 +2,13 @@
 
 import asyncio
 import json
+import math
 import os
 import socket
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
+from datetime import date
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,8 +18,15 @@ from onehop.api.frames import as_file
 from onehop.api.model import Model, PathLike
 from onehop.runtime.node_setup import NodeOptions, node_setup
 from protocol.errors import InputError
+from protocol.events import Event, Prediction, Sample
 
 _LOOK_INTERVAL = 0.02
+# The seconds for which a push waits on a node that takes no row.
+_PATIENCE = 1.0
+
+
+def _plain(value: Any) -> float | str:
+    return value.isoformat() if isinstance(value, date) else float(value)
 
 
 class Node:
@@ -39,6 +48,7 @@ class Node:
         policy: A file with the site's own rules on what a job may ask of it.
         audit: A file in which to log what leaves the node, and for whom.
         mapping: A file that maps the site's own column names, units and codes onto the job's.
+        history: A file of earlier rows, to be learnt before those that are pushed.
     """
 
     def __init__(
@@ -57,6 +67,7 @@ class Node:
         policy: PathLike | None = None,
         audit: PathLike | None = None,
         mapping: PathLike | None = None,
+        history: PathLike | None = None,
     ) -> None:
         def path(given: PathLike | None) -> Path | None:
             return None if given is None else Path(given)
@@ -74,9 +85,16 @@ class Node:
             policy=path(policy),
             audit=path(audit),
             mapping=path(mapping),
+            history=path(history),
         )
         self._data = data
         self._temporary = ExitStack()
+        self._pushed = 0
+        self._pushing = asyncio.Lock()
+        self._has_news = asyncio.Event()
+        # The lines about the sample that a push is waiting for, and whether the last wait failed.
+        self._said: list[Event] | None = None
+        self._is_stalled = False
 
     async def __aenter__(self) -> Self:
         ours, self._theirs = socket.socketpair()
@@ -84,7 +102,7 @@ class Node:
         pushed = Address("stdin", descriptor=self._theirs.fileno())
         try:
             source = pushed if self._data is None else Address("file", self._data_file())
-            self._daemon = Daemon(*node_setup(self._options, [source]))
+            self._daemon = Daemon(*node_setup(self._options, [source]), self._on_rows)
         except InputError:
             self._close()
             raise
@@ -121,23 +139,84 @@ class Node:
         return Model(self._daemon.result())
 
     async def push(
-        self, features: Sequence[float] | Mapping[str, float], target: float | None = None
-    ) -> None:
-        """Give the node one sample. This waits while the node is behind.
+        self,
+        features: Sequence[float] | Mapping[str, Any],
+        target: float | None = None,
+        *,
+        wait: bool = True,
+    ) -> float | dict[int, float] | None:
+        """Give the node one sample, and get its prediction. This waits while the node is behind.
 
         Args:
             features: The features in the job's order, or the whole sample by column name.
-            target: The target, unless `features` names it. A sample with NaN in it is skipped.
+            target: The target, unless `features` names it. With none, the sample is only predicted.
+                A sample with NaN among its features is skipped.
+            wait: Whether to wait for the prediction. Without that, samples go in far faster.
+
+        Returns:
+            The prediction, made before the sample is learnt. With a horizon it is the forecast
+            that is made at this sample, and with several it is a dict by horizon. It is None if
+            there is none, as before the network has a model, or after a second with no progress.
         """
         if isinstance(features, Mapping):
-            line = json.dumps(dict(features), default=float)
+            if target is not None:
+                await self._until(lambda: self._daemon.job is not None)
+                assert self._daemon.job is not None
+                features = {**features, str(self._daemon.job.data.target): target}
+            line = json.dumps(dict(features), default=_plain)
         else:
             cells = ("NA" if each is None else repr(float(each)) for each in (*features, target))
             line = ",".join(cells)
+        async with self._pushing:
+            # The lines that come after this are then all about this sample.
+            wait = wait and await self._catch_up()
+            said: list[Event] = []
+            self._said = said if wait else None
+            await self._send(line)
+            wait = wait and await self._catch_up()
+            self._said = None
+        return self._prediction_in(said) if said and wait else None
+
+    async def _send(self, line: str) -> None:
         self._writer.write(line.encode() + b"\n")
+        self._pushed += 1
         if self._task.done() or self._writer.transport.get_write_buffer_size():
             await self._until(lambda: not self._writer.transport.get_write_buffer_size())
         await asyncio.sleep(0)
+
+    def _on_rows(self, events: list[Event]) -> None:
+        if self._said is not None:
+            self._said += events
+        self._has_news.set()
+
+    async def _catch_up(self) -> bool:
+        """Wait until all that was pushed is predicted, unless the node has stalled."""
+        loop = asyncio.get_running_loop()
+        least = math.inf
+        while (backlog := self._daemon.backlog(self._pushed)) > 0:
+            if backlog < least:
+                least, deadline = backlog, loop.time() + _PATIENCE
+            if self._is_stalled or self._task.done() or loop.time() >= deadline:
+                self._is_stalled = True
+                return False
+            self._has_news.clear()
+            with suppress(TimeoutError):
+                async with asyncio.timeout_at(deadline):
+                    await self._has_news.wait()
+        self._is_stalled = False
+        return True
+
+    def _prediction_in(self, said: list[Event]) -> float | dict[int, float] | None:
+        lines = [each for each in said if isinstance(each, Sample | Prediction)]
+        forecasts = {
+            each.horizon: each.prediction
+            for each in lines
+            if isinstance(each, Prediction) and each.horizon and each.prediction is not None
+        }
+        if forecasts and isinstance(self._daemon.job and self._daemon.job.learner["horizon"], list):
+            return forecasts
+        own = (each.prediction for each in lines if not each.horizon)
+        return next(iter(forecasts.values() or own), None)
 
     async def finish(self) -> Model:
         """End this node's feed, and wait until all feeds have ended and the network has settled.

@@ -39,6 +39,8 @@ _DETAILS_SHOWN = (
     "occupied",
     "cost",
     "gap",
+    "forgetting",
+    "step_size",
 )
 _COLOURS = {"converged": "green", "running": "cyan", "waiting": "cyan"}
 
@@ -97,6 +99,7 @@ def show_result(result: Result, beside: Mapping[str, Sequence[float]] = {}) -> N
         _show_grids(console, summary.estimate_grid(result, beside), summary.ratio_grid(result))
     _show_grids(console, summary.local_grid(result, _LONGEST_TABLE))
     _show_grids(console, summary.fit_grid(result, _MOST_SITES))
+    _show_grids(console, summary.error_grid(result, _MOST_SITES))
     for remark in summary.remarks(result):
         console.print(_text(remark), soft_wrap=True)
     for key in _DETAILS_SHOWN:
@@ -117,6 +120,8 @@ def show_result(result: Result, beside: Mapping[str, Sequence[float]] = {}) -> N
         left_out += f", {set_aside:,} set aside"
     if result.data.where:
         left_out += f", {sum(node.filtered for node in nodes):,} filtered out"
+    if predicted := sum(node.predicted for node in nodes):
+        left_out += f", {predicted:,} only predicted"
     figures = (
         f"{counted(len(nodes), 'node')}, {counted(sum(node.rows for node in nodes), 'row')} "
         f"({left_out}), "
@@ -152,6 +157,8 @@ def show_estimates(estimates: Iterable[Estimate]) -> None:
         parts = [time.strftime("%H:%M:%S", time.localtime(each.time)), each.node, each.status]
         if each.mse is not None:
             parts += [f"row {each.row:,}", f"mse {each.mse:.4g}"]
+        if each.mse_alone is not None:
+            parts.append(f"alone {each.mse_alone:.4g}")
         named = zip(each.parameters, each.estimate, strict=False)
         parts += [f"{name}={value:.6g}" for name, value in named]
         console.print(_text("  ".join(parts)))

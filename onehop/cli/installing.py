@@ -43,7 +43,10 @@ def install_node(command: click.Command, given: Mapping[str, Any], site: Site) -
     if any(source.scheme == "stdin" for source in site.sources):
         raise InputError("a service has no standard input to read")
     values = {**given, "state": given["state"] or service.state}
-    reads = [*_files_of(site.sources), *filter(None, [site.side_file, given.get("mapping")])]
+    if given["token_file"]:
+        values["token_file"] = service.take_file("http.token", given["token_file"].read_bytes())
+    others = [site.side_file, given.get("mapping"), site.history]
+    reads = [*_files_of(site.sources), *filter(None, others)]
     reads += [path for each in (*site.sources, *site.outputs) for path in each.files.values()]
     writes = [values["state"], *(path.parent for path in _files_of(site.outputs))]
     writes += [site.audit.parent] if site.audit else []

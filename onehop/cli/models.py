@@ -1,7 +1,6 @@
 """Commands that explain a job or its result: `predict`, `score`, `report` and `analyze`."""
 
 import csv
-import dataclasses
 import json
 import re
 import sys
@@ -17,70 +16,109 @@ if TYPE_CHECKING:
     from protocol.result import Result
 
 _node = click.option(
-    "--node", metavar="NAME", help="For local terms: the node whose rows these are."
+    "--node",
+    metavar="NAME",
+    help="The node whose local terms or blend to use. With --keys, the node that is at URL.",
+)
+_horizon = click.option(
+    "--horizon", type=click.IntRange(1), help="For a forecast with several horizons: which one."
 )
 
 
 @click.command()
-@click.argument("result_path", metavar="RESULT", type=options.PATH)
+@click.argument("result_path", metavar="RESULT | URL")
 @click.argument("file", type=options.PATH)
 @click.option("--probabilities", is_flag=True, help="Add the probability of each class.")
-@click.option("--interval", is_flag=True, help="Add 95% intervals for a new row and for its mean.")
+@click.option("--interval", is_flag=True, help="Add intervals for a new row and for its mean.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, not CSV.")
 @_node
+@_horizon
 @options.mapping
+@options.keys
+@options.http_token
+@options.timeout
 @options.plugin
 def predict(
-    result_path: Path,
+    result_path: str,
     file: Path,
     probabilities: bool,
     interval: bool,
     as_json: bool,
     node: str | None,
+    horizon: int | None,
     mapping: Path | None,
+    keys: Path | None,
+    token_file: Path | None,
+    timeout: float,
 ) -> None:
-    """Print a prediction for each row of FILE, or NA where the model does not cover the row."""
-    from node_service.data.design.stated import formula_of
-    from onehop.results.prediction import prediction_table, predictor_of
-    from onehop.results.uncertainty import interval_outputs, probability_outputs
+    """Print a prediction for each row of FILE, or NA where the model does not cover the row.
 
-    result = _site_result(result_path, node, mapping)
-    predictor = predictor_of(result)
-    others = dict(predictor.others)
-    if probabilities:
-        others |= probability_outputs(result, predictor)
-    if interval:
-        others |= interval_outputs(result, predictor)
+    The model is a saved result's, or the present one of the node or coordinator at URL.
+    """
+    from node_service.data.design.stated import formula_of
+    from onehop.results.answers import Question, answer
+    from onehop.results.files import load_result
+
+    is_running = "://" in result_path
+    if is_running:
+        result = _running_result(result_path, node, keys, token_file, timeout)
+        node = node or (next(iter(result.nodes)) if len(result.nodes) == 1 else None)
+    else:
+        result = load_result(Path(result_path))
+    result = _site_result(result, node, horizon, mapping)
+    predictor = Question(probabilities, interval).predictor(result)
     # All of the file is read first, so that a bad line leaves no half-written output.
-    table = prediction_table(result, file, dataclasses.replace(predictor, others=others))
-    _warn_unless_converged(result.status)
+    answered = answer(result, file, predictor)
+    predictions, others = answered["predictions"], answered.get("columns", {})
+    if not (is_running and result.status == "running"):
+        _warn_unless_converged(result.status)
     formula = formula_of(result.data)
     if formula and formula.target and formula.target.function and "classes" not in result.details:
         click.echo(f"onehop: the predictions are of {quoted(formula.target.text)}", err=True)
-    if (result.data.where or formula) and (gaps := table[0].count(None)):
+    if (result.data.where or formula) and (gaps := predictions.count(None)):
         why = "lack a value, are filtered out, or have a term that is undefined"
         click.echo(f"onehop: {gaps:,} of the rows {why}, and get NA", err=True)
     is_weighted = any(map(result.settings.get, ("weight", "variance", "covariance")))
-    if interval and is_weighted and "lower" in others:
+    if interval and is_weighted and "mean_lower" in others and "lower" in others:
         click.echo("onehop: warning: lower and upper are for a new row of weight 1", err=True)
     if as_json:
-        columns = {"columns": dict(zip(others, table[1:], strict=True))} if others else {}
-        click.echo(json.dumps({"predictions": table[0]} | columns))
+        click.echo(json.dumps(answered))
     else:
-        rows = [["prediction", *others], *zip(*table, strict=True)]
+        rows = [["prediction", *others], *zip(predictions, *others.values(), strict=True)]
         csv.writer(sys.stdout, lineterminator="\n").writerows(map(_cell, row) for row in rows)
 
 
-def _site_result(path: Path, node: str | None, mapping: Path | None) -> "Result":
+def _running_result(
+    url: str, node: str | None, keys: Path | None, token_file: Path | None, timeout: float
+) -> "Result":
+    """Only the model is fetched, so the rows stay on this machine."""
+    from onehop.cli.services import visitor
+    from onehop.runtime.client import ask_status
+    from onehop.runtime.web import fetch_status
+
+    if url.startswith(("http://", "https://")):
+        return fetch_status(url, token_file, timeout)
+    return ask_status(url, timeout, visitor(keys, node, timeout), node if keys else None)
+
+
+def _site_result(
+    result: "Result", node: str | None, horizon: int | None, mapping: Path | None
+) -> "Result":
     from msgspec.structs import replace
 
     from node_service.data.design.design import Design
     from node_service.data.tables.recoding import unused_names
     from onehop.jobs.site_files import read_mapping
-    from onehop.results.files import load_result
+    from onehop.results.answers import result_ahead
     from onehop.results.local import result_at
 
-    result = result_at(load_result(path), node)
+    if node is None and any("blend" in each.details for each in result.nodes.values()):
+        click.echo("onehop: this is the network's model: for a node's blend, give --node", err=True)
+    result = result_ahead(result_at(result, node), horizon)
+    if isinstance(horizons := result.settings.get("horizon"), list) and len(horizons) > 1:
+        click.echo(
+            "onehop: this is for the shortest horizon: for another, give --horizon", err=True
+        )
     data = result.data.mapped_by(read_mapping(mapping))
     if mapping:
         used = [*Design.of(data).inputs, *map(str, [data.target, *result.settings.values()])]
@@ -109,16 +147,23 @@ def _cell(value: object) -> object:
 @click.argument("file", type=options.PATH)
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, not a table.")
 @_node
+@_horizon
 @options.mapping
 @options.plugin
 def score(
-    result_path: Path, file: Path, as_json: bool, node: str | None, mapping: Path | None
+    result_path: Path,
+    file: Path,
+    as_json: bool,
+    node: str | None,
+    horizon: int | None,
+    mapping: Path | None,
 ) -> None:
     """Say how well a model fits the rows of FILE, which must hold the target too."""
     from onehop.cli.display import show_score
+    from onehop.results.files import load_result
     from onehop.results.scoring import metrics_on, observed_in
 
-    result = _site_result(result_path, node, mapping)
+    result = _site_result(load_result(result_path), node, horizon, mapping)
     metrics = metrics_on(result, observed_in(result, file))
     _warn_unless_converged(result.status)
     if as_json:

@@ -61,13 +61,15 @@ timeout = _seconds(default=5.0, help="How long to wait for an answer.")
 join_timeout = _seconds(default=30.0, help="How long to wait for the coordinator, the first time.")
 folder = partial(click.option, type=PATH, show_default=True, metavar="DIR")
 
-http = click.option("--http", metavar="HOST:PORT", help="Serve the dashboard and metrics here.")
+http = click.option(
+    "--http", metavar="HOST:PORT", help="Serve the status and metrics over HTTP here."
+)
 http_token = click.option(
     "--http-token-file",
     "token_file",
     type=PATH,
     metavar="FILE",
-    help="The token that the dashboard asks for. Needed beyond loopback.",
+    help="The token that --http asks for. Needed beyond loopback.",
 )
 debug = click.option(
     "--debug", is_flag=True, help="Log each change of parent, members, preconditioner or verdict."
@@ -103,6 +105,7 @@ _SITE = (
         metavar="URL",
         help="Or its feed: -, follow:, tcp://, zmq:// or mqtt://. Repeat it to join several.",
     ),
+    click.option("--history", type=PATH, help="Earlier rows, to learn before the live feed's."),
     output,
     click.option(
         "--covariance",
@@ -127,6 +130,8 @@ _SITE = (
     click.option(
         "--audit", type=PATH, metavar="FILE", help="Log what leaves the node, and for whom."
     ),
+    http,
+    http_token,
     keys,
     insecure,
     log_format,

@@ -41,6 +41,7 @@ def peek(
     from node_service.data.feeds.address import parse_address
     from node_service.data.feeds.opening import Access
     from node_service.data.feeds.survey import Survey
+    from node_service.learners.registry import spec_of
     from onehop.cli.display import show_fields
     from onehop.inspection.peeking import draft, listen
     from onehop.jobs.job_file import toml_text
@@ -62,4 +63,6 @@ def peek(
         return
     choice = "" if target else " Choose the target with --target."
     click.echo(f"# For the job, from {counted(survey.lines, 'line')}.{choice}")
-    click.echo(toml_text({"data": data | ({} if form == "auto" else {"format": form})}).strip())
+    data |= {} if form == "auto" else {"format": form}
+    learner = {"kind": "rls", **spec_of("rls").advised}
+    click.echo(toml_text({"learner": dict(learner), "data": data}).strip())

@@ -155,7 +155,7 @@ def init(
     """Write a commented job for some files."""
     from node_service.service.features import likely_categories
     from onehop.jobs.plan import plan_from_document
-    from onehop.jobs.template import job_text
+    from onehop.jobs.template import job_text, with_advised_settings
 
     document = _document(paths, _as_settings(target, formula, learner) + settings)
     plan = plan_from_document(document, Path())
@@ -164,6 +164,7 @@ def init(
         if found:
             document["data"]["categorical"] = [*(plan.job.data.categorical or ()), *found]
             plan = plan_from_document(document, Path())
+    document = with_advised_settings(document, plan.job)
     out = out / "job.toml" if out.is_dir() else out
     text = job_text(plan, document, out.parent)
     if out == Path("-"):

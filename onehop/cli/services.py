@@ -92,8 +92,10 @@ def node(install: bool, **values: Any) -> None:
     """Run one node beside its data, until signalled. SIGHUP makes it read its file again."""
     from node_service.service.daemon import Daemon
     from onehop.runtime.node_setup import node_setup
+    from onehop.runtime.web import http_from, serve_node
 
     setup = node_setup(*node_options(values))
+    web = http_from(values["http"], values["token_file"])
     if install:
         from onehop.cli.installing import install_node
 
@@ -101,7 +103,7 @@ def node(install: bool, **values: Any) -> None:
         return
     daemon = Daemon(*setup)
     log_to_stderr(values["log_format"], values["debug"])
-    until_signalled(daemon.run(), on_hang_up=daemon.reload)
+    until_signalled(serve_node(daemon, setup.site, web), on_hang_up=daemon.reload)
 
 
 def node_options(values: Mapping[str, Any]) -> tuple["NodeOptions", list["Address"]]:
@@ -112,7 +114,7 @@ def node_options(values: Mapping[str, Any]) -> tuple["NodeOptions", list["Addres
     others: dict[str, Any] = {"job": None, **values}
     data = others.pop("data")
     feeds = others.pop("feed")
-    del others["log_format"], others["debug"]
+    del others["log_format"], others["debug"], others["http"], others["token_file"]
     if data and feeds:
         raise InputError("give either --data or --feed")
     sources = [Address("file", data)] if data else [parse_address(text) for text in feeds]
@@ -135,6 +137,7 @@ def join(file: Path, install: bool, timeout: float, **values: Any) -> None:
     from onehop.deployment.joining import has_joined, redeem, site_folder
     from onehop.deployment.records import write_record
     from onehop.runtime.node_setup import node_setup
+    from onehop.runtime.web import http_from
 
     invitation = read_invitation(file)
     home = site_folder(invitation.name)
@@ -147,6 +150,7 @@ def join(file: Path, install: bool, timeout: float, **values: Any) -> None:
     else:
         values["state"] = values["state"] or home / "state"
     values |= {"name": invitation.name, "coordinator": invitation.coordinator, "keys": keys}
+    http_from(values["http"], values["token_file"])
     node_setup(*node_options(values))  # so that a wrong flag is refused before anything is done
     if not has_joined(invitation, keys):
         redeem(invitation, keys, timeout)
@@ -171,7 +175,7 @@ def status(
     from onehop.results.files import save_result, to_json
     from onehop.runtime.client import ask_status
 
-    result = ask_status(url, timeout, _visitor(keys, node, timeout), node)
+    result = ask_status(url, timeout, visitor(keys, node, timeout), node)
     if as_json:
         click.echo(to_json(result))
     else:
@@ -197,14 +201,14 @@ def watch(url: str, as_json: bool, timeout: float, keys: Path | None, node: str 
     from onehop.cli.display import show_estimates
     from onehop.runtime.client import follow_estimates
 
-    estimates = follow_estimates(url, timeout, _visitor(keys, node, timeout), node)
+    estimates = follow_estimates(url, timeout, visitor(keys, node, timeout), node)
     if not as_json:
         show_estimates(estimates)
     for estimate in estimates:
         click.echo(msgspec.json.encode(estimate))
 
 
-def _visitor(keys: Path | None, node: str | None, timeout: float) -> "Keyring | None":
+def visitor(keys: Path | None, node: str | None, timeout: float) -> "Keyring | None":
     """The key of a node that joined by invitation is fetched from the coordinator."""
     from onehop.runtime.client import ask_briefing
     from protocol.transport.key_files import remembered_coordinator

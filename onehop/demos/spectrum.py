@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from node_service.learners.adaptive.lags import Lags, spectrum
+from node_service.learners.adaptive.lags import spectrum
 from onehop.demos.context import DemoContext, Showing
 from onehop.demos.scoring import Truth, alone, together
 
@@ -50,5 +50,5 @@ def _generate(context: DemoContext, nodes: int) -> Truth:
         heard += _SENSOR_NOISE * random.normal(size=_ROWS)
         name = f"sensor{number:02}"
         context.write(name, ["signal"], heard[:, None])
-        ideal[name] = Lags(order).advance(heard) @ _SOURCE
+        ideal[name] = np.convolve(np.append(np.full(order, np.nan), heard[:-1]), _SOURCE, "valid")
     return Truth(np.tile(_SOURCE, (_ROWS, 1)), ideal)

@@ -164,6 +164,8 @@ class _Container:
         command += ["--state=/state", *map(self._source, site.sources)]
         if site.side_file and (named := learner_settings(self._plan.job).side_file(site.name)):
             command.append(f"--{named[0]}={self._lend(site.side_file)}")
+        if site.history:
+            command.append(f"--history={self._lend(site.history)}")
         if site.mapping:
             self._mounts.append(_mount(f"./{_mapping_file(self._host)}", "/mapping.toml"))
             command.append("--mapping=/mapping.toml")

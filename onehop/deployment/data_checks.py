@@ -5,13 +5,12 @@ import os
 from collections.abc import Iterator
 
 from node_service.data.feeds.address import Address
-from node_service.data.feeds.sources.file import is_table
+from node_service.data.feeds.sources.file import is_table, open_replayed
 from node_service.data.tables.recoding import unused_names
-from node_service.data.tables.table import Table
-from node_service.learners.jobs import columns_read, design_of, is_stream
+from node_service.learners.jobs import as_live, columns_read, is_stream
 from node_service.service.features import choose_features
 from node_service.service.loading import load
-from node_service.service.site import Site, check_source
+from node_service.service.site import Site, check_source, schema_of
 from onehop.deployment.findings import Finding, failed, failed_by, ok, skipped
 from onehop.deployment.probes import probe_port
 from protocol.errors import InputError, counted, quoted
@@ -22,6 +21,7 @@ _ADVICE = "correct the file or the flag, or ask the operator to change the job's
 
 def check_data(job: Job | None, site: Site, timeout: float) -> Iterator[Finding]:
     """Nothing is taken from a live feed, which the node itself may be reading."""
+    job = as_live(job) if job and site.is_live else job
     for source in site.sources:
         try:
             if job:
@@ -64,12 +64,13 @@ def _check_header(job: Job, site: Site, source: Address) -> Finding:
     file = dataclasses.replace(source, scheme="file")
     if not (is_whole and file.path.stat().st_size and is_table(file, job.data)):
         return skipped("data", f"{source} is there, and its fields are checked as rows come")
-    columns = design_of(
+    schema = schema_of(
         choose_features(job, [dataclasses.replace(site, source=file)], sort=True).job
-    ).inputs
-    table = Table(file.path, job.data, columns)
-    for name in columns:
-        table.position(name)
+    )
+    if open_replayed(file, schema)[1] != schema.columns:
+        return skipped(
+            "data", f"{source} has no {quoted(str(job.data.target))}, so is only predicted"
+        )
     return ok("data", f"{source} has the job's columns")
 
 

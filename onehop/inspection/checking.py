@@ -13,7 +13,7 @@ from node_service.data.tables.profile import profile_of
 from node_service.data.tables.table import Table
 from node_service.learners.adaptive.filter import AdaptiveFilter
 from node_service.learners.jobs import columns_read
-from node_service.learners.registry import spec_of
+from node_service.learners.registry import spec_of_job
 from node_service.privacy.disclosure import EXPOSURE
 from node_service.service.loading import Loaded, load
 from node_service.service.site import Site
@@ -60,7 +60,8 @@ def check(plan: Plan) -> dict[str, Any]:
         for each in sites.values()
         if "rows" in each
     ]
-    warnings = texts([*notices, *gap_notices(nodes, notices)]) + _differences_in_kind(sites)
+    of_gaps = gap_notices(nodes, notices, plan.job.data.target)
+    warnings = texts([*notices, *of_gaps]) + _differences_in_kind(sites)
     try:
         warnings += _pooled_warnings(plan.job, learners)
     except InputError as error:
@@ -92,7 +93,7 @@ def _read(loaded: Loaded) -> Learner:
     learner = loaded.learner
     for ticks in loaded.feed or ():
         gaps = np.isnan(ticks.values)
-        keeps_gaps = spec_of(learner.setup.job.kind).input.keeps_gaps
+        keeps_gaps = spec_of_job(learner.setup.job).input.keeps_gaps
         is_gap = gaps.all(axis=1) if keeps_gaps else gaps.any(axis=1)
         learner.counts.rows += int((~is_gap).sum())
         learner.counts.skip(int((is_gap & ~ticks.broken).sum()))
@@ -134,7 +135,7 @@ def _pooled_warnings(job: Job, learners: dict[str, Learner]) -> list[str]:
     agreement = pool.agree(kind)
     own = dict(zip(batch, pool.shares, strict=True))
     doubts = {name: each.setup.columns.notices(agreement.columns) for name, each in batch.items()}
-    if kind == "full" and spec_of(job.kind).is_maskable:  # sums alone can then verify its fit
+    if kind == "full" and spec_of_job(job).is_maskable:  # sums alone can then verify its fit
         with np.errstate(all="ignore"):
             verdict = pool.fit()
         for name, local in zip(batch, pool.fits, strict=True) if verdict.model is not None else ():

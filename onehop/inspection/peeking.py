@@ -9,8 +9,9 @@ from dataclasses import replace
 
 from node_service.data.feeds.address import Address
 from node_service.data.feeds.opening import Access, by_source, open_source
-from node_service.data.feeds.payloads.assembly import Assembler, Schema
+from node_service.data.feeds.payloads.assembly import Assembler
 from node_service.data.feeds.saved import SavedSource
+from node_service.data.feeds.schema import Schema
 from node_service.data.feeds.sources.base import Lines, Source
 from node_service.data.feeds.survey import Field, Survey
 from node_service.data.tables.table import signature_of

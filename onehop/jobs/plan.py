@@ -12,12 +12,22 @@ from msgspec.structs import replace
 from coordinator.topology import SHAPES, Topology, build_topology, check_hides_sites
 from node_service.data.design.stated import spelt_out
 from node_service.data.feeds.address import Address
+from node_service.data.feeds.sources.file import is_table
 from node_service.data.tables.recoding import check_mapping
-from node_service.learners.jobs import design_of, learner_settings
+from node_service.data.tables.table import Table
+from node_service.learners.jobs import (
+    annotations_of,
+    as_live,
+    columns_read,
+    design_of,
+    keys_for_a_stream,
+    learner_settings,
+)
+from node_service.learners.registry import LIVE_LEARNERS
 from node_service.service.features import choose_features
 from node_service.service.site import Site, check_source
 from onehop.jobs.job_file import Document, override, read_document
-from onehop.jobs.sites import check_outputs, find_sources, outputs_of, site_of
+from onehop.jobs.sites import check_outputs, feeds_of, find_sources, outputs_of, site_of
 from protocol.errors import InputError, naming, quoted, suggestion
 from protocol.job import Job, Privacy, check_names, parse_job
 from protocol.transport.addresses import check_reachable
@@ -82,6 +92,8 @@ def plan_from_document(
 def job_of(document: Document) -> Job:
     job = parse_job(document)
     job = replace(job, data=spelt_out(job.data))
+    if _has_live_rows(job):
+        job = as_live(job)
     design_of(job)
     for name, mapping in (job.data.sites or {}).items():
         with naming(f"data.sites, node {quoted(name)}"):
@@ -90,6 +102,28 @@ def job_of(document: Document) -> Job:
         with naming(f"network.addresses, node {quoted(name)}"):
             check_reachable(address)
     return job
+
+
+def _has_live_rows(job: Job) -> bool:
+    """A coordinator's job names no feeds, so there only its keys can tell."""
+    if not (job.data.files or job.data.feeds):
+        return bool(keys_for_a_stream(job))
+    feeds = (feed for name in job.data.feeds for feed in feeds_of(job, Path(), name))
+    return job.kind in LIVE_LEARNERS and any(feed.scheme != "file" for feed in feeds)
+
+
+def _check_target(job: Job, sites: Sequence[Site]) -> None:
+    """A stream's table may lack the target, and is then only predicted. They cannot all."""
+    if not (annotations_of(job) and all(is_table(site.source, job.data) for site in sites)):
+        return
+    target = str(job.data.target)
+    tables = []
+    for site in sites:
+        data = site.view_of(job).data
+        tables.append(Table(site.source.path, data, columns_read(job), complain=lambda *_: None))
+        if tables[-1].has(target):
+            return
+    tables[0].position(target)
 
 
 def _plan(
@@ -104,6 +138,7 @@ def _plan(
     names = names or tuple(sources)
     check_names(names)
     _check_per_node("data.feeds", job.data.feeds, names)
+    _check_per_node("data.history", job.data.history or (), names)
     _check_per_node("data.sites", job.data.sites or (), names)
     _check_per_node("network.addresses", job.network.addresses, names)
     _check_per_node("network.dial_only", dial_only, names)
@@ -130,6 +165,7 @@ def _plan(
     for site in sites:
         check_source(job, site)
     check_outputs(sites)
+    _check_target(job, sites)
     job, notices = choose_features(job, sites)
     return Plan(job, topology, folder, sites).with_sites(feature_notices=notices)
 

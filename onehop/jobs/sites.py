@@ -58,8 +58,17 @@ def site_of(job: Job, folder: Path, name: str, sources: Sequence[Address]) -> Si
     to = job.output.to
     outputs = outputs_of([to] if isinstance(to, str) else to, folder, name)
     mapping = (job.data.sites or {}).get(name)
+    history = (job.data.history or {}).get(name)
+    if history is not None and "\0" in history:
+        raise InputError(f"data.history: {quoted(history)} is not a path")
     return Site(
-        name, sources[0], side_file, outputs, more_feeds=tuple(sources[1:]), mapping=mapping
+        name,
+        sources[0],
+        side_file,
+        outputs,
+        more_feeds=tuple(sources[1:]),
+        mapping=mapping,
+        history=None if history is None else folder / history,
     )
 
 
@@ -79,6 +88,7 @@ def outputs_of(templates: Sequence[str], folder: Path, name: str) -> tuple[Addre
 def check_outputs(sites: Sequence[Site]) -> None:
     sources = [source for site in sites for source in site.sources]
     read = {source.path.resolve() for source in sources if source.scheme in ("file", "follow")}
+    read |= {site.history.resolve() for site in sites if site.history}
     for site in sites:
         if site.audit and site.audit.resolve() in read:
             raise InputError(f"{site.audit} is a node's data, so it cannot be its --audit")

@@ -3,11 +3,14 @@
 import glob
 import os
 import textwrap
+from contextlib import suppress
 from pathlib import Path
 
-from node_service.learners.registry import LEARNERS
-from onehop.jobs.job_file import toml_value
-from onehop.jobs.plan import Plan
+from node_service.learners.registry import LEARNERS, spec_of_job
+from onehop.jobs.job_file import Document, toml_value
+from onehop.jobs.plan import Plan, job_of
+from protocol.errors import InputError
+from protocol.job import Job
 from protocol.notices import texts
 
 _TEMPLATE = """\
@@ -41,6 +44,17 @@ files = [
 {output}# to = "out/{{node}}.jsonl"  # estimates, and a stream's predictions, while it runs
 """
 _FOUND = "# The columns to be used. Remove any that should not be, such as row numbers.\n"
+
+
+def with_advised_settings(document: Document, job: Job) -> Document:
+    """Each that the user has not set, and that goes with what they have."""
+    for key, value in spec_of_job(job).advised.items():
+        learner = document.get("learner", {})
+        advised = document | {"learner": learner | {key: learner.get(key, value)}}
+        with suppress(InputError):
+            if job.run.method == "admm" and job_of(advised):
+                document = advised
+    return document
 
 
 def job_text(plan: Plan, document: dict[str, dict[str, object]], folder: Path) -> str:

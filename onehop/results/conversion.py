@@ -38,6 +38,8 @@ _FAR = 1e3
 def to_sklearn(result: Result, labels: np.ndarray) -> Any:
     """`labels` are a classifier's classes, in the type that it is to predict."""
     predictor = predictor_of(result)
+    if predictor.lagging:
+        raise _refusal(result, "with lags or a horizon, it predicts from the rows before")
     if not predictor.columns:
         raise _refusal(result, "it has no features")
     if result.data.local or "unknown" in result.details:
@@ -77,8 +79,6 @@ def _steps(result: Result, predictor: Predictor, labels: np.ndarray) -> list[Any
         return _kmeans(result)
     if result.learner == "gaussian-mixture":
         return [_mixture(result)]
-    if result.settings.get("lags"):
-        raise _refusal(result, "with lags, it predicts each row from the rows before it")
     raise _refusal(result, "only regressions, classifiers and clusterings have one")
 
 

@@ -1,4 +1,6 @@
-"""One node's whole model, from a result in which some terms are each node's own."""
+"""One node's whole model, from a result in which it has its own blend, or some local terms."""
+
+from typing import Any
 
 import numpy as np
 from msgspec import UNSET
@@ -15,15 +17,38 @@ from protocol.result import Result
 _OF_ERRORS = ("standard_errors", "confidence_intervals", "p_values", "covariance")
 
 
+def _with_intervals_of(result: Result, own: dict[str, Any]) -> Result:
+    """A stream's node has its own, by its own errors."""
+
+    def merged(details: dict[str, Any], of_node: dict[str, Any]) -> dict[str, Any]:
+        return details | ({"interval": of_node["interval"]} if "interval" in of_node else {})
+
+    details = merged(result.details, own)
+    if "horizons" in own:
+        horizons = details["horizons"].items()
+        details["horizons"] = {key: merged(x, own["horizons"][key]) for key, x in horizons}
+    return replace(result, details=details)
+
+
 def result_at(result: Result, name: str | None) -> Result:
     """As if the node's own coefficients were shared."""
     if name is None:
         return result
     if name not in result.nodes:
         raise InputError(f"the result has no node {quoted(name)}: {suggestion(name, result.nodes)}")
+    own = result.nodes[name].details
+    with reading_details():
+        result = _with_intervals_of(result, own)
+        if blend := own.get("blend"):
+            return replace(
+                result,
+                parameters=list(blend),
+                estimate=list(map(float, blend.values())),
+                data=replace(result.data, local=UNSET),
+                nodes={name: replace(result.nodes[name], details={})},
+            )
     if not (result.data.local and result.estimate):
         return result
-    own = result.nodes[name].details
     if not own.get("local"):
         raise InputError(f"node {quoted(name)} has no local coefficients: it has used no row")
     with reading_details():

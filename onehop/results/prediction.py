@@ -14,10 +14,12 @@ from node_service.data.design.design import Batch, Design, Levels
 from node_service.data.design.formula.expression import Expression
 from node_service.data.design.screening import refuse_unknown_levels, screen
 from node_service.data.design.stated import conditions_of
+from node_service.data.notes import Annotations, Annotator
 from node_service.data.tables.columns import Roles
 from node_service.data.tables.dialect import locate
 from node_service.data.tables.source import TableSource
 from node_service.data.tables.table import Block, Table
+from node_service.data.ticks import Note
 from node_service.learners.registry import spec_of_result
 from node_service.learners.spec import Predictor
 from protocol.errors import InputError, quoted, suggestion
@@ -50,7 +52,8 @@ def predictor_of(result: Result, what: str | None = None) -> Predictor:
     if what not in predictor.others:
         hint = suggestion(what, predictor.others) if predictor.others else "it has only one"
         raise InputError(f"this model has no output {quoted(what)}: {hint}")
-    return Predictor(predictor.columns, predictor.others[what], design=predictor.design)
+    apply = predictor.others[what]
+    return Predictor(predictor.columns, apply, design=predictor.design, lagging=predictor.lagging)
 
 
 def predict_block(apply: Callable[[Array], Any], block: Array) -> list[Any]:
@@ -74,7 +77,7 @@ def design_for(result: Result, predictor: Predictor) -> Design:
 def open_table(result: Result, rows: Path | TableSource, wanted: Sequence[str]) -> Table:
     if isinstance(rows, Path):
         return Table(rows, result.data, wanted)
-    return Table(Path("the data frame"), result.data, wanted, source=rows)
+    return Table(Path(rows.label), result.data, wanted, source=rows)
 
 
 def for_table(design: Design, table: Table, unknown: str | None = None) -> Design:
@@ -94,6 +97,10 @@ class Rows(NamedTuple):
     # As in `Screening`.
     is_filtered: np.ndarray
     is_undecided: np.ndarray
+    notes: Sequence[Note] = ()
+
+    def notes_of(self, kept: np.ndarray) -> list[Note]:
+        return [self.notes[at] for at in kept.tolist()] if self.notes else []
 
     def columns(self, with_target: bool) -> Array:
         """As a predictor takes them."""
@@ -102,8 +109,18 @@ class Rows(NamedTuple):
         return np.column_stack([batch.features, *(each for each in others if each is not None)])
 
 
-def batches(design: Design, table: Table, label: str | None = None) -> Iterator[Rows]:
-    for block in table.blocks(design.inputs, label, Roles.of(design)):
+def batches(
+    design: Design, table: Table, predictor: Predictor, label: str | None = None
+) -> Iterator[Rows]:
+    """The columns of a row's time and device are used if the table has them."""
+    time, device, _ = predictor.lagging.annotations if predictor.lagging else Annotations()
+    time, device = (x if x and table.has(x) else None for x in (time, device))
+    annotations = Annotations(time, device)
+    annotator = Annotator(annotations, table.data)
+    roles = Roles.of(design)
+    if table.data.positive and predictor.probabilities and not design.has_classes:
+        roles = dataclasses.replace(roles, indicator=design.target)
+    for block in table.blocks(design.inputs, label, roles, annotations.columns):
         codes = None if design.is_plain else table.reader.levels
         is_filtered, is_undecided, *_ = screen(design, block.values, codes)
         batch = design.transform(block.values, codes)
@@ -111,14 +128,21 @@ def batches(design: Design, table: Table, label: str | None = None) -> Iterator[
             is_left_out = is_filtered | is_undecided
             with table.blaming(block.lines):
                 refuse_unknown_levels(design, design.frame(block.values, codes), ~is_left_out)
-        yield Rows(batch, block, is_filtered, is_undecided)
+        yield Rows(batch, block, is_filtered, is_undecided, annotator.notes(block.cells))
 
 
 def design_rows(result: Result, rows: Path | TableSource, predictor: Predictor) -> Iterator[Rows]:
     """For rows to be predicted. Their target is not known, unless the model has its lags."""
     design = design_for(result, predictor)
     table = open_table(result, rows, dataclasses.replace(design, conditions=()).inputs)
-    return batches(for_table(design, table, result.data.target), table)
+    return batches(for_table(design, table, result.data.target), table, predictor)
+
+
+def regressors_by(
+    predictor: Predictor, is_for_scoring: bool = False
+) -> Callable[[Array, Sequence[Note]], Array]:
+    """For one pass over some rows: from each block of the predictor's columns to what it takes."""
+    return predictor.lagging.start(is_for_scoring) if predictor.lagging else lambda block, _: block
 
 
 def outputs_of(predictor: Predictor) -> list[Callable[[Array], Any]]:
@@ -132,10 +156,11 @@ def prediction_table(
     predictor = predictor or predictor_of(result)
     outputs = outputs_of(predictor)
     table: list[list[Any]] = [[] for _ in outputs]
+    regressors = regressors_by(predictor)
     for each in design_rows(result, rows, predictor):
         # For lags, a row that is filtered out must be as if it had never come.
         kept = np.flatnonzero(~(each.is_filtered | each.is_undecided))
-        block = each.columns(with_target=True)[kept]
+        block = regressors(each.columns(with_target=True)[kept], each.notes_of(kept))
         for values, apply in zip(table, outputs, strict=True):
             predicted = np.full(len(each.is_filtered), None, object)
             predicted[kept] = predict_block(apply, block) if len(kept) else []

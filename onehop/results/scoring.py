@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from node_service.data.design.categories import key_of
+from node_service.data.design.categories import TRUTH_VALUES, key_of
 from node_service.data.tables.dialect import locate
 from node_service.data.tables.source import TableSource
 from node_service.learners.glm.family import Family
@@ -16,7 +16,15 @@ from node_service.learners.glm.prediction import LinearPredictor
 from node_service.learners.glm.statistics.auc import exact_auc, ranking_of
 from node_service.learners.glm.statistics.metrics import has_deviance, metrics_of, row_sums
 from node_service.learners.weighting import Weighting
-from onehop.results.prediction import Rows, batches, design_for, for_table, open_table, predictor_of
+from onehop.results.prediction import (
+    Rows,
+    batches,
+    design_for,
+    for_table,
+    open_table,
+    predictor_of,
+    regressors_by,
+)
 from protocol.errors import InputError, listed, quoted
 from protocol.peer import Array
 from protocol.result import Result
@@ -66,7 +74,9 @@ def scorable(result: Result) -> LinearPredictor:
 
 def observed_in(result: Result, rows: Path | TableSource) -> Iterator[Observed]:
     """The job's column of weights or variances is used if the table has it."""
-    design = design_for(result, scorable(result))
+    predictor = scorable(result)
+    design = design_for(result, predictor)
+    regressors = regressors_by(predictor, is_for_scoring=True)
     target = result.data.target
     if target is None:
         raise InputError("the result does not name its target")
@@ -74,7 +84,8 @@ def observed_in(result: Result, rows: Path | TableSource) -> Iterator[Observed]:
     weighting = Weighting(result.settings.get("weight"), result.settings.get("variance"))
     weight, is_variance = weighting.weight_column()
     design = design.with_target(result.data)
-    has_classes = "classes" in result.details
+    # A stream reads its classes as the numbers 0 and 1.
+    has_classes = "classes" in result.details and not result.details.get("live")
     label = target if has_classes and not design.model.target else None
     design = dataclasses.replace(
         for_table(design, table),
@@ -83,8 +94,8 @@ def observed_in(result: Result, rows: Path | TableSource) -> Iterator[Observed]:
         weight=weight if locate(weight or "", table.names) else None,
         is_variance=is_variance,
     )
-    for each in batches(design, table, label):
-        batch, block, is_filtered, _ = each
+    for each in batches(design, table, predictor, label):
+        batch, block, is_filtered, *_ = each
 
         def place(at: int, lines: Sequence[int] = block.lines) -> str:
             return table.place(lines[at])
@@ -94,9 +105,14 @@ def observed_in(result: Result, rows: Path | TableSource) -> Iterator[Observed]:
             _refuse(is_small, place, f"the value of {quoted(str(design.weight))} is too small")
         weights = np.ones(len(block.lines)) if batch.weights is None else batch.weights
         labels = block.labels or [text or None for text in batch.labels]
-        yield Observed.of(
+        observed = Observed.of(
             each, labels if has_classes or batch.target is None else batch.target, weights, place
         )
+        if predictor.lagging:
+            kept = np.flatnonzero(~is_filtered)
+            lagged = regressors(each.columns(with_target=True)[kept], each.notes_of(kept))
+            observed = observed._replace(design=lagged)
+        yield observed
 
 
 def metrics_on(result: Result, blocks: Iterable[Observed]) -> dict[str, float]:
@@ -132,7 +148,7 @@ def metrics_on(result: Result, blocks: Iterable[Observed]) -> dict[str, float]:
 
 def _outcomes(result: Result, family: Family, block: Observed) -> Array:
     """A class is given by its number."""
-    if "classes" in result.details:
+    if "classes" in result.details and not isinstance(block.target, np.ndarray):
         return _class_numbers(result, block)
     target = np.asarray(block.target, float)
     _refuse(~(family.is_possible(target) | np.isnan(target)), block.place, family.complaint)
@@ -149,6 +165,8 @@ def _class_numbers(result: Result, block: Observed) -> Array:
         if label not in known:
             assert label is not None
             key = str(int(key_of(label) in positive)) if positive else key_of(label)
+            if key in TRUTH_VALUES and result.details.get("live"):
+                key = str(int(TRUTH_VALUES[key]))
             if key in numbers:
                 known[label] = numbers[key]
             elif block.weights[at] > 0:

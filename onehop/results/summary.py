@@ -132,6 +132,27 @@ def fit_grid(result: Result, most_sites: float = math.inf) -> Grid | None:
     return metrics_grid([*pooled, *shown])
 
 
+def error_grid(result: Result, most_sites: float = math.inf) -> Grid | None:
+    """A stream's recent mean squared errors at each node, beside those of learning alone."""
+    rows = []
+    for name, node in result.nodes.items():
+        of_node = {
+            "mse": node.mse,
+            "mse_alone": node.mse_alone,
+            "mse_persistence": node.mse_persistence,
+        }
+        horizons = node.details.get("horizons", {})
+        named = {f"{name}, {horizon} ahead": each for horizon, each in horizons.items()}
+        for label, errors in (named or {name: of_node}).items():
+            if errors["mse_alone"] is not None:
+                rows.append([label, *(_figure(errors[key]) for key in of_node)])
+    width = 4 if any(row[-1] for row in rows) else 3
+    if not rows or len(result.nodes) > most_sites:
+        return None
+    headings = ["recent error at", "mse", "alone", "persistence"]
+    return Grid("Recent errors", headings[:width], [row[:width] for row in rows])
+
+
 def remarks(result: Result) -> Iterator[str]:
     """Sentences on the standard errors, and on the choice of the penalty."""
     details = result.details

@@ -1,12 +1,14 @@
-"""How sure a prediction is: the probability of each class, and 95% intervals."""
+"""How sure a prediction is: the probability of each class, and intervals."""
 
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from node_service.learners.glm.prediction import LinearPredictor
+from node_service.learners.glm.family import Likelihood
+from node_service.learners.glm.prediction import LinearPredictor, interval_ends
 from node_service.learners.glm.statistics.student import critical_value
+from node_service.learners.registry import spec_of_result
 from node_service.learners.spec import Predictor
 from onehop.results.prediction import reading_details
 from protocol.errors import InputError, quoted
@@ -36,6 +38,8 @@ def interval_outputs(result: Result, predictor: Predictor) -> Outputs:
     """The ends of the interval for a new row if the noise is Gaussian, and of that for the mean."""
     if not isinstance(predictor, LinearPredictor) or "classes" in result.details:
         raise InputError(f"intervals are for regression, and not for {quoted(result.learner)}")
+    if spec_of_result(result).input.is_feed:
+        return _stream_intervals(predictor)
     with reading_details():
         inference = result.details.get("inference", {})
         if "covariance" not in result.details:
@@ -58,6 +62,21 @@ def interval_outputs(result: Result, predictor: Predictor) -> Outputs:
         for prefix, noise in noises.items()
         for name, side in (("lower", -1), ("upper", 1))
     }
+
+
+def _stream_intervals(predictor: LinearPredictor) -> Outputs:
+    """For a new row, by the sizes of the stream's latest errors."""
+    half_width, family = predictor.half_width, predictor.family
+    assert isinstance(family, Likelihood)
+    if half_width is None:
+        raise InputError(
+            "the result has no intervals: its stream made too few predictions for them"
+        )
+
+    def end(at: int, block: Array) -> Array:
+        return np.asarray(interval_ends(family, predictor.apply(block), half_width)[at])
+
+    return {"lower": partial(end, 0), "upper": partial(end, 1)}
 
 
 def _score_variance(result: Result, width: int) -> Callable[[Array], Array]:

@@ -41,6 +41,7 @@ class NodeOptions:
     policy: Path | None = None
     audit: Path | None = None
     mapping: Path | None = None
+    history: Path | None = None
 
 
 class NodeSetup(NamedTuple):
@@ -88,6 +89,7 @@ def node_setup(options: NodeOptions, sources: Sequence[Address]) -> NodeSetup:
         policy=read_policy(options.policy),
         audit=options.audit,
         mapping=read_mapping(options.mapping) or site.mapping,
+        history=options.history or site.history,
     )
     check_outputs([site])
     for source in site.sources:

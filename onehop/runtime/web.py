@@ -1,18 +1,27 @@
-"""From `--http` and its token to a dashboard."""
+"""From `--http` and its token to a dashboard, or to a node's own pages."""
 
 import logging
 import os
 import secrets
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, closing
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+from urllib.parse import urlsplit
 
-from coordinator.registry import Registry
+import msgspec
+
 from node_service.data.tables.text import read_text
 from protocol.errors import InputError, quoted
+from protocol.limits import MAX_CONTROL_BYTES
+from protocol.result import Result
 from protocol.transport.addresses import is_loopback, join_address, split_address
+
+if TYPE_CHECKING:
+    from coordinator.registry import Registry
+    from node_service.service.daemon import Daemon
+    from node_service.service.site import Site
 
 log = logging.getLogger("onehop")
 
@@ -35,17 +44,56 @@ def http_from(given: str | None, token_file: Path | None) -> Http | None:
         host, number = split_address(address)
     except InputError:
         raise InputError(f"--http {quoted(given)}: expected HOST:PORT, or PORT") from None
-    token = read_text(token_file, 1024).strip() if token_file else os.environ.get(_TOKEN_VARIABLE)
-    if token is not None and not (len(token) >= _SHORTEST_TOKEN and token.isprintable()):
-        raise InputError(
-            f"the dashboard's token must be one line of at least {_SHORTEST_TOKEN} characters"
-        )
+    token = _token(token_file)
     if not (token or is_loopback(address)):
         raise InputError(
             f"--http {given} is beyond loopback, so it needs a token: "
             f"give --http-token-file, or set {_TOKEN_VARIABLE}"
         )
     return Http("0.0.0.0" if host == "*" else host, number, token)
+
+
+def _token(path: Path | None) -> str | None:
+    token = read_text(path, 1024).strip() if path else os.environ.get(_TOKEN_VARIABLE)
+    if token is not None and not (len(token) >= _SHORTEST_TOKEN and token.isprintable()):
+        raise InputError(
+            f"the HTTP token must be one line of at least {_SHORTEST_TOKEN} characters"
+        )
+    return token
+
+
+def fetch_status(url: str, token_file: Path | None, timeout: float) -> Result:
+    """From a node's or a coordinator's `--http`. It follows no redirection, and uses no proxy."""
+    from http.client import HTTPConnection, HTTPException, HTTPSConnection
+
+    token = _token(token_file)
+    try:
+        parts = urlsplit(url)
+        shown = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}"
+        kind = HTTPSConnection if parts.scheme == "https" else HTTPConnection
+        connection = kind(parts.hostname or "", parts.port, timeout=timeout)
+    except (ValueError, HTTPException):
+        raise InputError("expected an address such as http://HOST:PORT") from None
+    path = parts.path.rstrip("/").removesuffix("/predict").removesuffix("/status") + "/status"
+    headers = {"Authorization": f"Bearer {token}".encode()} if token else {}
+    try:
+        with closing(connection):
+            connection.request("GET", f"{path}?{parts.query}", headers=headers)
+            response = connection.getresponse()
+            body = response.read(MAX_CONTROL_BYTES)
+        if response.status == 401:
+            raise InputError(
+                f"{shown} needs its token: give --http-token-file, or {_TOKEN_VARIABLE}"
+            )
+        return msgspec.json.decode(body, type=Result)
+    except (OSError, HTTPException, UnicodeError) as error:
+        raise InputError(
+            f"{shown} did not answer: {getattr(error, 'strerror', None) or 'no HTTP'}"
+        ) from None
+    except msgspec.MsgspecError:
+        raise InputError(
+            f"{shown} gave no status of onehop's, but HTTP {response.status}"
+        ) from None
 
 
 def make_token(path: Path) -> bool:
@@ -59,7 +107,7 @@ def make_token(path: Path) -> bool:
 
 
 @asynccontextmanager
-async def dashboard(registry: Registry, http: Http | None) -> AsyncIterator[None]:
+async def dashboard(registry: "Registry", http: Http | None) -> AsyncIterator[None]:
     if http is None:
         yield
         return
@@ -69,3 +117,16 @@ async def dashboard(registry: Registry, http: Http | None) -> AsyncIterator[None
         place = join_address(http.host, port).removeprefix("tcp://")
         log.warning("dashboard at http://%s/%s", place, "?token=..." if http.token else "")
         yield
+
+
+async def serve_node(daemon: "Daemon", site: "Site", http: Http | None) -> None:
+    if http is None:
+        await daemon.run()
+        return
+    from coordinator.dashboard.server import listening
+    from onehop.runtime.node_pages import node_pages
+
+    async with listening(node_pages(site, daemon.result), *http) as port:
+        place = join_address(http.host, port).removeprefix("tcp://")
+        log.info("%s answers at http://%s/predict", site.name, place)
+        await daemon.run()

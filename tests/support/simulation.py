@@ -8,7 +8,7 @@ import numpy as np
 from coordinator.topology import build_topology
 from node_service.data.design.design import Batch
 from node_service.learners.jobs import design_of, learner_settings
-from node_service.learners.registry import spec_of
+from node_service.learners.registry import spec_of_job
 from node_service.solve.learner import Setup
 from onehop.runtime.simulator import Simulator
 from protocol.job import parse_job
@@ -31,7 +31,7 @@ def make_job(count, width, **sections):
 
 
 def new_learner(job, site="", policy=None):
-    return spec_of(job.kind).build(learner_settings(job), Setup(job, design_of(job), site, policy))
+    return spec_of_job(job).build(learner_settings(job), Setup(job, design_of(job), site, policy))
 
 
 def learner_of(job, batch):

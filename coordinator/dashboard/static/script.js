@@ -133,6 +133,10 @@ function drawCharts(result) {
 }
 
 function drawTable(view, nodes) {
+  const has = (field) => view.nodes.some(([, node]) => node[field] !== null);
+  const errors = [...(has("mse") ? ["mse", "mse_alone"] : []), ...(has("mse_persistence") ? ["mse_persistence"] : [])];
+  for (const heading of document.querySelectorAll("th.error")) heading.hidden = !has("mse");
+  document.querySelector("th.forecast").hidden = !has("mse_persistence");
   fill("nodes", ...view.nodes.map(([name, node]) => {
     const others = Object.keys(node.links);
     const cells = [
@@ -144,6 +148,7 @@ function drawTable(view, nodes) {
       count(node.set_aside),
       node.feed_state ? badge(node.feed_state) : "",
       node.row_age === null || !node.rows ? "" : `${duration(node.row_age)} ago`,
+      ...errors.map((field) => (node[field] === null ? "" : figure(node[field], 3))),
     ];
     return make("tr", {}, ...cells.map((cell) => make("td", {}, cell)));
   }));

@@ -18,6 +18,7 @@ class Channel:
     def __init__(self, source: Source, assembler: Assembler, headers: Mapping[str, Header]) -> None:
         """`headers` are those that the source gave earlier, by topic."""
         self.source = source
+        self.lines = 0
         self._assembler = assembler
         self.reader = self._new_reader(headers)
         self._by_connection: WeakKeyDictionary[object, PayloadReader] = WeakKeyDictionary()
@@ -27,6 +28,7 @@ class Channel:
     def for_job(self, assembler: Assembler) -> "Channel":
         """The same open source, read for another job's columns."""
         channel = Channel(self.source, assembler, self.reader.headers)
+        channel.lines = self.lines
         for connection, reader in self._by_connection.items():
             channel._by_connection[connection] = channel._new_reader(reader.headers)
         return channel
@@ -38,6 +40,7 @@ class Channel:
         return reader
 
     def read(self, lines: Lines, arrival: Arrival) -> Ticks:
+        self.lines += len(lines.lines)
         reader = self.reader
         if lines.connection is not None:
             if lines.connection not in self._by_connection:

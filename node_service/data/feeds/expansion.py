@@ -1,6 +1,7 @@
 """A feed's ticks as its learner takes them: filtered, and in the columns of the design."""
 
 import dataclasses
+from itertools import compress
 
 import numpy as np
 
@@ -11,6 +12,14 @@ from node_service.data.design.time_units import TimeUnits
 from node_service.data.ticks import Ticks
 from protocol.errors import quoted
 from protocol.peer import Array
+
+
+def expanded_columns(design: Design) -> list[str]:
+    """A name for each column of the ticks that `Expansion.expand` gives."""
+    offset = " + ".join(each.text for each in design.model.offsets)
+    others = filter(None, [design.target_name, *design.extras, design.weight, offset])
+    inputs = (f"input {name}" for name in design.numeric_inputs)
+    return [*(f"term {key}" for key in design.keys), *(f"column {x}" for x in others), *inputs]
 
 
 class Expansion:
@@ -40,10 +49,10 @@ class Expansion:
         # A feed blanks the whole of a row that it cannot read.
         said[np.isnan(values).all(axis=1)] = ""
         values[is_undecided[kept]] = np.nan
-        selected = dataclasses.replace(
-            ticks, values=values, broken=ticks.broken[kept], start=self._kept, causes=said.tolist()
-        )
-        self._kept += len(selected)
+        notes = list(compress(ticks.notes, kept))
+        about = ticks.empty_rows, ticks.time_form, said.tolist(), notes
+        selected = Ticks(values, ticks.broken[kept], self._kept, *about)
+        self._kept += selected.records
         return selected
 
     def expand(self, ticks: Ticks) -> Ticks:

@@ -7,6 +7,7 @@ checkpoint sees the sources, the held values and the learner at one moment.
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -16,13 +17,15 @@ from node_service.data.feeds.address import Address
 from node_service.data.feeds.channel import Channel
 from node_service.data.feeds.expansion import Expansion
 from node_service.data.feeds.health import FeedHealth, Health
+from node_service.data.feeds.history import History
 from node_service.data.feeds.opening import Access, by_source, open_source, saved_for
-from node_service.data.feeds.payloads.assembly import Assembler, Schema
+from node_service.data.feeds.payloads.assembly import Assembler
 from node_service.data.feeds.payloads.join import Arrival
 from node_service.data.feeds.saved import SavedFeed, SavedSource
+from node_service.data.feeds.schema import Schema
 from node_service.data.feeds.sources.base import Lines, Piece, Source
 from node_service.data.feeds.sources.file import Replay
-from node_service.data.ticks import Position, Ticks
+from node_service.data.ticks import NO_NOTE, Position, Ticks
 from protocol.errors import InputError
 from protocol.notices import NODE, Notice, fault
 
@@ -48,7 +51,9 @@ class Feed:
         self.rate = (addresses[0].rate or schema.data.rate) if self.replay else None
         # A count that rises whenever there is something new for a checkpoint.
         self.taken = 0
+        self._history: History | None = None
         saved = saved or SavedFeed({})
+        self._has_read_history = saved.has_read_history
         self._assembler = Assembler(schema)
         self._counts = counts
         self._expansion = Expansion(schema.design, mentions)
@@ -77,6 +82,11 @@ class Feed:
         return [channel.source for channel in self.channels.values()]
 
     @property
+    def lines(self) -> int:
+        """How many it has read, with those of any earlier job on the same channels."""
+        return sum(channel.lines for channel in self.channels.values())
+
+    @property
     def overflow(self) -> int:
         """Rows dropped because they came faster than they could be learnt."""
         return sum(source.overflow for source in self._sources)
@@ -84,11 +94,14 @@ class Feed:
     @property
     def has_more(self) -> bool:
         """Whether `take` has something to give now."""
-        return bool(self._unlearnt) or any(each.inbox.next_at < math.inf for each in self._sources)
+        is_backlogged = bool(self._unlearnt or self._history)
+        return is_backlogged or any(each.inbox.next_at < math.inf for each in self._sources)
 
     @property
     def has_ended(self) -> bool:
-        return not self._unlearnt and all(source.has_ended for source in self._sources)
+        return not (self._unlearnt or self._history) and all(
+            source.has_ended for source in self._sources
+        )
 
     def __iter__(self) -> Iterator[Ticks]:
         (source,) = self._sources
@@ -101,10 +114,10 @@ class Feed:
     def resume_at(self, position: Position) -> None:
         """Pass over the rows of a replay that a checkpoint has learnt."""
         reached = Position()
-        for ticks in self if position.records else ():
-            count = position.records - ticks.start
-            reached = reached.after(ticks.part(0, count))
-            if reached.records == position.records:
+        for ticks in self if position != reached else ():
+            count = position.reached_in(ticks, reached)
+            reached = reached.after(ticks.part(0, len(ticks) if count is None else count))
+            if count is not None:
                 self._unlearnt = ticks.part(count, len(ticks))
                 break
         if reached != position:
@@ -112,6 +125,12 @@ class Feed:
                 f"{self._sources[0].address} does not begin with the {position.records:,} rows "
                 "that the checkpoint has learnt: restore the file, or use a new --state folder"
             )
+
+    def begin_with(self, history: "Feed", position: Position) -> None:
+        """Give the rows of that replay first, from the position that a checkpoint holds."""
+        history.resume_at(position)
+        history._counts = self._counts
+        self._history = History(chain(filter(None, [history._unlearnt]), history), position)
 
     def start(self, wake: Callable[[], None]) -> None:
         """`wake` is called, from another thread, when `has_more` has become true."""
@@ -124,6 +143,12 @@ class Feed:
         if ticks := self._unlearnt:
             self._unlearnt = None
             return ticks
+        if self._history:
+            if ticks := self._history.take():
+                return ticks
+            self._history = None
+            self._has_read_history = True
+            return Ticks(np.zeros((0, 0)), np.zeros(0, bool))
         sources = self._sources
         queue = sorted((source.inbox.next_at, number) for number, source in enumerate(sources))
         at, number = queue[0]
@@ -141,7 +166,7 @@ class Feed:
             ticks = piece
         self._time_form = ticks.time_form or self._time_form
         selected = self._expansion.select(ticks)
-        if filtered := len(ticks) - len(selected):
+        if filtered := ticks.records - selected.records:
             self._counts.filtered += filtered
             self._assembler.note_filtered()
         self._health.note_rows(selected, at)
@@ -158,21 +183,27 @@ class Feed:
         of_sources = [each for source in self._sources for each in source.faults()]
         faults = [*of_sources, *self._assembler.warnings, *self.health().faults]
         named = (fault(f"feed {at}", f"{NODE}: {each}") for at, each in enumerate(faults))
-        return [*named, *self._expansion.time_units.notices()]
+        advice = self._health.advice(time.time(), self.has_ended)
+        return [*named, *advice, *self._expansion.time_units.notices()]
 
     def save(self, waiting: Sequence[Ticks]) -> SavedFeed | None:
         """`waiting` has been taken and not learnt. A replay has only its position to save."""
         if self.replay:
             return None
         joiner = self._assembler.joiner
+        blocks = [ticks for ticks in (*waiting, self._unlearnt) if ticks]
+        notes = [note for each in blocks for note in each.notes or [NO_NOTE] * len(each)]
         return SavedFeed(
             {name: channel.save() for name, channel in self.channels.items()},
             joiner.save() if joiner else [],
-            [row for ticks in (*waiting, self._unlearnt) if ticks for row in _as_lists(ticks)],
+            [row for ticks in blocks for row in _as_lists(ticks)],
             self._time_form,
             self._health.pace.last_at,
             list(self._health.pace.waits),
             self._counts.filtered,
+            notes if any(each.notes for each in blocks) else [],
+            self._history.position if self._history else None,
+            self._has_read_history,
         )
 
     def receipts(self) -> list[Callable[[], None]]:
@@ -206,4 +237,4 @@ def _waiting_in(saved: SavedFeed) -> Ticks | None:
         return None
     values = np.array([row or [None] * width for row in saved.waiting], float)
     broken = np.array([not row for row in saved.waiting])
-    return Ticks(values, broken, time_form=saved.time_form)
+    return Ticks(values, broken, time_form=saved.time_form, notes=saved.notes)

@@ -2,7 +2,7 @@
 
 import statistics
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import compress
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from node_service.data.time_form import utc
 from protocol.control import FeedState
 from protocol.errors import listed, quoted
 from protocol.limits import MAX_ORIGINS
+from protocol.notices import NODE, Notice
 from protocol.peer import Array
 
 _LEAST_SILENCE = 10.0
@@ -114,6 +115,9 @@ class FeedHealth:
     def __init__(self, assembler: Assembler, saved: SavedFeed, now: float) -> None:
         # That of the usable rows.
         self.pace = Pace(saved.last_row_at, saved.waits)
+        # That of those with a target, and when the first came that had none, after the last.
+        self._target_pace = Pace()
+        self._unlabelled_at: float | None = None
         self._assembler = assembler
         self._schema = assembler.schema
         self._repeats = Repeats(self._schema.columns)
@@ -138,12 +142,41 @@ class FeedHealth:
         is_gap = gaps.all(axis=1) if self._schema.keeps_empty_rows else gaps.any(axis=1)
         if ticks.causes and not self._schema.keeps_empty_rows:  # a formula may allow a gap
             is_gap = gaps.all(axis=1) | np.array(list(map(bool, ticks.causes)))
+        is_gap |= ticks.is_query
         rows = ticks.values[~is_gap]
         if len(rows):
             self.pace.note(at)
+            self._target_pace.note(at)
             self._repeats.note(rows)
             self._assembler.note_usable_row()
+            self._heard_at = self._unlabelled_at = None
+        elif self._schema.optional and self._schema.needed:
+            self._note_unlabelled(ticks.values[~gaps[:, self._schema.needed].any(axis=1)], at)
+
+    def _note_unlabelled(self, rows: Array, at: float) -> None:
+        """Rows that have the features show that the sensor is alive, though none is learnt."""
+        if len(rows):
+            self.pace.note(at)
             self._heard_at = None
+            if self._unlabelled_at is None:
+                self._unlabelled_at = at
+            if self._target_pace.last_at is None:
+                self._repeats.note(rows)
+
+    def advice(self, now: float, has_ended: bool) -> Iterator[Notice]:
+        if self._unlabelled_at is None or self.pace.last_at is None:
+            return
+        last_at = self._target_pace.last_at
+        if last_at is None:
+            is_due = has_ended or now - self._unlabelled_at > _FIRST_ROW_SECONDS
+        else:
+            is_due = self.pace.last_at - last_at > self._limit(self._target_pace)
+        if is_due:
+            since = "so far" if last_at is None else f"since {utc(last_at)}"
+            target = quoted(str(self._schema.data.target))
+            text = f"{NODE} only predicts, having had no row with {target} {since}"
+            cause = self._assembler.why_no_row()
+            yield Notice("only predicts", f"{text}: {cause}" if cause else text)
 
     def of_a_replay(self, has_ended: bool) -> Health:
         if self.pace.last_at is None:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import msgspec
 
+from node_service.data.ticks import Note, Position
 from node_service.data.time_form import TimeForm
 
 
@@ -76,3 +77,8 @@ class SavedFeed(msgspec.Struct, frozen=True):
     waits: list[float] = []
     # The rows that `data.where` has left out.
     filtered: int = 0
+    # Those of the waiting rows, if any has one.
+    notes: list[Note] = []
+    # How far into a file of history, while it has more rows, and whether it has ended.
+    history: Position | None = None
+    has_read_history: bool = False

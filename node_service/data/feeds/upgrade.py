@@ -6,8 +6,9 @@ from dataclasses import replace
 from node_service.data.feeds.address import Address
 from node_service.data.feeds.channel import Channel
 from node_service.data.feeds.opening import by_source
-from node_service.data.feeds.payloads.assembly import Assembler, Schema
+from node_service.data.feeds.payloads.assembly import Assembler
 from node_service.data.feeds.saved import Place, SavedFeed, SavedSource
+from node_service.data.feeds.schema import Schema
 from node_service.data.feeds.sources.follow import Cursor, FollowedFile
 from node_service.data.feeds.sources.rotation import Generation, live_generation
 from node_service.data.tables.text import open_bytes

@@ -62,6 +62,8 @@ class Roles:
     times: Mapping[str, bool] = field(default_factory=dict)
     # Those of the categories of which it matters only whether a row has a value.
     unread: Collection[str] = ()
+    # A column of labels that is read as 1 for those in `data.positive`, and 0 for any other.
+    indicator: str | None = None
 
     @classmethod
     def of(cls, design: Design, time: str | None = None, is_feed: bool = False) -> "Roles":
@@ -128,6 +130,8 @@ class ColumnReader:
         self.columns = columns
         self._times = Times(data)
         self._levels = {name: _Levels(roles.fixed_levels.get(name)) for name in roles.categories}
+        self._indicator = roles.indicator
+        self._levels |= {roles.indicator: _Levels(())} if roles.indicator else {}
         self._times_of = {name: Times(data, is_clock) for name, is_clock in roles.times.items()}
         if roles.time is not None:
             self._times_of[roles.time] = self._times
@@ -287,8 +291,11 @@ class ColumnReader:
 
     def _codes(self, name: str, cells: list[Any]) -> Array:
         codes: Array = np.full(len(cells), np.nan)
+        positive = set(map(key_of, self._data.positive or ())) if name == self._indicator else ()
         for index, label in enumerate(self._labels(name, cells)):
-            if label is not None:
+            if label is not None and positive:
+                codes[index] = key_of(label) in positive
+            elif label is not None:
                 try:
                     codes[index] = self._levels[name].code_of(label)
                 except ValueError as error:

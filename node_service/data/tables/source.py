@@ -32,6 +32,8 @@ class TableSource(ABC):
     names: tuple[str, ...]
     # Those of them that only label the rows, and are no features unless asked for.
     index_names: tuple[str, ...] = ()
+    # What a message calls it, if it is no file.
+    label = "the data frame"
     # What a place in it is called.
     unit = "row"
     # Whether a row of empty cells is a row of gaps, as it must be where a row is a time.

@@ -5,6 +5,7 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -37,6 +38,8 @@ class Block:
     empty_rows: int = 0
     # In a replay, the places of lines that are no rows.
     broken: Sequence[int] = ()
+    # For each row, its cells in the columns that were asked for as they are.
+    cells: Sequence[Sequence[Any]] = ()
 
 
 def signature_of(path: Path) -> bytes | None:
@@ -117,6 +120,9 @@ class Table:
                 f"{self.path} cannot be read as {kind}: {quoted(str(error))}"
             ) from None
 
+    def has(self, name: str) -> bool:
+        return bool(locate(name, self.names))
+
     def position(self, name: str) -> int:
         found = locate(name, self.names)
         if len(found) > 1:
@@ -141,14 +147,21 @@ class Table:
             yield from self.source.chunks(positions, hints)
 
     def blocks(
-        self, columns: Sequence[str], label: str | None = None, roles: Roles = _NO_ROLES
+        self,
+        columns: Sequence[str],
+        label: str | None = None,
+        roles: Roles = _NO_ROLES,
+        verbatim: Sequence[str] = (),
     ) -> Iterator[Block]:
-        names = [*columns, label] if label is not None else list(columns)
+        """The cells of the `verbatim` columns are given as they are."""
+        names = [*columns, *(name for name in verbatim if name not in columns)]
+        as_they_are = list(map(names.index, verbatim))
+        names += [label] if label is not None else []
         self.reader = reader = ColumnReader(self.data, columns, roles, is_feed=bool(self._complain))
         numbers = reader.numbers
 
         def hints() -> Hints:
-            wordy = frozenset([*reader.wordy, *range(len(columns), len(names))])
+            wordy = frozenset([*reader.wordy, *as_they_are, *range(len(columns), len(names))])
             return Hints(wordy, numbers.decimal_mark, numbers.missing_words, reader.clocks)
 
         positions = [self.position(name) for name in names]
@@ -165,9 +178,11 @@ class Table:
                 ) from None
             except AmbiguousDateError as error:
                 raise InputError(f"{self.path}, column {quoted(error.column)}: {error}") from None
-            yield Block(values, lines, labels, empty_rows, broken)
+            cells = list(zip(*(_cells_of(raw[at]) for at in as_they_are), strict=True))
+            yield Block(values, lines, labels, empty_rows, broken, cells)
         if self.source.ended_in_a_total:
-            yield Block(np.full((1, len(columns)), np.nan), [0], broken=[0])
+            blank = [[None] * len(verbatim)] if verbatim else []
+            yield Block(np.full((1, len(columns)), np.nan), [0], broken=[0], cells=blank)
 
     def _values(self, raw: list[RawColumn], count: int, broken: int) -> Array:
         if self._complain is None:
@@ -177,7 +192,7 @@ class Table:
         try:
             return self.reader.read(raw, count)
         except CellError:
-            cells = ([each[at] for at in places] for each, places in map(coded, raw))
+            cells = map(_cells_of, raw)
             return convert_rows(self.reader, list(zip(*cells, strict=True)), self._complain)
 
     def place(self, line: int) -> str:
@@ -193,3 +208,10 @@ class Table:
             raise InputError(f"{self.place(line)}: {error}") from None
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from None
+
+
+def _cells_of(column: RawColumn) -> list[Any]:
+    if isinstance(column, list):
+        return column
+    cells, places = coded(column)
+    return [cells[at] for at in places]

@@ -51,7 +51,7 @@ class Guard:
         is_outside = (rows < low) | (rows > high)
         start = 0
         for at in dict.fromkeys(is_outside.nonzero()[0].tolist()):
-            if not self._is_suspect(rows[at]).any():
+            if not self.is_suspect(rows[at]).any():
                 continue
             self._fences.note(rows[start:at])
             self._fences.refresh()
@@ -71,10 +71,6 @@ class Guard:
             is_wild[at] = self.judge(rows[at, None])
         return is_wild
 
-    def is_wild_target(self, rows: Array) -> np.ndarray:
-        """For rows with gaps, which are not learnt, but whose target may become a lag."""
-        return self._is_suspect(rows)[:, -1]
-
     def _is_past(self, values: Array, fences: Array) -> np.ndarray:
         is_low = (values < fences[0]) & self._is_watched[0]
         return np.asarray(is_low | ((values > fences[1]) & self._is_watched[1]))
@@ -83,7 +79,7 @@ class Guard:
         is_code = np.isclose(values[..., None], _FAULT_CODES, rtol=1e-7, atol=0).any(axis=-1)
         return np.asarray(is_code & self._is_past(values, self._fences.narrow))
 
-    def _is_suspect(self, values: Array) -> np.ndarray:
+    def is_suspect(self, values: Array) -> np.ndarray:
         return np.asarray(self._is_past(values, self._fences.wide) | self._is_fault_code(values))
 
     def _judge_one(self, row: Array, number: int) -> np.ndarray:

@@ -17,7 +17,7 @@ _LONG_WAIT = 5
 
 
 class HeldRows:
-    """Each row is its values, its weight, its number in the feed, and its forecast's error."""
+    """Each row is its values, its weight, and the tick at which it came."""
 
     def __init__(self, policy: Policy, parameters: int, design: Design, forgetting: float) -> None:
         """A row's values are as the `design` has expanded them."""
@@ -45,7 +45,7 @@ class HeldRows:
         if not len(block):
             return None
         self._blocks.append(block)
-        weights, numbers, _ = block[:, -3:].T
+        weights, numbers = block[:, -2:].T
         counts = self._counts
         counts.fade(self._forgetting ** (numbers[-1] - self._last_number))
         self._last_number = numbers[-1]
@@ -55,7 +55,7 @@ class HeldRows:
         if counts.effective_rows * (1 + 1e-9) >= self.least and not has_small_group:
             rows = np.vstack(self._blocks)
             self._blocks = [rows]
-            columns = rows[rows[:, -3] > 0][:, self._computed]
+            columns = rows[rows[:, -2] > 0][:, self._computed]
             if not (self._computed and sets_few_apart(columns, self._policy.min_group_rows)):
                 self._begin()
                 return rows

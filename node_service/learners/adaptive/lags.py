@@ -1,29 +1,52 @@
-"""A signal's own past as regressors, and the spectrum that their coefficients imply."""
+"""Past values as regressors, and the spectrum that their coefficients imply."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from node_service.learners.adaptive.settings import FilterSettings
+from protocol.errors import InputError, quoted, suggestion
 from protocol.peer import Array
 
 _FREQUENCIES = 257
 
 
-class Lags:
-    def __init__(self, count: int) -> None:
-        # Oldest first. NaN until the signal has been seen, so those rows are skipped.
-        self.past: Array = np.full(count, np.nan)
+class Lag(NamedTuple):
+    column: str
+    # The `number` is that in its name. A forecast knows its own row's target, which is lag 1.
+    number: int
+    steps_back: int
 
-    def advance(self, signal: Array) -> Array:
-        """For each value of `signal`, the values before it, latest first."""
-        count = len(self.past)
-        series = np.concatenate([self.past, signal])
-        self.past = series[len(signal) :]
-        return series.take(np.add.outer(np.arange(len(signal)), np.arange(count)[::-1]))
+    @property
+    def name(self) -> str:
+        return f"{self.column}[-{self.number}]"
 
 
-def lag_names(signal: str, count: int) -> tuple[str, ...]:
-    return tuple(f"{signal}[-{lag}]" for lag in range(1, count + 1))
+def lags_of(settings: FilterSettings, features: Sequence[str], target: str) -> tuple[Lag, ...]:
+    table = settings.lags if isinstance(settings.lags, dict) else {target: settings.lags}
+    columns = [target, *features]
+    for name in table:
+        if name not in columns:
+            raise InputError(
+                f"learner.lags: {quoted(name)} is neither the target nor among data.features: "
+                f"{suggestion(name, columns)}"
+            )
+    return tuple(
+        Lag(name, number, number - bool(settings.horizon and name == target))
+        for name in columns
+        for number in _numbers(table.get(name, 0))
+    )
+
+
+def _numbers(given: int | tuple[int, ...]) -> Sequence[int]:
+    return range(1, given + 1) if isinstance(given, int) else sorted(set(given))
+
+
+def spectrum_of_lags(by_lag: Mapping[int, float]) -> dict[str, Any]:
+    coefficients = np.zeros(max(by_lag))
+    coefficients[np.array(list(by_lag)) - 1] = list(by_lag.values())
+    return spectrum(coefficients)
 
 
 def spectrum(coefficients: Array) -> dict[str, Any]:

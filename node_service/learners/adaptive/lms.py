@@ -11,23 +11,24 @@ Source: the chapter, section 4.1, with the link form in place of its multipliers
 
 import math
 from collections import deque
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from node_service.data.design.design import Batch
-from node_service.learners.adaptive.filter import (
-    FadingStore,
-    FilterSettings,
-    filter_spec,
-)
+from node_service.learners.adaptive.own_descent import OwnDescent
+from node_service.learners.adaptive.settings import FilterSettings
+from node_service.learners.adaptive.spec import filter_spec
+from node_service.learners.adaptive.store import FadingStore, Parts
+from node_service.learners.glm.families.gaussian import Normal
 from node_service.learners.glm.family import Family
+from node_service.learners.glm.model import Glm, Regulariser
 from node_service.learners.glm.qr_store import centre_of
 from node_service.learners.numerics.mean import FinalAverage
 from node_service.learners.numerics.newton import Parametrisation
 from node_service.learners.spec import STREAM_METHODS
 from node_service.network.totals import Root
-from node_service.solve.learner import MetricKind
+from node_service.solve.learner import MetricKind, Setup
 from node_service.solve.objective import Evaluation, Objective
 from protocol.errors import InputError
 from protocol.job import Data
@@ -36,6 +37,7 @@ from protocol.peer import Array
 from protocol.settings import Positive
 
 _DEFAULT_STEP_SIZE = 0.1
+_STEP_SIZES = (0.02, 0.1, 0.5, 2.5)
 # The preconditioner follows the last thousand or so samples.
 _PRECONDITIONER_FORGETTING = 0.999
 _SAMPLES_PER_FOLD = 256
@@ -45,7 +47,7 @@ _WILD = 1e3
 
 class LmsSettings(FilterSettings, frozen=True):
     # Larger follows change sooner, smaller is less noisy. Normalised, try 0.01 to 1.
-    step_size: Positive | None = None
+    step_size: Positive | Literal["auto"] | None = None
     # By default, only when no step size is given.
     normalised: bool | None = None
 
@@ -53,11 +55,17 @@ class LmsSettings(FilterSettings, frozen=True):
         super().check(data)
         if self.column:
             raise InputError("lms takes no weight or variance column: use rls")
+        if self.step_size == "auto" and self.normalised is False:
+            raise InputError(
+                'learner.step_size = "auto" is normalised: leave out learner.normalised'
+            )
 
-    def in_effect(self) -> tuple[float, bool]:
-        """The step size, and whether it is normalised."""
+    def in_effect(self) -> tuple[tuple[float, ...], bool]:
+        """The step sizes, and whether they are normalised."""
+        if self.step_size == "auto":
+            return _STEP_SIZES, True
         normalised = self.step_size is None if self.normalised is None else self.normalised
-        return self.step_size or _DEFAULT_STEP_SIZE, normalised
+        return (self.step_size or _DEFAULT_STEP_SIZE,), normalised
 
 
 class SampleQueue(FadingStore):
@@ -66,10 +74,14 @@ class SampleQueue(FadingStore):
     rows_per_round = 16
     has_pooled_cost = False
 
-    def __init__(self, settings: LmsSettings, width: int) -> None:
+    def __init__(self, width: int, step_size: float, normalised: bool) -> None:
         super().__init__(width)
         self._width = width
-        self.step_size, self.normalised = settings.in_effect()
+        self.step_size = step_size
+        self.normalised = normalised
+        self.setting = "step_size", step_size
+        # For a step that is not normalised it is not known, and is taken to be short.
+        self.memory = (width + 1) / step_size if normalised else 1.0
         self.metric = None if self.normalised else "scalar"
         # Samples, as features then target, that await their step; and their fold into the moments.
         self.waiting: deque[Array] = deque()
@@ -93,9 +105,9 @@ class SampleQueue(FadingStore):
         if self._unfolded:
             samples = np.array(self._unfolded)
             self._unfolded = []
-            self._qr.fade(_PRECONDITIONER_FORGETTING ** len(samples))
-            self._qr.add(Batch(samples[:, :-1], samples[:, -1]))
-            self._qr.follow_mean()
+            self.qr.fade(_PRECONDITIONER_FORGETTING ** len(samples))
+            self.qr.add(Batch(samples[:, :-1], samples[:, -1]))
+            self.qr.follow_mean()
 
     def state(self) -> dict[str, Any]:
         queues = {"waiting": self.waiting, "unfolded": self._unfolded}
@@ -109,10 +121,10 @@ class SampleQueue(FadingStore):
     def moments(self, metric: MetricKind, intercept: bool) -> tuple[Root, Root]:
         """Those of one typical sample, since that is all that a step weighs against the links."""
         self._fold()
-        weight = self._qr.weight
+        weight = self.qr.weight
         features, target = (
             Root(whole.factor / math.sqrt(weight or 1), float(bool(weight)), whole.mean)
-            for whole in (self._qr.moments(metric, intercept), self._qr.target_moments())
+            for whole in (self.qr.moments(metric, intercept), self.qr.target_moments())
         )
         return features, target
 
@@ -183,5 +195,15 @@ class _Descent(Objective):
         return FinalAverage(estimate, self._weight, self.coordinates)
 
 
+def _parts(settings: LmsSettings, setup: Setup, names: tuple[str, ...]) -> Parts:
+    intercept = setup.job.data.intercept
+    step_sizes, normalised = settings.in_effect()
+    stores = (SampleQueue(len(names), each, normalised) for each in step_sizes)
+    glms = [Glm[FadingStore](names, intercept, Normal(), Regulariser(), each) for each in stores]
+    return Parts(glms, OwnDescent(names, intercept, step_sizes, normalised))
+
+
 _METHODS = (*STREAM_METHODS, "diffusion")
-SPEC = filter_spec(LmsSettings, SampleQueue, {"step_size", "normalised"}, _METHODS)
+SPEC = filter_spec(
+    LmsSettings, Normal(), _parts, {"step_size", "normalised"}, "step_size", _METHODS
+)

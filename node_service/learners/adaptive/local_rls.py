@@ -5,19 +5,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from node_service.data.ticks import Ticks
-from node_service.learners.adaptive.filter import AdaptiveFilter
-from node_service.learners.adaptive.lags import lag_names
-from node_service.learners.adaptive.rls import FadingQuadratic, Settings
+from node_service.data.design.design import Design
+from node_service.learners.adaptive.fading import FadingQuadratic
+from node_service.learners.adaptive.store import FadingStore
+from node_service.learners.glm.families.gaussian import Normal
 from node_service.learners.glm.local_terms.elimination import (
     Elimination,
     SharedGlm,
     Split,
     shared_moments,
 )
+from node_service.learners.glm.model import Glm, Regulariser
 from node_service.learners.numerics.newton import Parametrisation
 from node_service.network.totals import Totals
-from node_service.solve.learner import ModelOutput, Setup
 from protocol.notices import Notice
 from protocol.peer import Array
 
@@ -32,9 +32,9 @@ class _Eliminated(NamedTuple):
 class _ProfiledQuadratic(FadingQuadratic):
     metric = "full"
 
-    def __init__(self, settings: Settings, split: Split) -> None:
+    def __init__(self, split: Split, forgetting: float, half_life: float | None) -> None:
         self._width = len(split.names) - split.intercept
-        super().__init__(settings, self._width)
+        super().__init__(self._width, forgetting, half_life)
         self._split = split
         self._latest: _Eliminated | None = None
 
@@ -42,7 +42,7 @@ class _ProfiledQuadratic(FadingQuadratic):
     def _eliminated(self) -> _Eliminated:
         if self._latest is None:
             # The factor has the ones first, and the split has them after the other columns.
-            rows = self._qr.about(np.zeros(self._width + 1))
+            rows = self.qr.about(np.zeros(self._width + 1))
             columns = np.roll(rows[:, :-1], -1, axis=1)
             elimination = Elimination(columns[:, self._split.own])
             shared = np.column_stack([columns[:, self._split.shared], rows[:, -1]])
@@ -64,11 +64,11 @@ class _ProfiledQuadratic(FadingQuadratic):
 
     def other_moments(self) -> Totals:
         _, rows, residuals = self._eliminated
-        return shared_moments(residuals[:, :-1], rows[:, :-1], self._qr.weight)
+        return shared_moments(residuals[:, :-1], rows[:, :-1], self.qr.weight)
 
     def whole(self, shared: Array) -> Array | None:
         """All the model's coefficients. None until there is a row to decide the node's own."""
-        if not self._qr.weight:
+        if not self.qr.weight:
             return None
         elimination, rows, _ = self._eliminated
         whole = np.zeros(len(self._split.names))
@@ -78,34 +78,27 @@ class _ProfiledQuadratic(FadingQuadratic):
         return whole
 
     def notices(self) -> Iterator[Notice]:
-        if self._qr.weight:
+        if self.qr.weight:
             yield from self._eliminated.elimination.notices(self._split.own_names)
 
-    def estimates(self, whole: Array) -> dict[str, float]:
-        split = self._split
-        return self._eliminated.elimination.estimates(split.own_names, whole[split.own])
+    def shared_part(self, columns: Array) -> Array:
+        return np.append(columns, 1.0)[self._split.shared]
 
-
-class LocalRls(AdaptiveFilter):
-    def __init__(self, settings: Settings, setup: Setup) -> None:
-        lags = lag_names(setup.design.target_name, settings.lags)
-        self._split = split = Split.of(setup.design, setup.job.data.intercept, lags)
-        self._profiled = store = _ProfiledQuadratic(settings, split)
-        super().__init__(settings, setup, store)
-        self._glm = SharedGlm.of(self._glm, split, store)
-        self.parameters = self._glm.parameters
-        self.notices.watch(store.notices)
-
-    def observe(self, ticks: Ticks, model: Array | None) -> None:
-        super().observe(ticks, None if model is None else self._profiled.whole(model))
-
-    def _shared_magnitudes(self) -> Array:
-        return np.append(self._magnitudes, 1.0)[self._split.shared]
-
-    def _present(self, model: Array) -> ModelOutput:
-        whole = self._profiled.whole(model)
-        own = {} if whole is None else self._profiled.estimates(whole)
+    def local(self, whole: Array | None) -> dict[str, Any]:
         if whole is None:
-            whole = np.zeros(len(self._split.names))
-            whole[self._split.shared] = model
-        return super()._present(whole)._replace(estimate=model, own={"local": own})
+            return {"local": {}}
+        split = self._split
+        return {"local": self._eliminated.elimination.estimates(split.own_names, whole[split.own])}
+
+
+def local_glm(
+    design: Design,
+    names: tuple[str, ...],
+    intercept: bool,
+    half_life: float | None,
+    forgetting: float,
+) -> Glm[FadingStore]:
+    """`names` are those of the design's columns, and then of the lags."""
+    split = Split.of(design, intercept, names[len(design.names) :])
+    store = _ProfiledQuadratic(split, forgetting, half_life)
+    return SharedGlm.of(Glm(names, intercept, Normal(), Regulariser(), store), split, store)

@@ -8,36 +8,31 @@ The recursion as printed has no quadratic term, and overflows. This is the link 
 Source: the chapter, section 4.2.
 """
 
-from typing import Annotated, Any
-from weakref import WeakKeyDictionary
+from collections.abc import Callable
+from functools import partial
+from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from node_service.data.design.design import Batch
-from node_service.learners.adaptive.filter import (
-    AdaptiveFilter,
-    FadingStore,
-    FilterSettings,
-    filter_spec,
-)
-from node_service.learners.glm.family import Family
-from node_service.learners.glm.qr_store import equations
-from node_service.learners.numerics.newton import Parametrisation
-from node_service.learners.numerics.quadratic import Quadratic
-from node_service.network.totals import Root
-from node_service.solve.learner import MetricKind, Setup
-from node_service.solve.objective import Objective
+from node_service.learners.adaptive.fading import FadingQuadratic
+from node_service.learners.adaptive.own_fit import OwnLeastSquares
+from node_service.learners.adaptive.settings import FilterSettings
+from node_service.learners.adaptive.spec import filter_spec
+from node_service.learners.adaptive.store import FadingStore, Parts
+from node_service.learners.glm.families.gaussian import Normal
+from node_service.learners.glm.model import Glm, Regulariser
+from node_service.solve.learner import Setup
 from protocol.errors import InputError
 from protocol.job import Data
-from protocol.peer import Array
 from protocol.settings import Positive
 
 _DEFAULT_FORGETTING = 0.999
+_MEMORIES = (0.999, 0.98, 0.9, 0.75)
 
 
 class Settings(FilterSettings, frozen=True):
     # The weight that a sample keeps each row. The memory is about 1 / (1 - forgetting) rows.
-    forgetting: Annotated[float, Meta(gt=0, le=1)] | None = None
+    forgetting: Annotated[float, Meta(gt=0, le=1)] | Literal["auto"] | None = None
     # Seconds in which a sample's weight halves, so that a silent sensor's data fades too.
     half_life: Positive | None = None
 
@@ -46,54 +41,33 @@ class Settings(FilterSettings, frozen=True):
         if self.forgetting and self.half_life:
             raise InputError("give learner.forgetting or learner.half_life, not both")
 
-
-class FadingQuadratic(FadingStore):
-    rows_per_round = 512
-    has_pooled_cost = True
-
-    def __init__(self, settings: Settings, width: int) -> None:
-        super().__init__(width)
-        self._half_life = settings.half_life
-        self.forgetting = 1.0 if self._half_life else settings.forgetting or _DEFAULT_FORGETTING
-        # Those in use: the present one, and in lockstep the next while it waits for its round.
-        self._objectives: WeakKeyDictionary[Quadratic, Parametrisation] = WeakKeyDictionary()
-
-    def learn(self, rows: Batch, ages: Any, elapsed: int) -> None:
-        self._qr.fade(self.forgetting**elapsed)
-        if len(ages):
-            weights = rows.weights
-            if ages[0]:  # else there is one row, and it has not faded
-                weights = self.forgetting**ages * (1.0 if weights is None else weights)
-            self._qr.add(Batch(rows.features, rows.target, weights))
-        self._restate()
-
-    def elapse(self, seconds: float) -> None:
-        if self._half_life:
-            self._qr.fade(0.5 ** (seconds / self._half_life))
-            self._restate()
-
-    def _restate(self) -> None:
-        for objective, parametrisation in self._objectives.items():
-            objective.restate(*self._equations(parametrisation))
-
-    def _equations(self, parametrisation: Parametrisation) -> tuple[Array, Array]:
-        return equations(self._qr, parametrisation)
-
-    def moments(self, metric: MetricKind, intercept: bool) -> tuple[Root, Root]:
-        self._qr.follow_mean()
-        return self._qr.moments(metric, intercept), self._qr.target_moments()
-
-    def objective(self, family: Family, parametrisation: Parametrisation) -> Objective:
-        coordinates, _, preconditioner, *_ = parametrisation
-        objective = Quadratic(*self._equations(parametrisation), preconditioner, coordinates)
-        self._objectives[objective] = parametrisation
-        return objective
+    def memories(self) -> tuple[float, ...]:
+        """The forgetting factor of each."""
+        if self.forgetting == "auto":
+            return _MEMORIES
+        return (1.0 if self.half_life else self.forgetting or _DEFAULT_FORGETTING,)
 
 
-def _with_local(settings: Settings, setup: Setup) -> AdaptiveFilter:
-    from node_service.learners.adaptive.local_rls import LocalRls
+def _parts(settings: Settings, setup: Setup, names: tuple[str, ...]) -> Parts:
+    intercept = setup.job.data.intercept
+    plain = partial(FadingQuadratic, len(names), half_life=settings.half_life)
+    make: Callable[[float], Glm[FadingStore]]
+    if setup.design.local:
+        from node_service.learners.adaptive.local_rls import local_glm
 
-    return LocalRls(settings, setup)
+        make = partial(local_glm, setup.design, names, intercept, settings.half_life)
+    else:
+
+        def make(forgetting: float) -> Glm[FadingStore]:
+            return Glm(names, intercept, Normal(), Regulariser(), plain(forgetting))
+
+    glms = list(map(make, settings.memories()))
+    stores = [each.store for each in glms if isinstance(each.store, FadingQuadratic)]
+    is_apart = setup.policy is not None
+    stores = list(map(plain, settings.memories())) if is_apart else stores
+    return Parts(glms, OwnLeastSquares(stores, is_apart, intercept, settings.sharing == "auto"))
 
 
-SPEC = filter_spec(Settings, FadingQuadratic, {"forgetting", "half_life"}, with_local=_with_local)
+SPEC = filter_spec(
+    Settings, Normal(), _parts, {"forgetting", "half_life"}, "forgetting", takes_local=True
+)

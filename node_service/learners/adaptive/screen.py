@@ -19,7 +19,12 @@ _REVIEWS = (8, 32)
 
 class Screen:
     def __init__(
-        self, data: Data, columns: Sequence[str], guarded: list[int], has_guard: bool
+        self,
+        data: Data,
+        columns: Sequence[str],
+        guarded: list[int],
+        has_guard: bool,
+        has_classes: bool,
     ) -> None:
         """`guarded` are the places among the `columns` of the features, and then of the target."""
         self._columns = columns
@@ -30,6 +35,7 @@ class Screen:
         self._has_limits = bool(data.range)
         # Where the user has given a limit, it replaces the guard's.
         self._is_watched = np.isnan(self._limits[:, guarded])
+        self._is_watched[:, -1] &= not has_classes
         self._guard = Guard(self._is_watched) if has_guard else None
         # The rows learnt so far, until their last review.
         self._first: list[list[float]] | None = [] if has_guard else None
@@ -39,7 +45,7 @@ class Screen:
         self._wild: set[str] = set()
 
     def wild_cells(self, values: Array, is_whole: np.ndarray) -> np.ndarray:
-        """For each cell, whether it must not be learnt."""
+        """For each cell, whether it must not be learnt. A row with a gap has only the fences."""
         is_wild = np.zeros(values.shape, bool)
         if self._has_limits:
             is_wild = (values < self._limits[0]) | (values > self._limits[1])
@@ -50,6 +56,9 @@ class Screen:
         found = self._guard.judge(values[is_judged].take(self._guarded, axis=1))
         if np.count_nonzero(found):
             is_wild[is_judged] = self._note_wild(found)
+        if not is_whole.all():
+            cells = np.ix_(~is_whole, self._guarded)
+            is_wild[cells] |= self._guard.is_suspect(values[cells])
         return is_wild
 
     def _note_wild(self, found: np.ndarray) -> np.ndarray:
@@ -59,16 +68,18 @@ class Screen:
         self._blame(self._wild, is_wild)
         return is_wild
 
-    def is_wild_target(self, values: Array) -> np.ndarray:
-        if self._guard is None:
-            return np.zeros(len(values), bool)
-        return self._guard.is_wild_target(values[:, self._guarded])
-
     def _blame(self, names: set[str], is_wild: np.ndarray) -> None:
         names.update(self._columns[at] for at in np.nonzero(is_wild)[1].tolist())
 
+    @property
+    def is_reviewing(self) -> bool:
+        return self._first is not None
+
+    def end_reviews(self) -> None:
+        self._first = None
+
     def review(self, learnt: Array) -> tuple[Array, np.ndarray] | None:
-        """Note rows that were learnt, with their lags last.
+        """Note rows that were sound, with their numbers last.
 
         If some of the first rows prove wild, returns them all, and which of their cells are.
         """
@@ -87,12 +98,9 @@ class Screen:
         if not is_wild.any():
             return None
         self._guard = guard
-        return first, self._note_wild(is_wild)
-
-    def start_from(self, kept: Array) -> None:
-        """After a review, these are all the rows that have been learnt."""
         if self._first is not None:
-            self._first = kept.tolist()
+            self._first = first[~is_wild.any(axis=1)].tolist()
+        return first, self._note_wild(is_wild)
 
     def notices(self) -> Iterator[Notice]:
         """They name columns and no values, since they leave the node."""

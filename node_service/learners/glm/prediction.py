@@ -22,6 +22,8 @@ class LinearPredictor(Predictor):
     family: Family
     # Each row's linear score, or one for each class.
     scores: Callable[[Array], Array]
+    # For a stream: that of its intervals, in `unit_errors`, if it has had errors to judge by.
+    half_width: float | None = None
 
 
 def linear_predictor(
@@ -69,3 +71,17 @@ def _columns_by_name(result: Result, count: int) -> list[str]:
     if count < len(result.parameters):
         names = [name.removeprefix(f"{result.details['classes'][0]}: ") for name in names]
     return names[:-1] if result.data.intercept and names[-1] == "intercept" else names
+
+
+def unit_errors(family: Likelihood, means: Array) -> Array:
+    """How the size of an error grows with the mean, for a family with its canonical link."""
+    if family.is_linear or family.is_classifier:
+        return np.ones(len(means))
+    return np.sqrt(family.information(family.link(means), means))
+
+
+def interval_ends(family: Likelihood, means: Array, half_width: Array | float) -> Array:
+    """The lower and the upper ones. The half-width is in `unit_errors`."""
+    reach = half_width * unit_errors(family, means)
+    lower = means - reach
+    return np.array([lower if family.is_linear else np.maximum(lower, 0.0), means + reach])

@@ -50,14 +50,19 @@ def equations(qr: QRMoments, parametrisation: Parametrisation) -> tuple[Array, A
     return working_design(rows, parametrisation.coordinates.matrix), rows[:, -1]
 
 
-def quadratic(qr: QRMoments, parametrisation: Parametrisation) -> Quadratic:
+def penalised_equations(qr: QRMoments, parametrisation: Parametrisation) -> tuple[Array, Array]:
     """With the node's share of an L2 penalty as more rows."""
     design, target = equations(qr, parametrisation)
-    coordinates, slopes, preconditioner, penalty, members = parametrisation
+    coordinates, slopes, _, penalty, members = parametrisation
     if penalty.l2:
         design = np.vstack([design, np.sqrt(penalty.l2 / members) * coordinates.matrix[slopes]])
         target = np.append(target, np.zeros(len(slopes)))
-    return Quadratic(design, target, preconditioner, coordinates)
+    return design, target
+
+
+def quadratic(qr: QRMoments, parametrisation: Parametrisation) -> Quadratic:
+    coordinates, _, preconditioner, *_ = parametrisation
+    return Quadratic(*penalised_equations(qr, parametrisation), preconditioner, coordinates)
 
 
 class QrStore(TableStore):

@@ -74,11 +74,12 @@ class QRMoments:
 
     def follow_mean(self) -> None:
         """Move the shift to the mean, which in a stream may have drifted far from it."""
-        mean = self._mean()
+        mean = self.mean()
         self._root = self.about(mean)
         self._shift = mean
 
-    def _mean(self) -> Array:
+    def mean(self) -> Array:
+        """Of the features, and then of the target."""
         lead = self._root[0]
         return self._shift + lead[1:] / lead[0] if self.weight else self._shift
 
@@ -91,7 +92,7 @@ class QRMoments:
     def moments(self, metric: MetricKind, intercept: bool) -> Root:
         """Of the features."""
         if intercept and metric != "scalar":
-            mean = self._mean()[:-1]
+            mean = self.mean()[:-1]
             root = self._root[1:, 1:-1]
         else:
             mean = np.zeros(0)
@@ -103,4 +104,4 @@ class QRMoments:
         return Root(factor, self.weight, mean)
 
     def target_moments(self) -> Root:
-        return Root(column_norms(self._root[1:, -1:])[None], self.weight, self._mean()[-1:])
+        return Root(column_norms(self._root[1:, -1:])[None], self.weight, self.mean()[-1:])

@@ -217,7 +217,7 @@ class LinearTracker(Tracker):
             said = Forecasts(own.numbers, measured, expected, is_set_aside, innovations)
             # The first forecast is only the prior, and would swamp the recent error.
             if is_set_aside or step.entry.move is None:
-                self.news.append(said)
+                self.news.append([said])
             else:
                 self._tell(said)
 

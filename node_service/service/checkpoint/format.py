@@ -8,8 +8,7 @@ import numpy as np
 
 from node_service.data.feeds.saved import SavedFeed
 from node_service.data.ticks import Position
-from node_service.solve.admm.iteration import WarmStart
-from node_service.solve.learner import Learner
+from node_service.solve.learner import Learner, WarmStart
 from node_service.solve.row_buffer import RowBuffer
 from node_service.solve.stream import Stream
 from protocol.control import Assignment

@@ -1,18 +1,16 @@
 """Turns what a node has just done into events."""
 
-from collections.abc import Iterator
 from operator import attrgetter
 
-from msgspec import UNSET
-
 from node_service.service.core import Core
+from node_service.service.outputs.rows import row_events
 from node_service.solve.row_buffer import RowBuffer
-from node_service.solve.stream import Forecasts, TrackedState
-from protocol.events import Estimate, Event, Sample, Smoothed
+from node_service.solve.stream import Errors, TrackedState
+from protocol.events import Estimate, Event, Smoothed
 
 # With no new sample, a moving estimate is told this many seconds apart.
 _BETWEEN_SAMPLES = 0.1
-_news_in = attrgetter("status", "row", "estimate", "local")
+_news_in = attrgetter("status", "row", "estimate", "local", "blend")
 
 
 class EventEmitter:
@@ -32,25 +30,22 @@ class EventEmitter:
     def _row(self) -> int:
         return self._row_buffer.learner.last_row if self._row_buffer else 0
 
-    def events(self, time: float, samples: bool = True) -> list[Event]:
+    def news(self, time: float, samples: bool = True) -> list[Event]:
+        """All that the learner has to tell."""
         events: list[Event] = []
         for each in self._row_buffer.learner.news if self._row_buffer else ():
-            if isinstance(each, Forecasts):
-                events += self._samples(each, time) if samples else ()
+            if isinstance(each, list):
+                events += row_events(each, self._node.name, time) if samples else ()
             elif each.smoothed or not self._interval:
                 events.append(self._tracked(each, time))
         self.discard()
+        return events
+
+    def events(self, time: float, samples: bool = True) -> list[Event]:
+        events = self.news(time, samples)
         if estimate := self._estimate_if_due(time):
             events.append(estimate)
         return events
-
-    def _samples(self, said: Forecasts, time: float) -> Iterator[Sample]:
-        name = self._node.name
-        for at, (row, target) in enumerate(zip(said.rows, said.target.tolist(), strict=True)):
-            guess = None if said.prediction is None else said.prediction.item(at)
-            residual = None if guess is None else target - guess
-            innovation = UNSET if said.innovations is None else said.innovations.item(at)
-            yield Sample(name, time, row, target, guess, residual, said.set_aside, innovation)
 
     def _tracked(self, state: TrackedState, time: float) -> Estimate:
         assert self._row_buffer is not None
@@ -60,7 +55,7 @@ class EventEmitter:
             time,
             "running",
             state.row,
-            learner.recent_error,
+            learner.recent_errors().mse,
             learner.state_names or learner.parameters,
             state.estimate.tolist(),
             learner.stamp(state.at),
@@ -87,16 +82,19 @@ class EventEmitter:
         shown = self._node.model_output()
         if shown is None:
             return None
-        error = self._row_buffer.learner.recent_error if self._row_buffer else None
+        errors = self._row_buffer.learner.recent_errors() if self._row_buffer else Errors()
         return Estimate(
             self._node.name,
             time,
             self._node.status,
             self._row,
-            error,
+            errors.mse,
             shown.parameters,
             shown.estimate.tolist(),
             shown.details.get("at"),
             shown.details.get("covariance"),
             shown.own.get("local"),
+            shown.own.get("blend"),
+            errors.mse_alone,
+            errors.mse_persistence,
         )

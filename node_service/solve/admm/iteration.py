@@ -1,25 +1,17 @@
 """A node's ADMM on its cost, under one solver config."""
 
 from collections.abc import Collection, Iterable, Mapping
-from typing import NamedTuple
 
 import numpy as np
 
 from node_service.solve.admm.link_form import Admm, EdgeStates
-from node_service.solve.learner import LocalFit
+from node_service.solve.learner import LocalFit, WarmStart
 from node_service.solve.messages import SolverConfig
 from node_service.solve.objective import Objective
 from protocol.peer import Array
 
 # News that moves the edge states by less than this share of the estimate is not worth passing on.
 _QUIET = 1e-9
-
-
-class WarmStart(NamedTuple):
-    """The estimate and the edge states in the model's own units, which nothing rescales."""
-
-    model: Array
-    edge_states: dict[str, Array]
 
 
 class Iteration(Admm):

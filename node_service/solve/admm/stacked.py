@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from node_service.solve.admm.iteration import Iteration, WarmStart
+from node_service.solve.admm.iteration import Iteration
 from node_service.solve.admm.link_form import EdgeStates
-from node_service.solve.learner import LocalFit
+from node_service.solve.learner import LocalFit, WarmStart
 from node_service.solve.messages import SolverConfig
 from protocol.peer import Array
 

@@ -11,11 +11,11 @@ from node_service.network.engine import Engine, EngineContext
 from node_service.network.overlay import Answer
 from node_service.network.totals import Max, Same, Totals, values_of
 from node_service.privacy.disclosure import EXPOSURE
-from node_service.solve.admm.iteration import WarmStart
 from node_service.solve.history import curve_of
-from node_service.solve.learner import Learner, ModelOutput
+from node_service.solve.learner import Learner, ModelOutput, WarmStart
 from node_service.solve.messages import Verdict
 from node_service.solve.row_buffer import RowBuffer
+from node_service.solve.stream import Errors
 from protocol.control import Assignment, Curve, Progress, Status
 from protocol.notices import Notice
 
@@ -110,7 +110,8 @@ class LearnerEngine(Engine):
             set_aside=counts.set_aside,
             filtered=counts.filtered,
             skipped_by=counts.by_cause(),
-            mse=stream.recent_error if stream else None,
+            predicted=counts.predicted,
+            **(stream.recent_errors() if stream else Errors())._asdict(),
         )
 
 

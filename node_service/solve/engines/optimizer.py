@@ -20,16 +20,16 @@ import numpy as np
 from node_service.network.engine import EngineContext
 from node_service.network.link import Link
 from node_service.network.scheduler import Scheduler
-from node_service.solve.admm.iteration import WarmStart
 from node_service.solve.engines.base import LearnerEngine
 from node_service.solve.engines.follower import Follower
 from node_service.solve.engines.responder import Responder
 from node_service.solve.engines.root import RootDriver
 from node_service.solve.engines.solver import LocalSolver
 from node_service.solve.history import ThinnedHistory, curve_of
-from node_service.solve.learner import Minimiser, ModelOutput
+from node_service.solve.learner import Minimiser, ModelOutput, WarmStart
 from node_service.solve.messages import Probe
 from node_service.solve.row_buffer import RowBuffer
+from node_service.solve.settling import Settling
 from protocol.control import Curve
 from protocol.errors import BadMessageError
 from protocol.notices import Notice
@@ -39,6 +39,8 @@ from protocol.peer import AdmmState, Array, TreeState, Update
 # of the peer timeout, which leaves it time to connect.
 _RECOVERY_REPLY_TIMEOUTS = 2
 _RECOVERY_SHARE = 1 / 20
+# A stream that has taken no step for this long, beside those timeouts, has come to rest.
+_REST_SECONDS = 0.2
 
 
 class Phase(Enum):
@@ -77,6 +79,11 @@ class OptimizerEngine(LearnerEngine):
         self._stepped_under = 0
         self._has_tree_work = True
         self._models: ThinnedHistory[Array] = ThinnedHistory()
+        self._settling: Settling | None = None
+        if row_buffer and row_buffer.learner.awaits_model:
+            may_pause = row_buffer.replay and context.assignment.nodes > 1 and not self._lockstep
+            patience = context.assignment.job.network.peer_timeout * may_pause
+            self._settling = Settling(row_buffer.learner, patience)
         self._final_curve: Curve | None = None
         self._final_output: ModelOutput | None = None
         # How this site's columns differ from the others', under the config of that number.
@@ -117,7 +124,7 @@ class OptimizerEngine(LearnerEngine):
 
     def due(self, scheduler: Scheduler, links: list[Link], round_: int, spoke_at: float) -> float:
         is_stepping = self.phase is Phase.STEPPING
-        if self._solver.iteration is None:
+        if self._solver.iteration is None or self._settling:
             self._reply_timeout = max((link.reply_timeout for link in links), default=0.0)
         is_streaming = self.row_buffer is not None and not (self._has_all_rows or self.verdict)
         if self._lockstep:
@@ -128,6 +135,8 @@ class OptimizerEngine(LearnerEngine):
         if self._has_tree_work or (has_message and not is_stepping):
             return -math.inf
         timer_at = min(self._root.wake_at, self._solver.exchange.recover_by)
+        if self._settling:
+            timer_at = min(timer_at, self._settling.due_at)
         if self.row_buffer and is_streaming:
             due_at = self._row_due(scheduler, links, spoke_at, self.row_buffer)
             if due_at == math.inf and self._follower.ask_for_count_if_needed():
@@ -149,7 +158,8 @@ class OptimizerEngine(LearnerEngine):
             return math.inf
         if self.phase is Phase.RECOVERING and not self._lockstep:
             return math.inf
-        return self.row_buffer.ready_at(hold_back=not (self._solver.iteration or self._lockstep))
+        row_at = self.row_buffer.ready_at(hold_back=not (self._solver.iteration or self._lockstep))
+        return max(row_at, self._settling.pauses_until) if self._settling else row_at
 
     def idle_grace(self, scheduler: Scheduler) -> float:
         if self.row_buffer is None or self._has_all_rows:
@@ -203,12 +213,23 @@ class OptimizerEngine(LearnerEngine):
         took_rows = self.row_buffer is not None and self._take_rows(self.row_buffer, now)
         is_stepping = self.phase is Phase.STEPPING
         can_step = is_stepping and not self._solver.step_limit_reached
-        if not (self._lockstep or has_news or took_rows or self._is_busy(is_stepping, can_step)):
-            return False
-        self._has_stepped = can_step
-        if can_step:
-            self._step()
-        return True
+        is_round = self._lockstep or has_news or took_rows or self._is_busy(is_stepping, can_step)
+        if is_round:
+            self._has_stepped = can_step
+            if can_step:
+                self._step()
+        if self._settling:
+            self._settle(self._settling, now, is_round and can_step)
+        return is_round
+
+    def _settle(self, settling: Settling, now: float, has_stepped: bool) -> None:
+        assert self.row_buffer is not None
+        rest = _REST_SECONDS + _RECOVERY_REPLY_TIMEOUTS * self._reply_timeout
+        # In lockstep the clock decides nothing, and a node with no neighbour needs one step.
+        rest = 0.0 if not self._neighbours else math.inf if self._lockstep else rest
+        if settling.has_settled(now, has_stepped, self.verdict is not None, rest):
+            self._settling = None
+            self.row_buffer.learner.on_settled(self._model())
 
     def _may_decide(self, round_: int) -> bool:
         if self.overlay.tree.parent is not None:

@@ -103,7 +103,7 @@ class Responder:
         self._counted = rows, is_open, problem = self._stream_state(row_buffer)
         is_paced = not row_buffer.replay or row_buffer.rate
         has_neighbours = self._context.assignment.nodes > 1
-        is_one_more = rows == self._rows_counted + 1
+        is_one_more = rows > 0 and rows == self._rows_counted + 1
         if is_paced and has_neighbours and is_one_more and not self._learner.setup.policy:
             text = (
                 f"the rows of {NODE} come so slowly that its neighbours can work them out from "

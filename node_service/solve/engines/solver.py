@@ -7,10 +7,10 @@ import numpy as np
 
 from node_service.network.engine import EngineContext
 from node_service.solve.admm.exchange import AdmmExchange
-from node_service.solve.admm.iteration import Iteration, WarmStart
+from node_service.solve.admm.iteration import Iteration
 from node_service.solve.admm.stacked import StackedIteration
 from node_service.solve.engines.base import NUMERICAL_ERRORS
-from node_service.solve.learner import LocalFit, Minimiser
+from node_service.solve.learner import LocalFit, Minimiser, WarmStart
 from node_service.solve.messages import SolverConfig
 from protocol.errors import BadMessageError, InputError, quoted
 from protocol.peer import Array
@@ -70,10 +70,10 @@ class LocalSolver:
             iteration = baseline(local, config, neighbours, context.assignment, context.name)
         if self.iteration:
             iteration.follow(self.iteration)
-        if warm_start:
+        if warm_start is None and config.model is not None:
+            warm_start = WarmStart(config.model, {})
+        if warm_start := local.begin(warm_start):
             iteration.resume(warm_start)
-        elif config.model is not None:
-            iteration.resume(WarmStart(config.model, {}))
         if is_last:
             iteration.settle()
         self.iteration = iteration

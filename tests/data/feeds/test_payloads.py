@@ -6,10 +6,11 @@ import random
 import numpy as np
 import pytest
 
-from node_service.data.feeds.payloads.assembly import Assembler, Schema
+from node_service.data.feeds.payloads.assembly import Assembler
 from node_service.data.feeds.payloads.detection import parts_of_message
 from node_service.data.feeds.payloads.join import Arrival
 from node_service.data.feeds.payloads.reader import PayloadReader
+from node_service.data.feeds.schema import Schema
 from node_service.data.feeds.sources.base import Lines
 from node_service.data.feeds.sources.zeromq import topic_length
 from node_service.data.feeds.survey import Survey

@@ -5,8 +5,9 @@ import random
 import numpy as np
 import pytest
 
-from node_service.data.feeds.payloads.assembly import Assembler, Schema
+from node_service.data.feeds.payloads.assembly import Assembler
 from node_service.data.feeds.payloads.reader import PayloadReader
+from node_service.data.feeds.schema import Schema
 from node_service.data.tables.lines import Splitter
 from protocol.job import Data
 from protocol.limits import MAX_LINE_LENGTH

@@ -26,7 +26,7 @@ _SETTLING_SECONDS = 45.0
 # Some brokers send only a few messages ahead. A pause after this many is taken for that.
 _SMALLEST_WINDOW = 10
 _PAUSE = 0.02
-_EVENT = re.compile(rb'\{"type":"(sample|estimate|smoothed)","node":')
+_EVENT = re.compile(rb'\{"type":"(sample|prediction|estimate|smoothed)","node":')
 _SHARED = re.compile(r"\A\$share/[^/]+/")
 
 

@@ -1,27 +1,24 @@
 """The step from records to rows, which all of a node's feeds share."""
 
 import logging
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from node_service.data.design.design import Design
 from node_service.data.design.formula.operators import Among
 from node_service.data.feeds.payloads.binding import Binder, Binding
-from node_service.data.feeds.payloads.join import Arrival, Found, Joiner
+from node_service.data.feeds.payloads.join import Arrival, Found, Joiner, Queries
 from node_service.data.feeds.payloads.layouts import headers_in
 from node_service.data.feeds.payloads.names import full_name
 from node_service.data.feeds.payloads.record import FieldPath, Origin, Record
-from node_service.data.tables.columns import Roles
+from node_service.data.feeds.schema import Schema
 from node_service.data.tables.numbers import is_number
-from node_service.data.tables.recoding import site_name
+from node_service.data.ticks import RowKind
 from protocol.errors import listed, quoted
-from protocol.job import Data
 from protocol.limits import MAX_ORIGINS
 
 log = logging.getLogger("onehop")
 
-# A value for each of the job's columns, or none at all for a line that is no row.
+# A value for each of the job's fields, or none at all for a line that is no row.
 Cells: TypeAlias = list[Any]
 
 _MOST_WARNINGS = 12
@@ -29,23 +26,16 @@ _MOST_SHAPES = 100
 _MOST_NAMES_SHOWN = 30
 
 
-@dataclass(frozen=True)
-class Schema:
-    """What a job wants of a node's feeds."""
+class Row(NamedTuple):
+    cells: Cells
+    # Who sent it, beyond its topic, and its own time, where the payload says so.
+    origin: Origin = ()
+    time: float | None = None
+    kind: RowKind = "whole"
+    topic: str = ""
 
-    data: Data
-    columns: Sequence[str]
-    roles: Roles = field(default_factory=Roles)
-    # Whether a row of empty cells is a tick with no data.
-    keeps_empty_rows: bool = False
-    has_several_feeds: bool = False
-    # That whose inputs the columns are.
-    design: Design = field(default_factory=lambda: Design(()))
 
-    @property
-    def site_names(self) -> list[str]:
-        """What the feeds call the columns."""
-        return [site_name(self.data, name) for name in self.columns]
+NO_ROW = Row([])
 
 
 class Assembler:
@@ -57,14 +47,20 @@ class Assembler:
         self._is_quiet = is_quiet
         # Those whose records have held a column.
         self.used_topics: set[Origin] = set()
-        columns = schema.columns
+        columns = schema.fields
         target = columns.index(schema.data.target) if schema.data.target in columns else None
         self._target = target
         self._binder = Binder(schema.site_names, target, self.warn)
         # None if the job has no target. Each record is then a row, with gaps if need be.
         self.joiner = None
         if target is not None:
-            self.joiner = Joiner(schema.data, columns, target, self.warn, _labels_of(schema.design))
+            device = schema.annotations and schema.annotations.device
+            labels = _labels_of(schema.design).union([device] if device else [])
+            needed = schema.needed if schema.annotations else []
+            # A time or a label may come in every record, so neither makes one a query.
+            given = [at for at in needed if columns[at] not in {*labels, *schema.roles.times}]
+            queries = Queries(needed, (given or needed)[0]) if needed else None
+            self.joiner = Joiner(schema.data, columns, target, self.warn, labels, queries)
         # In the order in which they first came. They hold names, and never values.
         self.warnings: dict[str, None] = {}
         self._complaints = 0
@@ -73,7 +69,7 @@ class Assembler:
         self._header: tuple[str, ...] = ()
         self._cause = ""
 
-    def rows(self, records: list[Record], topic: Origin, arrival: Arrival) -> list[Cells]:
+    def rows(self, records: list[Record], topic: Origin, arrival: Arrival) -> list[Row]:
         """The rows that one payload completes. One that has none of the columns is no row."""
         parts: list[tuple[Found, Origin, float | None]] = []
         for record in records:
@@ -86,17 +82,22 @@ class Assembler:
                 parts.append((found, binding.origin, record.time))
         if records and not parts:
             self.complain("it has none of the job's columns")
-            return [[]]
+            return [NO_ROW]
         if len(self.used_topics) < MAX_ORIGINS:
             self.used_topics.add(topic)
         if len(parts) > 1 and all(time is not None for _, _, time in parts):
             # The features of one moment must be in before its target makes the row.
             parts.sort(key=lambda part: (part[2], self._target in part[0]))
-        rows: list[Found] = []
+        rows = []
+        numbers = range(len(self.schema.fields))
         for found, origin, time in parts:
-            rows += self.joiner.rows(found, origin, arrival, time) if self.joiner else [found]
-        numbers = range(len(self.schema.columns))
-        return [list(map(row.get, numbers)) for row in rows]
+            made: list[tuple[Found, RowKind]] = [(found, "whole")]
+            if self.joiner:
+                made = self.joiner.rows(found, origin, arrival, time)
+            for each, kind in made:
+                own_time = time if each is found or kind == "query" else None
+                rows.append(Row(list(map(each.get, numbers)), origin[len(topic) :], own_time, kind))
+        return rows
 
     def names_a_column(self, origin: Origin, paths: tuple[FieldPath, ...]) -> bool:
         return bool(self._binder.bind(origin, paths).places)
@@ -127,16 +128,19 @@ class Assembler:
         self._header = ()
         self._cause = ""
 
+    def columns_seen(self) -> set[int]:
+        """The numbers of those that any record has held, since the last usable row."""
+        rows = (places for each in self._shapes.values() for places in each.places)
+        return {column for places in rows for column, at in enumerate(places) if at is not None}
+
     def why_no_row(self) -> str:
         """Empty if nothing is known, as when only a header has come."""
         shapes = list(self._shapes.values())
         seen = [full_name(each.origin, path) for each in shapes for path in each.paths]
         seen = list(dict.fromkeys([*seen, *self._header]))
-        rows = (places for each in shapes for places in each.places)
-        found = {column for places in rows for column, at in enumerate(places) if at is not None}
-        unfound = (
-            name for column, name in enumerate(self.schema.site_names) if column not in found
-        )
+        found = self.columns_seen()
+        names_of_columns = self.schema.site_names[: len(self.schema.columns)]
+        unfound = (name for column, name in enumerate(names_of_columns) if column not in found)
         lacking = [quoted(name) for name in unfound if name not in self._header]
         cause = f"the last line was skipped because {self._cause}" if self._cause else ""
         if seen and lacking:

@@ -3,6 +3,8 @@
 A record with the target makes a row. Each column that it lacks takes the latest value from the
 nearest origin that has one: the origin that shares most words with the target's.
 Where records have a label, such as a device's name, it takes none from a record with another.
+
+A record with no target is completed in the same way, and is then a query, which is only predicted.
 """
 
 from collections.abc import Callable, Collection, Sequence
@@ -13,6 +15,7 @@ from node_service.data.design.categories import key_of
 from node_service.data.feeds.payloads.names import full_name, words_of
 from node_service.data.feeds.payloads.record import EARLIEST_DATE, Origin
 from node_service.data.feeds.saved import Reading, SavedSender
+from node_service.data.ticks import RowKind
 from protocol.errors import listed, quoted
 from protocol.job import Data
 from protocol.limits import MAX_ORIGIN_LENGTH, MAX_ORIGINS
@@ -34,6 +37,14 @@ class Arrival(NamedTuple):
     is_backlog: bool = False
 
 
+class Queries(NamedTuple):
+    """Which records with no target are to be predicted."""
+
+    # The columns that a prediction needs, and the one whose every record asks for one.
+    needed: Sequence[int]
+    trigger: int
+
+
 @dataclass(eq=False)
 class _Sender:
     """One origin on one feed, with one set of labels."""
@@ -45,7 +56,9 @@ class _Sender:
     # The columns that it has sent in one record with the target.
     together: set[int] = field(default_factory=set)
     # Its records since one was last used, which are gaps if it proves to send whole rows.
-    unused: list[Found] = field(default_factory=list)
+    unused: list[tuple[Found, RowKind]] = field(default_factory=list)
+    # Whether it has sent every feature in one record with no target.
+    sends_all: bool = False
     # For each column that its rows lacked, the sender that last gave it.
     suppliers: dict[int, "_Sender"] = field(default_factory=dict)
 
@@ -75,7 +88,9 @@ class Joiner:
         target: int,
         warn: Callable[[str], None],
         labels: Collection[str] = (),
+        queries: Queries | None = None,
     ) -> None:
+        self._queries = queries
         self._labelled = [at for at, name in enumerate(columns) if name in labels]
         self._columns = columns
         self._target = target
@@ -89,26 +104,63 @@ class Joiner:
 
     def rows(
         self, found: Found, origin: Origin, arrival: Arrival, time: float | None
-    ) -> list[Found]:
-        """The rows that this record completes: usually one with the target, and none without."""
+    ) -> list[tuple[Found, RowKind]]:
+        """The rows that this record completes: usually one, which with no target is a query."""
         given = (at for at in self._labelled if at in found)
         labels = tuple((at, key_of(str(found[at])[:MAX_ORIGIN_LENGTH])) for at in given)
         sender = self._sender(arrival.feed, origin, labels)
-        has_target = self._target in found
-        rows: list[Found] = []
-        if has_target and not sender.together.issuperset(found):
+        if self._target not in found:
+            return self._without_target(found, sender, arrival, time)
+        rows = []
+        if not sender.together.issuperset(found):
             sender.together.update(found)
             self._nearest.clear()
-        if self._fills_any_gap or not (has_target or sender.together.issuperset(found)):
+        if self._fills_any_gap:
             self._hold(sender, found, arrival, time)
-            if not has_target:
-                return rows
-        elif sender.unused and has_target:
-            rows = [each for each in sender.unused if sender.together.issuperset(each)]
+        elif sender.unused:
+            rows = [each for each in sender.unused if sender.together.issuperset(each[0])]
             sender.unused = []
-        if has_target and self._holds_values:
+        count = len(found)
+        if self._holds_values:
             self._complete(found, sender, arrival, time)
-        return [*rows, found]
+        is_joined = len(found) > count or bool(self._queries and not self._has_features(found))
+        return [*rows, (found, "joined" if is_joined else "whole")]
+
+    def _without_target(
+        self, found: Found, sender: _Sender, arrival: Arrival, time: float | None
+    ) -> list[tuple[Found, RowKind]]:
+        is_gap = sender.together.issuperset(found) and not self._fills_any_gap
+        if is_gap and self._has_features(found):
+            return [(found, "whole")]
+        query = self._query(found, sender, arrival, time)
+        gap: tuple[Found, RowKind] = found, "unanswered" if query else "whole"
+        if not is_gap:
+            self._hold(sender, found, arrival, time)
+            if not self._fills_any_gap and len(sender.unused) < _MOST_UNUSED:
+                sender.unused.append(gap)
+        rows: list[tuple[Found, RowKind]] = [(query, "query")] if query else []
+        return [*rows, gap] if is_gap else rows
+
+    def _has_features(self, found: Found) -> bool:
+        return self._queries is None or all(at in found for at in self._queries.needed)
+
+    def _query(
+        self, found: Found, sender: _Sender, arrival: Arrival, time: float | None
+    ) -> Found | None:
+        if self._queries is None or self._queries.trigger not in found:
+            return None
+        # With a gap in its own usual row, it must not take the value from before.
+        is_strict = sender.sends_all and not self._fills_any_gap
+        usual = sender.latest if is_strict else ()
+        row = dict(found)
+        for column in range(len(self._columns)):
+            if column not in row and column != self._target:
+                nearest = self._nearest_to(sender, column)
+                fresh = [each for each in nearest if self._is_fresh(each, column, arrival, time)]
+                if len(fresh) == 1 and column not in usual:
+                    row[column] = fresh[0].latest[column].cell
+        sender.sends_all = sender.sends_all or self._has_features(found)
+        return row if self._has_features(row) else None
 
     def _sender(self, feed: int, origin: Origin, labels: Labels) -> _Sender:
         sender = self._senders.get((feed, origin, labels))
@@ -138,8 +190,6 @@ class Joiner:
             is_too_long = isinstance(cell, str) and len(cell) > MAX_ORIGIN_LENGTH
             sender.latest[column] = Reading(None if is_too_long else cell, arrival.at, own_time)
             self._holds_values = True
-        if not self._fills_any_gap and len(sender.unused) < _MOST_UNUSED:
-            sender.unused.append(found)
 
     def _complete(self, row: Found, sender: _Sender, arrival: Arrival, time: float | None) -> None:
         for column, name in enumerate(self._columns):

@@ -8,19 +8,20 @@ from operator import itemgetter
 
 import numpy as np
 
-from node_service.data.feeds.payloads.assembly import Assembler, Cells
+from node_service.data.feeds.payloads.assembly import NO_ROW, Assembler, Row
 from node_service.data.feeds.payloads.detection import bare_value, records_in, topic_and_payload
 from node_service.data.feeds.payloads.join import Arrival
 from node_service.data.feeds.payloads.layouts import Layout, Layouts, headers_in
-from node_service.data.feeds.payloads.record import Origin, PayloadError, Record
+from node_service.data.feeds.payloads.record import EARLIEST_DATE, Origin, PayloadError, Record
 from node_service.data.feeds.saved import Header
+from node_service.data.notes import Annotations, Annotator
 from node_service.data.tables import dialect
 from node_service.data.tables.columns import ColumnReader, RawColumn
 from node_service.data.tables.conversion import convert_rows
 from node_service.data.tables.numbers import CellError, is_number
 from node_service.data.tables.recoding import site_name
 from node_service.data.tables.text import CodePage
-from node_service.data.ticks import Ticks
+from node_service.data.ticks import Note, Ticks
 from protocol.errors import counted
 from protocol.limits import MAX_TOPICS
 from protocol.peer import Array
@@ -44,8 +45,15 @@ class PayloadReader:
         self._code_page = CodePage(schema.data.code_page)
         names = schema.site_names
         assumed = schema.data.columns or (None if is_file else names)
-        time = schema.roles.time and site_name(schema.data, schema.roles.time)
+        annotations = schema.annotations or Annotations()
+        time = schema.roles.time or annotations.time
+        time = time and site_name(schema.data, time)
         self._finder = Layouts(names, assumed or names, time)
+        self._annotator = Annotator(annotations, schema.data)
+        self._noted = list(map(schema.fields.index, annotations.columns))
+        # A header may lack what a prediction does not need.
+        needed = [names[at] for at in schema.needed] or names[:1]
+        self._least_header = Layouts(needed, (), None) if schema.annotations else None
         self._has_assumed_order = assumed is not None
         self._in_preamble = assumed is None
         # By topic. Lines that have no topic are under "".
@@ -79,22 +87,38 @@ class PayloadReader:
         values = self._read_quickly(lines, topics)
         if values is None:
             rows = self._read_carefully(lines, topics, arrival)
-            values = convert_rows(self._reader, rows, self._assembler.complain)
-            broken = np.array([not cells for cells in rows], bool)
+            width = len(self._schema.columns)
+            cells = [row.cells[:width] for row in rows]
+            values = convert_rows(self._reader, cells, self._assembler.complain)
+            broken = np.array([not row.cells for row in rows], bool)
         else:
+            rows = [
+                Row([], topic=topic) for topic in topics or [""] * len(lines) * bool(arrival.feed)
+            ]
             broken = np.zeros(len(values), bool)
         if not len(values):
             return Ticks(values, broken, self._count)
-        ticks = Ticks(values, broken, self._count, self._passed_over, self._reader.time_form)
-        self._count += len(ticks)
+        notes = self._notes(rows, arrival.feed) if self._schema.annotations else ()
+        form = self._reader.time_form
+        ticks = Ticks(values, broken, self._count, self._passed_over, form, notes=notes)
+        self._count += ticks.records
         self._passed_over = 0
         return ticks
+
+    def _notes(self, rows: list[Row], feed: int) -> Sequence[Note]:
+        known: list[Note] = []
+        if feed or any(row[1:] != NO_ROW[1:] for row in rows):
+            known = [_note_of(row, feed) for row in rows]
+        cells = [[row.cells[at] if row.cells else None for at in self._noted] for row in rows]
+        return self._annotator.notes(cells, known)
 
     def _read_quickly(self, lines: Sequence[str], topics: Sequence[str]) -> Array | None:
         """All at once, if every line is a plain row of one layout."""
         layouts = set(map(self._layouts.get, set(topics) or [""]))
         layout = layouts.pop() if len(layouts) == 1 else None
         if layout is None or layout.positions is None or self._empty_rows or not lines:
+            return None
+        if self._noted:
             return None
         if not _UNUSUAL_STARTS.isdisjoint(map(_first_character, lines)):
             return None
@@ -118,25 +142,25 @@ class PayloadReader:
 
     def _read_carefully(
         self, lines: Sequence[str], topics: Sequence[str], arrival: Arrival
-    ) -> list[Cells]:
+    ) -> list[Row]:
         """A line that is no row gives no cells."""
-        rows: list[Cells] = []
+        rows: list[Row] = []
         for line, topic in zip(lines, topics or [""] * len(lines), strict=True):
             try:
                 found = self._rows_in(line.strip("\ufeff \x1a"), topic, arrival)
             except PayloadError as error:
                 self._assembler.complain(str(error))
-                found = [[]]
+                found = [NO_ROW]
             if found and self._empty_rows:
                 if self._schema.keeps_empty_rows:
-                    rows += [[None] * len(self._schema.columns)] * self._empty_rows
+                    rows += [Row([None] * len(self._schema.fields))] * self._empty_rows
                 else:
                     self._passed_over += self._empty_rows
                 self._empty_rows = 0
-            rows += found
+            rows += [row._replace(topic=topic) for row in found] if topic else found
         return rows
 
-    def _rows_in(self, line: str, topic: str, arrival: Arrival) -> list[Cells]:
+    def _rows_in(self, line: str, topic: str, arrival: Arrival) -> list[Row]:
         if "\0" in line:
             raise PayloadError("it is too long, or cut short, or not text")
         layout = self._layouts.get(topic)
@@ -145,12 +169,12 @@ class PayloadReader:
             return []
         inner = None if topic or layout else topic_and_payload(line)
         if inner and not self._is_title_or_header(line, inner[1]):
-            return self._rows_in(inner[1], inner[0], arrival)
+            return [row._replace(topic=inner[0]) for row in self._rows_in(*inner[::-1], arrival)]
         origin = tuple(topic.split("/")) if topic else ()
         records = records_in(line, self._form)
         if records is not None:
             rows = self._assembler.rows(records, origin, arrival)
-            self._in_preamble = self._in_preamble and not any(rows)
+            self._in_preamble = self._in_preamble and not any(row.cells for row in rows)
             return rows
         if topic and not (layout and layout.is_named):
             value = bare_value(line, self._form, self._schema.data.decimal == ",")
@@ -168,15 +192,15 @@ class PayloadReader:
     def _is_a_bare_value(self, text: str, origin: Origin) -> bool:
         """If not, it is a header, or the whole row of a job that has one column."""
         if self._assembler.names_a_column(origin, ((),)):
-            if not self._has_named_values and self._count and len(self._schema.columns) == 1:
+            if not self._has_named_values and self._count and len(self._schema.fields) == 1:
                 self._assembler.warn("values from other topics came before the target's own topic")
             self._has_named_values = True
             return True
-        if len(self._schema.columns) == 1 and not self._has_named_values:
+        if len(self._schema.fields) == 1 and not self._has_named_values:
             return False
         return is_number(text) or not self._header_in(text, origin)
 
-    def _csv_rows(self, line: str, topic: str, origin: Origin, arrival: Arrival) -> list[Cells]:
+    def _csv_rows(self, line: str, topic: str, origin: Origin, arrival: Arrival) -> list[Row]:
         layout = self._layouts.get(topic)
         is_numeric = _NUMBERS.fullmatch(line)
         if layout is None or not is_numeric:
@@ -184,6 +208,8 @@ class PayloadReader:
             may_be_partial = topic or self._schema.has_several_feeds
             if not header and may_be_partial and not (layout and layout.positions is not None):
                 header = self._header_in(line, origin)
+            if not (header or layout) and self._least_header:
+                header = self._partial_header(line, self._least_header)
             if header:
                 self._set_layout(topic, header)
                 return []
@@ -206,8 +232,12 @@ class PayloadReader:
         if not dialect.has_width(row, len(layout.names)):
             raise PayloadError(f"it does not have {counted(len(layout.names), 'cell')}")
         if layout.positions is not None:
-            return [[row[at] for at in layout.positions]]
+            return [Row([row[at] for at in layout.positions])]
         return self._assembler.rows([Record((), tuple(zip(layout.names)), row)], origin, arrival)
+
+    def _partial_header(self, line: str, least: Layouts) -> Layout | None:
+        found = least.named_in(line)
+        return found and self._finder.of_header(Header(found.delimiter, found.names))
 
     def _assume_layout(self, line: str, topic: str) -> Layout:
         layout = self._finder.assumed_for(line)
@@ -230,3 +260,10 @@ class PayloadReader:
             raise PayloadError(f"its topic is past the limit of {MAX_TOPICS:,} that send CSV")
         self._layouts[topic] = layout
         self._in_preamble = False
+
+
+def _note_of(row: Row, feed: int) -> Note:
+    device = "/".join(row.origin)
+    series = " ".join(filter(None, [f"{feed}:" if feed else "", row.topic, device]))
+    time = row.time if row.time and row.time >= EARLIEST_DATE else None
+    return Note(row.topic, device, series, time, time, kind=row.kind)

@@ -1,0 +1,190 @@
+"""A node's own weighted least squares, at each memory, with a pull towards another model.
+
+    w = argmin  sum over its rows of forgetting^age * (y - h'w)^2  +  t (w - a)' M (w - a)
+
+M is the Hessian of one typical row, so the pull is worth t rows. The anchor a is the node's own
+fit at the longest memory, or the network's model at the same memory.
+
+Within a block, each row is predicted from those before it by one Cholesky factor of the rows'
+covariance, which gives the innovations of the recursion. That is exact where there is no pull.
+"""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from node_service.data.design.design import Batch
+from node_service.learners.adaptive.fading import FadingQuadratic
+from node_service.learners.adaptive.store import Lessons, OwnModels
+from node_service.learners.glm.model import apply_linear
+from node_service.linalg import column_norms, solve_lower
+from protocol.limits import MAX_MAGNITUDE
+from protocol.peer import Array
+
+# For four memories: the number of each one that has a pull, and the rows that the pull is worth.
+_PULLS = ((1, 2.0), (2, 2.0), (3, 0.5), (3, 3.0))
+# Keeps a fit unique where the rows say nothing, beside a column's own variance.
+_JITTER = 1e-9
+# A column whose spread is below this share of its mean is constant.
+_ROUNDING = 1e-10
+_LONGEST_BLOCK = 96
+# Within a block, a row's weight may fade to this share before the factor loses its digits.
+_MOST_FADING = 1e-4
+
+
+class _Solved(NamedTuple):
+    """In coordinates in which each column has been centred and scaled."""
+
+    origin: Array
+    scale: Array
+    # For each system: its inverse Hessian, and its solution as a map from the anchor.
+    covariances: Array
+    unanchored: Array
+    by_anchor: Array
+    # The solutions that need no network, as models.
+    alone: Array
+
+
+class OwnLeastSquares(OwnModels):
+    def __init__(
+        self, stores: Sequence[FadingQuadratic], is_apart: bool, intercept: bool, is_drawn: bool
+    ) -> None:
+        """Unless they are `apart`, the stores are the shared ones, and others give them rows."""
+        self._stores = stores
+        self._apart = stores if is_apart else ()
+        self._intercept = intercept
+        systems = [(0, 0.0), *(_PULLS if len(stores) > 1 else ())]
+        self._memories = np.array([memory for memory, _ in systems])
+        self._pulls = np.array([pull for _, pull in systems])[:, None, None]
+        self._forgetting = np.array([stores[at].forgetting for at in self._memories])[:, None]
+        self.alone = len(systems)
+        self.drawn = self.alone * is_drawn
+        # Each candidate is one system's, with the network's model or one of the two anchors.
+        first = np.searchsorted(self._memories, range(len(stores)))
+        self._systems = np.concatenate([first, np.arange(self.alone + self.drawn) % self.alone])
+        self._roles = np.repeat(range(3), [len(stores), self.alone, self.drawn])
+        fading = -math.log(stores[0].forgetting) or 1e-9
+        self.longest_block = max(min(_LONGEST_BLOCK, int(-math.log(_MOST_FADING) / fading)), 1)
+        # How many rows the longest memory holds, each counted by how far it has faded.
+        self._rows = 0.0
+        self._solved: _Solved | None = None
+
+    def learn(self, rows: Batch, ages: Any, elapsed: int) -> None:
+        forgetting = self._stores[0].forgetting
+        self._rows = max(self._rows * forgetting**elapsed + len(ages), 1 / MAX_MAGNITUDE)
+        for store in self._apart:
+            store.learn(rows, ages, elapsed)
+        self._solved = None
+
+    def elapse(self, seconds: float) -> None:
+        for store in self._apart:
+            store.elapse(seconds)
+
+    def forget(self) -> None:
+        for store in self._apart:
+            store.forget()
+        self._rows = 0.0
+        self._solved = None
+
+    def _ridge(self) -> float:
+        """The L2 penalty on its slopes."""
+        return 0.0
+
+    def _solve(self) -> _Solved:
+        longest = self._stores[0].qr
+        weight = longest.weight
+        origin = longest.mean() * self._intercept
+        roots = [store.qr.about(origin) for store in self._stores]
+        scale = column_norms(roots[0]) / math.sqrt(weight)
+        size = np.abs(np.append(0.0, origin))
+        scale = np.where(scale > np.maximum(_ROUNDING * size, 1 / MAX_MAGNITUDE), scale, size + 1)
+        scale[-1] = 1.0
+        first = not self._intercept
+        scaled = [(root / scale)[:, first:] for root in roots]
+        grams = np.array([each.T @ each for each in scaled])[self._memories]
+        hessians = grams[:, :-1, :-1]
+        identity = np.eye(hessians.shape[1])
+        pulls = self._pulls / max(self._rows, 1 / MAX_MAGNITUDE)
+        pulls = pulls * hessians[0] + (pulls + 1) * (_JITTER * weight) * identity
+        hessians = hessians + pulls
+        if ridge := self._ridge():
+            hessians += np.diag(np.append(0.0, ridge / scale[1:-1] ** 2)[first:])
+        covariances = np.linalg.inv(hessians)
+        unanchored = (covariances @ grams[:, :-1, -1:])[..., 0]
+        solved = _Solved(origin, scale[1:-1], covariances, unanchored, covariances @ pulls, origin)
+        points = unanchored + solved.by_anchor @ unanchored[0]
+        return solved._replace(alone=self._models(points, solved))
+
+    def _models(self, points: Array, solved: _Solved) -> Array:
+        slopes = points[:, self._intercept :] / solved.scale
+        if not self._intercept:
+            return slopes
+        level = points[:, :1] + solved.origin[-1] - slopes @ solved.origin[:-1, None]
+        return np.concatenate([slopes, level], axis=1)
+
+    def _points(self, models: Array, solved: _Solved) -> Array:
+        points = models[:, : len(solved.scale)] * solved.scale
+        if not self._intercept:
+            return points
+        level = apply_linear(models, solved.origin[None, :-1]).T - solved.origin[-1]
+        return np.concatenate([level, points], axis=1)
+
+    def candidates(self, shared: Array) -> Array:
+        if self._solved is None and self._stores[0].qr.weight:
+            with suppress(np.linalg.LinAlgError):
+                self._solved = self._solve()
+        solved = self._solved
+        if solved is None:
+            return np.vstack([shared, np.full((self.alone + self.drawn, shared.shape[1]), np.nan)])
+        if not self.drawn:
+            return np.concatenate([shared, solved.alone])
+        anchors = self._points(shared, solved)[self._memories]
+        drawn = solved.unanchored + (solved.by_anchor @ anchors[..., None])[..., 0]
+        return np.concatenate([shared, solved.alone, self._models(drawn, solved)])
+
+    def _working(self, scores: Array, rows: Batch) -> tuple[Array, Array]:
+        """Each row's residual under each candidate, and its weight."""
+        assert rows.target is not None
+        weights = np.ones(len(scores)) if rows.weights is None else rows.weights
+        return rows.target[:, None] - scores, weights
+
+    def corrections(self, candidates: Array, queries: Array, lessons: Lessons) -> Array:
+        rows, clock, query_clock, seen = lessons
+        solved = self._solved
+        nothing = np.zeros((len(queries), len(candidates)))
+        if solved is None:
+            return nothing
+        count = len(clock)
+        residuals, weights = self._working(apply_linear(candidates, rows.features), rows)
+        points = (np.concatenate([rows.features, queries]) - solved.origin[:-1]) / solved.scale
+        if self._intercept:
+            points = np.column_stack([np.ones(len(points)), points])
+        # With a pull, the doubt about a coefficient grows in proportion to time, and not faster.
+        has_pull = self._pulls[:, 0] > 0
+        ticks = np.concatenate([clock, query_clock])
+        growth = 1 + has_pull * (1 / self._forgetting - 1) * ticks
+        roots = np.sqrt(weights * np.where(has_pull, 1.0, self._forgetting**-clock))[..., None]
+        kernel = (roots * points[:count]) @ solved.covariances @ points.T
+        kernel *= np.minimum(growth[:, :count, None], growth[:, None])
+        by_role = np.zeros((len(kernel), count, 3))
+        by_role[self._systems, :, self._roles] = residuals.T
+        try:
+            factor = np.linalg.cholesky(kernel[..., :count] * roots.mT + np.eye(count))
+        except np.linalg.LinAlgError:
+            return nothing
+        solutions = solve_lower(factor, np.concatenate([roots * by_role, kernel[..., count:]], 2))
+        gains = solutions[..., 3:] * (np.arange(count)[:, None] < seen)
+        return np.asarray((gains.mT @ solutions[..., :3])[self._systems, :, self._roles].T)
+
+    def state(self) -> dict[str, Any]:
+        return {"rows": self._rows, "stores": [store.state() for store in self._apart]}
+
+    def restore(self, state: dict[str, Any] | None, shared: list[dict[str, Any]]) -> None:
+        states = (state or {}).get("stores") or shared
+        for at, store in enumerate(self._apart):
+            store.restore(states[min(at, len(states) - 1)])
+        self._rows = float(state["rows"]) if state else self._stores[0].qr.weight
+        self._solved = None

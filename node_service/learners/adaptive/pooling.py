@@ -1,0 +1,105 @@
+"""A stream's part in the network: its totals, the root's agreement, and its stacked cost."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+
+from node_service.learners.adaptive.shared import SharedModels, prefixed, unprefixed
+from node_service.learners.adaptive.stacked import Component, Stacked
+from node_service.network.totals import Sum, Totals, values_of
+from node_service.solve.learner import LocalFit, MetricKind, ModelOutput, WarmStart
+from node_service.solve.messages import Agreement
+from protocol.errors import InputError, require_shape
+from protocol.peer import Array
+
+
+def _prefix(horizon_number: int) -> str:
+    return f"horizon {horizon_number}: " if horizon_number else ""
+
+
+def totals_of(
+    models: Sequence[SharedModels], figures: Sequence[dict[str, Any]], metric: MetricKind
+) -> Totals:
+    """`figures` are each horizon's, as `Forecaster.figures` gives them."""
+    totals: Totals = {}
+    for at, (shared, each) in enumerate(zip(models, figures, strict=True)):
+        width = each["network_half_width"]
+        widths = np.zeros(2) if width is None else np.array([1.0, width**2])
+        judged = {"usual": np.array(each["usual"]), "evidence": each["evidence"], "widths": widths}
+        sums: Totals = {name: Sum(value) for name, value in judged.items()}
+        totals |= prefixed(_prefix(at), shared.totals(metric) | sums)
+    return totals
+
+
+def agreement_of(
+    models: Sequence[SharedModels],
+    horizons: Sequence[int],
+    totals: Totals,
+    metric: MetricKind,
+    is_last: bool,
+) -> Agreement:
+    agreed = []
+    for at, shared in enumerate(models):
+        own = unprefixed(_prefix(at), totals)
+        made, memories = shared.agree(own, metric, is_last)
+        if made is None and is_last:
+            raise InputError(f"learner.horizon: no node has two rows {horizons[at]} steps apart")
+        count, squares = values_of(own)["widths"]
+        half_width = float(f"{math.sqrt(squares / count):.3g}") if count else None
+        agreed.append(replace(memories, preconditioner=made, half_width=half_width))
+    lead = agreed[0].preconditioner
+    assert lead is not None
+    agreed[0] = replace(agreed[0], preconditioner=None)
+    return Agreement(lead, horizons=tuple(agreed), is_last=is_last)
+
+
+class StreamFit(LocalFit):
+    """Its model has each horizon's memories in turn, or at the last only the chosen one of each."""
+
+    def __init__(
+        self,
+        models: Sequence[SharedModels],
+        agreement: Agreement,
+        members: int,
+        names: tuple[str, ...],
+        present: Callable[[Array], ModelOutput],
+        on_begin: Callable[[Array | None], None],
+    ) -> None:
+        """`on_begin` is given the model so far, once this is in force."""
+        require_shape(len(agreement.horizons) == len(models))
+        components: list[Component] = []
+        for shared, memories in zip(models, agreement.horizons, strict=True):
+            components += shared.components(agreement, memories, members, len(components))
+        objective = components[0].objective
+        require_shape(objective is not None)
+        if objective is None or len(components) > 1:
+            objective = Stacked(components, agreement.preconditioner.strong_convexity > 0)
+        super().__init__(objective, names, present)
+        self._agreement = agreement
+        self._memories = len(models[0].stores)
+        self._on_begin = on_begin
+
+    def begin(self, earlier: WarmStart | None) -> WarmStart | None:
+        if earlier is None or not len(earlier.model) or len(earlier.model) % len(self.names):
+            self._on_begin(None)
+            return None
+        self._on_begin(earlier.model)
+        edge_states = {name: self._carried(each) for name, each in earlier.edge_states.items()}
+        return WarmStart(self._carried(earlier.model), edge_states)
+
+    def _carried(self, model: Array) -> Array:
+        """From any number of memories. A horizon that had no model starts where a new one does."""
+        horizons = self._agreement.horizons
+        earlier = model.reshape(len(horizons), -1, len(self.names) // len(horizons))
+        if earlier.shape[1] != self._memories:
+            earlier = earlier[:, [0] * self._memories]
+        if self._agreement.is_last:
+            earlier = earlier[range(len(horizons)), [each.chosen or 0 for each in horizons], None]
+        return np.where(
+            earlier.any(axis=2, keepdims=True) | (len(horizons) == 1),
+            earlier,
+            self.objective.offset.reshape(earlier.shape),
+        ).ravel()

@@ -1,0 +1,39 @@
+"""Opens the state that earlier releases kept, which was that of one model with no horizon."""
+
+from typing import Any
+
+
+def upgraded(state: dict[str, Any], target: str) -> dict[str, Any]:
+    if "horizons" in state:
+        return state
+    rows, skipped, last_row = state["counts"]
+    lags = state["lags"]
+    store = {key: state[key] for key in ("scatter", "waiting", "unfolded") if key in state}
+    past = {
+        # The first device to speak goes on from these.
+        "series": None,
+        "number": 1,
+        "places": list(range(len(lags))),
+        "values": {target: lags},
+        "latest": [len(lags) - 1, None, None],
+        "gaps": [],
+    }
+    screen = dict(state.get("screen", {}))
+    # They had their lags last, and no numbers.
+    first = list(
+        enumerate(screen.get("first") or (), last_row - len(screen.get("first") or ()) + 1)
+    )
+    if screen.get("first"):
+        screen["first"] = [[*row[: len(row) - len(lags)], number] for number, row in first]
+    return {
+        "totals": [rows, skipped, state.get("set_aside", 0), 0],
+        "numbers": [last_row, 0, last_row],
+        "screen": screen,
+        "past": [past] if lags else [],
+        "horizons": [{"stores": [store], "rows": rows, "magnitudes": state["magnitudes"]}],
+        "first_rows": [[[*row, number, number, number] for number, row in first]],
+        # Each had its prediction's error last.
+        "holding": [row[:-1] for row in state.get("held", ())],
+        "released": None,
+        "unanswered": {"rows": [], "notes": []},
+    }

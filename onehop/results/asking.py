@@ -1,0 +1,70 @@
+"""Rows that are sent to a running node to be predicted: CSV with a header, or payloads."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from node_service.data.feeds.payloads.assembly import Assembler
+from node_service.data.feeds.payloads.detection import parts_of_message, records_in
+from node_service.data.feeds.payloads.join import Arrival
+from node_service.data.feeds.payloads.layouts import headers_in
+from node_service.data.feeds.payloads.record import PayloadError, Record
+from node_service.data.feeds.schema import Schema
+from node_service.data.tables import dialect
+from node_service.data.tables.source import Chunk, Hints, TableSource
+from protocol.errors import InputError, counted
+from protocol.job import Data
+
+
+class _Cells(TableSource):
+    label = "the request"
+
+    def __init__(self, names: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+        self.names = tuple(names)
+        self._rows = rows
+
+    def chunks(self, positions: list[int], hints: Callable[[], Hints] | None) -> Iterator[Chunk]:
+        columns = [[row[at] for row in self._rows] for at in positions]
+        yield Chunk(list(columns), range(1, len(self._rows) + 1))
+
+
+def table_of(text: str, data: Data, wanted: Sequence[str]) -> TableSource:
+    """It has the site's own names for those of the `wanted` columns that any row has."""
+    lines = [line for line in parts_of_message(text.lstrip("\ufeff")) if line.strip()]
+    if not lines:
+        raise InputError("the request has no rows: send JSON, or CSV with a header")
+    try:
+        payloads = [records_in(line.strip(), "auto") for line in lines]
+    except PayloadError as error:
+        raise InputError(f"the request cannot be read: {error}") from None
+    if all(each is None for each in payloads):
+        return _csv(lines, data)
+    if None in payloads:
+        raise InputError(f"the request, line {payloads.index(None) + 1}: it is unlike the others")
+    return _bound([record for each in payloads for record in each or ()], data, wanted)
+
+
+def _csv(lines: list[str], data: Data) -> TableSource:
+    delimiter, names = max(headers_in(lines[0]), key=lambda header: len(header.names))
+    names, lines = (data.columns, lines) if data.columns else (names, lines[1:])
+    rows = [dialect.split_line(line, delimiter) for line in lines]
+    for number, row in enumerate(rows, 1):
+        if not dialect.has_width(row, len(names)):
+            width = counted(len(names), "cell")
+            raise InputError(f"the request, row {number}: it does not have {width}")
+    return _Cells(names, rows)
+
+
+def _bound(records: list[Record], data: Data, wanted: Sequence[str]) -> TableSource:
+    """Fields are found as a feed's are. Each record is one row, and none is joined to another."""
+    schema = Schema(Data(sites=data.sites), wanted)
+    assembler = Assembler(schema, is_quiet=True)
+    rows = []
+    for record in records:
+        found = assembler.rows([record], (), Arrival())
+        rows += [row.cells or [None] * len(wanted) for row in found]
+    for warning in assembler.warnings:
+        raise InputError(f"in the request, {warning}")
+    kept = sorted(assembler.columns_seen()) if records else range(len(wanted))
+    return _Cells(
+        [schema.site_names[at] for at in kept], [[row[at] for at in kept] for row in rows]
+    )
