@@ -119,8 +119,8 @@ def _load(
     row_buffer = RowBuffer(learner, replay=feed.replay, rate=feed.rate)
     setup.notices.watch(feed.notices)
     if saved and feed.replay:
-        feed.resume_at(saved.position)
-        row_buffer.position = saved.position
+        feed.resume_at(saved.reached)
+        row_buffer.position = saved.reached
     return Loaded(learner, saved.warm_start_for(learner) if saved else None, feed, row_buffer)
 
 
@@ -197,6 +197,6 @@ def _check_disclosure(disclosure: Disclosure, learner: Learner, file: BatchFile)
 
 
 def _feed_in(saved: Checkpoint | None, site: Site, schema: Schema) -> SavedFeed | None:
-    if saved and not saved.feed and saved.position.records and site.source.scheme == "follow":
-        return followed_to(saved.position, site.source, schema)
+    if saved and not saved.feed and saved.reached.records and site.source.scheme == "follow":
+        return followed_to(saved.reached, site.source, schema)
     return saved.feed if saved else None

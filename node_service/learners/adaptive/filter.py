@@ -37,7 +37,9 @@ from protocol.notices import NODE, Notice, fault
 from protocol.peer import Array
 
 # A replay's round takes at most this share of the shortest memory, so the nodes keep in step.
-_SHARE_OF_A_MEMORY = 1 / 16
+# With one memory it may take a few rows, whatever that is.
+_SHARE_OF_A_MEMORY = 1 / 64
+_FEWEST_ROWS = 4
 # Two nodes' steps differ if they are in this ratio.
 _OTHER_STEP = 1.3
 
@@ -105,7 +107,8 @@ class AdaptiveFilter(Minimiser, Stream):
         most = min(self.rows_per_round, self._first.own.longest_block)
         if is_replay and self._members > 1:
             memory = min(each.memory for each in self._stores)
-            most = int(min(most, max(memory * _SHARE_OF_A_MEMORY, 1)))
+            least = 1 if len(self._first.shared.stores) > 1 else _FEWEST_ROWS
+            most = int(min(most, max(memory * _SHARE_OF_A_MEMORY, least)))
         return most
 
     def observe(self, ticks: Ticks, model: Array | None) -> None:

@@ -75,7 +75,7 @@ class Intervals:
         self._count = kept * self._count + 1 - kept
         if given := np.count_nonzero(half_widths >= 0):
             excess = np.count_nonzero(sizes > half_widths) / given - (1 - self._coverage)
-            self._level += min(_STEP * given, _LARGEST_STEP) * excess
+            self._level += float(min(_STEP * given, _LARGEST_STEP) * excess)
             self._level = min(max(self._level, self._coverage / 2), 1.0)
         self._unseen += count
         if self._unseen >= _ROWS_BETWEEN_LOOKS or math.isnan(self._factor):

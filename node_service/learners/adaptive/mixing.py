@@ -1,7 +1,7 @@
 """Weighs candidate models by their own recent losses.
 
-A candidate's weight is  recent^-2 * usual^-8,  where `recent` is its fading mean loss over the last
-few rows, and `usual` is the fading geometric mean of that over the last hundred or so. Logarithms
+A candidate's weight is  recent^-3 * usual^-8,  where `recent` is its fading mean loss over the last
+ten rows, and `usual` is the fading geometric mean of that over the last hundred or so. Logarithms
 make this free of units, and soon forget the wild errors of a young model.
 """
 
@@ -14,10 +14,11 @@ import numpy as np
 from protocol.limits import MAX_MAGNITUDE
 from protocol.peer import Array
 
-_RECENT_KEPT = 0.8
+_RECENT_KEPT = 0.9
 _USUAL_KEPT = 0.99
-_RECENT_POWER = 2
+_RECENT_POWER = 3
 _USUAL_POWER = 8
+_LAST_SHARPNESS = 0.5
 _LEAST_LOSS = 1e-300
 
 
@@ -31,7 +32,9 @@ def _fading(kept: float, count: int) -> Array:
 
 
 class Mixer:
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, sharpness: float = 1.0) -> None:
+        """The weights are raised to the power `sharpness`."""
+        self._sharpness = sharpness
         self.rows = 0
         self._recent: Array = np.zeros(count)
         # The logarithm of each one's usual loss, times `evidence`.
@@ -44,7 +47,12 @@ class Mixer:
 
     def weights(self) -> Array:
         """NaN until it has had a row."""
-        return _weights(self._recent, self.usual) if self.rows else self.usual + np.nan
+        return self._weights(self._recent, self.usual) if self.rows else self.usual + np.nan
+
+    def _weights(self, recent: Array, usual: Array) -> Array:
+        logs = _RECENT_POWER * np.log(recent + _LEAST_LOSS) + _USUAL_POWER * usual
+        weights = np.exp(self._sharpness * (logs.min(axis=-1, keepdims=True) - logs))
+        return np.asarray(weights / weights.sum(axis=-1, keepdims=True))
 
     def advance(self, losses: Array, seen: np.ndarray) -> Array:
         """Take in rows of losses. Returns the weights after each of the counts in `seen`."""
@@ -57,7 +65,7 @@ class Mixer:
         recent = _fading(_RECENT_KEPT, count) @ np.concatenate([self._recent[None], losses])
         logs = np.log(recent[1:] + _LEAST_LOSS)
         usual = _fading(_USUAL_KEPT, count) @ np.concatenate([self.usual[None], logs])
-        weights = _weights(recent[seen], usual[seen])
+        weights = self._weights(recent[seen], usual[seen])
         if not self.rows:
             weights[seen == 0] = np.nan
         self.rows += count
@@ -70,12 +78,6 @@ class Mixer:
     def restore(self, state: list[Any]) -> None:
         self.rows = int(state[0])
         self._recent[:], self.usual[:] = state[1:]
-
-
-def _weights(recent: Array, usual: Array) -> Array:
-    logs = _RECENT_POWER * np.log(recent + _LEAST_LOSS) + _USUAL_POWER * usual
-    weights = np.exp(logs.min(axis=-1, keepdims=True) - logs)
-    return np.asarray(weights / weights.sum(axis=-1, keepdims=True))
 
 
 class Mixed(NamedTuple):
@@ -101,7 +103,7 @@ class Blend:
         self._joined = slice(count if is_personal else shared)
         self._alone = Mixer(alone) if alone > 1 else None
         self.joint = Mixer(self._joined.stop) if self._joined.stop > 1 else None
-        self._final = Mixer(2) if is_personal else None
+        self._final = Mixer(2, _LAST_SHARPNESS) if is_personal else None
 
     def fill(
         self,

@@ -2,8 +2,9 @@
 
     w = argmin  sum over its rows of forgetting^age * (y - h'w)^2  +  t (w - a)' M (w - a)
 
-M is the Hessian of one typical row, so the pull is worth t rows. The anchor a is the node's own
-fit at the longest memory, or the network's model at the same memory.
+M is the Hessian of one typical row, so the pull is worth t rows. It also has a little of each
+column's farthest value, or a column with a heavy tail would be left too free. The anchor a is the
+node's own fit at the longest memory, or the network's model at the same memory.
 
 Within a block, each row is predicted from those before it by one Cholesky factor of the rows'
 covariance, which gives the innovations of the recursion. That is exact where there is no pull.
@@ -26,10 +27,15 @@ from protocol.peer import Array
 
 # For four memories: the number of each one that has a pull, and the rows that the pull is worth.
 _PULLS = ((1, 2.0), (2, 2.0), (3, 0.5), (3, 3.0))
+_SHARE_OF_THE_FARTHEST = 0.01
 # Keeps a fit unique where the rows say nothing, beside a column's own variance.
 _JITTER = 1e-9
 # A column whose spread is below this share of its mean is constant.
 _ROUNDING = 1e-10
+# Through a run of zeros, a column's scale stays at this share of its farthest value.
+_FADED = 1e-4
+# No row of a block is given more leverage than this, at which the factor still has its digits.
+_MOST_LEVERAGE = 1e9
 _LONGEST_BLOCK = 96
 # Within a block, a row's weight may fade to this share before the factor loses its digits.
 _MOST_FADING = 1e-4
@@ -40,8 +46,8 @@ class _Solved(NamedTuple):
 
     origin: Array
     scale: Array
-    # For each system: its inverse Hessian, and its solution as a map from the anchor.
-    covariances: Array
+    # For each system: its Hessian, and its solution as a map from the anchor.
+    hessians: Array
     unanchored: Array
     by_anchor: Array
     # The solutions that need no network, as models.
@@ -70,6 +76,8 @@ class OwnLeastSquares(OwnModels):
         self.longest_block = max(min(_LONGEST_BLOCK, int(-math.log(_MOST_FADING) / fading)), 1)
         # How many rows the longest memory holds, each counted by how far it has faded.
         self._rows = 0.0
+        # Each column's greatest distance from its mean, which fades with each row that is not zero.
+        self._farthest: Array = np.zeros(len(stores[0].qr.mean()) - 1)
         self._solved: _Solved | None = None
 
     def learn(self, rows: Batch, ages: Any, elapsed: int) -> None:
@@ -77,6 +85,11 @@ class OwnLeastSquares(OwnModels):
         self._rows = max(self._rows * forgetting**elapsed + len(ages), 1 / MAX_MAGNITUDE)
         for store in self._apart:
             store.learn(rows, ages, elapsed)
+            store.qr.follow_mean()
+        if len(ages):
+            centred = rows.features - self._stores[0].qr.mean()[:-1] * self._intercept
+            self._farthest[rows.features.any(axis=0)] *= forgetting ** (len(ages) / 2)
+            self._farthest = np.maximum(self._farthest, np.abs(centred).max(axis=0))
         self._solved = None
 
     def elapse(self, seconds: float) -> None:
@@ -87,6 +100,7 @@ class OwnLeastSquares(OwnModels):
         for store in self._apart:
             store.forget()
         self._rows = 0.0
+        self._farthest[:] = 0.0
         self._solved = None
 
     def _ridge(self) -> float:
@@ -101,6 +115,7 @@ class OwnLeastSquares(OwnModels):
         scale = column_norms(roots[0]) / math.sqrt(weight)
         size = np.abs(np.append(0.0, origin))
         scale = np.where(scale > np.maximum(_ROUNDING * size, 1 / MAX_MAGNITUDE), scale, size + 1)
+        scale[1:-1] = np.maximum(scale[1:-1], _FADED * self._farthest)
         scale[-1] = 1.0
         first = not self._intercept
         scaled = [(root / scale)[:, first:] for root in roots]
@@ -108,13 +123,15 @@ class OwnLeastSquares(OwnModels):
         hessians = grams[:, :-1, :-1]
         identity = np.eye(hessians.shape[1])
         pulls = self._pulls / max(self._rows, 1 / MAX_MAGNITUDE)
-        pulls = pulls * hessians[0] + (pulls + 1) * (_JITTER * weight) * identity
+        farthest = np.append(0.0, (self._farthest / scale[1:-1]) ** 2)[first:]
+        typical = hessians[0] + (_SHARE_OF_THE_FARTHEST * weight) * farthest * identity
+        pulls = pulls * typical + (pulls + 1) * (_JITTER * weight) * identity
         hessians = hessians + pulls
         if ridge := self._ridge():
             hessians += np.diag(np.append(0.0, ridge / scale[1:-1] ** 2)[first:])
         covariances = np.linalg.inv(hessians)
         unanchored = (covariances @ grams[:, :-1, -1:])[..., 0]
-        solved = _Solved(origin, scale[1:-1], covariances, unanchored, covariances @ pulls, origin)
+        solved = _Solved(origin, scale[1:-1], hessians, unanchored, covariances @ pulls, origin)
         points = unanchored + solved.by_anchor @ unanchored[0]
         return solved._replace(alone=self._models(points, solved))
 
@@ -152,11 +169,15 @@ class OwnLeastSquares(OwnModels):
         return rows.target[:, None] - scores, weights
 
     def corrections(self, candidates: Array, queries: Array, lessons: Lessons) -> Array:
+        with suppress(np.linalg.LinAlgError):
+            if self._solved is not None:
+                return self._corrections(self._solved, candidates, queries, lessons)
+        return np.zeros((len(queries), len(candidates)))
+
+    def _corrections(
+        self, solved: _Solved, candidates: Array, queries: Array, lessons: Lessons
+    ) -> Array:
         rows, clock, query_clock, seen = lessons
-        solved = self._solved
-        nothing = np.zeros((len(queries), len(candidates)))
-        if solved is None:
-            return nothing
         count = len(clock)
         residuals, weights = self._working(apply_linear(candidates, rows.features), rows)
         points = (np.concatenate([rows.features, queries]) - solved.origin[:-1]) / solved.scale
@@ -167,24 +188,25 @@ class OwnLeastSquares(OwnModels):
         ticks = np.concatenate([clock, query_clock])
         growth = 1 + has_pull * (1 / self._forgetting - 1) * ticks
         roots = np.sqrt(weights * np.where(has_pull, 1.0, self._forgetting**-clock))[..., None]
-        kernel = (roots * points[:count]) @ solved.covariances @ points.T
+        weighted = roots * points[:count]
+        least = (weighted**2).max(axis=1, keepdims=True) / _MOST_LEVERAGE
+        kernel = weighted @ np.linalg.inv(solved.hessians + least * np.eye(least.shape[2])) @ points.T
         kernel *= np.minimum(growth[:, :count, None], growth[:, None])
         by_role = np.zeros((len(kernel), count, 3))
         by_role[self._systems, :, self._roles] = residuals.T
-        try:
-            factor = np.linalg.cholesky(kernel[..., :count] * roots.mT + np.eye(count))
-        except np.linalg.LinAlgError:
-            return nothing
+        factor = np.linalg.cholesky(kernel[..., :count] * roots.mT + np.eye(count))
         solutions = solve_lower(factor, np.concatenate([roots * by_role, kernel[..., count:]], 2))
         gains = solutions[..., 3:] * (np.arange(count)[:, None] < seen)
         return np.asarray((gains.mT @ solutions[..., :3])[self._systems, :, self._roles].T)
 
     def state(self) -> dict[str, Any]:
-        return {"rows": self._rows, "stores": [store.state() for store in self._apart]}
+        stores = [store.state() for store in self._apart]
+        return {"rows": self._rows, "magnitudes": self._farthest.tolist(), "stores": stores}
 
     def restore(self, state: dict[str, Any] | None, shared: list[dict[str, Any]]) -> None:
         states = (state or {}).get("stores") or shared
         for at, store in enumerate(self._apart):
             store.restore(states[min(at, len(states) - 1)])
+        self._farthest[:] = state["magnitudes"] if state else 0.0
         self._rows = float(state["rows"]) if state else self._stores[0].qr.weight
         self._solved = None

@@ -26,7 +26,7 @@ from protocol.peer import Array
 _LIVE_RESOLUTION = 1e-6
 _FADED = 1e-13
 # A short memory has few rows, so it is held to the longest by this share of its own curvature.
-_PULL = 0.01
+_PULL = 0.003
 _LEAST_SHARE = 1e-4
 # A shorter memory is chosen only if it holds so many rows for each parameter over all the nodes,
 # they have judged it on about so many hundreds of rows, and its loss is lower by this share.

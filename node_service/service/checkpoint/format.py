@@ -29,10 +29,15 @@ class Checkpoint(msgspec.Struct, frozen=True, kw_only=True, rename={"edge_states
     # For a stream, what it has learnt and from which rows. A batch node reads its file again.
     learner: dict[str, Any] | None = None
     # How far into a replay, or what is known of live feeds.
-    position: Position = Position()
+    position: tuple[int, int] = (0, 0)
+    queries: int = 0
     feed: SavedFeed | None = None
     # The site's own, under which those rows were read.
     mapping: SiteMapping | None = None
+
+    @property
+    def reached(self) -> Position:
+        return Position(*self.position, self.queries)
 
     def with_work(
         self,
@@ -46,6 +51,7 @@ class Checkpoint(msgspec.Struct, frozen=True, kw_only=True, rename={"edge_states
             np.isfinite(each).all() for each in (warm_start.model, *warm_start.edge_states.values())
         ):
             warm_start = None
+        position = row_buffer.position if row_buffer else Position()
         return msgspec.structs.replace(
             self,
             saved_at=time.time(),
@@ -55,7 +61,8 @@ class Checkpoint(msgspec.Struct, frozen=True, kw_only=True, rename={"edge_states
             if warm_start
             else {},
             learner=row_buffer.learner.state() if row_buffer else None,
-            position=row_buffer.position if row_buffer else Position(),
+            position=(position.records, position.digest),
+            queries=position.queries,
             feed=feed,
         )
 

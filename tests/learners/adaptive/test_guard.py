@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 
+from node_service.service.outputs.rows import row_events
 from node_service.solve.row_buffer import RowBuffer
 from protocol.notices import texts
 from tests.support.cli import ROOT, events_in, run_json
@@ -31,7 +32,8 @@ def fed(features, target, learner=None, **data):
 
 
 def rows_set_aside(learner):
-    return [row - 1 for each in learner.news if each.set_aside for row in each.rows]
+    samples = (each for block in learner.news for each in row_events(block, "a", 0))
+    return [each.row - 1 for each in samples if each.set_aside]
 
 
 def test_the_case_gives_its_right_result_through_daemons(tmp_path):
