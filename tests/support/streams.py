@@ -3,15 +3,40 @@
 from functools import partial
 
 import numpy as np
+from msgspec import UNSET
 
 from coordinator.topology import build_topology
 from node_service.data.ticks import Ticks
 from node_service.solve.row_buffer import RowBuffer
 from onehop.runtime.simulator import Simulator
-from protocol.events import Estimate, Sample
+from protocol.events import Estimate, Prediction, Sample
 from tests.support.simulation import make_job, new_learner, with_ones
 
 STALL = Ticks(np.zeros((0, 0)), np.zeros(0, bool))
+AUTO = {"kind": "rls", "forgetting": "auto", "sharing": "auto"}
+AUTO_LMS = {"kind": "lms", "step_size": "auto", "sharing": "auto"}
+LOCKSTEP = {"mode": "lockstep"}
+
+
+def finished(feeds, learner, **sections):
+    """A network that has replayed those (features, target), with few estimates among its events."""
+    output = {"estimate_interval": 100.0}
+    network = Streams(feeds, feeds[0][0].shape[1], learner=learner, output=output, **sections)
+    network.final = network.finish()
+    return network
+
+
+def sensors(nodes, rows, width=4, *, apart=0.0, drift=0.0, seed=0):
+    """Raw columns. Each node's slopes are `apart` from the others', and all `drift` together."""
+    chance = np.random.default_rng(seed)
+    slopes = chance.normal(size=width) + drift * chance.normal(size=(rows, width)).cumsum(axis=0)
+    feeds = []
+    for _ in range(nodes):
+        features = chance.normal(size=(rows, width))
+        own = slopes + apart * chance.normal(size=width)
+        target = (features * own).sum(axis=1) + 3 + 0.5 * chance.normal(size=rows)
+        feeds.append((features * np.geomspace(1e-2, 1e3, width) + 100, target))
+    return feeds
 
 
 def ticks(features, target):
@@ -39,6 +64,22 @@ class Streams(Simulator):
 
     def samples(self, name):
         return [each for each in self.events if isinstance(each, Sample) and each.node == name]
+
+    def predictions(self, name):
+        return [each for each in self.events if isinstance(each, Prediction) and each.node == name]
+
+    def mse(self, after=0, horizon=UNSET):
+        """Each node's, over its samples after that row."""
+        squares = {name: [] for name in self.nodes}
+        for each in self.events:
+            if isinstance(each, Sample) and each.row > after and each.horizon == horizon:
+                squares[each.node].append(each.residual**2)
+        return np.array([np.mean(each) for each in squares.values()])
+
+    def coverage(self, after=0, horizon=UNSET):
+        samples = (each for each in self.events if isinstance(each, Sample))
+        late = [each for each in samples if each.row > after and each.horizon == horizon]
+        return np.mean([each.lower <= each.target <= each.upper for each in late])
 
     def estimates(self, first_row=0, last_row=np.inf):
         events = (each for each in self.events if isinstance(each, Estimate))

@@ -83,7 +83,7 @@ class Forecaster:
         self._begin()
 
     def _begin(self) -> None:
-        self.blend = Blend(*self._counts)
+        self.blend = Blend(*self._counts, self.horizon)
         self.scorecard = Scorecard(self._coverage)
         self._scores = self.blend.columns.final + 1
         # By the device and the place of its target: each forecast that awaits that.
@@ -218,9 +218,10 @@ class Forecaster:
             errors, of_alone, of_network = (target[:, None] - means).T
             persistence = target - others[:, _PERSISTENCE]
             units = unit_errors(self.family, means[:, 0])
-            outcomes = Outcomes(errors, of_alone, persistence, np.abs(target), units, of_network)
+            outcomes = Outcomes(errors, of_alone, persistence, target, units, of_network)
             given = others[:, _SCALE], others[:, _HALF_WIDTH]
-            self.scorecard.note(outcomes, *given, self.memories.is_determined)
+            is_grown = self.memories.is_determined or self.shared.rows > 3 * self.shared.width
+            self.scorecard.note(outcomes, *given, is_grown)
 
     def _said(self, table: Array) -> Array:
         others = table[:, self._scores :]

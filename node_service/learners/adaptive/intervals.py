@@ -17,6 +17,8 @@ from protocol.peer import Array
 
 _KEPT = 500
 _SCALE_KEPT = 0.97
+# Each error is taken to be larger by this share of the scale, so that a zero has a logarithm.
+_LEAST_SHARE = 0.2
 # How far one miss moves the level, and the most that a whole block may.
 _STEP = 0.004
 _LARGEST_STEP = 0.3
@@ -51,14 +53,15 @@ class Intervals:
     def __init__(self, coverage: float) -> None:
         self._coverage = self._level = coverage
         self._ratios = LatestErrors()
-        # The fading sum of the errors' sizes, and that of their count.
+        # The fading sum of the logarithms of the errors' sizes, and that of their count.
         self._sum = self._count = 0.0
         self._factor = math.nan
         self._unseen = 0
 
     @property
     def scale(self) -> float:
-        return max(self._sum / self._count, 1 / MAX_MAGNITUDE) if self._count else math.nan
+        """A geometric mean, which one wild error hardly moves."""
+        return math.exp(self._sum / self._count) if self._count else math.nan
 
     @property
     def half_width(self) -> float:
@@ -69,9 +72,9 @@ class Intervals:
         count = len(sizes)
         self._ratios.note(sizes / scales)
         kept = _SCALE_KEPT**count
-        # One wild error must not widen the next hundred intervals.
-        capped = np.fmin(sizes, np.where(half_widths > 0, 10 * half_widths, MAX_MAGNITUDE))
-        self._sum = kept * self._sum + (1 - kept) * float(capped.sum()) / count
+        least = _LEAST_SHARE * self.scale if self._count else 0.0
+        logs = np.log(np.minimum(sizes, MAX_MAGNITUDE) + least + 1 / MAX_MAGNITUDE)
+        self._sum = kept * self._sum + (1 - kept) * float(logs.sum()) / count
         self._count = kept * self._count + 1 - kept
         if given := np.count_nonzero(half_widths >= 0):
             excess = np.count_nonzero(sizes > half_widths) / given - (1 - self._coverage)

@@ -3,6 +3,8 @@
 A candidate's weight is  recent^-3 * usual^-8,  where `recent` is its fading mean loss over the last
 ten rows, and `usual` is the fading geometric mean of that over the last hundred or so. Logarithms
 make this free of units, and soon forget the wild errors of a young model.
+
+A forecast's errors come late and overlap, so only its usual loss counts, over a longer time.
 """
 
 from collections.abc import Callable
@@ -16,8 +18,9 @@ from protocol.peer import Array
 
 _RECENT_KEPT = 0.9
 _USUAL_KEPT = 0.99
-_RECENT_POWER = 3
-_USUAL_POWER = 8
+# Those of the recent loss, and of the usual one.
+_POWERS = 3, 8
+_POWERS_FOR_A_FORECAST = 0, 30
 _LAST_SHARPNESS = 0.5
 _LEAST_LOSS = 1e-300
 
@@ -32,9 +35,11 @@ def _fading(kept: float, count: int) -> Array:
 
 
 class Mixer:
-    def __init__(self, count: int, sharpness: float = 1.0) -> None:
+    def __init__(self, count: int, horizon: int, sharpness: float = 1.0) -> None:
         """The weights are raised to the power `sharpness`."""
-        self._sharpness = sharpness
+        self._kept = _USUAL_KEPT ** (1 / (1 + 2 * horizon**0.5))
+        powers = _POWERS_FOR_A_FORECAST if horizon else _POWERS
+        self._recent_power, self._usual_power = (sharpness * each for each in powers)
         self.rows = 0
         self._recent: Array = np.zeros(count)
         # The logarithm of each one's usual loss, times `evidence`.
@@ -43,15 +48,15 @@ class Mixer:
     @property
     def evidence(self) -> float:
         """From 0, with no rows, to 1."""
-        return 1 - _USUAL_KEPT**self.rows
+        return 1 - self._kept**self.rows
 
     def weights(self) -> Array:
         """NaN until it has had a row."""
         return self._weights(self._recent, self.usual) if self.rows else self.usual + np.nan
 
     def _weights(self, recent: Array, usual: Array) -> Array:
-        logs = _RECENT_POWER * np.log(recent + _LEAST_LOSS) + _USUAL_POWER * usual
-        weights = np.exp(self._sharpness * (logs.min(axis=-1, keepdims=True) - logs))
+        logs = self._recent_power * np.log(recent + _LEAST_LOSS) + self._usual_power * usual
+        weights = np.exp(logs.min(axis=-1, keepdims=True) - logs)
         return np.asarray(weights / weights.sum(axis=-1, keepdims=True))
 
     def advance(self, losses: Array, seen: np.ndarray) -> Array:
@@ -64,7 +69,7 @@ class Mixer:
         losses = np.minimum(losses, MAX_MAGNITUDE**2)
         recent = _fading(_RECENT_KEPT, count) @ np.concatenate([self._recent[None], losses])
         logs = np.log(recent[1:] + _LEAST_LOSS)
-        usual = _fading(_USUAL_KEPT, count) @ np.concatenate([self.usual[None], logs])
+        usual = _fading(self._kept, count) @ np.concatenate([self.usual[None], logs])
         weights = self._weights(recent[seen], usual[seen])
         if not self.rows:
             weights[seen == 0] = np.nan
@@ -95,15 +100,15 @@ class Blend:
     no network. So one wild row costs it little, even if the network's models have been the best.
     """
 
-    def __init__(self, shared: int, alone: int, drawn: int, is_personal: bool) -> None:
+    def __init__(self, shared: int, alone: int, drawn: int, is_personal: bool, horizon: int) -> None:
         """The counts are those of each sort of candidate."""
         count = shared + alone + drawn
         self.columns = Mixed(count, count + 1, count + 2)
         self._own = slice(shared, shared + alone)
         self._joined = slice(count if is_personal else shared)
-        self._alone = Mixer(alone) if alone > 1 else None
-        self.joint = Mixer(self._joined.stop) if self._joined.stop > 1 else None
-        self._final = Mixer(2, _LAST_SHARPNESS) if is_personal else None
+        self._alone = Mixer(alone, horizon) if alone > 1 else None
+        self.joint = Mixer(self._joined.stop, horizon) if self._joined.stop > 1 else None
+        self._final = Mixer(2, horizon, _LAST_SHARPNESS) if is_personal else None
 
     def fill(
         self,

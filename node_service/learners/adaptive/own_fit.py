@@ -104,7 +104,7 @@ class OwnLeastSquares(OwnModels):
         self._solved = None
 
     def _ridge(self) -> float:
-        """The L2 penalty on its slopes."""
+        """The L2 penalty on the slopes at its longest memory. The others have their shares."""
         return 0.0
 
     def _solve(self) -> _Solved:
@@ -128,7 +128,9 @@ class OwnLeastSquares(OwnModels):
         pulls = pulls * typical + (pulls + 1) * (_JITTER * weight) * identity
         hessians = hessians + pulls
         if ridge := self._ridge():
-            hessians += np.diag(np.append(0.0, ridge / scale[1:-1] ** 2)[first:])
+            shares = np.array([self._stores[at].qr.weight / weight for at in self._memories])
+            penalty = np.diag(np.append(0.0, ridge / scale[1:-1] ** 2)[first:])
+            hessians += shares[:, None, None] * penalty
         covariances = np.linalg.inv(hessians)
         unanchored = (covariances @ grams[:, :-1, -1:])[..., 0]
         solved = _Solved(origin, scale[1:-1], hessians, unanchored, covariances @ pulls, origin)

@@ -14,10 +14,11 @@ from protocol.peer import Array
 # for its errors e and those alone a, and the mean squared errors are in this ratio too.
 _WORSE = 0.08
 _WORSE_RATIO = 1.2
-_WORSE_KEPT = 0.995
+_WORSE_KEPT = 0.99
 _ROWS_TO_JUDGE_BY = 100
-# Errors below this share of the predictions' size are ADMM's own, and count as none.
-_NEGLIGIBLE = 1e-5
+# Errors below these shares of the target's usual change, and of its size, count as none.
+_NEGLIGIBLE = 3e-3
+_ROUNDING = 1e-6
 
 
 class Outcomes(NamedTuple):
@@ -26,8 +27,8 @@ class Outcomes(NamedTuple):
     errors: Array
     alone: Array
     persistence: Array
-    # The size of each target, and the error of a usual row that is as large as this row's.
-    sizes: Array
+    # Each target, and what its error is measured in.
+    target: Array
     units: Array
     # That of the network's chosen model.
     network: Array
@@ -38,7 +39,9 @@ class Scorecard:
         self._coverage = coverage
         self._means = {name: RecentError() for name in Errors._fields}
         self.intervals = Intervals(coverage)
-        self._network = LatestErrors()
+        self._own, self._network = LatestErrors(), LatestErrors()
+        self._change = RecentError()
+        self._last_target: float | None = None
         self._excess = 0.0
         self._compared = 0
 
@@ -47,14 +50,19 @@ class Scorecard:
 
         Until the model `is_grown`, its errors say nothing of those to come.
         """
-        errors, alone, _, sizes, units, network = outcomes
+        errors, alone, _, target, units, network = outcomes
         for mean, each in zip(self._means.values(), outcomes[:3], strict=True):
             mean.note(each[~np.isnan(each)])
-        if is_grown:
-            self.intervals.note(np.abs(errors) / units, scales, half_widths)
-            self._network.note(np.abs(network) / units)
+        self._change.note(target - (target[0] if self._last_target is None else self._last_target))
+        self._last_target = float(target[-1])
+        if not is_grown:
+            return
+        self.intervals.note(sizes := np.abs(errors) / units, scales, half_widths)
+        self._own.note(sizes)
+        self._network.note(np.abs(network) / units)
         own, other = errors**2, alone**2
-        excess = (own - other) / (own + other + (_NEGLIGIBLE * sizes) ** 2 + 1e-300)
+        floor = _NEGLIGIBLE**2 * (self._change.value or 0.0) + (_ROUNDING * target) ** 2
+        excess = (own - other) / (own + other + floor)
         if len(excess := excess[np.isfinite(excess)]):
             kept = _WORSE_KEPT ** len(excess)
             self._excess = kept * self._excess + (1 - kept) * float(excess.sum()) / len(excess)
@@ -64,9 +72,13 @@ class Scorecard:
         return Errors(*(mean.value for mean in self._means.values()))
 
     def figures(self) -> dict[str, Any]:
-        """What may leave the node. A half-width is rounded, or it would show one row's error."""
+        """What may leave the node.
+
+        These half-widths are for any later time, so they do not follow the present scale. They are
+        rounded, or each would show one row's error.
+        """
         widths = {
-            "half_width": self.intervals.half_width,
+            "half_width": self._own.bound(self._coverage),
             "network_half_width": self._network.bound(self._coverage),
         }
         figures: dict[str, Any] = self.errors()._asdict()
@@ -83,7 +95,7 @@ class Scorecard:
         return {
             "means": [mean.state() for mean in self._means.values()],
             "intervals": self.intervals.state(),
-            "network": self._network.state(),
+            "latest": [self._own.state(), self._network.state()],
             "excess": [self._excess, self._compared],
         }
 
@@ -91,7 +103,8 @@ class Scorecard:
         for mean, each in zip(self._means.values(), state["means"], strict=True):
             mean.restore(each)
         self.intervals.restore(state["intervals"])
-        self._network.restore(state["network"])
+        self._own.restore(state["latest"][0])
+        self._network.restore(state["latest"][1])
         self._excess, self._compared = state["excess"]
 
 

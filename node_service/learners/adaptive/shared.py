@@ -14,7 +14,7 @@ from node_service.learners.glm.families.gaussian import Normal
 from node_service.learners.glm.model import Glm, Regulariser
 from node_service.learners.numerics.newton import Penalty
 from node_service.linalg import column_norms
-from node_service.network.totals import Max, Sum, Totals, values_of
+from node_service.network.totals import Max, Root, Sum, Totals, values_of
 from node_service.solve.learner import MetricKind
 from node_service.solve.messages import Agreement, Memories, Preconditioner
 from protocol.errors import require_shape
@@ -25,6 +25,9 @@ from protocol.peer import Array
 # columns' spread, or of their latest values that were not zero.
 _LIVE_RESOLUTION = 1e-6
 _FADED = 1e-13
+# With a memory of fewer rows than this, a preconditioner keeps that share of the last one.
+_SHORT = 40
+_KEPT = 0.7
 # A short memory has few rows, so it is held to the longest by this share of its own curvature.
 _PULL = 0.003
 _LEAST_SHARE = 1e-4
@@ -49,6 +52,7 @@ class SharedModels:
         self.stores = [glm.store for glm in glms]
         self.parameters = glms[0].parameters
         self.rows = 0
+        self._last_moments: Root | None = None
         self.is_guarded = is_guarded
         self._fed = self.stores[:1] if is_guarded else self.stores
         # The latest values of each column that were not zero.
@@ -81,7 +85,7 @@ class SharedModels:
         magnitudes = self.stores[0].shared_part(self._magnitudes)
         powers = np.ceil(np.log10(np.maximum(magnitudes, 1 / MAX_MAGNITUDE)) / 3)
         held = np.array([min(self.rows, store.memory) for store in self.stores], float)
-        totals = self._glms[0].moments(metric) | {"magnitudes": Sum(1e3**powers)}
+        totals = self._glms[0].moments(metric) | {"magnitudes": Sum(1e3**powers * (magnitudes > 0))}
         totals |= {"held": Sum(held), "rows": Sum(self.rows), "guarded": Max(int(self.is_guarded))}
         for at, glm in list(enumerate(self._glms))[1:] if self.stores[0].has_pooled_cost else ():
             totals |= prefixed(f"memory {at}: ", glm.moments(metric))
@@ -101,15 +105,34 @@ class SharedModels:
         weights = np.array([values_of(x)["features"].weight for x in each])
         counts = [values_of(x).get("row weight", 0.0) for x in each]
         penalties = np.array([self._glms[0].regulariser.penalty(count).l2 for count in counts])
+        if not is_last and counts[0]:
+            # A short memory would be swamped by the whole penalty, so it has the same for each row.
+            penalties = penalties[0] * np.array(counts) / counts[0]
         chosen = self._choice(pooled, weights)
         lead = chosen if is_last and has_cost else 0
         least = 0.0 if is_last and has_cost else _least_sizes(pooled)
-        made = self._penalised(lead, penalties).preconditioner(each[lead], metric, least)
+        moments = each[lead] if is_last else self._steadied(totals)
+        made = self._penalised(lead, penalties).preconditioner(moments, metric, least)
         rank = made.basis.shape[-1] - made.nullity
         needed = len(self.parameters) * (1 if rank == len(made.spread) else 3)
         needed *= 1 if has_cost else _STEPS_FOR_EACH_PARAMETER
         shares = np.maximum(weights / weights[lead], _LEAST_SHARE)
         return made, Memories(None, chosen, shares, penalties, pooled["rows"] >= needed)
+
+    def _steadied(self, totals: Totals) -> Totals:
+        """A short memory's moments change wholly between counts, and ADMM could then diverge.
+
+        So the preconditioner keeps a share of the last one.
+        """
+        latest, earlier = totals["features"], self._last_moments
+        assert isinstance(latest, Root)
+        if not (self.stores[0].has_pooled_cost and self.stores[0].memory < _SHORT):
+            return totals
+        if earlier and earlier.fits(latest):
+            both = _weighing(latest, 1 - _KEPT).merged(_weighing(earlier, _KEPT))
+            latest = _weighing(both, latest.weight)
+        self._last_moments = latest
+        return totals | {"features": latest}
 
     def _choice(self, pooled: dict[str, Any], weights: Array) -> int:
         if len(self._glms) == 1 or pooled["guarded"] or pooled["evidence"] < _LEAST_EVIDENCE:
@@ -165,6 +188,10 @@ class SharedModels:
             store.restore(states[at if len(states) == len(self._fed) else 0])
         self.rows = int(state["rows"])
         self._magnitudes[:] = state["magnitudes"]
+
+
+def _weighing(moments: Root, weight: float) -> Root:
+    return Root(moments.factor * math.sqrt(weight / moments.weight), weight, moments.mean)
 
 
 def _least_sizes(pooled: dict[str, Any]) -> Array:

@@ -31,6 +31,9 @@ Waiting: TypeAlias = Generator[None, None, T]
 # A stream's news waits for the next count for at most so many rounds, or seconds.
 _ROUNDS_BETWEEN_COUNTS = 50
 _SECONDS_BETWEEN_COUNTS = 0.5
+# Nor does it wait once the root's own rows have grown by this factor, and by a few more.
+_GROWTH = 1.5
+_FEW_ROWS = 32
 # Probes are at most this many rounds apart. A local solve could otherwise fail unheard.
 _MOST_ROUNDS_BETWEEN_PROBES = 100
 
@@ -61,6 +64,7 @@ class RootDriver:
         self._counted_by: int | None = None
         # The rounds in which it last did each of these.
         self._counted_in = self._issued_in = self._asked_in = self._judged_in = 0
+        self._rows_counted = 0
 
     def decide(self, total: Answer | None, round_: int, now: float) -> bool:
         """Make the next decision or config, if one is due. Returns whether it has.
@@ -190,14 +194,20 @@ class RootDriver:
     def _await_next_count(self) -> Waiting[None]:
         # Early on the data doubles quickly, and the preconditioner must keep up.
         due_in = self._counted_in + min(_ROUNDS_BETWEEN_COUNTS, 1 + self._counted_in)
-        while self._round < due_in and self._now < self.wake_at:
+        while self._round < due_in and self._now < self.wake_at and not self._has_grown():
             # In lockstep the clock decides nothing, so that a replay is the same every time.
             if self.wake_at == math.inf and self._job.run.mode == "arrival":
                 self.wake_at = self._now + _SECONDS_BETWEEN_COUNTS
             yield
         self.wake_at = math.inf
 
+    def _has_grown(self) -> bool:
+        """In arrival a round may take many rows, so the data can outgrow a count in a few."""
+        is_arrival = self._job.run.mode == "arrival"
+        return is_arrival and self._learner.counts.rows > _GROWTH * self._rows_counted + _FEW_ROWS
+
     def _ask_for_count(self, ask: CountRows) -> Waiting[None]:
+        self._rows_counted = self._learner.counts.rows
         self._counted_in = self._round
         self._follower.decide(ask)
         yield
