@@ -42,6 +42,8 @@ def solve_lower(factors: Array, right: Array) -> Array:
     """For a stack of lower triangular matrices. NumPy has no such solve, so this takes halves."""
     half = factors.shape[-1] // 2
     if half <= 8:
+        if right.shape[-1] < half:
+            return np.asarray(np.linalg.solve(factors, right))
         return np.asarray(np.linalg.inv(factors) @ right)
     upper = solve_lower(factors[..., :half, :half], right[..., :half, :])
     rest = right[..., half:, :] - factors[..., half:, :half] @ upper

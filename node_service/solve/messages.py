@@ -97,6 +97,8 @@ class Memories(Message, frozen=True):
     is_determined: bool = False
     # That of an interval about the chosen model's prediction, by the nodes' errors.
     half_width: NonNegative | None = None
+    # How far from the origin of the working coordinates a sane model can be, if that is known.
+    reach: NonNegative | None = None
 
 
 class Agreement(Message, frozen=True):

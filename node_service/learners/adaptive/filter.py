@@ -59,7 +59,7 @@ class AdaptiveFilter(Minimiser, Stream):
         for horizon in settings.horizons:
             parts = make(regressors)
             _check_size(setup, len(names), len(parts.glms) * len(settings.horizons))
-            shared = SharedModels(parts.glms, len(names), is_guarded=setup.policy is not None)
+            shared = SharedModels(parts, len(names), is_guarded=setup.policy is not None)
             self._forecasters.append(Forecaster(horizon, parts, shared, settings))
         self._first = first = self._forecasters[0]
         self._shared = [each.shared for each in self._forecasters]

@@ -8,6 +8,7 @@ from msgspec import Meta
 
 from node_service.learners.adaptive import rls
 from node_service.learners.adaptive.linearised import LinearisedLikelihood, OwnLikelihood
+from node_service.learners.adaptive.memories import COUNTS, FORECASTS, MemoryBank
 from node_service.learners.adaptive.spec import filter_spec
 from node_service.learners.adaptive.store import FadingStore, Parts
 from node_service.learners.glm.families.logistic import Bernoulli
@@ -21,9 +22,6 @@ from protocol.errors import InputError
 from protocol.job import Data
 from protocol.settings import Strength
 
-# A class or a count says less than a measurement, so these are longer than those of `rls`.
-_MEMORIES = (0.999, 0.995, 0.98, 0.9)
-
 
 class _Settings(rls.Settings, frozen=True):
     def check(self, data: Data) -> None:
@@ -33,9 +31,10 @@ class _Settings(rls.Settings, frozen=True):
         if len(self.horizons) > 1:
             raise InputError("several horizons are for rls and lms: give learner.horizon one")
 
-    def memories(self) -> tuple[float, ...]:
-        is_automatic = self.forgetting in ("auto", None) and not self.half_life
-        return _MEMORIES if is_automatic else super().memories()
+    def bank(self) -> MemoryBank:
+        if self.forgetting in ("auto", None) and not self.half_life:
+            return FORECASTS if self.horizon else COUNTS
+        return super().bank()
 
 
 class LogisticSettings(_Settings, frozen=True):
@@ -55,14 +54,16 @@ def _parts(
 ) -> Parts:
     intercept = setup.job.data.intercept
     regulariser = regulariser_of(settings)
+    bank = settings.bank()
 
     def stores() -> list[LinearisedLikelihood]:
         store = partial(LinearisedLikelihood, family, len(names), half_life=settings.half_life)
-        return list(map(store, settings.memories()))
+        return list(map(store, bank.forgetting))
 
     glms = [Glm[FadingStore](names, intercept, family, regulariser, each) for each in stores()]
     is_drawn = settings.sharing == "auto"
-    return Parts(glms, OwnLikelihood(family, regulariser, stores(), intercept, is_drawn))
+    own = OwnLikelihood(family, regulariser, stores(), bank.pulls, intercept, is_drawn)
+    return Parts(glms, own, bank.hold)
 
 
 def _spec(

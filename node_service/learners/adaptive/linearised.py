@@ -165,10 +165,11 @@ class OwnLikelihood(OwnLeastSquares):
         family: Likelihood,
         regulariser: Regulariser,
         stores: Sequence[LinearisedLikelihood],
+        pulls: Sequence[tuple[int, float]],
         intercept: bool,
         is_drawn: bool,
     ) -> None:
-        super().__init__(stores, True, intercept, is_drawn)
+        super().__init__(stores, pulls, True, intercept, is_drawn)
         self._family = family
         self._regulariser = regulariser
         self._likelihoods = stores

@@ -4,7 +4,7 @@ A candidate's weight is  recent^-3 * usual^-8,  where `recent` is its fading mea
 ten rows, and `usual` is the fading geometric mean of that over the last hundred or so. Logarithms
 make this free of units, and soon forget the wild errors of a young model.
 
-A forecast's errors come late and overlap, so only its usual loss counts, over a longer time.
+A forecast's errors come late and overlap, so only its usual loss counts, and both are over longer.
 """
 
 from collections.abc import Callable
@@ -37,7 +37,8 @@ def _fading(kept: float, count: int) -> Array:
 class Mixer:
     def __init__(self, count: int, horizon: int, sharpness: float = 1.0) -> None:
         """The weights are raised to the power `sharpness`."""
-        self._kept = _USUAL_KEPT ** (1 / (1 + 2 * horizon**0.5))
+        self._kept: float = _USUAL_KEPT ** (1 / (1 + 2 * horizon**0.5))
+        self._recent_kept = _USUAL_KEPT if horizon else _RECENT_KEPT
         powers = _POWERS_FOR_A_FORECAST if horizon else _POWERS
         self._recent_power, self._usual_power = (sharpness * each for each in powers)
         self.rows = 0
@@ -67,7 +68,7 @@ class Mixer:
             seen = np.append(0, is_known.cumsum())[seen]
         count = len(losses)
         losses = np.minimum(losses, MAX_MAGNITUDE**2)
-        recent = _fading(_RECENT_KEPT, count) @ np.concatenate([self._recent[None], losses])
+        recent = _fading(self._recent_kept, count) @ np.concatenate([self._recent[None], losses])
         logs = np.log(recent[1:] + _LEAST_LOSS)
         usual = _fading(self._kept, count) @ np.concatenate([self.usual[None], logs])
         weights = self._weights(recent[seen], usual[seen])
@@ -100,7 +101,9 @@ class Blend:
     no network. So one wild row costs it little, even if the network's models have been the best.
     """
 
-    def __init__(self, shared: int, alone: int, drawn: int, is_personal: bool, horizon: int) -> None:
+    def __init__(
+        self, shared: int, alone: int, drawn: int, is_personal: bool, horizon: int
+    ) -> None:
         """The counts are those of each sort of candidate."""
         count = shared + alone + drawn
         self.columns = Mixed(count, count + 1, count + 2)

@@ -25,8 +25,6 @@ from node_service.linalg import column_norms, solve_lower
 from protocol.limits import MAX_MAGNITUDE
 from protocol.peer import Array
 
-# For four memories: the number of each one that has a pull, and the rows that the pull is worth.
-_PULLS = ((1, 2.0), (2, 2.0), (3, 0.5), (3, 3.0))
 _SHARE_OF_THE_FARTHEST = 0.01
 # Keeps a fit unique where the rows say nothing, beside a column's own variance.
 _JITTER = 1e-9
@@ -36,7 +34,7 @@ _ROUNDING = 1e-10
 _FADED = 1e-4
 # No row of a block is given more leverage than this, at which the factor still has its digits.
 _MOST_LEVERAGE = 1e9
-_LONGEST_BLOCK = 96
+_LONGEST_BLOCK = 128
 # Within a block, a row's weight may fade to this share before the factor loses its digits.
 _MOST_FADING = 1e-4
 
@@ -56,13 +54,21 @@ class _Solved(NamedTuple):
 
 class OwnLeastSquares(OwnModels):
     def __init__(
-        self, stores: Sequence[FadingQuadratic], is_apart: bool, intercept: bool, is_drawn: bool
+        self,
+        stores: Sequence[FadingQuadratic],
+        pulls: Sequence[tuple[int, float]],
+        is_apart: bool,
+        intercept: bool,
+        is_drawn: bool,
     ) -> None:
-        """Unless they are `apart`, the stores are the shared ones, and others give them rows."""
+        """Unless they are apart, the stores are the shared ones, and others give them rows.
+
+        `pulls` are as in a `MemoryBank`. If it `is_drawn`, the network's models are anchors too.
+        """
         self._stores = stores
         self._apart = stores if is_apart else ()
         self._intercept = intercept
-        systems = [(0, 0.0), *(_PULLS if len(stores) > 1 else ())]
+        systems = [(0, 0.0), *pulls]
         self._memories = np.array([memory for memory, _ in systems])
         self._pulls = np.array([pull for _, pull in systems])[:, None, None]
         self._forgetting = np.array([stores[at].forgetting for at in self._memories])[:, None]
@@ -182,24 +188,38 @@ class OwnLeastSquares(OwnModels):
         rows, clock, query_clock, seen = lessons
         count = len(clock)
         residuals, weights = self._working(apply_linear(candidates, rows.features), rows)
-        points = (np.concatenate([rows.features, queries]) - solved.origin[:-1]) / solved.scale
+        # Mostly each row is predicted just before it is learnt, and the factor then has its gains.
+        is_in_turn = bool(weights.all()) and np.array_equal(queries, rows.features)
+        is_in_turn = is_in_turn and np.array_equal(seen, np.arange(count))
+        points = rows.features if is_in_turn else np.concatenate([rows.features, queries])
+        points = (points - solved.origin[:-1]) / solved.scale
         if self._intercept:
             points = np.column_stack([np.ones(len(points)), points])
         # With a pull, the doubt about a coefficient grows in proportion to time, and not faster.
         has_pull = self._pulls[:, 0] > 0
-        ticks = np.concatenate([clock, query_clock])
+        ticks = np.concatenate([clock, query_clock])[: len(points)]
         growth = 1 + has_pull * (1 / self._forgetting - 1) * ticks
         roots = np.sqrt(weights * np.where(has_pull, 1.0, self._forgetting**-clock))[..., None]
         weighted = roots * points[:count]
         least = (weighted**2).max(axis=1, keepdims=True) / _MOST_LEVERAGE
-        kernel = weighted @ np.linalg.inv(solved.hessians + least * np.eye(least.shape[2])) @ points.T
-        kernel *= np.minimum(growth[:, :count, None], growth[:, None])
-        by_role = np.zeros((len(kernel), count, 3))
+        covariances = np.linalg.inv(solved.hessians + least * np.eye(least.shape[2]))
+        reach = weighted @ covariances
+        # Only the lower triangle is read, in which a row's growth is that of the earlier one.
+        covariance = reach @ (weighted * growth[:, :count, None]).mT
+        covariance[:, range(count), range(count)] += 1
+        factor = np.linalg.cholesky(covariance)
+        by_role = np.zeros((len(factor), count, 3))
         by_role[self._systems, :, self._roles] = residuals.T
-        factor = np.linalg.cholesky(kernel[..., :count] * roots.mT + np.eye(count))
-        solutions = solve_lower(factor, np.concatenate([roots * by_role, kernel[..., count:]], 2))
-        gains = solutions[..., 3:] * (np.arange(count)[:, None] < seen)
-        return np.asarray((gains.mT @ solutions[..., :3])[self._systems, :, self._roles].T)
+        innovations = solve_lower(factor, roots * by_role)
+        if is_in_turn:
+            diagonal = factor.diagonal(axis1=1, axis2=2)[..., None]
+            changes = by_role - diagonal * innovations / roots
+        else:
+            kernel = reach @ points[count:].T
+            kernel *= np.minimum(growth[:, :count, None], growth[:, None, count:])
+            gains = solve_lower(factor, kernel) * (np.arange(count)[:, None] < seen)
+            changes = gains.mT @ innovations
+        return np.asarray(changes[self._systems, :, self._roles].T)
 
     def state(self) -> dict[str, Any]:
         stores = [store.state() for store in self._apart]

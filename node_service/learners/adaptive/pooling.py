@@ -79,6 +79,7 @@ class StreamFit(LocalFit):
             objective = Stacked(components, agreement.preconditioner.strong_convexity > 0)
         super().__init__(objective, names, present)
         self._agreement = agreement
+        self._components = components
         self._memories = len(models[0].stores)
         self._on_begin = on_begin
 
@@ -87,19 +88,37 @@ class StreamFit(LocalFit):
             self._on_begin(None)
             return None
         self._on_begin(earlier.model)
-        edge_states = {name: self._carried(each) for name, each in earlier.edge_states.items()}
-        return WarmStart(self._carried(earlier.model), edge_states)
+        model = self._carried(earlier.model)
+        is_lost = self._is_lost(model)
+
+        def carried(each: Array) -> Array:
+            return np.where(is_lost, self.objective.offset, self._carried(each))
+
+        edge_states = {name: carried(each) for name, each in earlier.edge_states.items()}
+        return WarmStart(carried(earlier.model), edge_states)
+
+    def _is_lost(self, model: Array) -> np.ndarray:
+        """For each entry, whether its part of the model should begin again.
+
+        A slope that a few rows have left wild would take many steps to come back, once its column
+        has grown. A horizon that had no model has zeros.
+        """
+        parts = model.reshape(len(self._components), -1)
+        each_has = len(parts) // len(self._agreement.horizons)
+        is_lost = np.zeros(parts.shape, bool)
+        for at, (objective, *_) in enumerate(self._components):
+            reach = self._agreement.horizons[at // each_has].reach
+            if objective and reach is not None and objective.matrix.size:
+                is_lost[at] = not math.hypot(*objective.points_of(parts[at, None])[0]) <= reach
+            is_lost[at] |= len(parts) > 1 and not parts[at].any()
+        return is_lost.ravel()
 
     def _carried(self, model: Array) -> Array:
-        """From any number of memories. A horizon that had no model starts where a new one does."""
+        """From any number of memories."""
         horizons = self._agreement.horizons
         earlier = model.reshape(len(horizons), -1, len(self.names) // len(horizons))
         if earlier.shape[1] != self._memories:
             earlier = earlier[:, [0] * self._memories]
         if self._agreement.is_last:
             earlier = earlier[range(len(horizons)), [each.chosen or 0 for each in horizons], None]
-        return np.where(
-            earlier.any(axis=2, keepdims=True) | (len(horizons) == 1),
-            earlier,
-            self.objective.offset.reshape(earlier.shape),
-        ).ravel()
+        return earlier.ravel()

@@ -15,6 +15,7 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from node_service.learners.adaptive.fading import FadingQuadratic
+from node_service.learners.adaptive.memories import FORECASTS, MEASUREMENTS, MemoryBank
 from node_service.learners.adaptive.own_fit import OwnLeastSquares
 from node_service.learners.adaptive.settings import FilterSettings
 from node_service.learners.adaptive.spec import filter_spec
@@ -27,7 +28,6 @@ from protocol.job import Data
 from protocol.settings import Positive
 
 _DEFAULT_FORGETTING = 0.999
-_MEMORIES = (0.999, 0.98, 0.9, 0.75)
 
 
 class Settings(FilterSettings, frozen=True):
@@ -41,15 +41,15 @@ class Settings(FilterSettings, frozen=True):
         if self.forgetting and self.half_life:
             raise InputError("give learner.forgetting or learner.half_life, not both")
 
-    def memories(self) -> tuple[float, ...]:
-        """The forgetting factor of each."""
+    def bank(self) -> MemoryBank:
         if self.forgetting == "auto":
-            return _MEMORIES
-        return (1.0 if self.half_life else self.forgetting or _DEFAULT_FORGETTING,)
+            return FORECASTS if self.horizon else MEASUREMENTS
+        return MemoryBank((1.0 if self.half_life else self.forgetting or _DEFAULT_FORGETTING,))
 
 
 def _parts(settings: Settings, setup: Setup, names: tuple[str, ...]) -> Parts:
     intercept = setup.job.data.intercept
+    bank = settings.bank()
     plain = partial(FadingQuadratic, len(names), half_life=settings.half_life)
     make: Callable[[float], Glm[FadingStore]]
     if setup.design.local:
@@ -61,11 +61,12 @@ def _parts(settings: Settings, setup: Setup, names: tuple[str, ...]) -> Parts:
         def make(forgetting: float) -> Glm[FadingStore]:
             return Glm(names, intercept, Normal(), Regulariser(), plain(forgetting))
 
-    glms = list(map(make, settings.memories()))
+    glms = list(map(make, bank.forgetting))
     stores = [each.store for each in glms if isinstance(each.store, FadingQuadratic)]
     is_apart = setup.policy is not None
-    stores = list(map(plain, settings.memories())) if is_apart else stores
-    return Parts(glms, OwnLeastSquares(stores, is_apart, intercept, settings.sharing == "auto"))
+    stores = list(map(plain, bank.forgetting)) if is_apart else stores
+    own = OwnLeastSquares(stores, bank.pulls, is_apart, intercept, settings.sharing == "auto")
+    return Parts(glms, own, bank.hold)
 
 
 SPEC = filter_spec(

@@ -2,16 +2,15 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from node_service.data.design.design import Batch
 from node_service.learners.adaptive.stacked import Component
-from node_service.learners.adaptive.store import FadingStore
+from node_service.learners.adaptive.store import FadingStore, Parts
 from node_service.learners.glm.families.gaussian import Normal
-from node_service.learners.glm.model import Glm, Regulariser
+from node_service.learners.glm.model import Glm, Regulariser, mean_and_variance
 from node_service.learners.numerics.newton import Penalty
 from node_service.linalg import column_norms
 from node_service.network.totals import Max, Root, Sum, Totals, values_of
@@ -28,9 +27,10 @@ _FADED = 1e-13
 # With a memory of fewer rows than this, a preconditioner keeps that share of the last one.
 _SHORT = 40
 _KEPT = 0.7
-# A short memory has few rows, so it is held to the longest by this share of its own curvature.
-_PULL = 0.003
 _LEAST_SHARE = 1e-4
+# A fit's predictions spread no more than the target does. Up to so many times that is sane.
+_REACH = 4.0
+_ROUNDING = 1e-9
 # A shorter memory is chosen only if it holds so many rows for each parameter over all the nodes,
 # they have judged it on about so many hundreds of rows, and its loss is lower by this share.
 _ROWS_FOR_EACH_PARAMETER = 4
@@ -41,11 +41,12 @@ _STEPS_FOR_EACH_PARAMETER = 10
 
 
 class SharedModels:
-    def __init__(self, glms: Sequence[Glm[FadingStore]], width: int, is_guarded: bool) -> None:
+    def __init__(self, parts: Parts, width: int, is_guarded: bool) -> None:
         """`width` counts all the coefficients, local ones too.
 
         A node that `is_guarded` by a policy gives its rows only to the longest memory.
         """
+        glms, _, self._hold = parts
         self.width = width
         # Whatever the family, a store holds rows of least squares.
         self._glms = [dataclasses.replace(glm, family=Normal()) for glm in glms]
@@ -117,7 +118,14 @@ class SharedModels:
         needed = len(self.parameters) * (1 if rank == len(made.spread) else 3)
         needed *= 1 if has_cost else _STEPS_FOR_EACH_PARAMETER
         shares = np.maximum(weights / weights[lead], _LEAST_SHARE)
-        return made, Memories(None, chosen, shares, penalties, pooled["rows"] >= needed)
+        reach = None
+        if has_cost and made.basis.ndim == 2:
+            mean, variance = mean_and_variance(values_of(each[lead])["target"])
+            reach = _REACH * math.sqrt(
+                variance + (mean - made.level) ** 2 + (_ROUNDING * mean) ** 2
+            )
+        is_determined = bool(pooled["rows"] >= needed)
+        return made, Memories(None, chosen, shares, penalties, is_determined, reach=reach)
 
     def _steadied(self, totals: Totals) -> Totals:
         """A short memory's moments change wholly between counts, and ADMM could then diverge.
@@ -172,7 +180,7 @@ class SharedModels:
             make = store.last_objective if agreement.is_last else store.objective
             objective = make(glm.family, glm.parametrisation(made, members))
             curvature = made.curvature * memories.shares[at]
-            pull = _PULL * curvature / members if components and store.has_pooled_cost else 0.0
+            pull = self._hold * curvature / members if components else 0.0
             share = curvature / agreement.preconditioner.curvature
             components.append(Component(objective, share, leader, pull))
         return components

@@ -126,3 +126,5 @@ class Parts(NamedTuple):
     # One for each memory. The longest is first.
     glms: list[Glm[FadingStore]]
     own: OwnModels
+    # The share of its curvature by which each shorter memory is held to the longest.
+    hold: float = 0.0
