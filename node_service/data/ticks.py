@@ -73,6 +73,22 @@ class Ticks:
         """How many of them are no queries."""
         return len(self) - sum(note.kind == "query" for note in self.notes)
 
+    @classmethod
+    def joined(cls, blocks: Sequence["Ticks"]) -> "Ticks":
+        first, *others = blocks
+        if not others:
+            return first
+        causes: list[str] = []
+        notes: list[Note] = []
+        if any(each.causes for each in blocks):
+            causes = [cause for each in blocks for cause in each.causes or [""] * len(each)]
+        if any(each.notes for each in blocks):
+            notes = [note for each in blocks for note in each.notes or [NO_NOTE] * len(each)]
+        values = np.concatenate([each.values for each in blocks])
+        broken = np.concatenate([each.broken for each in blocks])
+        form = next(filter(None, (each.time_form for each in reversed(blocks))), None)
+        return cls(values, broken, first.start, 0, form, causes, notes)
+
     def part(self, begin: int, end: int) -> "Ticks":
         start = self.start + begin - sum(note.kind == "query" for note in self.notes[:begin])
         rows = slice(begin, end)

@@ -153,6 +153,8 @@ def _default_features(
 
     features = []
     left_out: dict[str, list[str]] = {}
+    if job.output.columns:
+        left_out["it is passed on: to use it too, list it in data.features"] = [*job.output.columns]
     notices = []
     for name, profiles in columns.items():
         kind = Profile(name, kinds={profile.kind for profile in profiles}).kind

@@ -85,12 +85,13 @@ class RowBuffer:
             if now - self._next_at > _LONGEST_CATCH_UP or not self._next_at:
                 self._next_at = now
             room = min(room, 1 + int((now - self._next_at) * self.rate))
+        taken = []
         while room and self._queue:
             ticks = self._queue.popleft()
             if len(ticks) > room:
                 self._queue.appendleft(ticks.part(room, len(ticks)))
                 ticks = ticks.part(0, room)
-            self.learner.observe(ticks, model)
+            taken.append(ticks)
             self.learner.counts.skip(int(np.count_nonzero(ticks.broken)), NOT_A_ROW)
             self.position = self.position.after(ticks)
             self._queued -= len(ticks)
@@ -99,3 +100,5 @@ class RowBuffer:
             count = ticks.records if self.learner.counts.rows else len(ticks)
             room -= 0 if one_row and ticks.broken[0] else count if one_row else len(ticks)
             self._next_at += count / self.rate if self.rate else 0.0
+        if taken:
+            self.learner.observe(Ticks.joined(taken), model)

@@ -25,7 +25,7 @@ from node_service.data.feeds.saved import SavedFeed, SavedSource
 from node_service.data.feeds.schema import Schema
 from node_service.data.feeds.sources.base import Lines, Piece, Source
 from node_service.data.feeds.sources.file import Replay
-from node_service.data.ticks import NO_NOTE, Position, Ticks
+from node_service.data.ticks import Position, Ticks
 from protocol.errors import InputError
 from protocol.notices import NODE, Notice, fault
 
@@ -192,7 +192,6 @@ class Feed:
             return None
         joiner = self._assembler.joiner
         blocks = [ticks for ticks in (*waiting, self._unlearnt) if ticks]
-        notes = [note for each in blocks for note in each.notes or [NO_NOTE] * len(each)]
         return SavedFeed(
             {name: channel.save() for name, channel in self.channels.items()},
             joiner.save() if joiner else [],
@@ -201,7 +200,7 @@ class Feed:
             self._health.pace.last_at,
             list(self._health.pace.waits),
             self._counts.filtered,
-            notes if any(each.notes for each in blocks) else [],
+            list(Ticks.joined(blocks).notes) if blocks else [],
             self._history.position if self._history else None,
             self._has_read_history,
         )

@@ -91,11 +91,11 @@ class Intervals:
             self._factor = self._ratios.bound(min(self._level, highest))
 
     def state(self) -> dict[str, Any]:
-        sums = [self._level - self._coverage, self._sum, self._count]
-        return {"ratios": self._ratios.state(), "sums": sums}
+        sums = [self._level - self._coverage, self._sum, self._count, self._factor]
+        return {"ratios": self._ratios.state(), "sums": sums, "unseen": self._unseen}
 
     def restore(self, state: dict[str, Any]) -> None:
         self._ratios.restore(state["ratios"])
-        shift, self._sum, self._count = map(float, state["sums"])
+        shift, self._sum, self._count, self._factor = np.array(state["sums"], float).tolist()
         self._level = self._coverage + shift
-        self._look()
+        self._unseen = int(state["unseen"])

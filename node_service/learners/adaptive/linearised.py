@@ -146,6 +146,7 @@ class LinearisedLikelihood(FadingQuadratic):
             "older": self._older.state(),
             "latest": self._rows.tolist(),
             "row_weight": self.row_weight,
+            "unrenewed": self._unrenewed,
             "models": [] if self._model is None else [self._model.tolist()],
         }
 
@@ -154,6 +155,7 @@ class LinearisedLikelihood(FadingQuadratic):
         self._older.restore(state["older"])
         self._rows = np.array(state["latest"], float).reshape(-1, self._width + 3)
         self.row_weight = float(state["row_weight"])
+        self._unrenewed = int(state["unrenewed"])
         self._model = np.array(state["models"][0], float) if state["models"] else None
 
 

@@ -34,7 +34,7 @@ _ROUNDING = 1e-10
 _FADED = 1e-4
 # No row of a block is given more leverage than this, at which the factor still has its digits.
 _MOST_LEVERAGE = 1e9
-_LONGEST_BLOCK = 128
+_LONGEST_BLOCK = 112
 # Within a block, a row's weight may fade to this share before the factor loses its digits.
 _MOST_FADING = 1e-4
 
@@ -206,7 +206,7 @@ class OwnLeastSquares(OwnModels):
         reach = weighted @ covariances
         # Only the lower triangle is read, in which a row's growth is that of the earlier one.
         covariance = reach @ (weighted * growth[:, :count, None]).mT
-        covariance[:, range(count), range(count)] += 1
+        covariance.reshape(len(covariance), -1)[:, :: count + 1] += 1
         factor = np.linalg.cholesky(covariance)
         by_role = np.zeros((len(factor), count, 3))
         by_role[self._systems, :, self._roles] = residuals.T

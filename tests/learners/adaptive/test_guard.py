@@ -48,7 +48,8 @@ def test_the_case_gives_its_right_result_through_daemons(tmp_path):
 
 def test_the_guard_can_be_turned_off():
     result = run_json(CASE / "job.toml", "--simulate", "--set", "learner.guard=false")
-    assert (result["estimate"][0], result["warnings"]) == (pytest.approx(0.008, abs=1e-3), [])
+    assert result["estimate"][0] == pytest.approx(0.008, abs=1e-3)
+    assert [each["key"] for each in result["notices"]] == ["worse than alone"]
 
 
 @pytest.mark.parametrize("at", [0, 3, 20, 700])

@@ -60,7 +60,8 @@ class Assembler:
             # A time or a label may come in every record, so neither makes one a query.
             given = [at for at in needed if columns[at] not in {*labels, *schema.roles.times}]
             queries = Queries(needed, (given or needed)[0]) if needed else None
-            self.joiner = Joiner(schema.data, columns, target, self.warn, labels, queries)
+            labelled = [at for at, name in enumerate(columns) if name in labels]
+            self.joiner = Joiner(schema.data, schema.columns, target, self.warn, labelled, queries)
         # In the order in which they first came. They hold names, and never values.
         self.warnings: dict[str, None] = {}
         self._complaints = 0

@@ -87,11 +87,15 @@ class Joiner:
         columns: Sequence[str],
         target: int,
         warn: Callable[[str], None],
-        labels: Collection[str] = (),
+        labels: Collection[int] = (),
         queries: Queries | None = None,
     ) -> None:
+        """A record may have more fields, after the `columns`. Those are never joined.
+
+        `labels` are the numbers of the fields that tell one device from another.
+        """
         self._queries = queries
-        self._labelled = [at for at, name in enumerate(columns) if name in labels]
+        self._labelled = sorted(labels)
         self._columns = columns
         self._target = target
         self._warn = warn
@@ -120,10 +124,9 @@ class Joiner:
         elif sender.unused:
             rows = [each for each in sender.unused if sender.together.issuperset(each[0])]
             sender.unused = []
-        count = len(found)
+        is_joined = not self._has_features(found)
         if self._holds_values:
             self._complete(found, sender, arrival, time)
-        is_joined = len(found) > count or bool(self._queries and not self._has_features(found))
         return [*rows, (found, "joined" if is_joined else "whole")]
 
     def _without_target(
