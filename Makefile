@@ -3,6 +3,7 @@ BIN := .venv/bin
 PACKAGES := protocol node_service coordinator onehop
 # The Beijing job when its data lies beside the checkout; otherwise the demo makes its own.
 JOB ?= $(wildcard ../shared/jobs/beijing-batch.toml)
+STREAM ?= $(wildcard ../shared/jobs/beijing-stream.toml)
 ABILENE ?= $(wildcard ../shared/data/abilene)
 
 .PHONY: demo test test-slow lint bench
@@ -30,6 +31,7 @@ bench: .venv/has-test .venv/peers
 	$(if $(JOB),$(BIN)/python benchmarks/commands.py .venv/peers "$(JOB)")
 	$(BIN)/python benchmarks/speed.py .venv/peers
 	$(BIN)/python benchmarks/streams.py
+	$(if $(STREAM),$(BIN)/python benchmarks/worth_joining.py "$(STREAM)")
 	$(BIN)/python benchmarks/reading.py
 	$(BIN)/python benchmarks/awkward_fits.py
 	$(BIN)/python benchmarks/churn.py

@@ -34,6 +34,7 @@ LEAVES_THE_ANSWER = {
         "feeds": {"a": "a.csv", "b": "b.csv"},
         "rate": 500,
         "silent_after": 9,
+        "history": {},
         "sites": {"a": {"names": {"y": "y"}}},
     },
     "network": {
@@ -43,7 +44,7 @@ LEAVES_THE_ANSWER = {
     },
     "run": {"timeout": 100, "seed": 7},
     "faults": {"loss": 0.2, "delay": 0.01, "restart_every": 5},
-    "output": {"to": "{node}.jsonl", "estimate_interval": 1},
+    "output": {"to": "{node}.jsonl", "estimate_interval": 1, "columns": ["y"]},
 }
 BASE = {"learner": {"kind": "rls", "forgetting": 1}, "data": {"target": "y"}}
 

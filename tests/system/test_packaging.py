@@ -8,10 +8,11 @@ import subprocess
 import sys
 import sysconfig
 from functools import partial
+from pathlib import Path
 
 import pytest
 
-from tests.support.cli import ROOT, SHARED, onehop
+from tests.support.cli import ROOT, SHARED, need, onehop
 from tests.support.containers import fresh_hosts
 from tests.support.guides import check_step, follow, steps_of
 
@@ -55,7 +56,13 @@ def test_a_guide_runs_as_written(tmp_path, installed, guide, request):
     if guide.stem == "four-hospitals":
         request.getfixturevalue("real_data")
         shutil.copytree(SHARED / "data" / "heart-disease", tmp_path, dirs_exist_ok=True)
-    follow(guide.read_text(encoding="utf-8"), tmp_path, installed)
+    page = guide.read_text(encoding="utf-8")
+    if "mosquitto_pub" in page:
+        need("mosquitto", "mosquitto_pub")
+        installed = installed | {
+            "PATH": f"{installed['PATH']}:{Path(shutil.which('mosquitto')).parent}"
+        }
+    follow(page, tmp_path, installed)
 
 
 @pytest.mark.slow

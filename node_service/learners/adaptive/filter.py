@@ -107,8 +107,11 @@ class AdaptiveFilter(Minimiser, Stream):
         most = min(self.rows_per_round, self._first.own.longest_block)
         if is_replay and self._members > 1:
             memory = min(each.memory for each in self._stores)
-            least = 1 if len(self._first.shared.stores) > 1 else _FEWEST_ROWS
-            most = int(min(most, max(memory * _SHARE_OF_A_MEMORY, least)))
+            if len(self._first.shared.stores) == 1:
+                memory = max(memory, _FEWEST_ROWS / _SHARE_OF_A_MEMORY)
+            # At first the nodes are far apart, and need more steps for each row.
+            memory = min(memory, 2.0 * (self._maker.last_row + self._maker.queries))
+            most = int(min(most, max(memory * _SHARE_OF_A_MEMORY, 1)))
         return most
 
     def observe(self, ticks: Ticks, model: Array | None) -> None:
@@ -268,7 +271,7 @@ class AdaptiveFilter(Minimiser, Stream):
     def state(self) -> dict[str, Any]:
         counts = self.counts
         return self._maker.state() | {
-            "totals": [counts.rows, counts.skipped, counts.set_aside, counts.predicted],
+            "counts": [counts.rows, counts.skipped, counts.set_aside, counts.predicted],
             "horizons": [each.state() for each in self._forecasters],
             "first_rows": self._first_rows.state(),
             "holding": self._held.state() if self._held else [],
@@ -279,7 +282,7 @@ class AdaptiveFilter(Minimiser, Stream):
     def restore(self, state: dict[str, Any]) -> None:
         state = upgraded(state, self.setup.design.target_name)
         counts = self.counts
-        counts.rows, counts.skipped, counts.set_aside, counts.predicted = map(int, state["totals"])
+        counts.rows, counts.skipped, counts.set_aside, counts.predicted = map(int, state["counts"])
         self._maker.restore(state)
         self.last_row = self._maker.last_row
         for forecaster, each in zip(self._forecasters, state["horizons"], strict=True):

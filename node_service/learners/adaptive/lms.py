@@ -38,6 +38,8 @@ from protocol.settings import Positive
 
 _DEFAULT_STEP_SIZE = 0.1
 _STEP_SIZES = (0.02, 0.1, 0.5, 2.5)
+# A forecast's errors overlap, so each row says less.
+_STEP_SIZES_OF_FORECASTS = (0.005, 0.03, 0.15, 1.0)
 # The preconditioner follows the last thousand or so samples.
 _PRECONDITIONER_FORGETTING = 0.999
 _SAMPLES_PER_FOLD = 256
@@ -63,7 +65,7 @@ class LmsSettings(FilterSettings, frozen=True):
     def in_effect(self) -> tuple[tuple[float, ...], bool]:
         """The step sizes, and whether they are normalised."""
         if self.step_size == "auto":
-            return _STEP_SIZES, True
+            return _STEP_SIZES_OF_FORECASTS if self.horizon else _STEP_SIZES, True
         normalised = self.step_size is None if self.normalised is None else self.normalised
         return (self.step_size or _DEFAULT_STEP_SIZE,), normalised
 

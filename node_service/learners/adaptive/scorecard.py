@@ -15,7 +15,9 @@ from protocol.peer import Array
 _WORSE = 0.08
 _WORSE_RATIO = 1.2
 _WORSE_KEPT = 0.99
-_ROWS_TO_JUDGE_BY = 100
+# The first rows do not count, since the nodes are then still coming to agree.
+_ROWS_TO_AGREE = 50
+_ROWS_TO_JUDGE_BY = 120
 # Errors below these shares of the target's usual change, and of its size, count as none.
 _NEGLIGIBLE = 3e-3
 _ROUNDING = 1e-6
@@ -65,7 +67,8 @@ class Scorecard:
         excess = (own - other) / (own + other + floor)
         if len(excess := excess[np.isfinite(excess)]):
             kept = _WORSE_KEPT ** len(excess)
-            self._excess = kept * self._excess + (1 - kept) * float(excess.sum()) / len(excess)
+            latest = float(excess.sum()) / len(excess) * (self._compared >= _ROWS_TO_AGREE)
+            self._excess = kept * self._excess + (1 - kept) * latest
             self._compared += len(excess)
 
     def errors(self) -> Errors:

@@ -26,7 +26,7 @@ def upgraded(state: dict[str, Any], target: str) -> dict[str, Any]:
     if screen.get("first"):
         screen["first"] = [[*row[: len(row) - len(lags)], number] for number, row in first]
     return {
-        "totals": [rows, skipped, state.get("set_aside", 0), 0],
+        "counts": [rows, skipped, state.get("set_aside", 0), 0],
         "numbers": [last_row, 0, last_row],
         "screen": screen,
         "past": [past] if lags else [],

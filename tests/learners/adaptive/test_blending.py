@@ -29,6 +29,7 @@ def exact_mse(feeds, after):
 
 
 @pytest.mark.parametrize("run", [LOCKSTEP, {}], ids=["lockstep", "arrival"])
+@pytest.mark.slow
 def test_on_one_steady_model_auto_is_as_good_as_the_pooled_fit(run):
     feeds = sensors(4, 1_000)
     network = finished(feeds, AUTO, run=run)
@@ -37,6 +38,7 @@ def test_on_one_steady_model_auto_is_as_good_as_the_pooled_fit(run):
     assert worst_distance(network.final, weighted_fit(feeds, 0.999)) < 1e-6
 
 
+@pytest.mark.slow
 def test_on_sensors_that_share_nothing_auto_is_as_good_as_learning_alone():
     feeds = sensors(4, 1_000, apart=1.0)
     network = finished(feeds, AUTO, run=LOCKSTEP)
@@ -49,6 +51,7 @@ def test_on_sensors_that_share_nothing_auto_is_as_good_as_learning_alone():
 
 
 @pytest.mark.parametrize("learner", [AUTO, AUTO_LMS], ids=["rls", "lms"])
+@pytest.mark.slow
 def test_in_a_world_that_changes_the_network_beats_learning_alone(learner):
     feeds = sensors(5, 800, width=8, drift=0.05)
     together = finished(feeds, learner, run=LOCKSTEP).mse(300).mean()
@@ -60,9 +63,11 @@ def test_in_a_world_that_changes_the_network_beats_learning_alone(learner):
     [("rls", "forgetting", (0.999, 0.98, 0.9)), ("lms", "step_size", (0.02, 0.1, 0.5))],
 )
 @pytest.mark.parametrize("drift", [0, 0.05])
+@pytest.mark.slow
 def test_auto_is_about_as_good_as_the_best_fixed_memory(kind, key, values, drift):
     feeds = sensors(2, 900, drift=drift)
-    errors = [finished(feeds, {"kind": kind, key: x}).mse(400).mean() for x in ("auto", *values)]
+    learner = {"kind": kind} | ({"normalised": True} if kind == "lms" else {})
+    errors = [finished(feeds, learner | {key: x}).mse(400).mean() for x in ("auto", *values)]
     assert errors[0] < 1.1 * min(errors[1:])
 
 
@@ -96,6 +101,7 @@ def test_a_prediction_is_that_of_the_blend_that_was_shown_before_it():
 
 
 @pytest.mark.parametrize("learner", [RLS, {"kind": "lms"}, AUTO], ids=["rls", "lms", "auto"])
+@pytest.mark.slow
 def test_mse_alone_is_the_error_of_a_node_that_is_alone(learner):
     feeds = sensors(3, 1_000, apart=0.5, drift=0.01)
     together = finished(feeds, learner, run=LOCKSTEP).final.nodes["n01"]

@@ -39,6 +39,7 @@ def test_the_case_of_a_node_with_no_target(tmp_path, mode):
 
 @pytest.mark.parametrize("run", [LOCKSTEP, {}], ids=["lockstep", "arrival"])
 @pytest.mark.parametrize("learner", [EXACT, AUTO, AUTO_LMS], ids=["rls", "auto", "lms"])
+@pytest.mark.slow
 def test_a_field_node_has_intervals_by_the_errors_of_the_others(learner, run):
     *references, (features, truth) = sensors(3, 900, width=2)
     network = finished([*references, (features, truth * np.nan)], learner, run=run)
