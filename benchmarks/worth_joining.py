@@ -32,7 +32,7 @@ RIVER = {
 
 
 def replay(job, folder, *settings):
-    """Through daemons. Gives the result, and by horizon each station's samples after the warm-up."""
+    """Through daemons. Gives the result, and by horizon each station's later samples."""
     with tempfile.TemporaryDirectory() as out:
         settings += (f"data.files={folder}/*.csv", "output.estimate_interval=60")
         flags = [word for each in settings for word in ("--set", each)]
@@ -101,7 +101,8 @@ def forecast(job, folder, tables, data):
         )
         theirs = np.array([rmse(y.target - x) for x, y in zip(last, stations, strict=True)])
         print(
-            f"  {horizon:2.0f} hours ahead: RMSE {ours.mean():.2f}, persistence {theirs.mean():.2f}, "
+            f"  {horizon:2.0f} hours ahead: RMSE {ours.mean():.2f}, "
+            f"persistence {theirs.mean():.2f}, "
             f"better at {(ours < theirs).sum()} of {len(ours)}; {coverage(stations)}"
         )
 

@@ -1,17 +1,18 @@
 """Rows that are sent to a running node to be predicted: CSV with a header, or payloads."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from node_service.data.feeds.payloads.assembly import Assembler
 from node_service.data.feeds.payloads.detection import parts_of_message, records_in
 from node_service.data.feeds.payloads.join import Arrival
-from node_service.data.feeds.payloads.layouts import headers_in
 from node_service.data.feeds.payloads.record import PayloadError, Record
 from node_service.data.feeds.schema import Schema
-from node_service.data.tables import dialect
 from node_service.data.tables.source import Chunk, Hints, TableSource
-from protocol.errors import InputError, counted
+from protocol.errors import InputError
 from protocol.job import Data
 
 
@@ -27,31 +28,35 @@ class _Cells(TableSource):
         yield Chunk(list(columns), range(1, len(self._rows) + 1))
 
 
-def table_of(text: str, data: Data, wanted: Sequence[str]) -> TableSource:
-    """It has the site's own names for those of the `wanted` columns that any row has."""
-    lines = [line for line in parts_of_message(text.lstrip("\ufeff")) if line.strip()]
+@contextmanager
+def table_of(text: str, data: Data, wanted: Sequence[str]) -> Iterator[Path | TableSource]:
+    """Payloads give the site's own names for those of the `wanted` columns that any row has."""
+    text = text.lstrip("\ufeff")
+    lines = [line.strip() for line in parts_of_message(text) if line.strip()]
     if not lines:
         raise InputError("the request has no rows: send JSON, or CSV with a header")
     try:
-        payloads = [records_in(line.strip(), "auto") for line in lines]
+        payloads = [records_in(line, "auto") for line in lines]
     except PayloadError as error:
         raise InputError(f"the request cannot be read: {error}") from None
-    if all(each is None for each in payloads):
-        return _csv(lines, data)
-    if None in payloads:
-        raise InputError(f"the request, line {payloads.index(None) + 1}: it is unlike the others")
-    return _bound([record for each in payloads for record in each or ()], data, wanted)
+    if payloads[0] is None:
+        yield from _as_file(text)
+    elif None in payloads:
+        raise InputError(f"the request, line {payloads.index(None) + 1}: it is unlike the first")
+    else:
+        yield _bound([record for each in payloads for record in each or ()], data, wanted)
 
 
-def _csv(lines: list[str], data: Data) -> TableSource:
-    delimiter, names = max(headers_in(lines[0]), key=lambda header: len(header.names))
-    names, lines = (data.columns, lines) if data.columns else (names, lines[1:])
-    rows = [dialect.split_line(line, delimiter) for line in lines]
-    for number, row in enumerate(rows, 1):
-        if not dialect.has_width(row, len(names)):
-            width = counted(len(names), "cell")
-            raise InputError(f"the request, row {number}: it does not have {width}")
-    return _Cells(names, rows)
+def _as_file(text: str) -> Iterator[Path]:
+    """So that CSV is read as every table is. The file is only in memory."""
+    with os.fdopen(os.memfd_create("request"), "wb") as file:
+        file.write(text.encode())
+        file.flush()
+        path = Path(f"/proc/self/fd/{file.fileno()}")
+        try:
+            yield path
+        except InputError as error:
+            raise InputError(str(error).replace(str(path), _Cells.label)) from None
 
 
 def _bound(records: list[Record], data: Data, wanted: Sequence[str]) -> TableSource:

@@ -51,8 +51,8 @@ def _answer(site: Site, result: Result, body: bytes, query: Mapping[str, str]) -
         raise InputError("the request is not UTF-8") from None
     noted = predictor.lagging.annotations.columns if predictor.lagging else []
     wanted = list(dict.fromkeys([*design_for(result, predictor).inputs, *noted]))
-    rows = table_of(text, result.data, wanted)
-    return answer(result, rows, predictor) | {"status": result.status}
+    with table_of(text, result.data, wanted) as rows:
+        return answer(result, rows, predictor) | {"status": result.status}
 
 
 def _switch(query: Mapping[str, str], key: str) -> bool:

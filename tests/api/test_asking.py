@@ -59,6 +59,7 @@ def test_a_node_answers_rows_in_any_of_a_feeds_formats_and_refuses_others(served
         ('{"air": {"x": 1}}\n{"air": {"x": 2}}', [3, 5]),
         ("air x=5 1700000000000000000", [11]),
         ("\ufeffid;x\r\na;1,5\r\nb;\r\n", [4, None]),
+        ("A title\rx,note\r2,a\r", [5]),
         ("[]", []),
     ):
         status, answer = ask(port, body.encode())
@@ -70,7 +71,7 @@ def test_a_node_answers_rows_in_any_of_a_feeds_formats_and_refuses_others(served
         ('{"x": "high"}', "", "the request, row 1, column 'x'"),
         ('{"x": 3', "", "not valid JSON"),
         ('{"a": {"x": 1}, "b": {"x": 2}}', "", "could be any of"),
-        ("x,z\n1\n", "", "row 1"),
+        ("x,z\n1,2\n1\n", "", "the request, line 3"),
         ("", "", "no rows"),
         (b"x\n\xff", "", "not UTF-8"),
         ("x\n1", "?intervals", "unknown parameter"),

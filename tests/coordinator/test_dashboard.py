@@ -125,6 +125,26 @@ def test_a_silent_sensor_shows_on_the_page_and_in_the_metrics(tmp_path, spawn):
         assert row.strip().endswith("s ago")
 
 
+@pytest.mark.slow
+def test_a_forecasts_errors_are_on_the_page_and_in_the_metrics(tmp_path, spawn):
+    (tmp_path / "log").write_text("y\n" + "".join(f"{at * at % 7}\n" for at in range(200)))
+    data = {"files": None, "feeds": {"a": "follow:log"}}
+    learner = {"kind": "rls", "lags": 1, "horizon": 2}
+    (port,) = free_ports(1)
+    spawn("run", write_job(tmp_path, learner=learner, data=data), "--http", port)
+    node = status_when(port, lambda status: status["nodes"]["a"]["rows"] == 198)["nodes"]["a"]
+    keys = ("mse", "mse_alone", "mse_persistence")
+    script = "return [...document.querySelectorAll(arguments[0])].map(e => e.innerText).slice(-3)"
+    with browser() as driver:
+        driver.get(f"http://127.0.0.1:{port}/")
+        cells = eventually(lambda: driver.execute_script(script, "#nodes td"))
+        assert list(map(float, cells)) == pytest.approx([node[key] for key in keys], rel=0.01)
+        assert driver.execute_script(script, "th:not([hidden])") == ["mse", "alone", "persistence"]
+    metrics = get(port, "/metrics")[1]
+    for key in keys:
+        assert f'onehop_{key}{{node="a"}} {node[key]}' in metrics
+
+
 def test_it_only_reads_and_a_stalled_browser_slows_no_node(port):
     families = {
         each.name: each for each in text_string_to_metric_families(get(port, "/metrics")[1])

@@ -67,7 +67,7 @@ class Mixer:
             losses = losses[is_known]
             seen = np.append(0, is_known.cumsum())[seen]
         count = len(losses)
-        losses = np.minimum(losses, MAX_MAGNITUDE**2)
+        losses = losses.clip(0.0, MAX_MAGNITUDE**2)
         recent = _fading(self._recent_kept, count) @ np.concatenate([self._recent[None], losses])
         logs = np.log(recent[1:] + _LEAST_LOSS)
         usual = _fading(self._kept, count) @ np.concatenate([self.usual[None], logs])
