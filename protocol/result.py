@@ -19,7 +19,7 @@ UNDEFINED = "an undefined "
 UNREADABLE = "a value that cannot be read"
 # For a stream with lags or a horizon.
 NO_PAST = "no earlier row for a lag or a horizon"
-OUT_OF_ORDER = "a time that is missing, or is not a step after its device's last"
+OUT_OF_ORDER = "a time that is missing, unreadable, or not a step after its device's last"
 _COSTLY_SHARE = 0.25
 
 

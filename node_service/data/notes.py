@@ -7,7 +7,6 @@ from datetime import date, time
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from node_service.data.design.categories import canonical
 from node_service.data.tables.numbers import Numbers
 from node_service.data.tables.times import Times
 from node_service.data.ticks import NO_NOTE, Note
@@ -48,8 +47,7 @@ class Annotator:
         if passed_on:
             note = note._replace(columns={name: _plain(cells[name]) for name in passed_on})
         if device_column and (cell := _plain(cells[device_column])) is not None:
-            device = canonical(cell)
-            note = note._replace(device=device, series=device)
+            note = note._replace(device=str(cell), series=str(cell))
         return self._timed(note, cells[time_column]) if time_column else note
 
     def _timed(self, note: Note, cell: Any) -> Note:

@@ -28,7 +28,7 @@ class Note(NamedTuple):
     series: str | None = ""
     # Its own time, as a number and as it was written.
     time: float | None = None
-    at: float | str | None = None
+    at: int | float | str | None = None
     time_form: TimeForm | None = None
     # The columns that the job passes on.
     columns: dict[str, Any] | None = None

@@ -96,6 +96,8 @@ class Daemon:
                 if self._checkpoint_writer and self._runner:
                     self._checkpoint_writer.finish(self._runner)
                     self._log(self._progress())
+                elif self._runner:
+                    self._runner.give_up_waiting()
                 raise
 
     def _open(self, stack: ExitStack) -> None:

@@ -43,7 +43,7 @@ from node_service.solve.learner import Learner, Minimiser, Setup, WarmStart
 from node_service.solve.row_buffer import RowBuffer
 from node_service.solve.stream import Stream
 from protocol.errors import InputError, quoted
-from protocol.job import Job
+from protocol.job import Job, Output
 from protocol.notices import NODE, Notice
 
 
@@ -131,8 +131,11 @@ def _begin_with_history(feed: Feed, path: Path, setup: Setup, saved: SavedFeed |
         text = f"{NODE} does not read its file of history, since it has already learnt later rows"
         setup.notices.set(Notice("history", text))
         return
+    if not path.exists():
+        raise InputError(f"no such file: {path}")
     address = Address("file", path)
-    schema = schema_of(setup.job)
+    # Its rows get no lines, and so pass nothing on.
+    schema = schema_of(replace(setup.job, output=Output()))
     if is_table(address, schema.data):
         open_replayed(address, schema)
     history = Feed([address], schema, RowCounts(), setup.mentions, Access())

@@ -335,6 +335,13 @@ class Runner:
             progress = replace(progress, status="running", reason="")
         return progress
 
+    def give_up_waiting(self) -> None:
+        """The node is stopping with no checkpoint, so rows that await a model get their lines."""
+        row_buffer = self._loaded and self._loaded.row_buffer
+        if row_buffer and row_buffer.learner.rows_waiting:
+            row_buffer.learner.on_settled(None)
+            self._emit_events()
+
     def close(self) -> None:
         self._state = State.CLOSED
         self._heartbeat_thread.close()

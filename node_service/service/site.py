@@ -71,7 +71,7 @@ def check_source(job: Job, site: Site) -> None:
         )
     if site.history and not live:
         raise InputError(f"node {name} has a file of history, so needs a live feed to go on with")
-    if site.history and not site.history.exists():
+    if site.history and not (site.state or site.history.exists()):  # a checkpoint may have read it
         raise InputError(f"no such file: {site.history}")
     if len(live) > MAX_FEEDS:
         raise InputError(f"node {name} has {len(live)} feeds, past the limit of {MAX_FEEDS}")

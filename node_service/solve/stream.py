@@ -14,7 +14,8 @@ from node_service.solve.history import ThinnedHistory
 from protocol.limits import MAX_MAGNITUDE
 from protocol.peer import Array
 
-_ERROR_MEMORY = 0.99
+# Those of the latest errors in their mean, the oldest first.
+_WEIGHTS = 0.99 ** np.arange(250)[::-1]
 
 
 @dataclass(frozen=True)
@@ -48,22 +49,26 @@ class Errors(NamedTuple):
 
 
 class RecentError:
+    """A fading mean of squares. It has only the later half, so a young model's errors soon go."""
+
     def __init__(self) -> None:
-        self.value: float | None = None
-        self._seen = 0.0
+        self._squares: Array = np.zeros(0)
+
+    @property
+    def value(self) -> float | None:
+        latest = self._squares[len(self._squares) // 2 :]
+        weights = _WEIGHTS[len(_WEIGHTS) - len(latest) :]
+        return float(weights @ latest / weights.sum()) if len(latest) else None
 
     def note(self, errors: Array) -> None:
-        if count := len(errors):
-            errors = np.minimum(np.abs(errors), MAX_MAGNITUDE)
-            self._seen = self._seen * _ERROR_MEMORY**count + count
-            share = count / self._seen
-            self.value = (1 - share) * (self.value or 0.0) + share * float(errors @ errors) / count
+        squares = np.minimum(np.abs(errors), MAX_MAGNITUDE) ** 2
+        self._squares = np.concatenate([self._squares, squares])[-2 * len(_WEIGHTS) :]
 
-    def state(self) -> list[Any]:
-        return [self.value, self._seen]
+    def state(self) -> list[float]:
+        return list(self._squares.tolist())
 
-    def restore(self, state: list[Any]) -> None:
-        self.value, self._seen = state
+    def restore(self, state: list[float]) -> None:
+        self._squares = np.array(state, float)
 
 
 class TrackedState(NamedTuple):

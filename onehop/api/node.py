@@ -25,6 +25,12 @@ _LOOK_INTERVAL = 0.02
 _PATIENCE = 1.0
 
 
+def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        return '"' + " ".join(value.replace('"', '""').splitlines()) + '"'
+    return "NA" if value is None else repr(float(value))
+
+
 def _plain(value: Any) -> float | str:
     return value.isoformat() if isinstance(value, date) else float(value)
 
@@ -141,7 +147,7 @@ class Node:
     async def push(
         self,
         features: Sequence[float] | Mapping[str, Any],
-        target: float | None = None,
+        target: float | str | None = None,
         *,
         wait: bool = True,
     ) -> float | dict[int, float] | None:
@@ -165,8 +171,7 @@ class Node:
                 features = {**features, str(self._daemon.job.data.target): target}
             line = json.dumps(dict(features), default=_plain)
         else:
-            cells = ("NA" if each is None else repr(float(each)) for each in (*features, target))
-            line = ",".join(cells)
+            line = ",".join(map(_cell, (*features, target)))
         async with self._pushing:
             # The lines that come after this are then all about this sample.
             wait = wait and await self._catch_up()

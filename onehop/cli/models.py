@@ -75,8 +75,12 @@ def predict(
     formula = formula_of(result.data)
     if formula and formula.target and formula.target.function and "classes" not in result.details:
         click.echo(f"onehop: the predictions are of {quoted(formula.target.text)}", err=True)
-    if (result.data.where or formula) and (gaps := predictions.count(None)):
+    if (result.data.where or formula or predictor.lagging) and (gaps := predictions.count(None)):
         why = "lack a value, are filtered out, or have a term that is undefined"
+        if predictor.lagging:
+            step = result.details.get("step", "row")
+            apart = "" if step == "row" else f", at steps of {step:g} in time"
+            why = f"lack a value or an earlier row for a lag{apart}, or are filtered out"
         click.echo(f"onehop: {gaps:,} of the rows {why}, and get NA", err=True)
     is_weighted = any(map(result.settings.get, ("weight", "variance", "covariance")))
     if interval and is_weighted and "mean_lower" in others and "lower" in others:

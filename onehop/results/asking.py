@@ -12,6 +12,7 @@ from node_service.data.feeds.payloads.join import Arrival
 from node_service.data.feeds.payloads.record import PayloadError, Record
 from node_service.data.feeds.schema import Schema
 from node_service.data.tables.source import Chunk, Hints, TableSource
+from onehop.results.prediction import PAYLOAD_DEVICE, PAYLOAD_TIME
 from protocol.errors import InputError
 from protocol.job import Data
 
@@ -65,11 +66,13 @@ def _bound(records: list[Record], data: Data, wanted: Sequence[str]) -> TableSou
     assembler = Assembler(schema, is_quiet=True)
     rows = []
     for record in records:
-        found = assembler.rows([record], (), Arrival())
-        rows += [row.cells or [None] * len(wanted) for row in found]
+        if any(isinstance(key, int) for path in record.paths for key in path[:1]):
+            raise InputError("the request has an array whose items are not all objects")
+        for row in assembler.rows([record], (), Arrival()):
+            rows.append([*(row.cells or [None] * len(wanted)), "/".join(row.origin), row.time])
     for warning in assembler.warnings:
         raise InputError(f"in the request, {warning}")
-    kept = sorted(assembler.columns_seen()) if records else range(len(wanted))
-    return _Cells(
-        [schema.site_names[at] for at in kept], [[row[at] for at in kept] for row in rows]
-    )
+    kept = sorted(assembler.columns_seen()) if records else list(range(len(wanted)))
+    kept += [len(wanted)] + [len(wanted) + 1] * any(row[-1] for row in rows)
+    names = [*schema.site_names, PAYLOAD_DEVICE, PAYLOAD_TIME]
+    return _Cells([names[at] for at in kept], [[row[at] for at in kept] for row in rows])

@@ -26,6 +26,10 @@ from protocol.errors import InputError, quoted, suggestion
 from protocol.peer import Array
 from protocol.result import Result
 
+# The columns in which a table that was made from payloads has what they say of themselves.
+PAYLOAD_TIME = "the time of the payload"
+PAYLOAD_DEVICE = "the sender of the payload"
+
 
 @contextmanager
 def reading_details() -> Iterator[None]:
@@ -114,7 +118,8 @@ def batches(
 ) -> Iterator[Rows]:
     """The columns of a row's time and device are used if the table has them."""
     time, device, _ = predictor.lagging.annotations if predictor.lagging else Annotations()
-    time, device = (x if x and table.has(x) else None for x in (time, device))
+    named = (time or PAYLOAD_TIME, device or PAYLOAD_DEVICE)
+    time, device = (x if predictor.lagging and table.has(x) else None for x in named)
     annotations = Annotations(time, device)
     annotator = Annotator(annotations, table.data)
     roles = Roles.of(design)

@@ -72,6 +72,7 @@ def test_a_node_answers_rows_in_any_of_a_feeds_formats_and_refuses_others(served
         ('{"x": 3', "", "not valid JSON"),
         ('{"a": {"x": 1}, "b": {"x": 2}}', "", "could be any of"),
         ("x,z\n1,2\n1\n", "", "the request, line 3"),
+        ('[{"x": 1}, 5, {"x": 2}]', "", "not all objects"),
         ("", "", "no rows"),
         (b"x\n\xff", "", "not UTF-8"),
         ("x\n1", "?intervals", "unknown parameter"),
@@ -85,6 +86,28 @@ def test_a_node_answers_rows_in_any_of_a_feeds_formats_and_refuses_others(served
     metrics = text_string_to_metric_families(ask(port, path="/metrics")[1])
     assert [len(each.samples) for each in metrics if each.name == "onehop_mse_alone"] == [1]
     assert node.has_read(200).predicted == 0
+
+
+def test_a_requests_devices_and_stamps_count_as_a_feeds_do(served):
+    def points(times):
+        values = (("a", 10), ("b", 100))
+        return [
+            f"m,d={d} y={y + np.sin(t)} {1_700_000_000 + 60 * t}" for t in times for d, y in values
+        ]
+
+    learner = {"kind": "rls", "lags": 3, "horizon": 1}
+    node, port = served(
+        "\n".join(points(range(99))) + "\n", learner=learner, data={"features": None}
+    )
+    node.when(lambda node: node.rows == 192 and node.mse < 1e-6)
+    expected = [None] * 4 + [10 + np.sin(8), 100 + np.sin(8)]
+    eventually(
+        lambda: (
+            ask(port, "\n".join(points([5, 6, 7])))[1]["predictions"]
+            == pytest.approx(expected, abs=1e-3)
+        )
+    )
+    assert ask(port, "\n".join(points([0, 10, 20])))[1]["predictions"] == [None] * 6
 
 
 def test_a_token_guards_predictions_as_it_does_the_status(served, tmp_path):

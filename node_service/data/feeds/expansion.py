@@ -7,7 +7,7 @@ import numpy as np
 
 from node_service.data.design.design import Design
 from node_service.data.design.mentions import Mentions
-from node_service.data.design.screening import screen, unknown_levels
+from node_service.data.design.screening import screen, truth_of, unknown_levels
 from node_service.data.design.time_units import TimeUnits
 from node_service.data.ticks import Ticks
 from protocol.errors import quoted
@@ -23,7 +23,10 @@ def expanded_columns(design: Design) -> list[str]:
 
 
 class Expansion:
-    def __init__(self, design: Design, mentions: Mentions) -> None:
+    def __init__(self, design: Design, mentions: Mentions, predicts: bool) -> None:
+        """If it `predicts` rows with no target, a condition on the target is not put to those."""
+        others = tuple(each for each in design.conditions if design.target not in each.columns)
+        self._without_target = others if predicts and len(others) < len(design.conditions) else None
         self._mentions = mentions
         self._design = design
         self._numeric = list(map(design.inputs.index, design.numeric_inputs))
@@ -40,6 +43,10 @@ class Expansion:
         self.time_units.note(ticks.values)
         self._mentions.note(design, ticks.values, design.readings.vocabulary)
         is_filtered, is_undecided, faults, causes = screen(design, ticks.values)
+        if self._without_target is not None:
+            has_none = np.isnan(ticks.values[:, design.inputs.index(str(design.target))])
+            frame = design.frame(ticks.values)
+            is_undecided &= ~(has_none & (truth_of(self._without_target, frame) == 1))
         kept = ~is_filtered | ticks.broken
         values = ticks.values[kept]
         blamed = (faults * faults.sum(axis=0)).argmax(axis=1)

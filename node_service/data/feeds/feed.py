@@ -56,7 +56,7 @@ class Feed:
         self._has_read_history = saved.has_read_history
         self._assembler = Assembler(schema)
         self._counts = counts
-        self._expansion = Expansion(schema.design, mentions)
+        self._expansion = Expansion(schema.design, mentions, schema.annotations is not None)
         counts.filtered = saved.filtered
         self._health = FeedHealth(self._assembler, saved, time.time())
         self._time_form = saved.time_form

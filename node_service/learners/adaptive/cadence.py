@@ -21,6 +21,10 @@ class Cadence:
         self._unseen = 0
         self._look()
 
+    @property
+    def is_established(self) -> bool:
+        return self.is_regular and len(self.gaps) == _GAPS_KEPT
+
     def note(self, gap: float) -> None:
         self.gaps.append(gap)
         self._unseen += 1
@@ -30,11 +34,11 @@ class Cadence:
     def _look(self) -> None:
         self._unseen = 0
         gaps = np.array(self.gaps)
-        forward = np.sort(gaps[gaps > 0])
-        if len(forward):
+        sizes = np.sort(np.abs(gaps[gaps != 0]))
+        if len(sizes):
             # Lost messages make gaps longer, so the step is among the shorter ones.
-            short = forward[len(forward) // 5]
-            alike = forward[(forward > short / 1.5) & (forward < 1.6 * short)]
+            short = sizes[len(sizes) // 5]
+            alike = sizes[(sizes > short / 1.5) & (sizes < 1.6 * short)]
             self.step = float(alike[len(alike) // 2])
         if len(gaps) >= _GAPS_TO_JUDGE_BY:
             steps = gaps / (self.step or 1.0)

@@ -81,9 +81,12 @@ class FadingQuadratic(FadingStore):
 
     def objective(self, family: Family, parametrisation: Parametrisation) -> Objective:
         coordinates, _, preconditioner, *_ = parametrisation
-        objective = Quadratic(*self._equations(parametrisation), preconditioner, coordinates)
+        objective = self._quadratic(*self._equations(parametrisation), preconditioner, coordinates)
         self._objectives[objective] = parametrisation
         return objective
+
+    def _quadratic(self, *arguments: Any) -> Quadratic:
+        return Quadratic(*arguments)
 
     def state(self) -> dict[str, Any]:
         return super().state() | {"kept": self._kept}

@@ -40,8 +40,6 @@ from protocol.peer import Array
 # With one memory it may take a few rows, whatever that is.
 _SHARE_OF_A_MEMORY = 1 / 64
 _FEWEST_ROWS = 4
-# Two nodes' steps differ if they are in this ratio.
-_OTHER_STEP = 1.3
 
 
 class AdaptiveFilter(Minimiser, Stream):
@@ -145,8 +143,7 @@ class AdaptiveFilter(Minimiser, Stream):
                 block.has_target & ~block.is_wild
             ]
             self._first_rows.review(sound[~np.isnan(sound.sum(axis=1))])
-        if self._waiting.is_full:
-            self._answer_waiting(model)
+        self._answer_waiting(model, self._waiting.excess)
 
     def _learn(self, at: int, ticks: Ticks, block: Block, outcome: Outcome) -> None:
         forecaster = self._forecasters[at]
@@ -208,11 +205,11 @@ class AdaptiveFilter(Minimiser, Stream):
 
     def on_settled(self, model: Array | None) -> None:
         self.awaits_model = False
-        self._answer_waiting(model)
+        self._answer_waiting(model, len(self._waiting))
 
-    def _answer_waiting(self, model: Array | None) -> None:
-        if len(self._waiting):
-            block, notes = self._waiting.take()
+    def _answer_waiting(self, model: Array | None, count: int) -> None:
+        if count:
+            block, notes = self._waiting.take(count)
             models = self._unstacked(model)
             with np.errstate(all="ignore"):
                 made = self._first.observe(block, None if models is None else models[0]).made
@@ -248,19 +245,18 @@ class AdaptiveFilter(Minimiser, Stream):
 
     def _notices(self) -> Iterator[Notice]:
         if self._settings.sharing != "auto" and any(each["is_worse"] for each in self._figures()):
-            yield worse_than_alone(self._stores[0].setting[0])
+            yield worse_than_alone(
+                self._stores[0].setting[0] if len(self._first.shared.stores) == 1 else None
+            )
         if self._held and len(self._stores) > 1:
             text = f"by its policy, {NODE} gives its rows only to the network's longest memory"
             yield Notice("guarded memories", f"{text}, so that is the one in the estimate")
-        step = self._maker.past and self._maker.past.usual_step()
-        if step and self._network_step > _OTHER_STEP * step:
-            yield fault(
-                "other step",
-                f"the rows of {NODE} are {step:.3g} apart in time, and another node's are "
-                f"{self._network_step:.3g}, so their lags and horizons differ: give learner.step",
-            )
-        for store in self._stores[:1]:
-            yield from store.notices()
+        if self.setup.design.local and self.counts.predicted and not self.counts.rows:
+            text = f"{NODE} predicts nothing, since it has learnt no row to decide its local terms"
+            yield fault("no local terms", text)
+        if self._maker.past:
+            yield from self._maker.past.step_notices(self._network_step)
+        yield from self._stores[self._first.memories.chosen or 0].notices()
 
     def elapse(self, seconds: float) -> None:
         for forecaster in self._forecasters:
@@ -272,6 +268,7 @@ class AdaptiveFilter(Minimiser, Stream):
         counts = self.counts
         return self._maker.state() | {
             "counts": [counts.rows, counts.skipped, counts.set_aside, counts.predicted],
+            "causes": dict(counts.skipped_by),
             "horizons": [each.state() for each in self._forecasters],
             "first_rows": self._first_rows.state(),
             "holding": self._held.state() if self._held else [],
@@ -283,6 +280,7 @@ class AdaptiveFilter(Minimiser, Stream):
         state = upgraded(state, self.setup.design.target_name)
         counts = self.counts
         counts.rows, counts.skipped, counts.set_aside, counts.predicted = map(int, state["counts"])
+        counts.skipped_by.update(state["causes"])
         self._maker.restore(state)
         self.last_row = self._maker.last_row
         for forecaster, each in zip(self._forecasters, state["horizons"], strict=True):
@@ -325,7 +323,7 @@ class AdaptiveFilter(Minimiser, Stream):
         models = self._unstacked(model)
         assert models is not None
         with np.errstate(all="ignore"):
-            return self._presenter.present(models, self._figures())
+            return self._presenter.present(models, self._figures(), self._network_step)
 
 
 def _check_size(setup: Setup, parameters: int, models: int) -> None:

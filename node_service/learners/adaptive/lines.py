@@ -75,8 +75,8 @@ class WaitingRows:
         return len(self._rows)
 
     @property
-    def is_full(self) -> bool:
-        return len(self) >= _MOST_WAITING
+    def excess(self) -> int:
+        return max(len(self) - _MOST_WAITING, 0)
 
     def put(self, block: Block, notes: Sequence[Note], places: np.ndarray) -> None:
         offsets = np.zeros(len(block.numbers)) if block.rows.offsets is None else block.rows.offsets
@@ -84,9 +84,10 @@ class WaitingRows:
         self._rows += rows[places].tolist()
         self._notes += [notes[at] if notes else NO_NOTE for at in places.tolist()]
 
-    def take(self) -> tuple[Block, list[Note]]:
-        rows, notes = np.array(self._rows), self._notes
-        self._rows, self._notes = [], []
+    def take(self, count: int) -> tuple[Block, list[Note]]:
+        """The oldest."""
+        rows, notes = np.array(self._rows[:count]), self._notes[:count]
+        del self._rows[:count], self._notes[:count]
         offsets, is_wild, numbers = rows[:, -3:].T
         batch = Batch(rows[:, :-3], np.full(len(rows), np.nan), offsets=offsets)
         none = np.zeros(len(rows), bool)

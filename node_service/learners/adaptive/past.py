@@ -18,6 +18,8 @@ from protocol.peer import Array
 # A stamp that goes back further than this many steps, and than any lag, is a clock that was reset.
 _LATEST = 8
 _LONGEST_JUMP = 2**24
+# Two steps differ if they are in this ratio.
+_OTHER_STEP = 1.3
 
 
 @dataclass(eq=False)
@@ -30,6 +32,8 @@ class _Device:
     time: float | None = None
     heard: float | None = None
     cadence: Cadence = field(default_factory=Cadence)
+    # The shortest and the longest step that it has kept to.
+    steps: tuple[float, ...] = ()
 
 
 class Placed(NamedTuple):
@@ -78,7 +82,9 @@ class Past:
                     placed.places[at] = device.place
         for device, rows in rows_of.items():
             placed.devices[rows] = device.number
-            placed.steps[rows] = self._step_of(device) or np.nan
+            placed.steps[rows] = step = self._step_of(device) or np.nan
+            if device.cadence.is_established and step > 0:
+                device.steps = min((step, *device.steps)), max((step, *device.steps))
             own = values[rows][:, self._kept]
             placed.lagged[rows] = self._look_back(device, placed.places[rows], own)
         return placed
@@ -151,6 +157,18 @@ class Past:
             text = f"{NODE} is past the limit of {MAX_ORIGINS:,} devices, and forgets some pasts"
             yield fault("devices", text)
 
+    def step_notices(self, of_network: float) -> Iterator[Notice]:
+        """`of_network` is the longest of the nodes' usual steps."""
+        steps = [x for each in self._devices.values() for x in each.steps or [self._step_of(each)]]
+        if known := list(filter(None, steps)):
+            least, most = min(known), max(*known, of_network)
+            if most > _OTHER_STEP * least:
+                yield fault(
+                    "other step",
+                    f"some rows of {NODE} are {least:.3g} apart in time, and others, there or at "
+                    f"another node, are {most:.3g}, so lags and horizons differ: give learner.step",
+                )
+
     def state(self) -> list[dict[str, Any]]:
         return [
             {
@@ -160,6 +178,7 @@ class Past:
                 "values": dict(zip(self._names, device.values.T.tolist(), strict=True)),
                 "latest": [device.place, device.time, device.heard],
                 "gaps": list(device.cadence.gaps),
+                "steps": list(device.steps),
             }
             for series, device in self._devices.items()
         ]
@@ -172,5 +191,6 @@ class Past:
             place, time, heard = each["latest"]
             device = _Device(each["number"], values, places, place, time, heard)
             device.cadence = Cadence(each["gaps"])
+            device.steps = tuple(each["steps"])
             self._devices[each["series"]] = device
             self._made = max(self._made, device.number)

@@ -83,6 +83,8 @@ def _of_one_horizon(
         features, target = list(design.names), design.with_target(result.data).target_name
         offset = plain.columns[len(features) :]
     lags = lags_of(settings, features, target)
+    step = result.details.get("step", "row")
+    settings = replace(settings, step="row" if step == "row" else float(step))
     needs_target = any(lag.column == target for lag in lags)
 
     def start(is_for_scoring: bool) -> Any:

@@ -47,8 +47,8 @@ class Presenter:
         is_blended = self._has_memories or settings.sharing == "auto"
         self._shows_blend = is_blended and not first.shared.is_guarded
 
-    def present(self, models: Array, figures: Sequence[dict[str, Any]]) -> ModelOutput:
-        """`models` has the network's, by horizon and by memory."""
+    def present(self, models: Array, figures: Sequence[dict[str, Any]], step: float) -> ModelOutput:
+        """`models` has the network's, by horizon and by memory. `step` is 0 if it counts rows."""
         forecasters = self._forecasters
         chosen = [each.memories.chosen or 0 for each in forecasters]
         estimate = models[range(len(chosen)), chosen]
@@ -58,6 +58,8 @@ class Presenter:
         if self._spectral and whole is not None:
             by_lag = {number: whole[at] for number, at in self._spectral.items()}
             details["spectrum"] = spectrum_of_lags(by_lag)
+        if self._settings.lags or self._settings.horizon:
+            details["step"] = step or "row"
         of_node = list(map(self._of_node, figures))
         own = store.local(whole)
         if self._shows_blend:

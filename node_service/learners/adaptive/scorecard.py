@@ -54,7 +54,8 @@ class Scorecard:
         """
         errors, alone, _, target, units, network = outcomes
         for mean, each in zip(self._means.values(), outcomes[:3], strict=True):
-            mean.note(each[~np.isnan(each)])
+            if len(known := each[~np.isnan(each)]):
+                mean.note(known)
         self._change.note(target - (target[0] if self._last_target is None else self._last_target))
         self._last_target = float(target[-1])
         if not is_grown:
@@ -111,9 +112,11 @@ class Scorecard:
         self._excess, self._compared = state["excess"]
 
 
-def worse_than_alone(memory_key: str) -> Notice:
+def worse_than_alone(memory_key: str | None) -> Notice:
+    """`memory_key` is the setting for the memory, unless that is automatic already."""
+    also = f' and learner.{memory_key} = "auto"' if memory_key else ""
     return Notice(
         "worse than alone",
         f"{NODE} predicts clearly worse with the network than it would alone, as its mse and "
-        f'mse_alone show: set learner.sharing = "auto" and learner.{memory_key} = "auto"',
+        f'mse_alone show: set learner.sharing = "auto"{also}',
     )

@@ -17,6 +17,7 @@ def upgraded(state: dict[str, Any], target: str) -> dict[str, Any]:
         "values": {target: lags},
         "latest": [len(lags) - 1, None, None],
         "gaps": [],
+        "steps": [],
     }
     screen = dict(state.get("screen", {}))
     # They had their lags last, and no numbers.
@@ -27,6 +28,7 @@ def upgraded(state: dict[str, Any], target: str) -> dict[str, Any]:
         screen["first"] = [[*row[: len(row) - len(lags)], number] for number, row in first]
     return {
         "counts": [rows, skipped, state.get("set_aside", 0), 0],
+        "causes": {},
         "numbers": [last_row, 0, last_row],
         "screen": screen,
         "past": [past] if lags else [],

@@ -109,6 +109,14 @@ def test_mse_alone_is_the_error_of_a_node_that_is_alone(learner):
     assert together.mse_alone == pytest.approx(alone.mse, rel=0.05)
 
 
+def test_a_young_models_errors_are_soon_out_of_the_reported_ones():
+    ((features, target),) = sensors(1, 120)
+    target[3] += 30
+    network = finished([(features, target)], RLS | {"forgetting": 0.9, "guard": False})
+    assert network.final.nodes["n00"].mse == pytest.approx(network.mse(62)[0], rel=0.2)
+    assert network.mse(3)[0] > 10 * network.mse(62)[0]
+
+
 @pytest.mark.parametrize(("kind", "key"), [("rls", "forgetting"), ("lms", "step_size")])
 def test_a_node_that_the_network_makes_worse_is_told_what_to_set(kind, key):
     feeds = sensors(3, 600)

@@ -158,7 +158,27 @@ def test_nodes_whose_steps_differ_are_told(tmp_path):
         write_table(tmp_path / f"{name}.csv", t=step * np.arange(100), y=y)
     job = write_job(tmp_path, learner=EXACT | {"lags": 1, "time": "t"})
     (warning,) = run_json(job, "--simulate")["warnings"]
-    assert "node 'a' are 10 apart in time, and another node's are 60" in warning
+    assert "node 'a' are 10 apart in time, and others, there or at another node, are 60" in warning
+
+
+def test_a_step_that_changes_is_told_and_rows_that_go_backwards_are_not_learnt(tmp_path):
+    series = signals(1, 400)[0][1]
+    learner = EXACT | {"lags": 1, "horizon": 1, "time": "t"}
+    times = np.repeat([60, 10], 200).cumsum()
+    result, _ = run_on(tmp_path, ["t,y", *map("{},{}".format, times, series)], learner)
+    assert "are 10 apart in time, and others" in result["warnings"][0]
+    write_table(tmp_path / "a.txt", t=-60 * np.arange(400), y=series)
+    assert "not a step after" in refusal(onehop("run", tmp_path / "job.toml", "--simulate"))
+
+
+def test_a_result_keeps_its_step_for_rows_that_have_another(tmp_path):
+    series = signals(1, 200)[0][1]
+    lines = ["t,y", *map("{},{}".format, 60 * np.arange(200), series)]
+    assert run_on(tmp_path, lines, EXACT | {"lags": 1, "time": "t"})[0]["details"]["step"] == 60
+    table = write_table(tmp_path / "daily.csv", t=[0, 600, 1_200, 1_260], y=series[:4])
+    done = onehop("predict", tmp_path, table)
+    assert [each == "NA" for each in done.stdout.split()[1:]] == [True, True, True, False]
+    assert "3 of the rows lack a value or an earlier row for a lag, at steps of 60" in done.stderr
 
 
 def test_a_wild_first_reading_is_taken_back_from_every_horizon():

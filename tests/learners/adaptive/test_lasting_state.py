@@ -169,12 +169,13 @@ def test_a_node_starts_from_its_history_once_and_goes_on_with_its_feed(spawn, tm
     flags = ("--history", history, "--state", tmp_path / "state", "--output", tmp_path / "out")
     job = {"learner": AUTO | {"lags": 2, "horizon": 3}, "data": {"features": None}}
     node = LiveNode(spawn, tmp_path, f"follow:{log}", *flags, **job)
-    node.has_read(5_001, skipped=4)
+    causes = node.has_read(5_001, skipped=4).skipped_by
     node.stop()
+    history.unlink()
     with log.open("a") as file:
         file.write("".join(f'a/b {{"y": {y}}}\n' for y in series[5_005:]))
     node = LiveNode(spawn, tmp_path, f"follow:{log}", *flags, **job)
-    node.has_read(5_006, skipped=4)
+    assert node.has_read(5_006, skipped=4).skipped_by == causes
     node.stop()
     samples = events_in(tmp_path / "out", "sample")
     assert [each["row"] for each in samples] == list(range(5_001, 5_011))

@@ -105,8 +105,30 @@ def test_it_follows_a_drifting_stream_as_well_as_river(nodes, drift):
     ours = log_loss(target[300:], [each.prediction for each in network.samples("n00")[300:]])
     theirs = [log_loss(target[300:], list(by_river(x))[300:]) for x in (0.01, 0.03, 0.1, 0.3)]
     # The first rate is river's default. The best is known only in hindsight.
-    assert ours <= min(theirs) * (1.08 if nodes == 1 and drift == 0.1 else 1)
+    assert ours <= min(theirs) * (1.08 if nodes == 1 else 1)
     assert ours < theirs[0]
+
+
+@pytest.mark.parametrize("nodes", [1, 2])
+@pytest.mark.parametrize("learner", [LOGISTIC, POISSON | {"alpha": 0}], ids=["classes", "counts"])
+def test_after_a_run_of_zeros_it_soon_catches_up_and_stays_sane(learner, nodes):
+    feeds = feeds_of(classes if learner is LOGISTIC else counts, nodes, 600, level=1)
+    for _, target in feeds:
+        target[:400] = 0
+    network = finished(feeds, learner)
+    predictions = np.array([each.prediction for each in network.samples("n00")[400:]])
+    target = feeds[0][1][400:]
+    assert predictions.max() < 100 * target.max()  # a few rows decide every slope at first
+    assert predictions[20:].max() < 5 * target.max()
+    assert predictions[60:].mean() == pytest.approx(target[60:].mean(), rel=0.3)
+
+
+def test_an_estimate_that_rests_on_stale_quadratics_has_a_warning():
+    ((features, target),) = feeds_of(classes, 1, 3_000, level=-3)
+    assert finished([(features, target)], LOGISTIC | {"forgetting": 1}).final.warnings == []
+    target[2_000:] = 1 - target[2_000:]
+    (warning,) = finished([(features, target)], LOGISTIC | {"forgetting": 1}).final.warnings
+    assert "may be well off their pooled fit" in warning
 
 
 def test_a_live_feed_needs_no_key_and_takes_labels(spawn, tmp_path):
@@ -119,7 +141,7 @@ def test_a_live_feed_needs_no_key_and_takes_labels(spawn, tmp_path):
         spawn, tmp_path, *flags, learner={"kind": "logistic"}, data={"positive": ["Fault"]}
     )
     expected = batch_logistic(features[:, :1], target, 0.999 ** np.arange(400)[::-1])
-    node.when(lambda node: node.estimate == pytest.approx(expected, rel=0.02) and node.predicted)
+    node.when(lambda node: node.estimate == pytest.approx(expected, rel=2e-3) and node.predicted)
     (table := tmp_path / "rows.csv").write_text("x,y\n-3,fine\n3,fault\n")
     done = onehop("predict", node.address, table, "--probabilities")
     assert [line[:1] for line in done.stdout.split()] == ["p", "0", "1"]

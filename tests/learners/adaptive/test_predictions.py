@@ -125,6 +125,49 @@ def test_one_node_calibrates_a_field_device_from_a_reference_beside_it(tmp_path)
     assert [result["nodes"]["a"][key] for key in ("rows", "skipped", "predicted")] == [20, 2, 22]
 
 
+def test_a_sensor_is_never_completed_from_another_and_one_that_loses_a_channel_is_named(tmp_path):
+    payloads = []
+    for n in range(20):
+        payloads += [("air/ref/z", n % 3), ("air/ref/x", n), ("air/ref/y", n + n % 3)]
+        payloads += [("air/old/z", 50), ("air/old/x", 1)]
+    payloads += [("air/new/x", 7), ("air/new/y", 7)]
+    payloads += [("air/box", {"x": 2, "z": 1}), *[("air/box", {"x": 2})] * 3]
+    result = replayed(tmp_path, {"a": messages(*payloads)}, data={"features": ["x", "z"]})
+    assert (result["nodes"]["a"]["rows"], result["nodes"]["a"]["skipped"]) == (20, 1)
+    topics = [each["topic"] for each in events_in(tmp_path / "a.out", "prediction")]
+    assert [topics.count(f"air/{each}") for each in ("old/x", "new/x", "box")] == [20, 0, 1]
+    assert any("from 'air/box' are not predicted" in each for each in result["warnings"])
+
+
+def test_devices_keep_their_names_and_a_filter_on_the_target_spares_rows_with_none(tmp_path):
+    rows = [f"{name},{n},{2 * n + 1}\n" for n in range(9) for name in ("1.1", "1.10")]
+    text = "unit,x,y\n" + "".join(rows) + "007,4,\n007,-4,\n007,5,5000\n"
+    replayed(tmp_path, {"a": text}, EXACT | {"device": "unit"}, {"where": "y < 1000 and x >= 0"})
+    assert {each["device"] for each in events_in(tmp_path / "a.out", "sample")} == {"1.1", "1.10"}
+    (said,) = events_in(tmp_path / "a.out", "prediction")
+    assert (said["device"], said["prediction"]) == ("007", pytest.approx(9))
+
+
+def test_rows_that_wait_for_a_model_all_get_a_line(spawn, tmp_path):
+    (log := tmp_path / "log").write_text("x,y\n1,\nx\n" + "2\n" * 10_004)
+    node = LiveNode(spawn, tmp_path, f"follow:{log}", "--output", tmp_path / "out")
+    node.when(lambda node: node.predicted == 10_005)
+    eventually(lambda: len(events_in(tmp_path / "out", "prediction")) == 5)
+    node.warns("wait until the network has enough")
+    node.stop()
+    said = [(each["row"], each["prediction"]) for each in events_in(tmp_path / "out", "prediction")]
+    assert said == [(row, None) for row in range(1, 10_006)]
+
+
+def test_with_local_terms_a_node_that_has_learnt_no_row_says_that_it_cannot_predict():
+    reference, (features, target) = sensors(2, 60)
+    feeds = [reference, (features, target * np.nan)]
+    network = finished(feeds, AUTO, data={"local": ["intercept"]})
+    assert {each.prediction for each in network.predictions("n01")} == {None}
+    assert "'n01' predicts nothing" in network.final.warnings[0]
+    assert len(network.final.nodes["n00"].details["blend"]) == 5
+
+
 def test_a_wild_row_is_marked_and_a_row_with_a_gap_is_not_predicted(tmp_path):
     text = "x,y\n" + lines(0, 50) + "6553.5,\n,\n,3\n4,\n"
     replayed(tmp_path, {"a": text})

@@ -22,6 +22,7 @@ from protocol.limits import MAX_ORIGIN_LENGTH, MAX_ORIGINS
 
 DEFAULT_MAX_AGE = 900.0
 _MOST_UNUSED = 100
+_FAILURES_TO_TELL = 3
 
 # The values of a record, by the number of their column.
 Found: TypeAlias = dict[int, Any]
@@ -59,6 +60,8 @@ class _Sender:
     unused: list[tuple[Found, RowKind]] = field(default_factory=list)
     # Whether it has sent every feature in one record with no target.
     sends_all: bool = False
+    # Its queries in a row that could not be completed. None while it may be no sensor of the job's.
+    failures: int | None = None
     # For each column that its rows lacked, the sender that last gave it.
     suppliers: dict[int, "_Sender"] = field(default_factory=dict)
 
@@ -77,7 +80,9 @@ class _Sender:
         return all(own.get(column, label) == label for column, label in other.labels)
 
     def __str__(self) -> str:
-        return quoted(full_name(self.origin, ())) if self.origin else f"feed {self.feed + 1}"
+        if self.origin:
+            return quoted(full_name(self.origin, ()))
+        return f"{'a device of ' if self.labels else ''}feed {self.feed + 1}"
 
 
 class Joiner:
@@ -135,12 +140,12 @@ class Joiner:
         is_gap = sender.together.issuperset(found) and not self._fills_any_gap
         if is_gap and self._has_features(found):
             return [(found, "whole")]
-        query = self._query(found, sender, arrival, time)
-        gap: tuple[Found, RowKind] = found, "unanswered" if query else "whole"
         if not is_gap:
             self._hold(sender, found, arrival, time)
-            if not self._fills_any_gap and len(sender.unused) < _MOST_UNUSED:
-                sender.unused.append(gap)
+        query = self._query(found, sender, arrival, time)
+        gap: tuple[Found, RowKind] = found, "unanswered" if query else "whole"
+        if not (is_gap or self._fills_any_gap) and len(sender.unused) < _MOST_UNUSED:
+            sender.unused.append(gap)
         rows: list[tuple[Found, RowKind]] = [(query, "query")] if query else []
         return [*rows, gap] if is_gap else rows
 
@@ -156,14 +161,27 @@ class Joiner:
         is_strict = sender.sends_all and not self._fills_any_gap
         usual = sender.latest if is_strict else ()
         row = dict(found)
+        is_in_doubt = False
         for column in range(len(self._columns)):
             if column not in row and column != self._target:
                 nearest = self._nearest_to(sender, column)
                 fresh = [each for each in nearest if self._is_fresh(each, column, arrival, time)]
+                is_in_doubt |= len(fresh) > 1
                 if len(fresh) == 1 and column not in usual:
                     row[column] = fresh[0].latest[column].cell
         sender.sends_all = sender.sends_all or self._has_features(found)
-        return row if self._has_features(row) else None
+        if self._has_features(row):
+            sender.failures = 0
+            return row
+        if is_in_doubt or sender.failures is not None:
+            sender.failures = (sender.failures or 0) + 1
+        if sender.failures == _FAILURES_TO_TELL:
+            lacking = [quoted(self._columns[at]) for at in self._queries.needed if at not in row]
+            self._warn(
+                f"some records from {sender} are not predicted, since it is not known which "
+                f"{listed(lacking, 4)} goes with them"
+            )
+        return None
 
     def _sender(self, feed: int, origin: Origin, labels: Labels) -> _Sender:
         sender = self._senders.get((feed, origin, labels))
@@ -234,7 +252,7 @@ class Joiner:
             held = (each for each in senders if column in each.latest and each.agrees_with(sender))
             holders = list({each.place: each for each in held}.values())
             most = max(map(sender.nearness, holders), default=0)
-            targets = [each for each in senders if each.together]
+            targets = [each for each in senders if each.together] + self._other_askers(sender)
             # A value that is nearer to another target belongs to that device.
             self._nearest[sender, column] = [
                 holder
@@ -243,6 +261,15 @@ class Joiner:
                 and all(target.nearness(holder) <= most for target in targets)
             ]
         return self._nearest[sender, column]
+
+    def _other_askers(self, sender: _Sender) -> list[_Sender]:
+        """Those whose records are queries, and are further from it than some such sender is."""
+        if self._queries is None:
+            return []
+        trigger = self._queries.trigger
+        askers = [x for x in self._senders.values() if trigger in x.latest or trigger in x.together]
+        nearest = max(map(sender.nearness, askers), default=0)
+        return [each for each in askers if sender.nearness(each) < nearest]
 
     def _is_fresh(self, holder: _Sender, column: int, arrival: Arrival, time: float | None) -> bool:
         reading = holder.latest[column]

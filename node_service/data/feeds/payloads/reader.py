@@ -208,7 +208,7 @@ class PayloadReader:
             may_be_partial = topic or self._schema.has_several_feeds
             if not header and may_be_partial and not (layout and layout.positions is not None):
                 header = self._header_in(line, origin)
-            if not (header or layout) and self._least_header:
+            if not header and self._least_header:
                 header = self._partial_header(line, self._least_header)
             if header:
                 self._set_layout(topic, header)
@@ -237,7 +237,9 @@ class PayloadReader:
 
     def _partial_header(self, line: str, least: Layouts) -> Layout | None:
         found = least.named_in(line)
-        return found and self._finder.of_header(Header(found.delimiter, found.names))
+        if found is None or any(map(is_number, found.names)):
+            return None
+        return self._finder.of_header(Header(found.delimiter, found.names))
 
     def _assume_layout(self, line: str, topic: str) -> Layout:
         layout = self._finder.assumed_for(line)
