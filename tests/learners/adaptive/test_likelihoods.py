@@ -118,9 +118,11 @@ def test_after_a_run_of_zeros_it_soon_catches_up_and_stays_sane(learner, nodes):
     network = finished(feeds, learner)
     predictions = np.array([each.prediction for each in network.samples("n00")[400:]])
     target = feeds[0][1][400:]
-    assert predictions.max() < 100 * target.max()  # a few rows decide every slope at first
-    assert predictions[20:].max() < 5 * target.max()
-    assert predictions[60:].mean() == pytest.approx(target[60:].mean(), rel=0.3)
+    assert predictions.max() < 100 * target.max()
+    # Two nodes are in step again only once the preconditioner has followed the new curvature.
+    late = slice(40 * nodes, None)
+    assert predictions[late].max() < 5 * target.max()
+    assert predictions[late].mean() == pytest.approx(target[late].mean(), rel=0.3)
 
 
 def test_an_estimate_that_rests_on_stale_quadratics_has_a_warning():
