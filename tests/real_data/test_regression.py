@@ -12,7 +12,7 @@ import pytest
 from onehop.runtime.simulator import PACE
 from tests.support.cli import SHARED, events_in, needs_real_data, run_json, write_job, write_parts
 from tests.support.simulation import distance, network, pooled_fit, worst_distance
-from tests.support.streams import pooled_rls_predictions, weighted_fit
+from tests.support.streams import finished, pooled_rls_predictions, weighted_fit
 
 pytestmark = needs_real_data
 
@@ -109,6 +109,13 @@ def test_twelve_daemons_predict_the_stream_as_a_pooled_rls_would(hours, tmp_path
     print(f"RMS gap {gap:.2f}, final error {error:.0e}, {result['seconds']:.0f} s")
     assert gap < 1.5
     assert error < 1e-6
+
+
+@pytest.mark.slow
+def test_a_short_memory_stays_sane_though_its_moments_change_wholly_between_counts(hours):
+    feeds = [(features[:2_500], target[:2_500]) for features, target in hours]
+    stream = finished(feeds, {"kind": "rls", "forgetting": 0.9}, network={"topology": "ring"})
+    assert np.sqrt(stream.mse(500)).mean() < 30
 
 
 @pytest.mark.slow

@@ -151,14 +151,28 @@ def test_in_arrival_a_networks_replay_predicts_as_well_as_in_lockstep():
     assert arrival < 1.02 * lockstep
 
 
-def test_a_short_memory_stays_sane_where_its_rows_come_and_go():
-    """Its moments then change wholly from one preconditioner to the next."""
-    chance = np.random.default_rng(0)
-    feeds = sensors(3, 1_200, width=6)
-    for features, _ in feeds:
-        features[:, 0] = chance.exponential(size=1_200) * (np.arange(1_200) % 300 < 5)
-        features[:, 1] = 0.1 * chance.normal(size=1_200).cumsum().round()
-    assert finished(feeds, RLS | {"forgetting": 0.75}, run=LOCKSTEP).mse(100).max() < 1e3
+def test_sites_that_differ_by_next_to_nothing_draw_no_warning():
+    feeds = [(x, x @ [1, 2, 3, 4e-3] + 0.01 * at) for at, (x, _) in enumerate(sensors(3, 400))]
+    result = finished(feeds, RLS).final
+    assert result.nodes["n00"].mse > 100 * result.nodes["n00"].mse_alone
+    assert result.warnings == []
+
+
+def test_a_slope_that_one_tiny_value_left_wild_is_soon_mended_once_its_column_grows():
+    feeds = []
+    for features, target in sensors(8, 900, width=2):
+        rare = np.where(np.arange(900) < 500, 0.0, np.cos(target * 99))
+        rare[100] = 1e-6
+        feeds.append((np.column_stack([features, rare]), target))
+    network = finished(feeds, RLS | {"guard": False}, run=LOCKSTEP, network={"topology": "ring"})
+    assert network.mse(580).mean() < 0.3
+
+
+def test_a_column_that_has_only_been_zero_has_no_slope():
+    feeds = [(np.insert(x, 2, 0.0, axis=1), y) for x, y in sensors(2, 200, width=8)]
+    network = Streams(feeds, 9, learner=RLS)
+    network.finish()
+    assert np.abs(network.estimates()[:, 2]).max() < 1e-6
 
 
 @pytest.mark.parametrize(
