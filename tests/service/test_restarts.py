@@ -13,7 +13,8 @@ PARTS = regression([30] * 4)
 @pytest.mark.parametrize("flags", [[], ["--simulate"]], ids=["daemons", "simulated"])
 def test_a_job_with_restarts_reaches_the_pooled_fit_and_counts_them(tmp_path, flags):
     write_parts(tmp_path, PARTS)
-    job = write_job(tmp_path, faults={"delay": 0.05, "restart_every": 1.5})
+    # The job needs over 3 s. This seed restarts nodes from 1.6 s to 5.7 s, and then not for 17 s.
+    job = write_job(tmp_path, faults={"delay": 0.05, "restart_every": 1.5}, run={"seed": 1})
     result = run_json(job, *flags)
     assert sum(node["restarts"] for node in result["nodes"].values()) > 0
     for node in result["nodes"].values():
