@@ -21,11 +21,11 @@ def replay(tmp_path):
             (tmp_path / path.stem).write_bytes(b"".join(itertools.islice(file, 4_001)))
     numbers = itertools.count()
 
-    def run(*settings, expect=0):
+    def run(*settings, flags=(), expect=0):
         """By station, its samples after hour 500."""
         out = tmp_path / str(next(numbers))
         settings += (f"data.files={tmp_path}/*.csv", "output.estimate_interval=60")
-        flags = [*(f"--set={each}" for each in settings), "--output", out / "{node}"]
+        flags = [*flags, *(f"--set={each}" for each in settings), "--output", out / "{node}"]
         job = SHARED / "jobs" / "beijing-stream.toml"
         nodes = run_json(job, *flags, expect=expect, timeout=1400)["nodes"]
         return {x: pd.DataFrame(events_in(out / x, "sample")).query("row > 500") for x in nodes}
@@ -51,8 +51,12 @@ def test_with_both_auto_settings_every_station_may_as_well_join(replay):
     assert coverage(stations) == pytest.approx([0.9] * 12, abs=0.02)
 
 
-def test_a_replay_in_arrival_is_as_good_as_the_32_8_of_lockstep(replay):
-    assert rmse(each.residual for each in replay("run.mode=arrival").values()).mean() < 33.1
+def test_a_simulated_replay_in_arrival_is_as_good_as_the_32_8_of_lockstep(replay):
+    # Simulated, because the error of daemons in `arrival` depends on how busy the machine is.
+    stations = replay("run.mode=arrival", flags=["--simulate"])
+    error = rmse(each.residual for each in stations.values()).mean()
+    print(f"simulated {error:.2f}")
+    assert error < 33.1
 
 
 def test_forecasts_beat_persistence(replay, tmp_path):
