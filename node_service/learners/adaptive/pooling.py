@@ -7,17 +7,13 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from node_service.learners.adaptive.shared import SharedModels, prefixed, unprefixed
+from node_service.learners.adaptive.shared import SharedModels
 from node_service.learners.adaptive.stacked import Component, Stacked
-from node_service.network.totals import Sum, Totals, values_of
+from node_service.network.totals import Sum, Totals, prefixed, values_of, within
 from node_service.solve.learner import LocalFit, MetricKind, ModelOutput, WarmStart
 from node_service.solve.messages import Agreement
 from protocol.errors import InputError, require_shape
 from protocol.peer import Array
-
-
-def _prefix(horizon_number: int) -> str:
-    return f"horizon {horizon_number}: " if horizon_number else ""
 
 
 def totals_of(
@@ -30,7 +26,8 @@ def totals_of(
         widths = np.zeros(2) if width is None else np.array([1.0, width**2])
         judged = {"usual": np.array(each["usual"]), "evidence": each["evidence"], "widths": widths}
         sums: Totals = {name: Sum(value) for name, value in judged.items()}
-        totals |= prefixed(_prefix(at), shared.totals(metric) | sums)
+        own = shared.totals(metric) | sums
+        totals |= prefixed(f"horizon {at}", own) if at else own
     return totals
 
 
@@ -43,7 +40,7 @@ def agreement_of(
 ) -> Agreement:
     agreed = []
     for at, shared in enumerate(models):
-        own = unprefixed(_prefix(at), totals)
+        own = within(f"horizon {at}", totals) if at else totals
         made, memories = shared.agree(own, metric, is_last)
         if made is None and is_last:
             raise InputError(f"learner.horizon: no node has two rows {horizons[at]} steps apart")

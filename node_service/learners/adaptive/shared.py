@@ -13,7 +13,7 @@ from node_service.learners.glm.families.gaussian import Normal
 from node_service.learners.glm.model import Glm, Regulariser, mean_and_variance
 from node_service.learners.numerics.newton import Penalty
 from node_service.linalg import column_norms
-from node_service.network.totals import Max, Root, Sum, Totals, values_of
+from node_service.network.totals import Max, Root, Sum, Totals, prefixed, values_of, within
 from node_service.solve.learner import MetricKind
 from node_service.solve.messages import Agreement, Memories, Preconditioner
 from protocol.errors import require_shape
@@ -89,7 +89,7 @@ class SharedModels:
         totals = self._glms[0].moments(metric) | {"magnitudes": Sum(1e3**powers * (magnitudes > 0))}
         totals |= {"held": Sum(held), "rows": Sum(self.rows), "guarded": Max(int(self.is_guarded))}
         for at, glm in list(enumerate(self._glms))[1:] if self.stores[0].has_pooled_cost else ():
-            totals |= prefixed(f"memory {at}: ", glm.moments(metric))
+            totals |= prefixed(f"memory {at}", glm.moments(metric))
         return totals
 
     def agree(
@@ -102,7 +102,7 @@ class SharedModels:
         has_cost = self.stores[0].has_pooled_cost
         each = [totals] * len(self._glms)
         if has_cost:
-            each[1:] = (unprefixed(f"memory {at}: ", totals) for at in range(1, len(each)))
+            each[1:] = (within(f"memory {at}", totals) for at in range(1, len(each)))
         weights = np.array([values_of(x)["features"].weight for x in each])
         counts = [values_of(x).get("row weight", 0.0) for x in each]
         penalties = np.array([self._glms[0].regulariser.penalty(count).l2 for count in counts])
@@ -210,11 +210,3 @@ def _least_sizes(pooled: dict[str, Any]) -> Array:
     features = pooled["features"]
     spread = column_norms(np.atleast_2d(features.factor)) / np.sqrt(features.weight)
     return np.asarray(np.maximum(_LIVE_RESOLUTION * spread, _FADED * pooled["magnitudes"]))
-
-
-def prefixed(prefix: str, totals: Totals) -> Totals:
-    return {prefix + name: part for name, part in totals.items()}
-
-
-def unprefixed(prefix: str, totals: Totals) -> Totals:
-    return {name[len(prefix) :]: part for name, part in totals.items() if name.startswith(prefix)}

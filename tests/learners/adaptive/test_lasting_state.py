@@ -96,7 +96,7 @@ def test_under_a_policy_nothing_that_leaves_the_node_moves_between_releases():
         lone.take(ticks.part(start, start + 5))
         learner = lone.learner
         totals = learner.moments("full")
-        assert not any(totals[f"memory {at}: features"].weight for at in (1, 2, 3))
+        assert not any(totals[f"memory {at}/features"].weight for at in (1, 2, 3))
         own = learner._present(np.ones(12)).own
         told = (learner.recent_errors(), totals["usual"].value, totals["widths"].value, own)
         assert seen.setdefault(learner.counts.rows, repr(told)) == repr(told)
