@@ -4,6 +4,7 @@ from typing import Any, Literal, TypeAlias
 
 import msgspec
 
+from protocol.alarms import ActiveAlarm
 from protocol.certificates import Certificate, Revocation
 from protocol.job import Job
 from protocol.notices import Notice
@@ -83,6 +84,9 @@ class Progress(Control, frozen=True):
     mse_persistence: NonNegative | None = None
     # For a stream: the rows with no target that it has predicted.
     predicted: Count = 0
+    # For a stream: rows that a quarantine has kept out or taken back, which are in no other count.
+    quarantined: Count = 0
+    alarms: tuple[ActiveAlarm, ...] = ()
 
 
 class Report(Control, frozen=True, rename=_RELEASED_NAMES):

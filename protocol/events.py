@@ -35,6 +35,8 @@ class Sample(Event, frozen=True):
     horizon: int | UnsetType = UNSET
     # The row at which the forecast was made.
     from_row: int | UnsetType = UNSET
+    # Present if the node was in quarantine, so that the shared model did not learn from it.
+    quarantined: bool | UnsetType = UNSET
 
 
 class Prediction(Event, frozen=True):

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import msgspec
 
+from protocol.alarms import ActiveAlarm
 from protocol.control import Curve, FeedState, Progress, Status
 from protocol.errors import quoted
 from protocol.job import Data, Job
@@ -52,6 +53,9 @@ class NodeResult(msgspec.Struct, frozen=True, kw_only=True):
     mse_persistence: float | None = None
     # Rows with no target that it has predicted.
     predicted: int = 0
+    # Rows that a quarantine has kept out or taken back, which are in no other count.
+    quarantined: int = 0
+    alarms: tuple[ActiveAlarm, ...] = ()
 
 
 class Result(msgspec.Struct, frozen=True, kw_only=True):

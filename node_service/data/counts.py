@@ -21,6 +21,8 @@ class RowCounts:
     skipped: int = 0
     # Rows that held a wild reading. They count as neither `rows` nor `skipped`.
     set_aside: int = 0
+    # Rows that a quarantine has kept out of the shared model, or taken back. Nor do these.
+    quarantined: int = 0
     # Rows that `data.where` left out. Nor do these.
     filtered: int = 0
     # Rows with no target that a stream has predicted. They may be among the skipped too.

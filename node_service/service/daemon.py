@@ -189,6 +189,10 @@ class Daemon:
         if self._runner:
             self._runner.reload()
 
+    def rejoin(self) -> bool:
+        """End a quarantine. Returns whether there was one."""
+        return self._runner is not None and self._runner.rejoin()
+
     @property
     def job(self) -> Job | None:
         return self._runner.assignment.job if self._runner else None

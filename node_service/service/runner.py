@@ -144,6 +144,14 @@ class Runner:
         else:
             self._is_reload_wanted = True
 
+    def rejoin(self) -> bool:
+        """End a quarantine. Returns whether there was one."""
+        row_buffer = self._loaded and self._loaded.row_buffer
+        if not (row_buffer and row_buffer.learner.rejoin()):
+            return False
+        self.advance()
+        return True
+
     def _load(self) -> None:
         """In a thread, so that the node keeps talking while it reads."""
         context = self._context

@@ -11,6 +11,7 @@ import numpy as np
 from node_service.data.counts import RowCounts
 from node_service.data.ticks import Note, Ticks
 from node_service.solve.history import ThinnedHistory
+from protocol.alarms import Condition
 from protocol.limits import MAX_MAGNITUDE
 from protocol.peer import Array
 
@@ -92,6 +93,8 @@ class Stream(ABC):
     last_row = 0
     # Whether it holds rows to be predicted until `on_settled` is called.
     awaits_model = False
+    # Whether it finds a stuck sensor by itself, so that its feed need not look for one.
+    finds_stuck_sensors = False
 
     # What a tracked state's entries are called, if not the `parameters`.
     state_names: tuple[str, ...] = ()
@@ -109,6 +112,14 @@ class Stream(ABC):
 
     def on_settled(self, model: Array | None) -> None:  # noqa: B027
         """The nodes have agreed on a model for the first time, or the job has ended."""
+
+    def conditions(self) -> Sequence[Condition]:
+        """The causes of alarms that hold now. This is quick, and they outlast a restart."""
+        return ()
+
+    def rejoin(self) -> bool:
+        """End a quarantine, on the operator's word. Returns whether there was one."""
+        return False
 
     def rows_at_once(self, is_replay: bool) -> int:
         return self.rows_per_round

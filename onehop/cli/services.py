@@ -89,7 +89,10 @@ def coordinator(
 @options.site
 @options.install
 def node(install: bool, **values: Any) -> None:
-    """Run one node beside its data, until signalled. SIGHUP makes it read its file again."""
+    """Run one node beside its data, until signalled. SIGHUP makes it read its file again.
+
+    SIGUSR1 ends a quarantine, as `onehop rejoin` does.
+    """
     from node_service.service.daemon import Daemon
     from onehop.runtime.node_setup import node_setup
     from onehop.runtime.web import http_from, serve_node
@@ -103,7 +106,7 @@ def node(install: bool, **values: Any) -> None:
         return
     daemon = Daemon(*setup)
     log_to_stderr(values["log_format"], values["debug"])
-    until_signalled(serve_node(daemon, setup.site, web), on_hang_up=daemon.reload)
+    until_signalled(serve_node(daemon, setup.site, web), daemon.reload, daemon.rejoin)
 
 
 def node_options(values: Mapping[str, Any]) -> tuple["NodeOptions", list["Address"]]:

@@ -17,7 +17,9 @@ _OBJECTS_BETWEEN_COLLECTIONS = 2_000
 
 
 def until_signalled(
-    service: Coroutine[None, None, None], on_hang_up: Callable[[], None] = lambda: None
+    service: Coroutine[None, None, None],
+    on_hang_up: Callable[[], None] = lambda: None,
+    on_user_signal: Callable[[], object] = lambda: None,
 ) -> None:
     """A signal is the normal way for a service to end, so it is no error."""
 
@@ -26,6 +28,7 @@ def until_signalled(
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, task.cancel)
         asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, on_hang_up)
+        asyncio.get_running_loop().add_signal_handler(signal.SIGUSR1, on_user_signal)
         with suppress(asyncio.CancelledError):
             await task
 

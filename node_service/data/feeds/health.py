@@ -3,7 +3,6 @@
 import statistics
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from node_service.data.feeds.channel import Channel
 from node_service.data.feeds.payloads.assembly import Assembler
 from node_service.data.feeds.saved import SavedFeed
 from node_service.data.feeds.sources.base import Source
+from node_service.data.repeats import Repeats
 from node_service.data.ticks import Ticks
 from node_service.data.time_form import utc
 from protocol.control import FeedState
@@ -24,10 +24,6 @@ _LEAST_SILENCE = 10.0
 # Waits are sampled this many seconds apart at least, so that a burst counts as one arrival.
 _SAMPLING_INTERVAL = 1.0
 _WAITS_KEPT = 9
-_LEAST_REPEATS = 30
-# A column is stuck only after this many times its longest earlier run of one value.
-_REPEATS_FACTOR = 5
-_LEAST_CHANGES = 10
 # The messages that make up a first row have this many seconds to come.
 _FIRST_ROW_SECONDS = 2.0
 # One of several topics is called silent only once so many of its waits are known.
@@ -53,53 +49,6 @@ class Pace:
         """The seconds without anything that count as silence."""
         waits = self.waits or [0.0]
         return max(_LEAST_SILENCE, 5 * statistics.median(waits), 2 * max(waits))
-
-
-class Repeats:
-    """How long each column has had its present value, beside how it used to change."""
-
-    def __init__(self, columns: Sequence[str]) -> None:
-        self._columns = columns
-        self._last: Array = np.full(len(columns), np.nan)
-        self._rows = 0
-        self._run = np.zeros(len(columns), int)
-        self._longest = np.zeros(len(columns), int)
-        self._changes = np.zeros(len(columns), int)
-        # Rows wait here until they are asked about, since most come one at a time.
-        self._blocks: list[Array] = []
-        self._waiting = 0
-
-    def note(self, rows: Array) -> None:
-        self._blocks.append(rows)
-        self._waiting += len(rows)
-        if self._waiting > 256:
-            self._count()
-
-    def _count(self) -> None:
-        if not self._waiting:
-            return
-        rows = np.vstack([self._last, *self._blocks])
-        self._blocks = []
-        self._waiting = 0
-        has_changed = rows[1:] != rows[:-1]
-        numbers = np.arange(len(has_changed))[:, None]
-        began = np.maximum.accumulate(np.where(has_changed, numbers, -self._run))
-        runs = np.vstack([self._run, numbers - began + 1])
-        self._longest = np.maximum(self._longest, (runs[:-1] * has_changed).max(axis=0))
-        self._changes += has_changed.sum(axis=0)
-        self._run = runs[-1]
-        self._rows += len(has_changed)
-        self._last = rows[-1]
-
-    def complaint(self) -> str:
-        """Empty unless a sensor seems to be stuck now."""
-        self._count()
-        is_long = self._run >= np.maximum(_LEAST_REPEATS, _REPEATS_FACTOR * self._longest)
-        if is_long.all():
-            return "every row repeats the one before"
-        used_to_change = self._changes >= np.maximum(_LEAST_CHANGES, (self._rows - self._run) / 4)
-        names = list(map(quoted, compress(self._columns, is_long & used_to_change)))
-        return f"{listed(names, 4)} used to vary, and now keeps one value" if names else ""
 
 
 class Health(NamedTuple):

@@ -108,6 +108,7 @@ class LearnerEngine(Engine):
             rows=counts.rows,
             skipped=counts.skipped,
             set_aside=counts.set_aside,
+            quarantined=counts.quarantined,
             filtered=counts.filtered,
             skipped_by=counts.by_cause(),
             predicted=counts.predicted,

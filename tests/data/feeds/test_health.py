@@ -5,7 +5,8 @@ import json
 import numpy as np
 import pytest
 
-from node_service.data.feeds.health import Pace, Repeats
+from node_service.data.feeds.health import Pace
+from node_service.data.repeats import Repeats
 from tests.support.cli import free_ports, onehop, refusal, write_job
 from tests.support.live import LiveNode, connect, lines
 
