@@ -1,6 +1,6 @@
 """What a node says while it runs. Its outputs get these as JSON lines."""
 
-from typing import Any
+from typing import Any, Literal
 
 import msgspec
 from msgspec import UNSET, UnsetType
@@ -57,6 +57,21 @@ class Prediction(Event, frozen=True):
     # For a forecast: how many steps ahead it is, and the time that it is for.
     horizon: int | UnsetType = UNSET
     target_at: float | str | UnsetType = UNSET
+
+
+class Alarm(Event, frozen=True, omit_defaults=True):
+    """Something has gone wrong at this node, or has come right again."""
+
+    # An `AlarmKind`.
+    kind: str
+    # The node's last row.
+    row: int
+    state: Literal["raised", "cleared"]
+    # The rest is as in an `ActiveAlarm`.
+    column: str | None
+    message: str
+    since_row: int | None = None
+    subject: str | None = None
 
 
 class Estimate(Event, frozen=True, omit_defaults=True):

@@ -235,6 +235,10 @@ class Peer(Generic[E]):
     def has_stopped(self) -> bool:
         return self._engine is not None and self._engine.has_stopped
 
+    def links(self) -> dict[str, str]:
+        """How the link to each neighbour stands."""
+        return self._membership.describe()
+
     def progress(self) -> Progress:
         return Progress(
             epoch=self._epoch,
@@ -242,5 +246,5 @@ class Peer(Generic[E]):
             bytes_sent=self._bytes_sent,
             dropped=dict(self._dropped),
             seconds=self._seconds,
-            links=self._membership.describe(),
+            links=self.links(),
         )

@@ -20,18 +20,23 @@ class CheckpointWriter:
         self._outputs = outputs
         self._writer: threading.Thread | None = None
         self._news = object()
+        self._alarms: list[tuple[str, str | None]] = []
         self._written_at = -math.inf
 
     def tick(self, runner: Runner, progress: Progress, now: float) -> None:
         """Write one if there is something new, and the last is done."""
         feed = runner.feed
         counts = (progress.rounds, progress.rows, progress.skipped, feed and feed.taken)
-        news = (runner.assignment_now(), counts)
+        alarms = [(each.kind, each.subject) for each in progress.alarms]
+        news = (runner.assignment_now(), counts, runner.alarms.save())
         is_busy = self._writer is not None and self._writer.is_alive()
         is_due = now - self._written_at >= _INTERVAL or (feed and feed.awaits_checkpoint)
+        # Or a crash in the next second would have an alarm's line written again.
+        is_due = is_due or alarms != self._alarms
         if is_busy or not is_due or (news == self._news and not self.folder.is_behind):
             return
         self._news = news
+        self._alarms = alarms
         self._written_at = now
         self._writer = threading.Thread(target=self._write, args=self._take(runner), daemon=True)
         self._writer.start()

@@ -217,6 +217,7 @@ class Daemon:
         if runner:
             self._peer_sockets.tick(now, runner.assignment.job.network.peer_timeout)
             runner.advance()
+            runner.check_alarms()
         progress = self._progress()
         if self._coordinator_client:
             self._follow_route()
@@ -245,6 +246,8 @@ class Daemon:
 
     def result(self) -> Result:
         """As this node sees it."""
+        if self._runner:
+            self._runner.check_alarms()
         progress = self._progress()
         nodes = {self._site.name: node_result(progress, os.getpid())}
         return result_from(self.job, progress, nodes) if self.job else waiting_result(nodes)

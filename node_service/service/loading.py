@@ -114,6 +114,8 @@ def _load(
         saved.restore(learner)
     earlier = _feed_in(saved, site, schema)
     feed = Feed(site.sources, schema, setup.counts, setup.mentions, access, earlier, still_open)
+    if learner.finds_stuck_sensors:
+        feed.leave_stuck_sensors()
     if site.history:
         _begin_with_history(feed, site.history, setup, earlier)
     row_buffer = RowBuffer(learner, replay=feed.replay, rate=feed.rate)

@@ -16,6 +16,7 @@ from node_service.network.link import LONGEST_REPEAT_INTERVAL
 from node_service.network.membership import CONNECTING, UP
 from node_service.privacy.audit import Audit
 from node_service.privacy.ledger import Ledger
+from node_service.service.alarms import Alarms
 from node_service.service.checkpoint.format import Checkpoint
 from node_service.service.checkpoint.store import StateFolder
 from node_service.service.core import Core
@@ -53,7 +54,7 @@ class RunnerContext:
     outputs: Outputs | None
     # Tells the coordinator that the node is alive. It is called during a long step.
     on_beat: Callable[[], None]
-    # Called when the node stops or starts again, so that its report need not wait.
+    # Called when the node stops, starts again or changes an alarm, so its report need not wait.
     on_news: Callable[[], None]
     ledger: Ledger
     state: StateFolder | None = None
@@ -92,6 +93,7 @@ class Runner:
         self._timer = Timer(self._supervisor, self.advance)
         self._refill_handle: asyncio.Handle | None = None
         self._had_stopped = False
+        self.alarms = Alarms(context.site.name, saved.alarms if saved else None)
         self._new_core(assignment)
         self._load()
 
@@ -129,7 +131,7 @@ class Runner:
             self._next_assignment = assignment
             return
         channels = self.feed.hand_over() if self.feed else self._earlier.channels
-        self._earlier = Earlier(self.checkpoint(), channels)
+        self._earlier = Earlier(self._work(), channels)
         self._loaded = self._emitter = None
         self._heartbeat_thread.close()
         self._new_core(assignment)
@@ -236,6 +238,8 @@ class Runner:
             node.allow_for_work(now, time.monotonic())
             if feed or self._outputs or self._peer_sockets.publisher.watchers:
                 self._emit_events()
+            if row_buffer and self.alarms.is_behind(row_buffer.learner):
+                self.check_alarms()
             if node.deadline > now:
                 break
         if feed and row_buffer and self._may_refill(feed, row_buffer) and not self._refill_handle:
@@ -288,6 +292,18 @@ class Runner:
             publisher.publish(topics.ESTIMATE, encode(latest[-1]))
             self._audit("watchers", "estimate")
 
+    def check_alarms(self) -> None:
+        if self._state is State.CLOSED:
+            return
+        loaded = self._loaded
+        learner = loaded.row_buffer.learner if loaded and loaded.row_buffer else None
+        is_loaded = loaded is not None and not loaded.learner.refusal
+        if lines := self.alarms.check(self.node, learner, self.feed, time.time(), is_loaded):
+            self._context.on_news()
+            if self._outputs:
+                self._outputs.put(lines)
+                self._audit("outputs", "alarms")
+
     def backlog(self, lines_sent: int) -> int:
         """How many of so many lines, or of the rows from them, it has yet to predict."""
         feed, row_buffer = self.feed, self._loaded and self._loaded.row_buffer
@@ -310,6 +326,9 @@ class Runner:
         return replace(self.assignment, neighbours=self._peer_sockets.addresses)
 
     def checkpoint(self) -> Checkpoint:
+        return replace(self._work(), alarms=self.alarms.save())
+
+    def _work(self) -> Checkpoint:
         assignment = self.assignment_now()
         port = split_address(self._peer_sockets.publisher.address)[1]
         mapping = self._context.site.mapping
@@ -334,9 +353,14 @@ class Runner:
             if state not in (UP, CONNECTING)
         ]
         notices += self._outputs.notices() if self._outputs else ()
-        progress = replace(progress, links=links, notices=(*progress.notices, *notices))
+        alarms = self.alarms.active
+        progress = replace(
+            progress, links=links, notices=(*progress.notices, *notices), alarms=alarms
+        )
         if feed := self.feed:
             state, age, _ = feed.health()
+            if state == "live" and any(each.kind == "stuck" for each in alarms):
+                state = "stuck"
             progress = replace(progress, overflow=feed.overflow, feed_state=state, row_age=age)
         # Whoever waits for the end must find the outputs complete.
         if progress.status != "waiting" and self._outputs and not self._outputs.is_idle():

@@ -38,6 +38,8 @@ class Forecasts:
     notes: Sequence[Note] = ()
     # For forecasts: the horizon, the row at which each was made, and the length of its steps.
     ahead: tuple[int, Array, Array] | None = None
+    # Whether a quarantine kept them out of the shared model: all of them, or each.
+    quarantined: bool | np.ndarray = False
 
 
 class Errors(NamedTuple):

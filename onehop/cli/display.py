@@ -17,6 +17,7 @@ from rich.text import Text
 from coordinator.dashboard.history import disagreement
 from onehop.cli.remarks import printable
 from onehop.results import summary
+from protocol.alarms import ActiveAlarm
 from protocol.errors import counted, listed
 from protocol.events import Estimate
 from protocol.result import NodeResult, Result
@@ -29,6 +30,7 @@ _LONGEST_TABLE = 100
 _MOST_SITES = 20
 _WIDEST_LINE = 200
 _FEED_TROUBLES = ("waiting", "silent", "stuck")
+_RARE_COUNTS = ("set_aside", "quarantined", "filtered")
 _DETAILS_SHOWN = (
     "classes",
     "scale",
@@ -83,9 +85,15 @@ def _progress_line(result: Result) -> Text:
         counted(sum(node.rows for node in nodes), "row"),
         f"step {max(node.steps for node in nodes):,}",
     ]
+    if alarms := [f"{name} ({each.kind})" for name, each in _alarms(result)]:
+        parts.append(f"alarms at {listed(alarms, 3)}")
     if apart := disagreement(result):
         parts.append(f"nodes differ by {apart:.0e}")
-    return Text("  |  ".join(parts))
+    return _text("  |  ".join(parts))
+
+
+def _alarms(result: Result) -> list[tuple[str, ActiveAlarm]]:
+    return [(name, alarm) for name, node in result.nodes.items() for alarm in node.alarms]
 
 
 def show_result(result: Result, beside: Mapping[str, Sequence[float]] = {}) -> None:
@@ -109,15 +117,21 @@ def show_result(result: Result, beside: Mapping[str, Sequence[float]] = {}) -> N
     if peaks := result.details.get("spectrum", {}).get("peaks"):
         listed = ", ".join(f"{peak:.3f}" for peak in peaks[:5])
         console.print(f"spectral peaks, strongest first: {listed} radians a sample")
-    if result.status != "converged" or any(node.set_aside for node in result.nodes.values()):
+    nodes = result.nodes.values()
+    if result.status != "converged" or any(node.set_aside or node.quarantined for node in nodes):
         console.print(_node_table(result))
     for name, node in result.nodes.items():
         if trouble := _feed_trouble(node):
             console.print(_text(f"{name}: {trouble}", "yellow"), soft_wrap=True)
-    nodes = result.nodes.values()
+    for name, alarm in _alarms(result):
+        since = f" since row {alarm.row:,}" if alarm.row else ""
+        line = f"{name}: {alarm.kind} alarm{since}: {alarm.message}"
+        console.print(_text(line, "red"), soft_wrap=True)
     left_out = f"{sum(node.skipped for node in nodes):,} skipped"
     if set_aside := sum(node.set_aside for node in nodes):
         left_out += f", {set_aside:,} set aside"
+    if quarantined := sum(node.quarantined for node in nodes):
+        left_out += f", {quarantined:,} quarantined"
     if result.data.where:
         left_out += f", {sum(node.filtered for node in nodes):,} filtered out"
     if predicted := sum(node.predicted for node in nodes):
@@ -246,7 +260,7 @@ _OWN_TABLES: dict[str, Callable[[Mapping[str, Any]], Table]] = {
 
 def _node_table(result: Result) -> Table:
     nodes = result.nodes.values()
-    rare = [key for key in ("set_aside", "filtered") if any(getattr(node, key) for node in nodes)]
+    rare = [key for key in _RARE_COUNTS if any(getattr(node, key) for node in nodes)]
     keys = ["rows", "skipped", *rare, "steps"]
     table = _table("node", "status", *(key.replace("_", " ") for key in keys))
     for name, node in result.nodes.items():

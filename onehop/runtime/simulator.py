@@ -10,10 +10,14 @@ from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from coordinator.topology import Topology
 from node_service.data.feeds.address import Address
+from node_service.data.feeds.feed import Feed
 from node_service.data.ticks import Ticks
 from node_service.network.changes import Change, log_change
+from node_service.service.alarms import Alarms
 from node_service.service.core import Core
 from node_service.service.loading import load
 from node_service.service.outputs.events import EventEmitter
@@ -33,6 +37,7 @@ from protocol.result import Result, network_result, node_result
 LATENCY = 0.0005
 PACE = 0.0001
 LOOK_INTERVAL = 0.05
+_ALARM_INTERVAL = 0.25
 
 
 class _SimulatedNodeIO(NamedTuple):
@@ -40,6 +45,9 @@ class _SimulatedNodeIO(NamedTuple):
     feed: Iterator[Ticks]
     emitter: EventEmitter
     listener: Callable[[list[Event]], None] | None
+    alarms: Alarms
+    # The `feed`, if it can tell how its sensors fare.
+    watched: Feed | None
 
 
 class Simulator:
@@ -65,6 +73,7 @@ class Simulator:
         self._events: list[tuple[float, int, str, tuple[str, bytes] | None]] = []
         self._wake_at: dict[str, float] = {}
         self._free_at: dict[str, float] = {}
+        self._check_at = 0.0
 
     def start(
         self,
@@ -81,7 +90,10 @@ class Simulator:
         self._starts[name] += 1
         node.load(learner, self.now, row_buffer)
         emitter = EventEmitter(node, row_buffer, self.job.output.estimate_interval)
-        self._node_io[name] = _SimulatedNodeIO(row_buffer, iter(feed), emitter, listener)
+        watched = feed if isinstance(feed, Feed) else None
+        self._node_io[name] = _SimulatedNodeIO(
+            row_buffer, iter(feed), emitter, listener, Alarms(name), watched
+        )
         self._stopped.discard(name)
         self._wake_at[name] = math.inf
         self._free_at[name] = self.now
@@ -99,12 +111,15 @@ class Simulator:
             if name in self.nodes:
                 self.restarters[name]()
         self._run_until(end)
+        self._check_all_alarms()
 
     def _run_until(self, end: float) -> None:
         events = self._events
         while events and events[0][0] <= end:
             now, _, name, envelope = heapq.heappop(events)
             self.now = now
+            if now > self._check_at:
+                self._check_all_alarms()
             node = self.nodes.get(name)
             if node is None:
                 continue
@@ -120,7 +135,7 @@ class Simulator:
         name = node.name
         self._wake_at[name] = math.inf
         self._free_at[name] = done = self.now + self._pace.get(name, PACE)
-        row_buffer, feed, emitter, listener = self._node_io[name]
+        row_buffer, feed, emitter, listener, alarms, _ = self._node_io[name]
         while row_buffer and row_buffer.needs_rows:
             ticks = next(feed, None)
             row_buffer.put(ticks)
@@ -133,7 +148,20 @@ class Simulator:
             listener(emitter.events(self.now))
         elif row_buffer:
             emitter.discard()
+        if row_buffer and alarms.is_behind(row_buffer.learner):
+            self._check_alarms(node)
         self.wake(name, node.deadline)
+
+    def _check_all_alarms(self) -> None:
+        self._check_at = self.now + _ALARM_INTERVAL
+        for node in self.nodes.values():
+            self._check_alarms(node)
+
+    def _check_alarms(self, node: Core) -> None:
+        row_buffer, _, _, listener, alarms, feed = self._node_io[node.name]
+        learner = row_buffer.learner if row_buffer else None
+        if (lines := alarms.check(node, learner, feed, self.now, is_loaded=True)) and listener:
+            listener(lines)
 
     def transmit(self, sender: str, recipient: str, payload: bytes, arrival: float) -> None:
         heapq.heappush(self._events, (arrival, next(self._count), recipient, (sender, payload)))
@@ -146,7 +174,10 @@ class Simulator:
             heapq.heappush(self._events, (at, next(self._count), name, None))
 
     def result(self) -> Result:
-        present = {name: node.progress() for name, node in self.nodes.items()}
+        present = {
+            name: replace(node.progress(), alarms=self._node_io[name].alarms.active)
+            for name, node in self.nodes.items()
+        }
         nodes = {
             name: node_result(
                 present.get(name), None, name in self._stopped, max(self._starts[name] - 1, 0)

@@ -26,6 +26,7 @@ from node_service.data.feeds.schema import Schema
 from node_service.data.feeds.sources.base import Lines, Piece, Source
 from node_service.data.feeds.sources.file import Replay
 from node_service.data.ticks import Position, Ticks
+from protocol.alarms import ActiveAlarm, Condition
 from protocol.errors import InputError
 from protocol.notices import NODE, Notice, fault
 
@@ -111,6 +112,10 @@ class Feed:
                 yield ticks
         source.has_ended = True
 
+    def leave_stuck_sensors(self) -> None:
+        """Its learner finds them."""
+        self._health.repeats = None
+
     def resume_at(self, position: Position) -> None:
         """Pass over the rows of a replay that a checkpoint has learnt."""
         reached = Position()
@@ -175,9 +180,30 @@ class Feed:
     def health(self) -> Health:
         if self.replay:
             return self._health.of_a_replay(self.has_ended)
+        return self._health.at(self._now(), self._sources)
+
+    def _now(self) -> float:
         # What waits to be read has come, so it is no silence.
-        now = min(time.time(), *(source.inbox.next_at for source in self._sources))
-        return self._health.at(now, self._sources)
+        return min(time.time(), *(source.inbox.next_at for source in self._sources))
+
+    @property
+    def _may_give_more(self) -> bool:
+        return not (self.replay or all(source.has_ended for source in self._sources))
+
+    def conditions(self) -> list[Condition]:
+        """The causes of alarms that hold now."""
+        silences = self._health.silences(self._now(), self._sources) if self._may_give_more else []
+        return silences + self._health.stuck()
+
+    def may_still_hold(self, alarm: ActiveAlarm) -> bool:
+        """Whether nothing has yet shown that its cause has ended, as just after a restart."""
+        if alarm.kind == "stuck":
+            return not (self.has_ended or self._health.has_varied(alarm.column))
+        if alarm.kind != "silent" or not self._may_give_more:
+            return False
+        if alarm.subject and not any(each.may_give(alarm.subject) for each in self._sources):
+            return False
+        return not self._health.is_heard(alarm.subject, self._now())
 
     def notices(self) -> list[Notice]:
         of_sources = [each for source in self._sources for each in source.faults()]

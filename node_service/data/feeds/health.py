@@ -14,6 +14,7 @@ from node_service.data.feeds.sources.base import Source
 from node_service.data.repeats import Repeats
 from node_service.data.ticks import Ticks
 from node_service.data.time_form import utc
+from protocol.alarms import Condition
 from protocol.control import FeedState
 from protocol.errors import listed, quoted
 from protocol.limits import MAX_ORIGINS
@@ -26,8 +27,10 @@ _SAMPLING_INTERVAL = 1.0
 _WAITS_KEPT = 9
 # The messages that make up a first row have this many seconds to come.
 _FIRST_ROW_SECONDS = 2.0
-# One of several topics is called silent only once so many of its waits are known.
-_WAITS_OF_A_TOPIC = 3
+# A pace is known once so many of its waits are. Only then is one of several topics called silent.
+_WAITS_OF_A_PACE = 3
+# A sensor whose pace is not known may just be slow, so its alarm waits for this many seconds.
+_SILENCE_AT_ANY_PACE = 7200.0
 
 
 class Pace:
@@ -69,15 +72,30 @@ class FeedHealth:
         self._unlabelled_at: float | None = None
         self._assembler = assembler
         self._schema = assembler.schema
-        self._repeats = Repeats(self._schema.columns)
+        # None if the learner looks for stuck sensors.
+        self.repeats: Repeats | None = Repeats(self._schema.columns)
+        # The first row since the feed was opened, and the columns that have differed from it.
+        self._first_row: Array | None = None
+        self._has_varied = np.zeros(len(self._schema.columns), bool)
+        self._has_given_rows = False
         self._opened_at = now
         # When the first line came after the last usable row.
         self._heard_at: float | None = None
         self._paces: dict[tuple[Channel, str], Pace] = {}
+        self._topics_heard: set[str] = set()
+        # That of all the lines, and when they last began again after a silence.
+        self._line_pace = Pace()
+        self._resumed_at = now
 
     def note_lines(self, channel: Channel, topics: Sequence[str], at: float) -> None:
         if self._heard_at is None:
             self._heard_at = at
+        gap = at - (self._line_pace.last_at or at)
+        if gap > _SAMPLING_INTERVAL and gap > self._limit(self._line_pace):
+            self._resumed_at = at
+        self._line_pace.note(at)
+        if len(self._topics_heard) < MAX_ORIGINS:
+            self._topics_heard.update(topics)
         for topic in set(topics) or [""]:
             key = (channel, topic)
             is_new = key not in self._paces and len(self._paces) < MAX_ORIGINS
@@ -96,7 +114,8 @@ class FeedHealth:
         if len(rows):
             self.pace.note(at)
             self._target_pace.note(at)
-            self._repeats.note(rows)
+            self._has_given_rows = True
+            self._note_values(rows)
             self._assembler.note_usable_row()
             self._heard_at = self._unlabelled_at = None
         elif self._schema.optional and self._schema.needed:
@@ -106,11 +125,20 @@ class FeedHealth:
         """Rows that have the features show that the sensor is alive, though none is learnt."""
         if len(rows):
             self.pace.note(at)
+            self._has_given_rows = True
             self._heard_at = None
             if self._unlabelled_at is None:
                 self._unlabelled_at = at
             if self._target_pace.last_at is None:
-                self._repeats.note(rows)
+                self._note_values(rows)
+
+    def _note_values(self, rows: Array) -> None:
+        if self.repeats:
+            self.repeats.note(rows)
+            rows = np.where(np.isnan(rows), np.inf, rows)
+            if self._first_row is None:
+                self._first_row = rows[0]
+            self._has_varied |= (rows != self._first_row).any(axis=0)
 
     def advice(self, now: float, has_ended: bool) -> Iterator[Notice]:
         if self._unlabelled_at is None or self.pace.last_at is None:
@@ -162,14 +190,67 @@ class FeedHealth:
         return [f"its feed has given lines, but no row {self._since()}: {cause}"] if cause else []
 
     def _stuck(self) -> list[str]:
-        complaint = self._repeats.complaint()
+        complaint = self.repeats.complaint() if self.repeats else ""
         return [f"a sensor may be stuck: {complaint}"] if complaint else []
 
     def _silent_topics(self, now: float) -> list[str]:
         faults = []
         for (channel, topic), pace in self._paces.items():
-            is_known = self._schema.data.silent_after or len(pace.waits) >= _WAITS_OF_A_TOPIC
-            if is_known and pace.last_at and now - pace.last_at > self._limit(pace):
-                name = f"the topic {quoted(topic)}" if topic else channel.source.address
-                faults.append(f"{name} has been silent since {utc(pace.last_at)}")
+            if self._is_known(pace) and pace.last_at and now - pace.last_at > self._limit(pace):
+                faults.append(_silence_of(channel, topic, pace.last_at))
         return faults[:4]
+
+    def _is_known(self, pace: Pace) -> bool:
+        return bool(self._schema.data.silent_after) or len(pace.waits) >= _WAITS_OF_A_PACE
+
+    def silences(self, now: float, sources: Sequence[Source]) -> list[Condition]:
+        """That of the whole feed, and those of topics that are silent while others are not."""
+        found = []
+        limit = self._limit(self.pace) if self._is_known(self.pace) else _SILENCE_AT_ANY_PACE
+        if now - max(self.pace.last_at or 0.0, self._opened_at) > max(
+            limit, self._limit(self.pace)
+        ):
+            (text,) = self._why_no_row() or [self._silence(sources)]
+            found.append(Condition("silent", f"at {NODE}, {text}"))
+        latest = max((pace.last_at or 0.0 for pace in self._paces.values()), default=0.0)
+        for (channel, topic), pace in self._paces.items():
+            last_at = pace.last_at or 0.0
+            if self._is_known(pace) and latest - max(last_at, self._resumed_at) > self._limit(pace):
+                text = f"at {NODE}, {_silence_of(channel, topic, last_at)}"
+                found.append(Condition("silent", text, subject=_origin(channel, topic)))
+        return found
+
+    def is_heard(self, origin: str | None, now: float) -> bool:
+        """Whether a topic, or else the whole feed, has spoken lately, and since it was opened."""
+        if origin is None:
+            paces = [self.pace] if self._has_given_rows else []
+        else:
+            paces = [pace for key, pace in self._paces.items() if _origin(*key) == origin]
+        if not paces:  # unless it has spoken, and the job has no use for it
+            return origin in self._topics_heard
+        return all(now - (pace.last_at or 0.0) <= self._limit(pace) for pace in paces)
+
+    def stuck(self) -> list[Condition]:
+        return [
+            Condition("stuck", f"at {NODE}, {text}", self._column_in(text))
+            for text in self._stuck()
+        ]
+
+    def _column_in(self, complaint: str) -> str | None:
+        return next((name for name in self._schema.columns if quoted(name) in complaint), None)
+
+    def has_varied(self, column: str | None) -> bool:
+        """Since the feed was opened: that column, or else any. True if it is not its to judge."""
+        columns = self._schema.columns
+        if self.repeats is None or column not in (None, *columns):
+            return True
+        return bool(self._has_varied[columns.index(column)] if column else self._has_varied.any())
+
+
+def _origin(channel: Channel, topic: str) -> str:
+    return topic or str(channel.source.address)
+
+
+def _silence_of(channel: Channel, topic: str, last_at: float) -> str:
+    name = f"the topic {quoted(topic)}" if topic else channel.source.address
+    return f"{name} has been silent since {utc(last_at)}"

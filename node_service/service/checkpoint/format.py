@@ -8,6 +8,7 @@ import numpy as np
 
 from node_service.data.feeds.saved import SavedFeed
 from node_service.data.ticks import Position
+from node_service.service.alarms import SavedAlarms
 from node_service.solve.learner import Learner, WarmStart
 from node_service.solve.row_buffer import RowBuffer
 from node_service.solve.stream import Stream
@@ -34,6 +35,7 @@ class Checkpoint(msgspec.Struct, frozen=True, kw_only=True, rename={"edge_states
     feed: SavedFeed | None = None
     # The site's own, under which those rows were read.
     mapping: SiteMapping | None = None
+    alarms: SavedAlarms | None = None
 
     @property
     def reached(self) -> Position:

@@ -41,9 +41,10 @@ def _events(said: Forecasts, node: str, time: float) -> Iterator[Sample | Predic
         _listed(upper, count, UNSET),
         _listed(made_at, count, None),
         _listed(steps, count, None),
+        np.broadcast_to(said.quarantined, count).tolist(),
         strict=True,
     )
-    for row, target, guess, is_wild, note, innovation, low, high, made, step in columns:
+    for row, target, guess, is_wild, note, innovation, low, high, made, step, is_apart in columns:
         if note.is_past:
             continue
         about: tuple[Any, ...] = (low, high, *_about(note), horizon or UNSET)
@@ -53,7 +54,7 @@ def _events(said: Forecasts, node: str, time: float) -> Iterator[Sample | Predic
             yield Prediction(node, time, row, guess, is_wild or UNSET, *about)
         else:
             residual = None if guess is None else target - guess
-            about += (UNSET if made is None else int(made),)
+            about += (UNSET if made is None else int(made), is_apart or UNSET)
             yield Sample(node, time, row, target, guess, residual, is_wild, innovation, *about)
 
 

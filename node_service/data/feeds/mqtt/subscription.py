@@ -103,7 +103,7 @@ class Subscription(MessageSource):
         _check_filters(addresses)
         self._filters = tuple(each.topic for each in addresses)
         self._patterns = [_SHARED.sub("", each) for each in self._filters]
-        self._hears_outputs = any(map(self._is_wanted, output_topics))
+        self._hears_outputs = any(map(self.may_give, output_topics))
         self._is_lasting = lasting_id is not None
         self._had_session = bool(saved and saved.topics)
         self._session = Session(saved or SavedSession())
@@ -121,8 +121,8 @@ class Subscription(MessageSource):
     def overflow(self) -> int:
         return super().overflow + self._session.dropped
 
-    def _is_wanted(self, topic: str) -> bool:
-        return any(topic_matches_sub(each, topic) for each in self._patterns)
+    def may_give(self, origin: str) -> bool:
+        return any(topic_matches_sub(each, origin) for each in self._patterns)
 
     def _admit(self, message: Message) -> bool:
         delivery = message.delivery
@@ -138,7 +138,7 @@ class Subscription(MessageSource):
             self._subscriber.unacknowledged.append((session.taken, delivery))
         if self._hears_outputs and _EVENT.match(message.payload):
             return False
-        return is_new and (not self._has_stale_filters or self._is_wanted(message.topic))
+        return is_new and (not self._has_stale_filters or self.may_give(message.topic))
 
     def save(self) -> SavedSource:
         self._forget_settled_receipts()

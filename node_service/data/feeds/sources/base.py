@@ -67,6 +67,10 @@ class Source(ABC):
     def take(self, until: float) -> Piece:
         """The oldest thing in the inbox, and perhaps more of what came by `until`."""
 
+    def may_give(self, origin: str) -> bool:
+        """Whether it gives the lines of that topic, or of that address if it has no topics."""
+        return origin == str(self.address)
+
     def save(self) -> SavedSource:
         """Its state after all that has been taken."""
         return SavedSource()
