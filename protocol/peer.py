@@ -90,7 +90,7 @@ class AdmmState(Message, frozen=True):
 
 
 class Payload(Message, frozen=True):
-    """What a program's round sends that is not a plain array."""
+    """What a program's round, or a stream's learner, sends that is not a plain array."""
 
     # What it holds, for a site's audit.
     kind: Name

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
@@ -21,41 +22,103 @@ class Repeats:
         self._columns = columns
         self._last: Array = np.full(len(columns), np.nan)
         self._rows = 0
-        self._run = np.zeros(len(columns), int)
-        self._longest = np.zeros(len(columns), int)
-        self._changes = np.zeros(len(columns), int)
-        # Rows wait here until they are asked about, since most come one at a time.
+        self._run, self._longest, self._changes = np.zeros((3, len(columns)), int)
+        # The stamp of the row at which each column's run began.
+        self.began = np.zeros(len(columns), int)
+        self.is_stuck = np.zeros(len(columns), bool)
+        # Those whose present value is known to be real.
+        self._is_believed = np.zeros(len(columns), bool)
+        # Rows wait here while none could be stuck, since most come one at a time.
         self._blocks: list[Array] = []
-        self._waiting = 0
+        self._slack = _LEAST_REPEATS
 
-    def note(self, rows: Array) -> None:
-        self._blocks.append(rows)
-        self._waiting += len(rows)
-        if self._waiting > 256:
-            self._count()
+    def note(
+        self, rows: Array, stamps: np.ndarray | None = None, may_rest: bool = False
+    ) -> np.ndarray:
+        """For each cell, whether its sensor is stuck by then.
 
-    def _count(self) -> None:
-        if not self._waiting:
-            return
-        rows = np.vstack([self._last, *self._blocks])
+        If they `may_rest`, a column at 0 or 1 is not, and nor is a row whose last column is.
+        """
+        self._blocks.append(
+            np.column_stack([rows, np.zeros(len(rows)) if stamps is None else stamps])
+        )
+        self._slack -= len(rows)
+        if self._slack > 0 or not len(rows):
+            return np.zeros(rows.shape, bool)
+        return self._count(may_rest)[-len(rows) :]
+
+    def _count(self, may_rest: bool) -> np.ndarray:
+        stamped = np.vstack(self._blocks)
         self._blocks = []
-        self._waiting = 0
-        has_changed = rows[1:] != rows[:-1]
-        numbers = np.arange(len(has_changed))[:, None]
+        rows = stamped[:, :-1]
+        earlier = np.vstack([self._last, rows[:-1]])
+        has_changed = rows != earlier
+        numbers = np.arange(len(rows))[:, None]
         began = np.maximum.accumulate(np.where(has_changed, numbers, -self._run))
-        runs = np.vstack([self._run, numbers - began + 1])
-        self._longest = np.maximum(self._longest, (runs[:-1] * has_changed).max(axis=0))
-        self._changes += has_changed.sum(axis=0)
-        self._run = runs[-1]
-        self._rows += len(has_changed)
-        self._last = rows[-1]
+        runs = numbers - began + 1
+        changes = self._changes + has_changed.cumsum(axis=0)
+        is_old = began < 0
+        # A run that was called stuck is no precedent, unless it was at rest.
+        ended = np.vstack([self._run, runs[:-1]]) * has_changed
+        was_stuck = self.is_stuck & np.vstack([np.ones_like(self.is_stuck), is_old[:-1]])
+        ended[was_stuck & ~_is_at_rest(earlier)] = 0
+        longest = np.maximum(self._longest, np.maximum.accumulate(ended))
+        limits = np.maximum(_LEAST_REPEATS, _REPEATS_FACTOR * longest)
+        is_long = (runs >= limits) & ~(self._is_believed & is_old)
+        used_to_change = changes >= np.maximum(
+            _LEAST_CHANGES, (self._rows + numbers + 1 - runs) / 4
+        )
+        is_resting = _is_at_rest(rows) & may_rest
+        all_repeat = is_long.all(axis=1) & ~is_resting[:, -1]
+        is_stuck = (is_long & used_to_change & ~is_resting) | all_repeat[:, None]
+        # One that has been called stuck stays so, though it may now rest.
+        is_stuck |= self.is_stuck & is_old & (used_to_change | is_old.all(axis=1, keepdims=True))
+        self.began = np.where(is_old[-1], self.began, stamped[began[-1].clip(0), -1].astype(int))
+        self._is_believed &= is_old[-1]
+        self._last, self._run, self.is_stuck = rows[-1], runs[-1], is_stuck[-1]
+        self._longest, self._changes = longest[-1], changes[-1]
+        self._rows += len(rows)
+        to_go = limits[-1] - self._run
+        self._slack = min(_LEAST_REPEATS, to_go.max(), *to_go[used_to_change[-1]])
+        self._slack *= not self.is_stuck.any()
+        return np.asarray(is_stuck)
+
+    def believe(self) -> None:
+        """The values that seem stuck are real, until they next change."""
+        self._is_believed |= self.is_stuck
+        self.is_stuck = np.zeros_like(self.is_stuck)
+
+    @property
+    def stuck_columns(self) -> list[str]:
+        return list(compress(self._columns, self.is_stuck))
 
     def complaint(self) -> str:
         """Empty unless a sensor seems to be stuck now."""
-        self._count()
-        is_long = self._run >= np.maximum(_LEAST_REPEATS, _REPEATS_FACTOR * self._longest)
-        if is_long.all():
+        if self.is_stuck.all():
             return "every row repeats the one before"
-        used_to_change = self._changes >= np.maximum(_LEAST_CHANGES, (self._rows - self._run) / 4)
-        names = list(map(quoted, compress(self._columns, is_long & used_to_change)))
+        names = list(map(quoted, self.stuck_columns))
         return f"{listed(names, 4)} used to vary, and now keeps one value" if names else ""
+
+    def state(self) -> list[Any]:
+        by_column = [self._run, self._longest, self._changes, self.began]
+        by_column += [self.is_stuck, self._is_believed]
+        waiting = [row for block in self._blocks for row in block.tolist()]
+        return [
+            self._rows,
+            int(self._slack),
+            waiting,
+            self._last.tolist(),
+            np.array(by_column).tolist(),
+        ]
+
+    def restore(self, state: list[Any]) -> None:
+        self._rows, self._slack, waiting, last, by_column = state
+        self._blocks = [np.array(waiting, float)] if waiting else []
+        self._last = np.array(last, float)
+        self._run, self._longest, self._changes, self.began, *flags = np.array(by_column, int)
+        self.is_stuck, self._is_believed = (each > 0 for each in flags)
+
+
+def _is_at_rest(values: Array) -> np.ndarray:
+    """As at night, or as a flag is."""
+    return np.asarray((values == 0) | (values == 1))

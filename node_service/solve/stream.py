@@ -13,7 +13,7 @@ from node_service.data.ticks import Note, Ticks
 from node_service.solve.history import ThinnedHistory
 from protocol.alarms import Condition
 from protocol.limits import MAX_MAGNITUDE
-from protocol.peer import Array
+from protocol.peer import Array, Payload
 
 # Those of the latest errors in their mean, the oldest first.
 _WEIGHTS = 0.99 ** np.arange(250)[::-1]
@@ -122,6 +122,16 @@ class Stream(ABC):
     def rejoin(self) -> bool:
         """End a quarantine, on the operator's word. Returns whether there was one."""
         return False
+
+    def message(self) -> Payload | None:
+        """What it has to tell its neighbours now, beside the solver's messages."""
+        return None
+
+    def on_message(self, neighbour: str, payload: Payload | None) -> None:  # noqa: B027
+        """That neighbour's latest. Raises `BadMessageError` if it is malformed."""
+
+    def relink(self, name: str, neighbours: Sequence[str]) -> None:  # noqa: B027
+        """Its node has that name, and now has these neighbours."""
 
     def rows_at_once(self, is_replay: bool) -> int:
         return self.rows_per_round

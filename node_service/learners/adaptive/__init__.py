@@ -1,8 +1,9 @@
 """Regressions that learn from a feed. `filter` joins the stages, in this order.
 
-rows         blocks, with screen and guard, and with past, cadence and lags
+rows         blocks, with screen, guard, levels and first_changes, and with past, cadence and lags
 predicting   forecaster, with mixing, scorecard and intervals; lines
-learning     store, and a method's parts: rls, lms or likelihoods; holding and first_rows
+learning     learning, with journal and holding; store, and its parts: rls, lms or likelihoods
+faults       quarantine, with change_test and baseline, poll and witnesses, and blame
 the network  shared, pooling and stacked
 results      presentation and prediction
 checkpoints  upgrade and narrowing

@@ -32,6 +32,8 @@ class BlockMaker:
         self._family = family
         self._width = len(design.columns)
         self._lags = lags
+        # The column that each regressor is of, and then the target.
+        self.sources = [*design.names, *(lag.column for lag in lags), design.target_name]
         columns, guarded = screened_columns(design)
         self.screen = Screen(setup.job.data, columns, guarded, settings.guard, family.is_classifier)
         self._target_as_read = guarded[-1]
@@ -53,7 +55,9 @@ class BlockMaker:
         is_tick = ~(ticks.broken | is_query)
         values = self._possible(ticks.values)
         is_whole = ~np.isnan(values.sum(axis=1))
-        wild_cells = self.screen.wild_cells(values, is_whole)
+        clock = is_tick.cumsum()
+        stuck_cells = self.screen.stuck_cells(values, is_whole, self.clock + clock, is_query)
+        wild_cells = self.screen.wild_cells(values, is_whole, stuck_cells)
         rows = self._design.split(values)
         assert rows.target is not None
         has_target = ~np.isnan(rows.target)
@@ -67,12 +71,11 @@ class BlockMaker:
         has_regressors = ~(np.isnan(known) | ticks.broken)
         if placed:
             has_regressors &= placed.places >= 0
-        clock = is_tick.cumsum()
         elapsed = int(clock[-1])
         self.clock += elapsed
         numbers = self._numbers(ticks, clock)
-        is_wild = np.asarray(wild_cells.any(axis=1))
-        return Block(rows, numbers, clock, elapsed, has_regressors, has_target, is_wild, placed)
+        faults = np.asarray(wild_cells.any(axis=1)), np.asarray(stuck_cells.any(axis=1))
+        return Block(rows, numbers, clock, elapsed, has_regressors, has_target, *faults, placed)
 
     def _possible(self, values: Array) -> Array:
         """A target that cannot be, such as a negative count, becomes a gap."""
@@ -115,15 +118,20 @@ class BlockMaker:
     def rows_of(self, values: Array) -> Batch:
         """`values` are as the design has expanded them, and then the lags."""
         rows = self._design.split(values)
-        features = np.hstack([rows.features, values[:, values.shape[1] - len(self._lags) :]])
+        features = rows.features
+        if self._lags:
+            features = np.hstack([features, values[:, -len(self._lags) :]])
         if self._family.is_linear and rows.offsets is not None and rows.target is not None:
             return Batch(features, rows.target - rows.offsets, rows.weights)
-        return dataclasses.replace(rows, features=features)
+        return Batch(features, rows.target, rows.weights, offsets=rows.offsets)
 
-    def values_of(self, ticks: Ticks, places: np.ndarray, regressors: Array) -> Array:
-        """Those ticks as `rows_of` takes them, with the regressors that they were predicted by."""
-        others = ticks.values[places, self._width :]
-        return np.hstack([regressors[:, : self._width], others, regressors[:, self._width :]])
+    def values_of(self, ticks: Ticks, places: np.ndarray, regressors: Array, last: Array) -> Array:
+        """Those ticks as `rows_of` takes them, with the regressors that they were predicted by.
+
+        The `last` columns follow.
+        """
+        features, lags = regressors[:, : self._width], regressors[:, self._width :]
+        return np.concatenate([features, ticks.values[places, self._width :], lags, last], axis=1)
 
     def count_unused(self, ticks: Ticks, block: Block, is_used: np.ndarray) -> None:
         """A row `is_used` if it is learnt or set aside."""

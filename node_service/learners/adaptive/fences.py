@@ -14,7 +14,6 @@ from protocol.peer import Array
 LEAST_ROWS = 6
 _YOUNG_ROWS = 700
 _WINDOW = 128
-_WINDOW_SAVED = 32
 _EXTREMES = 16
 # Under the fitted tail, one extreme in e^8, or about 3,000, is past the fence.
 _LOG_RARITY = 8.0
@@ -41,6 +40,8 @@ class Fences:
         self.centre: Array = np.zeros(width)
         # The low and the high fence.
         self.wide: Array = np.outer([-1, 1], np.full(width, np.inf))
+        # The nearest that those could be, for a column with light tails and a long history.
+        self.near: Array = self.wide
         # Fences just outside all values so far, for what looks like a fault code.
         self.narrow: Array = -self.wide
         # Each column's least and greatest values, in rising order.
@@ -85,12 +86,12 @@ class Fences:
             kept = min(_EXTREMES, self.count // 4)
             below = self.centre - self._extremes[:kept]
             above = self._extremes[::-1][:kept] - self.centre
-            reaches = np.array([-self._reach(below, above), self._reach(above, below)])
-            self.wide = self.centre + reaches
+            reaches = np.stack([-self._reach(below, above), self._reach(above, below)], axis=1)
+            self.wide, self.near = self.centre + reaches
         self.narrow = np.clip(self.narrow, *self.wide)
 
     def _reach(self, distances: Array, opposite: Array) -> Array:
-        """From the distances of one side's extremes, farthest first."""
+        """The wide and the near one, from the distances of one side's extremes, farthest first."""
         farthest = distances[0]
         with np.errstate(all="ignore"):
             index = np.log(distances / distances[-1]).mean(axis=0)
@@ -104,11 +105,26 @@ class Fences:
         young = _YOUNG_ROWS / self.count * np.minimum(size, 3 * (farthest + opposite[0]))
         if_constant = np.where(size > 0, 4 * size, _BEYOND_ZEROS)
         if_varying = np.max([by_tail, nearest, 0.3 * size + young], axis=0)
-        return np.where(nearest > 0, if_varying, if_constant)
+        return np.where(nearest > 0, [if_varying, nearest], if_constant)
+
+    def forget(self, column: int, wild: Array) -> None:
+        """Those values of that column have proved to be wild."""
+        self.refresh()
+        self.window = self.window[~np.isin(self.window[:, column], wild)]
+        extremes = self._extremes[:, column]
+        is_wild = np.isin(extremes, wild)
+        if not is_wild.all():
+            extremes[:] = extremes.clip(extremes[~is_wild].min(), extremes[~is_wild].max())
+        self._place()
+
+    def copy(self) -> "Fences":
+        other = Fences(len(self.centre))
+        other.restore(self.state())
+        return other
 
     def state(self) -> dict[str, Any]:
         self.refresh()
-        window = self.window[-_WINDOW_SAVED:].tolist()
+        window = self.window.tolist()
         return {"count": self.count, "window": window, "extremes": self._extremes.tolist()}
 
     def restore(self, state: dict[str, Any]) -> None:

@@ -1,11 +1,9 @@
 """What D-LMS, D-RLS and the live likelihoods share: the stages between a feed and a model.
 
-ticks -> a block, screened and with lags -> each horizon's forecaster -> the network's stores
-
-Under a policy, rows are held before the last stage.
+ticks -> a block, screened and with lags -> each horizon's forecaster -> learning
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,10 +13,10 @@ from msgspec.structs import replace
 from node_service.data.ticks import Ticks
 from node_service.learners.adaptive import lines
 from node_service.learners.adaptive.blocks import BlockMaker
-from node_service.learners.adaptive.first_rows import FirstRows
 from node_service.learners.adaptive.forecaster import Block, Forecaster, Outcome
-from node_service.learners.adaptive.holding import HeldRows
 from node_service.learners.adaptive.lags import lags_of
+from node_service.learners.adaptive.learning import Learning
+from node_service.learners.adaptive.poll import Report
 from node_service.learners.adaptive.pooling import StreamFit, agreement_of, totals_of
 from node_service.learners.adaptive.presentation import Presenter
 from node_service.learners.adaptive.scorecard import worse_than_alone
@@ -27,14 +25,14 @@ from node_service.learners.adaptive.shared import SharedModels
 from node_service.learners.adaptive.store import Parts
 from node_service.learners.adaptive.upgrade import upgraded
 from node_service.network.totals import Max, Totals, values_of
-from node_service.privacy.policy import RefusalError
 from node_service.solve.learner import LocalFit, MetricKind, Minimiser, ModelOutput, Setup
 from node_service.solve.messages import Agreement, PenaltyPath
 from node_service.solve.stream import Errors, Forecasts, Stream
+from protocol.alarms import Condition
 from protocol.errors import InputError, quoted
 from protocol.limits import MAX_PARAMETERS
 from protocol.notices import NODE, Notice, fault
-from protocol.peer import Array
+from protocol.peer import Array, Payload
 
 # A replay's round takes at most this share of the shortest memory, so the nodes keep in step.
 # With one memory it may take a few rows, whatever that is.
@@ -43,6 +41,8 @@ _FEWEST_ROWS = 4
 
 
 class AdaptiveFilter(Minimiser, Stream):
+    finds_stuck_sensors = True
+
     def __init__(
         self, settings: FilterSettings, setup: Setup, make: Callable[[tuple[str, ...]], Parts]
     ) -> None:
@@ -54,8 +54,8 @@ class AdaptiveFilter(Minimiser, Stream):
         names = regressors + ("intercept",) * setup.job.data.intercept
         self._settings = settings
         self._forecasters: list[Forecaster] = []
-        for horizon in settings.horizons:
-            parts = make(regressors)
+        all_parts = [make(regressors) for _ in settings.horizons]
+        for horizon, parts in zip(settings.horizons, all_parts, strict=True):
             _check_size(setup, len(names), len(parts.glms) * len(settings.horizons))
             shared = SharedModels(parts, len(names), is_guarded=setup.policy is not None)
             self._forecasters.append(Forecaster(horizon, parts, shared, settings))
@@ -64,7 +64,6 @@ class AdaptiveFilter(Minimiser, Stream):
         self._stores = [store for each in self._shared for store in each.stores]
         family = first.family
         self._maker = BlockMaker(settings, setup, lags, family)
-        self._first_rows = FirstRows(self._maker, self._forecasters, self.counts)
         of_method: dict[str, Any] = {"classes": ["0", "1"]} if family.is_classifier else {}
         of_method |= {} if family.is_linear else {"live": True}
         self._presenter = Presenter(settings, design, lags, names, self._forecasters, of_method)
@@ -77,29 +76,33 @@ class AdaptiveFilter(Minimiser, Stream):
         self._network_step = 0.0
         # The network's models as they were before the last agreement, which has only the chosen.
         self._earlier: Array | None = None
-        self._held: HeldRows | None = None
-        self._refusal = ""
-        # Under a policy, the figures as they were at the last release.
+        has_quarantine = settings.guard and settings.quarantine is not False
+        reference = all_parts[0].reference if has_quarantine else None
+        reference = None if setup.job.run.method == "alone" else reference
+        self._learning = Learning(
+            setup, self._maker, self._forecasters, reference, all_parts[0].half_life
+        )
+        self._quarantine = self._learning.quarantine
+        self._held = self._learning.held
+        # Under a policy, the figures and the report as they were at the last release.
         self._released = [each.figures() for each in self._forecasters]
-        if setup.policy:
-            if len(settings.horizons) > 1 and setup.policy.min_new_rows > 1:
-                raise setup.policy.refusal("min_new_rows", "the job has several horizons")
-            count = len(first.shared.parameters)
-            self._held = HeldRows(setup.policy, count, design, self._stores[0].forgetting)
-            self._maker.screen.end_reviews()  # unlearning one row would show it
-            self.notices.watch(self._held.notices)
+        self._report: Report | None = None
+        self._version = 0
         self.notices.watch(self._waiting.notices)
         self.notices.watch(self._notices)
 
     @property
     def problem(self) -> str:
-        return self._refusal or next((each.problem for each in self._stores if each.problem), "")
+        problems = (self._learning.refusal, *(each.problem for each in self._stores))
+        return next(filter(None, problems), "")
 
     def count_gaps(self, ticks: Ticks) -> None:
         self._maker.count_gaps(ticks, np.isnan(ticks.values).any(axis=1) & ~ticks.broken)
 
     def rows_at_once(self, is_replay: bool) -> int:
         """A live feed's backlog is taken in long blocks, unless a blend needs each row's error."""
+        if self._quarantine and self._quarantine.is_in_doubt and self._members > 1:
+            return 1  # so that the verdict comes within a few rows
         if not (is_replay or self._is_blended):
             return self.rows_per_round
         most = min(self.rows_per_round, self._first.own.longest_block)
@@ -118,13 +121,19 @@ class AdaptiveFilter(Minimiser, Stream):
         is_learnt = np.zeros(len(ticks), bool)
         is_told = is_learnt.copy()
         told: list[Forecasts] = []
+        outcomes: list[Outcome] = []
+        is_apart = self._learning.is_apart
         with np.errstate(all="ignore"):
             for at, forecaster in enumerate(self._forecasters):
                 outcome = forecaster.observe(block, None if models is None else models[at])
-                self._learn(at, ticks, block, outcome)
+                outcomes.append(outcome)
+                if self._maker.past:
+                    forecaster.tidy(self._maker.past.latest_places)
                 is_learnt[outcome.places] = is_told[outcome.answered.places] = True
-                told.append(lines.samples(block, ticks.notes, outcome.answered, forecaster.horizon))
+                said = lines.samples(block, ticks.notes, outcome.answered, forecaster.horizon)
+                told.append(lines.quarantined(said) if is_apart else said)
                 told += self._predictions(forecaster, ticks, block, outcome)
+            self._learning.take(ticks, block, outcomes)
         is_set_aside = block.is_wild
         if is_set_aside.any():
             is_set_aside = is_set_aside & ~np.isnan(ticks.values.sum(axis=1))
@@ -135,47 +144,48 @@ class AdaptiveFilter(Minimiser, Stream):
         self.news.append(told)
         self.last_row = self._maker.last_row
         self._maker.count_unused(ticks, block, is_learnt | is_set_aside)
-        if not self._held:
-            self.counts.rows += int(np.count_nonzero(is_learnt))
-            self._note_curve()
-        if self._maker.screen.is_reviewing:
-            sound = np.column_stack([ticks.values, block.numbers])[
-                block.has_target & ~block.is_wild
-            ]
-            self._first_rows.review(sound[~np.isnan(sound.sum(axis=1))])
+        self._follow_learning()
         self._answer_waiting(model, self._waiting.excess)
 
-    def _learn(self, at: int, ticks: Ticks, block: Block, outcome: Outcome) -> None:
-        forecaster = self._forecasters[at]
-        places = outcome.places
-        ages = block.elapsed - block.clock[places]
-        forecaster.learn(outcome.rows, ages, block.elapsed, is_shared=not self._held)
-        if self._maker.past:
-            forecaster.tidy(self._maker.past.latest_places)
-        if not (len(places) and (self._held or self._maker.screen.is_reviewing)):
-            return
-        values = self._maker.values_of(ticks, places, outcome.rows.features)
-        came_at = self._maker.clock - ages
-        if self._held:
-            weights = np.ones(len(places)) if outcome.rows.weights is None else outcome.rows.weights
-            self._release(np.column_stack([values, weights, came_at]))
-        else:
-            numbers = outcome.made_at, block.numbers[places]
-            self._first_rows.note(at, np.column_stack([values, came_at, *numbers]))
+    def _follow_learning(self) -> None:
+        if self._learning.version != self._version:
+            self._version = self._learning.version
+            if self._held:
+                self._released = [each.figures() for each in self._forecasters]
+        self._note_curve()
 
-    def _release(self, block: Array) -> None:
-        """Share the rows that the policy lets out, or all of them if there is none."""
-        try:
-            released = self._held.put(block) if self._held else block
-        except RefusalError as error:
-            self._refusal = str(error)
-            return
-        if released is not None:
-            ages = (self._maker.clock - released[:, -1]).astype(int)
-            self._first.shared.learn(self._maker.rows_of(released[:, :-2]), ages, 0)
-            self.counts.rows += len(released)
-            self._released = [each.figures() for each in self._forecasters]
-            self._note_curve()
+    def expect(self, now: float, replay: bool, more: bool) -> None:
+        self._learning.is_replay, self._learning.has_ended = replay, not more
+        with np.errstate(all="ignore"):
+            self._learning.decide()
+
+    def conditions(self) -> list[Condition]:
+        condition = self._quarantine.condition if self._quarantine else None
+        return list(filter(None, [condition, self._maker.screen.condition]))
+
+    def rejoin(self) -> bool:
+        with np.errstate(all="ignore"):
+            return not self._learning.has_ended and self._learning.rejoin()
+
+    def message(self) -> Payload | None:
+        return self._quarantine.message(self._own_report) if self._quarantine else None
+
+    def _own_report(self) -> Report:
+        """Under a policy, it is renewed only after as many rows as a release has."""
+        assert self._quarantine is not None
+        report, earlier = self._quarantine.report(), self._report
+        if self._held and earlier and report.row - earlier.row < self._held.least:
+            return replace(earlier, has_ended=report.has_ended)
+        self._report = report
+        return report
+
+    def on_message(self, neighbour: str, payload: Payload | None) -> None:
+        if self._quarantine:
+            self._quarantine.poll.on_message(neighbour, payload)
+
+    def relink(self, name: str, neighbours: Sequence[str]) -> None:
+        if self._quarantine:
+            self._quarantine.poll.relink(name, neighbours)
 
     def _predictions(
         self, forecaster: Forecaster, ticks: Ticks, block: Block, outcome: Outcome
@@ -244,7 +254,8 @@ class AdaptiveFilter(Minimiser, Stream):
                 self.errors.note(self._maker.last_row, error)
 
     def _notices(self) -> Iterator[Notice]:
-        if self._settings.sharing != "auto" and any(each["is_worse"] for each in self._figures()):
+        is_compared = self._settings.sharing != "auto" and not self._learning.is_apart
+        if is_compared and any(each["is_worse"] for each in self._figures()):
             yield worse_than_alone(
                 self._stores[0].setting[0] if len(self._first.shared.stores) == 1 else None
             )
@@ -259,6 +270,7 @@ class AdaptiveFilter(Minimiser, Stream):
         yield from self._stores[self._first.memories.chosen or 0].notices()
 
     def elapse(self, seconds: float) -> None:
+        self._learning.seconds += seconds
         for forecaster in self._forecasters:
             forecaster.own.elapse(seconds)
         for store in self._stores:
@@ -270,8 +282,8 @@ class AdaptiveFilter(Minimiser, Stream):
             "counts": [counts.rows, counts.skipped, counts.set_aside, counts.predicted],
             "causes": dict(counts.skipped_by),
             "horizons": [each.state() for each in self._forecasters],
-            "first_rows": self._first_rows.state(),
-            "holding": self._held.state() if self._held else [],
+            "quarantined": counts.quarantined,
+            "learning": self._learning.state(),
             "released": self._released[0] if self._held else None,
             "unanswered": self._waiting.state(),
         }
@@ -285,14 +297,11 @@ class AdaptiveFilter(Minimiser, Stream):
         self.last_row = self._maker.last_row
         for forecaster, each in zip(self._forecasters, state["horizons"], strict=True):
             forecaster.restore(each)
-        self._first_rows.restore(state["first_rows"])
+        counts.quarantined = int(state["quarantined"])
+        self._learning.restore(state["learning"])
         self._waiting.restore(state["unanswered"])
-        if self._held:
-            self._maker.screen.end_reviews()
         if state["released"] and len(state["released"]["usual"]) == len(self._stores):
             self._released = [state["released"]]
-        if state["holding"]:
-            self._release(np.array(state["holding"], float))
 
     def moments(self, metric: MetricKind, needs: Totals | None = None) -> Totals:
         step = self._maker.past and self._maker.past.usual_step()
@@ -315,6 +324,8 @@ class AdaptiveFilter(Minimiser, Stream):
     def _begin(self, agreement: Agreement, members: int, model: Array | None) -> None:
         self._earlier = self._unstacked(model)
         self._members = members
+        if self._quarantine:
+            self._quarantine.members = members
         self._network_step = agreement.step
         for forecaster, memories in zip(self._forecasters, agreement.horizons, strict=True):
             forecaster.memories = memories

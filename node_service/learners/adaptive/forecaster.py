@@ -1,4 +1,4 @@
-"""One horizon at one node: it predicts, keeps each prediction until its target comes, and learns.
+"""One horizon at one node: it predicts, and keeps each prediction until its target comes.
 
 All that is known of a prediction when it is made is one row of a table: the candidates' scores and
 their mixes, the columns below, and the regressors. With no horizon, a row answers its own.
@@ -43,6 +43,8 @@ class Block(NamedTuple):
     has_regressors: np.ndarray
     has_target: np.ndarray
     is_wild: np.ndarray
+    # Those of the wild ones that are from a stuck sensor.
+    is_stuck: np.ndarray
     placed: Placed | None = None
 
 
@@ -80,6 +82,8 @@ class Forecaster:
         self._coverage = settings.coverage
         self._counts = len(parts.glms), self.own.alone, self.own.drawn, settings.sharing == "auto"
         self.memories = Memories()
+        # That by which the latest rows were predicted, or NaN.
+        self.network_model: Array = np.full(shared.width, np.nan)
         self._begin()
 
     def _begin(self) -> None:
@@ -107,7 +111,7 @@ class Forecaster:
         return weights[used] @ self.candidates(models)[used], float(weights[len(models) :].sum())
 
     def observe(self, block: Block, models: Array | None) -> Outcome:
-        """Predict, and judge the predictions that are answered. The caller then has it `learn`."""
+        """Predict, and judge the predictions that are answered. It learns nothing."""
         rows = block.rows
         assert rows.target is not None
         is_asked = block.has_regressors & ~block.is_wild if self.horizon else block.has_regressors
@@ -134,6 +138,7 @@ class Forecaster:
         seen = places.searchsorted(asked, "right" if self.horizon else "left")
 
         candidates = self.candidates(models)
+        self.network_model = candidates[self._chosen]
         scores = apply_linear(candidates, queries)
         if len(seen) and seen[-1] and len(block.clock) <= self.own.longest_block:
             lessons = Lessons(taught, block.clock[places], block.clock[asked], seen)
@@ -229,16 +234,8 @@ class Forecaster:
         ends = interval_ends(self.family, means, others[:, _HALF_WIDTH])
         return np.array([others[:, _ROW], means, *ends])
 
-    def learn(self, rows: Batch, ages: Any, elapsed: int, is_shared: bool = True) -> None:
-        """Rows that are not shared yet only age those that are."""
-        count = len(ages) * is_shared
-        self.shared.learn(rows if is_shared else rows.only(ages[:0]), ages[:count], elapsed)
-        self.own.learn(rows, ages, elapsed)
-
     def begin_again(self, is_spoilt: Callable[[Array, Array], np.ndarray]) -> None:
-        """Forget the rows, and the forecasts that are spoilt by their regressors or their row."""
-        self.shared.forget()
-        self.own.forget()
+        """Forget its errors, and the forecasts that are spoilt by their regressors or their row."""
         pending = self._pending
         self._begin()
         for key, each in pending.items():

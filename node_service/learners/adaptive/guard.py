@@ -4,7 +4,10 @@ A reading past its column's fence is wild, unless one of these holds:
 
 - the rest of its row explains it, by a fit to the latest rows;
 - a feature that had never changed has just done so, as a rare flag does;
-- it goes on from a run of such readings, which is a lasting change of level.
+- the other nodes have seen a change too, or the operator vouches for it;
+- it goes on from a run of such readings that is far longer than a glitch.
+
+One that is nearer than its fence is wild too, if it is far out and the rest of its row refutes it.
 """
 
 from typing import Any
@@ -12,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from node_service.learners.adaptive.fences import LEAST_ROWS, Fences, median_of
+from node_service.learners.adaptive.levels import NewLevel, Reason
 from protocol.peer import Array
 
 # What sensors send for "no reading": the ends of 16 and 32 bits at usual scales, and the like.
@@ -21,13 +25,19 @@ _FAULT_CODES = np.array(
         *(2**31 - 1, -(2**31), 2**32 - 1, -127, -999, -999.9, -9999, -9999.9, -99999),
     ]
 )
-_LASTING_ROWS = 16
-# What a run counts for after each further row, so that runs which recur add up.
-_EVIDENCE_KEPT = 0.998
+LASTING_ROWS = 200
+# What a run counts for after each sound row, so that bursts which recur do not add up.
+_EVIDENCE_KEPT = 0.98
+# A new level is believed for so many rows after others have vouched for it.
+_VOUCHED_ROWS = 16
 # Two readings are of one level if their distances from the median are within this ratio.
 _SIMILAR = 4.0
 # A fit explains a row if it leaves at most this share of the target's distance from the median.
 _UNEXPLAINED = 0.25
+# It refutes a feature, or a target, if the row's error is so many times the fit's largest.
+_REFUTED = 2.0
+_REFUTED_TARGET = 10.0
+_ROUNDING = 1e-6
 
 
 class Guard:
@@ -43,6 +53,16 @@ class Guard:
         # The latest row that was wild, and its number.
         self._previous: Array = np.zeros(width)
         self._previous_at = -1
+        self._vouched: tuple[int, Reason] | None = None
+        self._level: NewLevel | None = None
+        # For each column that has had a new level, why the latest was believed.
+        self.believed: dict[int, Reason] = {}
+
+    def vouch(self, reason: Reason) -> None:
+        self._vouched = self._rows + _VOUCHED_ROWS, reason
+
+    def forget(self, column: int, wild: Array) -> None:
+        self._fences.forget(column, wild)
 
     def judge(self, rows: Array) -> np.ndarray:
         """For each cell, whether it is wild. Rows with none become history."""
@@ -51,15 +71,30 @@ class Guard:
         is_outside = (rows < low) | (rows > high)
         start = 0
         for at in dict.fromkeys(is_outside.nonzero()[0].tolist()):
-            if not self.is_suspect(rows[at]).any():
+            if (
+                not self._is_past(rows[at], self._fences.near).any()
+                and not self.is_fault_code(rows[at]).any()
+            ):
                 continue
             self._fences.note(rows[start:at])
             self._fences.refresh()
             is_wild[at] = self._judge_one(rows[at], self._rows + at)
             start = at + is_wild[at].any()
         self._fences.note(rows[start:])
+        if self._level:
+            self._follow(self._level, rows, is_wild)
         self._rows += len(rows)
         return is_wild
+
+    def _follow(self, level: NewLevel, rows: Array, is_wild: np.ndarray) -> None:
+        start = max(level.began - self._rows, 0)
+        level.note(rows[start:][~is_wild[start:].any(axis=1)])
+        if level.has_lasted:
+            self.believed |= dict.fromkeys(level.columns, level.reason)
+        if level.was_a_burst:
+            self._fences = level.earlier
+        if level.is_settled:
+            self._level = None
 
     def in_hindsight(self, rows: Array) -> np.ndarray:
         """Like `judge` for a new guard, but the most ordinary rows are taken first."""
@@ -75,42 +110,84 @@ class Guard:
         is_low = (values < fences[0]) & self._is_watched[0]
         return np.asarray(is_low | ((values > fences[1]) & self._is_watched[1]))
 
-    def _is_fault_code(self, values: Array) -> np.ndarray:
+    def is_fault_code(self, values: Array) -> np.ndarray:
         is_code = np.isclose(values[..., None], _FAULT_CODES, rtol=1e-7, atol=0).any(axis=-1)
         return np.asarray(is_code & self._is_past(values, self._fences.narrow))
 
     def is_suspect(self, values: Array) -> np.ndarray:
-        return np.asarray(self._is_past(values, self._fences.wide) | self._is_fault_code(values))
+        return np.asarray(self._is_past(values, self._fences.wide) | self.is_fault_code(values))
 
     def _judge_one(self, row: Array, number: int) -> np.ndarray:
-        if (is_code := self._is_fault_code(row)).any():
+        if (is_code := self.is_fault_code(row)).any():
             return is_code
-        is_far = self._is_past(row, self._fences.wide)
-        if not is_far.any() or self._is_explained(row, is_far):
-            return np.zeros(len(row), bool)
-        return np.asarray(is_far & ~self._has_lasted(row, is_far, number))
-
-    def _is_explained(self, row: Array, is_far: np.ndarray) -> bool:
         fences = self._fences
-        moved = row - fences.centre
-        if not is_far[:-1].any() and (fences.is_constant & (moved != 0))[:-1].any():
-            return True
-        recent = fences.window - fences.centre
-        if len(recent) < max(LEAST_ROWS, 2 * len(row)):
-            return False
-        # If the target has not moved, nothing bears the feature out.
-        if abs(moved[-1]) <= np.abs(recent[:, -1]).max():
-            return False
-        mean = recent.mean(axis=0)
+        is_far = self._is_past(row, fences.wide)
+        if not is_far.any():
+            is_far = self._is_past(row, fences.near)
+            if not (is_far.any() and self._is_refuted(row, is_far)):
+                return np.zeros(len(row), bool)
+        elif not is_far[:-1].any() and (fences.is_constant & (row != fences.centre))[:-1].any():
+            return np.zeros(len(row), bool)
+        elif self._is_explained(row):
+            return self._believe(is_far, "explained", number)
+        if self._vouched and number < self._vouched[0]:
+            return self._believe(is_far, self._vouched[1], number)
+        has_lasted = self._has_lasted(row, is_far, number)
+        if has_lasted[is_far].all():
+            return self._believe(is_far, "lasted", number)
+        return np.asarray(is_far & ~has_lasted)
+
+    def _believe(self, is_far: np.ndarray, reason: Reason, number: int) -> np.ndarray:
+        columns = np.flatnonzero(is_far).tolist()
+        if self._level is None or (self._level.reason == "explained" != reason):
+            # A level that comes a second time is one of the column's own.
+            may_pass = not self.believed.keys() >= set(columns)
+            self._level = NewLevel(self._fences.copy(), columns, reason, number, may_pass)
+        if reason != "explained":
+            self.believed |= dict.fromkeys(columns, reason)
+        return np.zeros(len(is_far), bool)
+
+    def _errors(self, row: Array) -> tuple[float, float, Array]:
+        """By a fit to the latest rows: the row's error and leverage, and their own errors."""
+        window = self._fences.window
+        recent = window - window.mean(axis=0)
+        moved = row - window.mean(axis=0)
         scale = np.ptp(recent[:, :-1], axis=0)
         scale[scale == 0] = np.inf
-        slopes = np.linalg.lstsq((recent - mean)[:, :-1] / scale, (recent - mean)[:, -1])[0]
-        predicted = mean[-1] + (moved - mean)[:-1] / scale @ slopes
-        return bool(abs(moved[-1] - predicted) <= _UNEXPLAINED * abs(moved[-1]))
+        inverse = np.linalg.pinv(recent[:, :-1] / scale, _ROUNDING**2)
+        slopes, gains = inverse @ recent[:, -1] / scale, moved[:-1] / scale @ inverse
+        errors = recent[:, -1] - recent[:, :-1] @ slopes
+        return float(moved[-1] - moved[:-1] @ slopes), float(gains @ gains), errors
+
+    def _is_explained(self, row: Array) -> bool:
+        window, centre = self._fences.window, self._fences.centre
+        if len(window) < max(LEAST_ROWS, 2 * len(row)):
+            return False
+        distance = abs(row[-1] - centre[-1])
+        # If the target has not moved, nothing bears the feature out.
+        if distance <= np.abs(window[:, -1] - centre[-1]).max():
+            return False
+        return bool(abs(self._errors(row)[0]) <= _UNEXPLAINED * distance)
+
+    def _is_refuted(self, row: Array, is_far: np.ndarray) -> bool:
+        """Only for one column at a time, which like the target has been varying."""
+        window = self._fences.window
+        if len(window) < 3 * len(row) + 2 * LEAST_ROWS or is_far.sum() > 1:
+            return False
+        is_varying = (np.diff(window, axis=0) != 0).mean(axis=0) > 0.5
+        if not (is_varying[is_far].all() and is_varying[-1] and self._is_watched[:, -1].any()):
+            return False
+        distances = np.abs(window[:, -1] - self._fences.centre[-1])
+        if not is_far[-1] and abs(row[-1] - self._fences.centre[-1]) > 2 * distances.max():
+            return False
+        error, leverage, errors = self._errors(row)
+        largest = max(np.abs(errors).max(), _ROUNDING * distances.max())
+        margin = _REFUTED_TARGET if is_far[-1] else _REFUTED
+        return bool(abs(error) > margin * largest * (1 + leverage) ** 0.5)
 
     def _has_lasted(self, row: Array, is_far: np.ndarray, number: int) -> np.ndarray:
         fences = self._fences
-        self._evidence *= _EVIDENCE_KEPT ** (number - self._previous_at)
+        self._evidence *= _EVIDENCE_KEPT ** max(number - self._previous_at - 1, 0)
         if number == self._previous_at + 1:
             with np.errstate(all="ignore"):
                 ratio = np.abs((row - fences.centre) / (self._previous - fences.centre))
@@ -120,14 +197,25 @@ class Guard:
             self._evidence += is_far & is_alive & (ratio > 1 / _SIMILAR) & (ratio < _SIMILAR)
         self._previous = row
         self._previous_at = number
-        has_lasted = self._evidence >= _LASTING_ROWS
+        has_lasted = self._evidence >= LASTING_ROWS
         if has_lasted[is_far].all():
             self._evidence[is_far] = 0
         return has_lasted
 
     def state(self) -> dict[str, Any]:
-        return self._fences.state() | {"evidence": self._evidence.tolist()}
+        return self._fences.state() | {
+            "evidence": self._evidence.tolist(),
+            "run": [self._rows, self._previous_at, self._previous.tolist(), self._vouched],
+            "level": self._level and self._level.state(),
+            "believed": list(self.believed.items()),
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
         self._fences.restore(state)
         self._evidence[:] = state["evidence"]
+        if run := state.get("run"):
+            self._rows, self._previous_at, previous, vouched = run
+            self._previous, self._vouched = np.array(previous, float), vouched and tuple(vouched)
+        if level := state.get("level"):
+            self._level = NewLevel.restored(level, len(self._evidence))
+        self.believed = dict(state.get("believed", ()))

@@ -40,17 +40,21 @@ class HeldRows:
         columns = list(map(str, range(self._guarded)))
         self._counts = GroupCounts(columns, (), self._policy.min_group_rows)
 
+    def _add(self, block: Array) -> None:
+        self._blocks.append(block)
+        weights, numbers = block[:, -2:].T
+        last = max(float(numbers.max()), self._last_number)
+        self._counts.fade(self._forgetting ** (last - self._last_number))
+        self._last_number = last
+        weights = weights * self._forgetting ** (last - numbers)
+        self._counts.add(block[weights > 0, : self._guarded], weights=weights)
+
     def put(self, block: Array) -> Array | None:
         """Returns all the rows so far, if they may now be learnt."""
         if not len(block):
             return None
-        self._blocks.append(block)
-        weights, numbers = block[:, -2:].T
+        self._add(block)
         counts = self._counts
-        counts.fade(self._forgetting ** (numbers[-1] - self._last_number))
-        self._last_number = numbers[-1]
-        weights = weights * self._forgetting ** (numbers[-1] - numbers)
-        counts.add(block[weights > 0, : self._guarded], weights=weights)
         has_small_group = counts.column_with_a_small_group(self._policy.min_group_rows)
         if counts.effective_rows * (1 + 1e-9) >= self.least and not has_small_group:
             rows = np.vstack(self._blocks)
@@ -62,6 +66,15 @@ class HeldRows:
         if counts.rows > MOST_HELD:
             raise RefusalError(f"its policy has let none of its last {MOST_HELD:,} rows out")
         return None
+
+    def drop_since(self, tick: int) -> int:
+        """Returns how many. The others wait as before."""
+        rows = np.vstack(self._blocks) if self._blocks else np.zeros((0, 1))
+        kept = rows[rows[:, -1] < tick]
+        self._begin()
+        if len(kept):
+            self._add(kept)
+        return len(rows) - len(kept)
 
     def notices(self) -> Iterator[Notice]:
         if self._counts.rows > _LONG_WAIT * max(self.least, self._policy.min_group_rows):

@@ -63,7 +63,9 @@ def _parts(
     glms = [Glm[FadingStore](names, intercept, family, regulariser, each) for each in stores()]
     is_drawn = settings.sharing == "auto"
     own = OwnLikelihood(family, regulariser, stores(), bank.pulls, intercept, is_drawn)
-    return Parts(glms, own, bank.hold)
+    whole = LinearisedLikelihood(family, len(names), 1.0, None)
+    reference = OwnLikelihood(family, regulariser, [whole], (), intercept, False)
+    return Parts(glms, own, reference, bank.hold, settings.half_life)
 
 
 def _spec(

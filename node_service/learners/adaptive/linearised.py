@@ -53,7 +53,7 @@ def _within_reason(family: Likelihood, scores: Array, largest_target: float) -> 
     return scores.clip(*family.link(np.array([_LEAST_MEAN, 10 * (largest_target + 1)])))
 
 
-def _guess(family: Likelihood, target: Array) -> Array:
+def guessed_scores(family: Likelihood, target: Array) -> Array:
     """A score for each row that needs no model."""
     return 0 * target if family.is_classifier else family.link(target + 0.5)
 
@@ -66,7 +66,7 @@ def _slopes_and_curvatures(
     Through a run of zeros they would all vanish, so they keep the information of one event in all.
     """
     _, slopes, curvatures = family.derivatives(scores, target)
-    steps = np.maximum(_LONGEST_STEP, (scores - _guess(family, target)) * np.sign(slopes))
+    steps = np.maximum(_LONGEST_STEP, (scores - guessed_scores(family, target)) * np.sign(slopes))
     least = min(1 / max(row_weight, 1.0), _MOST_FLOOR)
     return slopes, np.maximum(np.maximum(curvatures, np.abs(slopes) / steps), least)
 
@@ -123,7 +123,7 @@ class LinearisedLikelihood(FadingQuadratic):
         if self._model is not None:
             scores = apply_linear(self._model, features) + offsets
         else:
-            scores = _guess(self._family, target)
+            scores = guessed_scores(self._family, target)
         scores = _within_reason(self._family, scores, self._rows[:, self._width].max(initial=0.0))
         slopes, curvatures = _slopes_and_curvatures(self._family, scores, target, self.row_weight)
         return Batch(features, scores - offsets - slopes / curvatures, weights * curvatures)
@@ -255,7 +255,7 @@ class LinearisedLikelihood(FadingQuadratic):
 
 
 class OwnLikelihood(OwnLeastSquares):
-    """Its stores are always apart, since each is taken about its own model."""
+    """Each of its stores is taken about its own model."""
 
     def __init__(
         self,
@@ -266,7 +266,7 @@ class OwnLikelihood(OwnLeastSquares):
         intercept: bool,
         is_drawn: bool,
     ) -> None:
-        super().__init__(stores, pulls, True, intercept, is_drawn)
+        super().__init__(stores, pulls, intercept, is_drawn)
         self._family = family
         self._regulariser = regulariser
         self._likelihoods = stores

@@ -1,5 +1,6 @@
 """What a node's outputs are told of its rows."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -19,6 +20,10 @@ _MOST_WAITING = 10_000
 def samples(block: Block, notes: Sequence[Note], said: Said, horizon: int) -> Forecasts:
     assert block.rows.target is not None
     return _lines(block, notes, said, horizon, block.rows.target[said.places])
+
+
+def quarantined(said: Forecasts) -> Forecasts:
+    return dataclasses.replace(said, quarantined=~np.asarray(said.set_aside))
 
 
 def unpredicted(block: Block, notes: Sequence[Note], places: np.ndarray) -> Forecasts:
@@ -91,7 +96,8 @@ class WaitingRows:
         offsets, is_wild, numbers = rows[:, -3:].T
         batch = Batch(rows[:, :-3], np.full(len(rows), np.nan), offsets=offsets)
         none = np.zeros(len(rows), bool)
-        return Block(batch, numbers.astype(int), 0 * none, 0, ~none, none, is_wild > 0), notes
+        block = Block(batch, numbers.astype(int), 0 * none, 0, ~none, none, is_wild > 0, none)
+        return block, notes
 
     def notices(self) -> Iterator[Notice]:
         if self._rows:

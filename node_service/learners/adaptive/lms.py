@@ -17,6 +17,7 @@ import numpy as np
 
 from node_service.data.design.design import Batch
 from node_service.learners.adaptive.own_descent import OwnDescent
+from node_service.learners.adaptive.own_fit import whole_fit
 from node_service.learners.adaptive.settings import FilterSettings
 from node_service.learners.adaptive.spec import filter_spec
 from node_service.learners.adaptive.store import FadingStore, Parts
@@ -97,6 +98,11 @@ class SampleQueue(FadingStore):
         self._unfolded.extend(samples)
         if len(self._unfolded) >= _SAMPLES_PER_FOLD:
             self._fold()
+
+    def learn_again(self, rows: Batch, ages: Any, elapsed: int) -> None:
+        """Only the moments. A step cannot be taken back, and the next ones undo it."""
+        self.learn(rows, ages, elapsed)
+        self.waiting.clear()
 
     def forget(self) -> None:
         super().forget()
@@ -202,7 +208,8 @@ def _parts(settings: LmsSettings, setup: Setup, names: tuple[str, ...]) -> Parts
     step_sizes, normalised = settings.in_effect()
     stores = (SampleQueue(len(names), each, normalised) for each in step_sizes)
     glms = [Glm[FadingStore](names, intercept, Normal(), Regulariser(), each) for each in stores]
-    return Parts(glms, OwnDescent(names, intercept, step_sizes, normalised))
+    own = OwnDescent(names, intercept, step_sizes, normalised)
+    return Parts(glms, own, whole_fit(len(names), intercept))
 
 
 _METHODS = (*STREAM_METHODS, "diffusion")

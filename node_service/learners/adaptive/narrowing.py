@@ -108,12 +108,28 @@ def narrowed(learnt: Learnt, narrowing: Narrowing) -> Learnt | None:
     state = state | {
         "horizons": [each.narrowed(x) for each, x in zip(regressors, horizons, strict=True)],
         "screen": _screen(state["screen"], column_places(_guarded(new), _guarded(old))),
-        "first_rows": [[] for _ in horizons],
-        "holding": _selected(state["holding"], held, len(before)),
+        "learning": _learning(state["learning"], regressors[0], held, len(before)),
         "unanswered": unanswered | {"rows": _selected(unanswered["rows"], places, width)},
     }
     names = Split.of(new, intercept, lags).shared_names
     return Learnt(state, names_by_horizon(names, settings.horizons), model)
+
+
+def _learning(
+    state: dict[str, Any], regressors: _Regressors, places: np.ndarray, width: int
+) -> dict[str, Any]:
+    """Its journals begin again. So does its test for a break, unless the node is in quarantine."""
+    quarantine = state["quarantine"]
+    if quarantine and quarantine["is_apart"]:
+        quarantine = quarantine | {"test": regressors.narrowed(quarantine["test"])}
+    else:
+        quarantine = None
+    return state | {
+        "journals": [None for _ in state["journals"]],
+        "doubted": [_selected(rows, places, width) for rows in state["doubted"]],
+        "holding": _selected(state["holding"], places, width),
+        "quarantine": quarantine,
+    }
 
 
 def _screen(state: dict[str, Any], places: np.ndarray) -> dict[str, Any]:
@@ -124,5 +140,5 @@ def _screen(state: dict[str, Any], places: np.ndarray) -> dict[str, Any]:
             key: [[row[at] for at in places] for row in guard[key]]
             for key in ("window", "extremes")
         }
-        guard = guard | rows | {"evidence": [guard["evidence"][at] for at in places]}
-    return state | {"guard": guard, "first": None}
+        guard = {"count": guard["count"], "evidence": [guard["evidence"][x] for x in places]} | rows
+    return state | {"guard": guard, "first": None, "first_changes": None, "repeats": None}

@@ -48,6 +48,8 @@ class _Solved(NamedTuple):
     hessians: Array
     unanchored: Array
     by_anchor: Array
+    # The inverse of the first Hessian.
+    covariance: Array
     # The solutions that need no network, as models.
     alone: Array
 
@@ -57,16 +59,11 @@ class OwnLeastSquares(OwnModels):
         self,
         stores: Sequence[FadingQuadratic],
         pulls: Sequence[tuple[int, float]],
-        is_apart: bool,
         intercept: bool,
         is_drawn: bool,
     ) -> None:
-        """Unless they are apart, the stores are the shared ones, and others give them rows.
-
-        `pulls` are as in a `MemoryBank`. If it `is_drawn`, the network's models are anchors too.
-        """
+        """`pulls` are as in a `MemoryBank`. If it `is_drawn`, the network's are anchors too."""
         self._stores = stores
-        self._apart = stores if is_apart else ()
         self._intercept = intercept
         systems = [(0, 0.0), *pulls]
         self._memories = np.array([memory for memory, _ in systems])
@@ -89,7 +86,7 @@ class OwnLeastSquares(OwnModels):
     def learn(self, rows: Batch, ages: Any, elapsed: int) -> None:
         forgetting = self._stores[0].forgetting
         self._rows = max(self._rows * forgetting**elapsed + len(ages), 1 / MAX_MAGNITUDE)
-        for store in self._apart:
+        for store in self._stores:
             store.learn(rows, ages, elapsed)
             store.qr.follow_mean()
         if len(ages):
@@ -99,11 +96,11 @@ class OwnLeastSquares(OwnModels):
         self._solved = None
 
     def elapse(self, seconds: float) -> None:
-        for store in self._apart:
+        for store in self._stores:
             store.elapse(seconds)
 
     def forget(self) -> None:
-        for store in self._apart:
+        for store in self._stores:
             store.forget()
         self._rows = 0.0
         self._farthest[:] = 0.0
@@ -139,7 +136,8 @@ class OwnLeastSquares(OwnModels):
             hessians += shares[:, None, None] * penalty
         covariances = np.linalg.inv(hessians)
         unanchored = (covariances @ grams[:, :-1, -1:])[..., 0]
-        solved = _Solved(origin, scale[1:-1], hessians, unanchored, covariances @ pulls, origin)
+        maps = unanchored, covariances @ pulls, covariances[0]
+        solved = _Solved(origin, scale[1:-1], hessians, *maps, origin)
         points = unanchored + solved.by_anchor @ unanchored[0]
         return solved._replace(alone=self._models(points, solved))
 
@@ -169,6 +167,15 @@ class OwnLeastSquares(OwnModels):
         anchors = self._points(shared, solved)[self._memories]
         drawn = solved.unanchored + (solved.by_anchor @ anchors[..., None])[..., 0]
         return np.concatenate([shared, solved.alone, self._models(drawn, solved)])
+
+    def leverages(self, queries: Array) -> Array:
+        """Under its longest memory. Only once `candidates` has given a model."""
+        solved = self._solved
+        assert solved is not None
+        points = (queries - solved.origin[:-1]) / solved.scale
+        if self._intercept:
+            points = np.column_stack([np.ones(len(points)), points])
+        return np.asarray(np.abs(((points @ solved.covariance) * points).sum(axis=1)))
 
     def _working(self, scores: Array, rows: Batch) -> tuple[Array, Array]:
         """Each row's residual under each candidate, and its weight."""
@@ -222,13 +229,18 @@ class OwnLeastSquares(OwnModels):
         return np.asarray(changes[self._systems, :, self._roles].T)
 
     def state(self) -> dict[str, Any]:
-        stores = [store.state() for store in self._apart]
+        stores = [store.state() for store in self._stores]
         return {"rows": self._rows, "magnitudes": self._farthest.tolist(), "stores": stores}
 
     def restore(self, state: dict[str, Any] | None, shared: list[dict[str, Any]]) -> None:
         states = (state or {}).get("stores") or shared
-        for at, store in enumerate(self._apart):
+        for at, store in enumerate(self._stores):
             store.restore(states[min(at, len(states) - 1)])
         self._farthest[:] = state["magnitudes"] if state else 0.0
         self._rows = float(state["rows"]) if state else self._stores[0].qr.weight
         self._solved = None
+
+
+def whole_fit(width: int, intercept: bool) -> OwnLeastSquares:
+    """One that forgets nothing."""
+    return OwnLeastSquares([FadingQuadratic(width, 1.0)], (), intercept, False)

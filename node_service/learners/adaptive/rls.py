@@ -16,7 +16,7 @@ from msgspec import Meta
 
 from node_service.learners.adaptive.fading import FadingQuadratic
 from node_service.learners.adaptive.memories import FORECASTS, MEASUREMENTS, MemoryBank
-from node_service.learners.adaptive.own_fit import OwnLeastSquares
+from node_service.learners.adaptive.own_fit import OwnLeastSquares, whole_fit
 from node_service.learners.adaptive.settings import FilterSettings
 from node_service.learners.adaptive.spec import filter_spec
 from node_service.learners.adaptive.store import FadingStore, Parts
@@ -62,11 +62,9 @@ def _parts(settings: Settings, setup: Setup, names: tuple[str, ...]) -> Parts:
             return Glm(names, intercept, Normal(), Regulariser(), plain(forgetting))
 
     glms = list(map(make, bank.forgetting))
-    stores = [each.store for each in glms if isinstance(each.store, FadingQuadratic)]
-    is_apart = setup.policy is not None
-    stores = list(map(plain, bank.forgetting)) if is_apart else stores
-    own = OwnLeastSquares(stores, bank.pulls, is_apart, intercept, settings.sharing == "auto")
-    return Parts(glms, own, bank.hold)
+    stores = list(map(plain, bank.forgetting))
+    own = OwnLeastSquares(stores, bank.pulls, intercept, settings.sharing == "auto")
+    return Parts(glms, own, whole_fit(len(names), intercept), bank.hold, settings.half_life)
 
 
 SPEC = filter_spec(

@@ -1,13 +1,16 @@
-"""Decides which of a feed's rows are set aside: by `data.range`, and then by the guard."""
+"""Decides which of a feed's rows are set aside: by `data.range`, as stuck, and by the guard."""
 
 from collections.abc import Iterator, Sequence
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from node_service.data.design.design import Design
-from node_service.learners.adaptive.guard import Guard
+from node_service.data.repeats import Repeats
+from node_service.learners.adaptive.first_changes import FirstChanges
+from node_service.learners.adaptive.guard import LASTING_ROWS, Guard
+from protocol.alarms import Condition
 from protocol.errors import listed, quoted
 from protocol.job import Data
 from protocol.notices import NODE, Notice, fault
@@ -15,6 +18,19 @@ from protocol.peer import Array
 
 # The first rows had no history to be judged by. They are judged again at these counts.
 _REVIEWS = (8, 32)
+_WHY_BELIEVED = {
+    "explained": "the rest of its rows explain it",
+    "shared": "most nodes have seen a change too",
+    "vouched": "the operator has vouched for it",
+    "lasted": f"it has lasted {LASTING_ROWS} rows, though nothing explains it",
+}
+
+
+class Hindsight(NamedTuple):
+    """Rows that seemed sound, each with its number last, and which of their cells are wild."""
+
+    rows: Array
+    wild_cells: np.ndarray
 
 
 class Screen:
@@ -43,17 +59,79 @@ class Screen:
         # The columns for which rows have been set aside.
         self._out_of_range: set[str] = set()
         self._wild: set[str] = set()
+        self._stuck: set[str] = set()
+        self.last_blamed: str | None = None
+        self._first_changes = FirstChanges(self._guarded, self._is_watched) if has_guard else None
+        self._repeats = Repeats([columns[at] for at in guarded])
+        self._has_had_a_target = False
+        # The tick at which a run began that has just been called stuck.
+        self._stuck_from: int | None = None
+        self.condition: Condition | None = None
+        # In a quarantine the guard knows only fault codes, and its history stays as it was.
+        self.is_paused = False
+        # Until they have, a column may rest at 0 or 1 for any time.
+        self.has_errors_broken = False
 
-    def wild_cells(self, values: Array, is_whole: np.ndarray) -> np.ndarray:
+    def stuck_cells(
+        self, values: Array, is_whole: np.ndarray, ticks: np.ndarray, is_query: np.ndarray
+    ) -> np.ndarray:
+        """A node that has had no target is judged by its features alone."""
+        cells = values.take(self._guarded, axis=1)
+        self._has_had_a_target = self._has_had_a_target or bool(is_whole.any())
+        is_read = is_whole & ~is_query
+        if not self._has_had_a_target:
+            cells[:, -1] = -1.0
+            is_read = ~np.isnan(cells.sum(axis=1))
+        is_stuck = np.zeros(values.shape, bool)
+        repeats = self._repeats
+        found = repeats.note(cells[is_read], ticks[is_read], not self.has_errors_broken)
+        if self.condition or found.any():
+            self._follow_repeats()
+            if self._guard and self._has_had_a_target:
+                is_stuck[np.ix_(is_read, self._guarded)] = found
+                self._blame(self._stuck, is_stuck)
+        return is_stuck
+
+    def _follow_repeats(self) -> None:
+        repeats = self._repeats
+        if not (complaint := repeats.complaint()):
+            self.condition = None
+        elif self.condition is None:
+            text = f"at {NODE}, a sensor may be stuck: {complaint}"
+            text += ", so its rows are set aside" if self._guard and self._has_had_a_target else ""
+            column = None if repeats.is_stuck.all() else repeats.stuck_columns[0]
+            self.condition = Condition("stuck", text, column)
+            if self._guard and self._has_had_a_target:
+                began = repeats.began[repeats.is_stuck]
+                self._stuck_from = int(began.max() if repeats.is_stuck.all() else began.min())
+
+    def take_stuck_run(self) -> int | None:
+        """The tick from which rows are to be taken back, if a sensor has just proved stuck."""
+        tick, self._stuck_from = self._stuck_from, None
+        return tick
+
+    def believe_stuck(self) -> bool:
+        """Returns whether there was one."""
+        was_stuck, self.condition = self.condition is not None, None
+        self._repeats.believe()
+        return was_stuck
+
+    def believe_new_level(self, is_shared: bool) -> None:
+        if self._guard:
+            self._guard.vouch("shared" if is_shared else "vouched")
+
+    def wild_cells(self, values: Array, is_whole: np.ndarray, is_stuck: np.ndarray) -> np.ndarray:
         """For each cell, whether it must not be learnt. A row with a gap has only the fences."""
-        is_wild = np.zeros(values.shape, bool)
+        is_wild = is_stuck.copy()
         if self._has_limits:
-            is_wild = (values < self._limits[0]) | (values > self._limits[1])
-            self._blame(self._out_of_range, is_wild[is_whole])
+            is_outside = (values < self._limits[0]) | (values > self._limits[1])
+            self._blame(self._out_of_range, is_outside[is_whole])
+            is_wild |= is_outside
         if self._guard is None:
             return is_wild
-        is_judged = is_whole & ~is_wild.any(axis=1) if self._has_limits else is_whole
-        found = self._guard.judge(values[is_judged].take(self._guarded, axis=1))
+        is_judged = is_whole & ~is_wild.any(axis=1)
+        judge = self._guard.is_fault_code if self.is_paused else self._guard.judge
+        found = judge(values[is_judged].take(self._guarded, axis=1))
         if np.count_nonzero(found):
             is_wild[is_judged] = self._note_wild(found)
         if not is_whole.all():
@@ -69,20 +147,30 @@ class Screen:
         return is_wild
 
     def _blame(self, names: set[str], is_wild: np.ndarray) -> None:
-        names.update(self._columns[at] for at in np.nonzero(is_wild)[1].tolist())
+        blamed = [self._columns[at] for at in np.nonzero(is_wild)[1].tolist()]
+        names.update(blamed)
+        self.last_blamed = blamed[-1] if blamed else self.last_blamed
 
     @property
     def is_reviewing(self) -> bool:
-        return self._first is not None
+        return self._first is not None or self._first_changes is not None
 
     def end_reviews(self) -> None:
         self._first = None
 
-    def review(self, learnt: Array) -> tuple[Array, np.ndarray] | None:
-        """Note rows that were sound, with their numbers last.
+    def review(self, learnt: Array) -> list[Hindsight]:
+        """Note rows that seemed sound, with their numbers last. Earlier ones may prove wild."""
+        found = list(filter(None, [self._review_first_rows(learnt)]))
+        if self._first_changes and self._guard:
+            for rows, is_wild in self._first_changes.review(learnt):
+                for column in np.flatnonzero(is_wild.any(axis=0)).tolist():
+                    self._guard.forget(column, rows[is_wild[:, column], self._guarded[column]])
+                found.append(Hindsight(rows, self._note_wild(is_wild)))
+            if self._first_changes.is_over:
+                self._first_changes = None
+        return found
 
-        If some of the first rows prove wild, returns them all, and which of their cells are.
-        """
+    def _review_first_rows(self, learnt: Array) -> Hindsight | None:
         if self._first is None:
             return None
         self._first += learnt.tolist()
@@ -100,7 +188,7 @@ class Screen:
         self._guard = guard
         if self._first is not None:
             self._first = first[~is_wild.any(axis=1)].tolist()
-        return first, self._note_wild(is_wild)
+        return Hindsight(first, self._note_wild(is_wild))
 
     def notices(self) -> Iterator[Notice]:
         """They name columns and no values, since they leave the node."""
@@ -108,10 +196,17 @@ class Screen:
         for key, columns, why in (
             ("out of range", self._out_of_range, "outside data.range"),
             ("wild readings", self._wild, f"absurd beside its own history{advice}"),
+            ("stuck", self._stuck, "stuck at one value"),
         ):
             if columns:
                 names = listed(list(map(quoted, sorted(columns))), 6)
                 yield fault(key, f"{NODE} has set aside rows whose {names} was {why}")
+        if self.condition:
+            yield fault("stuck", self.condition.text)
+        for at, reason in self._guard.believed.items() if self._guard else ():
+            name = quoted(self._columns[self._guarded[at]])
+            text = f"{NODE} has learnt a new level of {name}, since {_WHY_BELIEVED[reason]}"
+            yield Notice(f"new level {at}", text, "fault" if reason == "lasted" else "advice")
 
     def state(self) -> dict[str, Any]:
         return {
@@ -119,6 +214,13 @@ class Screen:
             "first": self._first and list(self._first),
             "out_of_range": sorted(self._out_of_range),
             "wild": sorted(self._wild),
+            "stuck": sorted(self._stuck),
+            "first_changes": self._first_changes and self._first_changes.state(),
+            "repeats": {
+                "runs": self._repeats.state(),
+                "has_had_a_target": self._has_had_a_target,
+                "condition": self.condition and list(self.condition),
+            },
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -128,6 +230,15 @@ class Screen:
         self._first = state.get("first") if self._guard else None
         self._out_of_range = set(state.get("out_of_range", ()))
         self._wild = set(state.get("wild", ()))
+        self._stuck = set(state.get("stuck", ()))
+        if self._first_changes and state.get("first_changes"):
+            self._first_changes.restore(state["first_changes"])
+        elif state.get("guard"):
+            self._first_changes = None
+        if repeats := state.get("repeats"):
+            self._repeats.restore(repeats["runs"])
+            self._has_had_a_target = repeats["has_had_a_target"]
+            self.condition = repeats["condition"] and Condition(*repeats["condition"])
 
 
 def screened_columns(design: Design) -> tuple[list[str], list[int]]:

@@ -28,6 +28,8 @@ class FilterSettings(Regression, frozen=True):
     lags: LagCounts | dict[str, LagCounts] = 0
     # Whether to set aside readings that are absurd beside the node's own history.
     guard: bool = True
+    # Whether a node whose errors break from their past, and not the others', is set apart.
+    quarantine: bool | None = None
     # "auto" lets each node predict with its own blend of the network's model and its own rows.
     sharing: Literal["full", "auto"] = "full"
     # How many steps ahead to forecast. None predicts each row's own target.
@@ -63,6 +65,8 @@ class FilterSettings(Regression, frozen=True):
         for key in ("time", "device"):
             if getattr(self, key) in ("", data.target):
                 raise InputError(f"learner.{key} must name a column other than the target")
+        if self.quarantine and not self.guard:
+            raise InputError("learner.guard = false turns learner.quarantine off: leave one out")
         if self.step and not (self.lags or self.horizon):
             raise InputError("learner.step is for a job with learner.lags or learner.horizon")
         if len(self.horizons) > 1 and data.local:

@@ -46,7 +46,7 @@ class SharedModels:
 
         A node that `is_guarded` by a policy gives its rows only to the longest memory.
         """
-        glms, _, self._hold = parts
+        glms, self._hold = parts.glms, parts.hold
         self.width = width
         # Whatever the family, a store holds rows of least squares.
         self._glms = [dataclasses.replace(glm, family=Normal()) for glm in glms]
@@ -62,15 +62,26 @@ class SharedModels:
     def learn(self, rows: Batch, ages: Any, elapsed: int) -> None:
         for store in self._fed:
             store.learn(rows, ages, elapsed)
+        self._count(rows)
+
+    def learn_again(self, rows: Batch, ages: Any, elapsed: int) -> None:
+        for store in self._fed:
+            store.learn_again(rows, ages, elapsed)
+        self._count(rows)
+
+    def _count(self, rows: Batch) -> None:
         weighted = rows.features if rows.weights is None else rows.features[rows.weights > 0]
         sizes = np.abs(weighted).max(axis=0, initial=0.0)
         np.copyto(self._magnitudes, sizes, where=sizes > 0)
         self.rows += len(weighted)
 
-    def forget(self) -> None:
+    def go_back(self, state: dict[str, Any], seconds: float) -> None:
+        """To that state, of so many seconds ago."""
         for store in self.stores:
             store.forget()
-        self.rows = 0
+        self.restore(state)
+        for store in self.stores:
+            store.elapse(seconds)
 
     def whole(self, models: Array) -> Array:
         """With any coefficients that are the node's own. NaN while those are not known."""

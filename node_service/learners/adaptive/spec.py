@@ -14,7 +14,7 @@ from node_service.learners.spec import STREAM_METHODS, Input, Sends, Spec
 from node_service.solve.learner import Setup
 
 # The settings that no state depends on, or whose state is made afresh.
-_ADJUSTABLE = {"guard", "sharing", "coverage"}
+_ADJUSTABLE = {"guard", "quarantine", "sharing", "coverage"}
 
 
 def filter_spec(

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from node_service.learners.numerics.qr_moments import QRMoments
 from node_service.solve.objective import Objective
 from protocol.notices import Notice
 from protocol.peer import Array
+
+if TYPE_CHECKING:
+    from node_service.learners.adaptive.own_fit import OwnLeastSquares
 
 
 class FadingStore(Store):
@@ -38,6 +41,10 @@ class FadingStore(Store):
     @abstractmethod
     def learn(self, rows: Batch, ages: Any, elapsed: int) -> None:
         """Take in rows that are each `ages` ticks old, now that `elapsed` ticks have passed."""
+
+    def learn_again(self, rows: Batch, ages: Any, elapsed: int) -> None:
+        """Rows that it had, before it went back to an older state."""
+        self.learn(rows, ages, elapsed)
 
     def follow(self, model: Array) -> None:
         """The latest estimate of its model, for a cost that is taken about that."""
@@ -126,5 +133,8 @@ class Parts(NamedTuple):
     # One for each memory. The longest is first.
     glms: list[Glm[FadingStore]]
     own: OwnModels
+    # The node's fit with no forgetting, against which a break in its errors is found.
+    reference: "OwnLeastSquares"
     # The share of its curvature by which each shorter memory is held to the longest.
     hold: float = 0.0
+    half_life: float | None = None

@@ -4,8 +4,24 @@ from typing import Any
 
 
 def upgraded(state: dict[str, Any], target: str) -> dict[str, Any]:
-    if "horizons" in state:
-        return state
+    if "horizons" not in state:
+        state = _with_horizons(state, target)
+    return state if "learning" in state else _with_journals(state)
+
+
+def _with_journals(state: dict[str, Any]) -> dict[str, Any]:
+    """Only its first rows were kept, until they had been judged again."""
+    journals = [
+        {"copies": [], "table": [[*row[:-3], 0.0, row[-3], *row[-3:]] for row in rows]}
+        if rows
+        else None
+        for rows in state["first_rows"]
+    ]
+    learning = {"seconds": 0.0, "journals": journals, "doubted": [], "quarantine": None}
+    return state | {"quarantined": 0, "learning": learning | {"holding": state["holding"]}}
+
+
+def _with_horizons(state: dict[str, Any], target: str) -> dict[str, Any]:
     rows, skipped, last_row = state["counts"]
     lags = state["lags"]
     store = {key: state[key] for key in ("scatter", "waiting", "unfolded") if key in state}

@@ -33,7 +33,7 @@ from node_service.solve.settling import Settling
 from protocol.control import Curve
 from protocol.errors import BadMessageError
 from protocol.notices import Notice
-from protocol.peer import AdmmState, Array, TreeState, Update
+from protocol.peer import AdmmState, Array, Payload, TreeState, Update
 
 # A recovering node waits for a silent neighbour for this many reply timeouts, and for this share
 # of the peer timeout, which leaves it time to connect.
@@ -84,6 +84,8 @@ class OptimizerEngine(LearnerEngine):
             may_pause = row_buffer.replay and context.assignment.nodes > 1 and not self._lockstep
             patience = context.assignment.job.network.peer_timeout * may_pause
             self._settling = Settling(row_buffer.learner, patience)
+        # What a stream's learner has to tell the neighbours.
+        self._payload: Payload | None = None
         self._final_curve: Curve | None = None
         self._final_output: ModelOutput | None = None
         # How this site's columns differ from the others', under the config of that number.
@@ -108,6 +110,8 @@ class OptimizerEngine(LearnerEngine):
         self._root = RootDriver(self._follower, self._solver, epoch)
         if self._solver.iteration:
             self._solver.iteration.relink(neighbours)
+        if self.row_buffer:
+            self.row_buffer.learner.relink(self.context.name, neighbours)
         self._has_stepped = False
         self._has_tree_work = True
         self._follow_verdict()
@@ -171,6 +175,8 @@ class OptimizerEngine(LearnerEngine):
             self._on_tree_state(neighbour, update.tree_state, update.epoch == self._epoch)
         if update.admm is not None:
             self._on_admm_state(neighbour, update.admm)
+        if self.row_buffer:
+            self.row_buffer.learner.on_message(neighbour, update.payload)
 
     def _on_tree_state(self, neighbour: str, state: TreeState, is_of_this_epoch: bool) -> None:
         follower = self._follower
@@ -204,6 +210,8 @@ class OptimizerEngine(LearnerEngine):
     def run_round(self, round_: int, now: float) -> bool:
         if self.overlay.is_recovering:
             self._recover_if_ready(now)
+        if rows := self.row_buffer:
+            rows.learner.expect(now, rows.replay, rows.open)
         # Rows come after the tree's business, so that a count has only rows already stepped on.
         has_news = False
         if self._has_tree_work or self.row_buffer or self._may_decide(round_):
@@ -211,6 +219,8 @@ class OptimizerEngine(LearnerEngine):
             if self._is_newton:
                 self._follow_newton()
         took_rows = self.row_buffer is not None and self._take_rows(self.row_buffer, now)
+        if self.row_buffer and (payload := self.row_buffer.learner.message()) != self._payload:
+            self._payload, has_news = payload, True
         is_stepping = self.phase is Phase.STEPPING
         can_step = is_stepping and not self._solver.step_limit_reached
         is_round = self._lockstep or has_news or took_rows or self._is_busy(is_stepping, can_step)
@@ -338,13 +348,16 @@ class OptimizerEngine(LearnerEngine):
     def build_message(self, neighbour: str, round_: int) -> Update:
         iteration = self._solver.iteration
         is_asked = self.overlay.needs_state(neighbour)
-        admm = None
+        admm, payload = None, self._payload
         if iteration and (self._has_stepped or is_asked):
             admm = self._solver.exchange.message(neighbour, iteration, is_asked)
         if not self._lockstep:
-            return Update(self._epoch, round_, self.overlay.outgoing[neighbour], admm)
+            return Update(
+                self._epoch, round_, self.overlay.outgoing[neighbour], admm, payload=payload
+            )
         tree_state = self.overlay.outgoing_in_lockstep(neighbour)
-        return Update(self._epoch, round_, tree_state, admm, final=self.verdict is not None)
+        is_final = self.verdict is not None
+        return Update(self._epoch, round_, tree_state, admm, final=is_final, payload=payload)
 
     def warm_start(self) -> WarmStart | None:
         return self._solver.warm_start()

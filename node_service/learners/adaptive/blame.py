@@ -1,0 +1,27 @@
+"""Which column is most likely to have spoilt some rows."""
+
+import numpy as np
+
+from protocol.peer import Array
+
+_RIDGE = 1e-6
+# A sensor that repeats one value so many times, having mostly changed before, has stuck.
+_REPEATS = 8
+
+
+def likely_column(sound: Array, spoilt: Array) -> int | None:
+    """That without which the `spoilt` rows look most like the `sound` ones, as a Gaussian's."""
+    (varying,) = np.ptp(sound, axis=0).nonzero() if len(sound) else [()]
+    if not (len(varying) and len(spoilt)):
+        return None
+    sound, spoilt = sound[:, varying], spoilt[:, varying]
+    used_to_change = (np.diff(sound, axis=0) != 0).mean(axis=0) > 0.75
+    is_stuck = used_to_change & (np.ptp(spoilt[-_REPEATS:], axis=0) == 0)
+    if len(spoilt) >= _REPEATS and is_stuck.any():
+        return int(varying[is_stuck.argmax()])
+    mean, size = sound.mean(axis=0), np.ptp(sound, axis=0)
+    sound, spoilt = (sound - mean) / size, (spoilt - mean) / size
+    covariance = sound.T @ sound / len(sound)
+    precision = np.linalg.inv(covariance + _RIDGE * np.diag(covariance.diagonal()))
+    gains = ((spoilt @ precision) ** 2).sum(axis=0) / precision.diagonal()
+    return int(varying[np.nan_to_num(gains).argmax()])

@@ -1,0 +1,253 @@
+"""Finds when a node's rows stop following the relation that its own earlier rows did.
+
+The reference is the node's own fit to all its rows since its last change. So neither the job's
+memory nor another node's fault can hide a break, or cause one. Each loss is divided by one plus the
+row's leverage, so a row is not blamed for lying where the reference has seen little.
+
+The test is Page's cumulative sum (Biometrika 41, 1954) of the losses, less their allowance.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from node_service.data.design.design import Batch
+from node_service.learners.adaptive.baseline import BATCH, Baseline
+from node_service.learners.adaptive.journal import STAMPS
+from node_service.learners.adaptive.linearised import guessed_scores
+from node_service.learners.adaptive.own_fit import OwnLeastSquares
+from node_service.learners.glm.family import Likelihood
+from node_service.learners.glm.model import apply_linear
+from protocol.limits import MAX_MAGNITUDE
+from protocol.peer import Array
+
+# In allowances: the most that one row counts for, and the sum at which the errors have broken.
+_GROSS = 8.0
+_THRESHOLD = 25.0
+# A sum that has neither crossed nor come back to zero in so many rows begins again.
+_LONGEST_CLIMB = 256
+_MOST_UNLEARNT = 128
+_SPARE_ROWS = 4
+LATEST = 96
+# After a change, the noise is measured again on so many rows.
+_PROBATION = 64
+# A mean loss fits if it is within this share of the way from the usual one to the allowance.
+_FITTING = 0.4
+# The network's model explains a break if it leaves at most this share of the excess loss.
+_UNEXPLAINED = 0.15
+# Losses below these shares of the target's variance, and of its square, are rounding errors.
+_ROUNDING = 1e-8, 1e-24
+_WILDEST = 1e12
+# The columns that follow a row's stamps: its error under the reference as the signed root of its
+# loss, its loss under the network's model, and whether it was set aside as wild.
+_ERROR, _NETWORK, _IS_WILD = -3, -2, -1
+
+
+class ChangeTest:
+    def __init__(
+        self, reference: OwnLeastSquares, family: Likelihood, rows_of: Callable[[Array], Batch]
+    ) -> None:
+        """`rows_of` takes the values of a journal's rows."""
+        self._reference = reference
+        self._family = family
+        self._rows_of = rows_of
+        self.forget()
+
+    def forget(self) -> None:
+        self.baseline = Baseline(self._family.is_classifier)
+        self._begin()
+        self._probation: list[float] | None = None
+        self._is_blind = False
+
+    def _begin(self) -> None:
+        self._reference.forget()
+        self._learnt = 0
+        # Each has the error and the target of a row that awaits a whole batch.
+        self._unbatched: Array = np.zeros((0, 2))
+        # Each has a row's loss under the reference, and under the network's model.
+        self.latest: Array = np.zeros((0, 2))
+        self.drop()
+
+    def drop(self) -> None:
+        """Go on with the same reference, as if the latest rows had not come."""
+        # The rows that the reference has yet to learn. The last `length` have raised the sum.
+        self._unlearnt: list[Array] = []
+        self._count = self.length = 0
+        self._sum = 0.0
+        self.is_broken = False
+
+    @property
+    def is_watching(self) -> bool:
+        return bool(self.baseline.allowance and len(self.latest)) and not self._is_blind
+
+    @property
+    def is_on_probation(self) -> bool:
+        return self._probation is not None
+
+    @property
+    def is_suspicious(self) -> bool:
+        """Whether it is more than one wild row's way to a break."""
+        return self.is_broken or self._sum > 1.5 * _GROSS
+
+    def _judged(self, rows: Array, is_wild: np.ndarray, network: Array) -> Array:
+        """With their errors, which are NaN until there is a reference."""
+        batch = self._rows_of(rows[:, :-STAMPS])
+        assert batch.target is not None
+        judged = np.full((len(rows), rows.shape[1] + 3), np.nan)
+        judged[:, :_ERROR], judged[:, _IS_WILD] = rows, is_wild
+        if self._learnt < len(network) + _SPARE_ROWS:
+            return judged
+        models = self._reference.candidates(network[None])
+        if np.isnan(models[1]).any():
+            return judged
+        scores = apply_linear(models, batch.features)
+        if batch.offsets is not None:
+            scores += batch.offsets[:, None]
+        target = batch.target
+        weights = 1.0 if batch.weights is None else batch.weights
+        of_network = self._family.derivatives(scores[:, 0], target)[0] * weights
+        losses, slopes, _ = self._family.derivatives(scores[:, 1], target)
+        leverages = self._reference.leverages(batch.features) * weights
+        if not self._family.is_linear:
+            leverages *= self._family.information(guessed_scores(self._family, target), target)
+        most = _WILDEST * self.baseline.usual or MAX_MAGNITUDE**2
+        losses = np.fmin(np.abs(losses) * weights / (1 + leverages), most)
+        judged[:, _ERROR] = np.copysign(np.sqrt(losses), slopes)
+        judged[:, _NETWORK] = np.fmin(of_network, most)
+        losses = np.column_stack([losses, judged[:, _NETWORK]])
+        self.latest = np.concatenate([self.latest, losses])[-LATEST:]
+        return judged
+
+    def measure(self, rows: Array, is_wild: np.ndarray, network: Array) -> np.ndarray:
+        """Like `observe`, for rows that the reference is not to learn."""
+        return self._is_gross(self._judged(rows, is_wild, network))
+
+    def observe(self, rows: Array, is_wild: np.ndarray, network: Array) -> np.ndarray:
+        """Returns whether each row is far from both the reference and the `network`'s model."""
+        judged = self._judged(rows, is_wild, network)
+        self._unlearnt.append(judged)
+        self._count += len(rows)
+        is_gross = np.zeros(len(rows), bool)
+        if self.is_watching:
+            sizes = np.fmin(judged[:, _ERROR] ** 2 / self.baseline.allowance, _GROSS)
+            sizes[is_wild] = _GROSS
+            self._climb(sizes.tolist())
+            is_gross = self._is_gross(judged)
+        due = min(max(BATCH, self._learnt // 8), _MOST_UNLEARNT)
+        if self._count - self.length >= (BATCH if self.is_on_probation else due):
+            self._learn(self._count - self.length)
+        return is_gross
+
+    def _is_gross(self, judged: Array) -> np.ndarray:
+        least = np.minimum(judged[:, _ERROR] ** 2, judged[:, _NETWORK])
+        return np.asarray(least > _GROSS * self.baseline.allowance)
+
+    def _climb(self, sizes: list[float]) -> None:
+        threshold = _THRESHOLD * self.baseline.correlation_time**0.5
+        has_just_broken = False
+        for size in sizes:
+            self._sum = min(max(self._sum + size - 1, 0.0), 2 * threshold)
+            if self._sum >= threshold and not self.is_broken:
+                self.is_broken = has_just_broken = True
+            self.length += 1
+            is_stale = self.length > _LONGEST_CLIMB and not self.is_broken
+            if (is_stale or not self._sum) and not has_just_broken:
+                self._sum, self.length, self.is_broken = 0.0, 0, False
+
+    def _learn(self, count: int) -> None:
+        unlearnt = np.concatenate(self._unlearnt)
+        self._unlearnt, self._count = [unlearnt[count:]], self._count - count
+        judged = unlearnt[:count]
+        judged = judged[judged[:, _IS_WILD] == 0]
+        if not len(judged):
+            return
+        batch = self._rows_of(judged[:, : _ERROR - STAMPS])
+        assert batch.target is not None
+        self._reference.learn(batch, np.zeros(len(judged), int), 0)
+        self._learnt += len(judged)
+        known = np.column_stack([judged[:, _ERROR], batch.target])[~np.isnan(judged[:, _ERROR])]
+        if self._probation is None:
+            self._note(known)
+            return
+        self._probation += (known[:, 0] ** 2).tolist()
+        if len(self._probation) >= _PROBATION:
+            if not self.fits(loss := float(np.mean(self._probation))):
+                self.baseline.rise_to(loss)
+            self._probation, self._is_blind = None, False
+
+    def _note(self, known: Array) -> None:
+        """A batch whose target never moves, as at night, says nothing of the errors to come."""
+        known = np.concatenate([self._unbatched, known])
+        whole = len(known) - len(known) % BATCH
+        self._unbatched = known[whole:]
+        for errors, target in known[:whole].reshape(-1, BATCH, 2).mT:
+            if variance := float(target.var()):
+                most = (_GROSS * self.baseline.allowance) ** 0.5 or np.inf
+                least = max(_ROUNDING[0] * variance, _ROUNDING[1] * target[0] ** 2)
+                self.baseline.note(errors.clip(-most, most), max(least, MAX_MAGNITUDE**-2))
+
+    def fits(self, mean_loss: float) -> bool:
+        usual, allowance = self.baseline.usual, self.baseline.allowance
+        return mean_loss <= usual + _FITTING * (allowance - usual)
+
+    @property
+    def _climbed(self) -> Array:
+        if len(self._unlearnt) > 1:
+            self._unlearnt = [np.concatenate(self._unlearnt)]
+        return self._unlearnt[0][self._count - self.length :]
+
+    def rows_of_the_break(self) -> tuple[Array, np.ndarray]:
+        """With whether each was set aside as wild."""
+        return self._climbed[:, :_ERROR], self._climbed[:, _IS_WILD] > 0
+
+    @property
+    def is_abrupt(self) -> bool:
+        return bool(self._is_gross(self._climbed[:BATCH]).any())
+
+    @property
+    def loss_of_the_break(self) -> float:
+        return float(np.mean(self._climbed[:, _ERROR] ** 2))
+
+    @property
+    def is_explained(self) -> bool:
+        """Whether the reference or the network's model fits the rows of the break after all."""
+        usual, loss = self.baseline.usual, self.loss_of_the_break
+        excess = float(self._climbed[:, _NETWORK].mean()) - usual
+        is_followed = excess <= _UNEXPLAINED * (loss - usual) and self.fits(usual + excess)
+        return is_followed or self.fits(loss)
+
+    def accept(self) -> None:
+        """The rows now follow another relation, so the reference begins again.
+
+        A second break on probation shows that the noise has grown, so the test then waits.
+        """
+        rows = self._climbed[self.length // 2 :].copy() if self.length else None
+        self._is_blind = self.is_on_probation
+        self._probation = []
+        self._begin()
+        if rows is not None:
+            rows[:, _ERROR] = np.nan
+            self._unlearnt, self._count = [rows], len(rows)
+            self._learn(len(rows))
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "own": self._reference.state(),
+            "baseline": self.baseline.state(),
+            "table": [row for each in self._unlearnt for row in each.tolist()],
+            "unbatched": self._unbatched.tolist(),
+            "losses": self.latest.tolist(),
+            "probation": self._probation and list(self._probation),
+            "test": [self._learnt, self.length, self._sum, self.is_broken, self._is_blind],
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._reference.restore(state["own"], [])
+        self.baseline.restore(state["baseline"])
+        self._count = len(state["table"])
+        self._unlearnt = [np.array(state["table"], float)] if self._count else []
+        self._unbatched = np.array(state["unbatched"], float).reshape(-1, 2)
+        self.latest = np.array(state["losses"], float).reshape(-1, 2)
+        self._probation = None if state["probation"] is None else list(state["probation"])
+        self._learnt, self.length, self._sum, self.is_broken, self._is_blind = state["test"]

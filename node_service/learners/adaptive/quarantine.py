@@ -1,0 +1,253 @@
+"""Decides what a break in a node's errors is: its own fault, or a change in the world.
+
+    SOUND --its errors break--> IN_DOUBT
+    IN_DOUBT --most nodes near it are calm--> APART
+    IN_DOUBT --most have broken too, or too few can tell, or the break passes--> SOUND
+    APART --its rows fit again, most break just after it, or the operator says so--> SOUND
+
+It moves only between blocks of rows, and says what is to be done with them.
+"""
+
+from collections.abc import Callable
+from enum import Enum
+from typing import Any
+
+import numpy as np
+
+from node_service.learners.adaptive.change_test import LATEST, ChangeTest
+from node_service.learners.adaptive.journal import CAME_AT, NUMBER
+from node_service.learners.adaptive.poll import (
+    MOST_HEARD,
+    WINDOWS,
+    Poll,
+    Report,
+    level_of,
+    value_of,
+)
+from node_service.learners.adaptive.witnesses import Break, Testimony, Witnesses
+from protocol.alarms import AlarmKind, Condition
+from protocol.errors import quoted
+from protocol.notices import NODE
+from protocol.peer import Array, Payload
+
+# With fewer nodes, no majority can place a fault.
+LEAST_NODES = 3
+# A node asks for at most so many rows before it goes by what it has heard.
+_PATIENCE = 200
+# A change may reach the other nodes so many rows after this one, and be this much smaller there.
+_LATE_ROWS = 64
+_SMALLER = 0.1
+# It returns after so many rows that fit. A relapse within so many rows doubles them, up to a limit.
+_ROWS_TO_RETURN = 48
+_RELAPSE_ROWS = 1_000
+_MOST_ROWS_TO_RETURN = 768
+
+_TEXTS: dict[AlarmKind, str] = {
+    "quarantine": "the errors of {node} broke from their past at row {row:,} while the other "
+    "nodes' did not{why}, so its rows are kept out of the shared model until they fit again, or "
+    "until onehop rejoin",
+    "unplaced_fault": "the errors of {node} broke from their past at row {row:,}{why}, but the "
+    "fault cannot be placed, since too few other nodes can say whether the world has changed",
+    "network_change": "the errors of {node} broke from their past at row {row:,}, and so did most "
+    "nodes', so the change is learnt",
+}
+
+
+class Order(Enum):
+    """What is to be done with the node's rows."""
+
+    NOTHING = "nothing"
+    # Share those that are held. For a `CHANGE`, the guard is to believe a new level too.
+    RELEASE = "release"
+    CHANGE = "change"
+    # Leave out those that are held, and take back those since the break.
+    SET_APART = "set apart"
+    # Leave out those that are held, since there will be no verdict on them.
+    DISCARD = "discard"
+    # A quarantine is over: the rows fit as they did, or are to be believed as they now are.
+    RETURN = "return"
+    REJOIN = "rejoin"
+
+
+class Quarantine:
+    def __init__(self, test: ChangeTest, blame: Callable[[], str | None]) -> None:
+        """`blame` gives the column that is most likely to have caused the present break."""
+        self.test = test
+        self.poll = Poll()
+        self.members = 1
+        self.is_apart = False
+        self.condition: Condition | None = None
+        # The last that could not be placed.
+        self.unplaced: Condition | None = None
+        # The tick from which rows are to be taken back.
+        self.spoilt_from = 0
+        self._blame = blame
+        self._row = 0
+        self._is_replay = self._has_ended = False
+        self._witnesses: Witnesses | None = None
+        self._asked_at = 0
+        # Its latest break, and the rows at which it last took one as real, and last returned.
+        self._break = Break(0, 0, 1.0, 1.0)
+        self._accepted_at = self.returned_at = 0
+        # In a quarantine, or when one ended: how many of the latest rows had fitted.
+        self.fitted_rows = 0
+        self._to_return = _ROWS_TO_RETURN
+
+    @property
+    def is_in_doubt(self) -> bool:
+        return self.test.is_suspicious and not (self._has_ended or self.is_apart)
+
+    @property
+    def is_troubled(self) -> bool:
+        """Whether its errors have lately broken, for a cause that is not known to be real."""
+        is_alarmed = self.condition is not None and self.condition.kind != "network_change"
+        return is_alarmed or self.test.is_broken
+
+    def observe(self, rows: Array, is_wild: np.ndarray, network: Array) -> np.ndarray:
+        """`rows` are as in a journal. Returns whether each is to be held for a verdict."""
+        if not self.is_apart:
+            is_gross = self.test.observe(rows, is_wild, network)
+            return is_gross if self.members >= LEAST_NODES else np.zeros(len(rows), bool)
+        (gross,) = self.test.measure(rows, is_wild, network).nonzero()
+        self.fitted_rows = (
+            len(rows) - 1 - int(gross[-1]) if len(gross) else self.fitted_rows + len(rows)
+        )
+        if not self._fits():
+            self.fitted_rows = min(self.fitted_rows, _ROWS_TO_RETURN - 1)
+        return np.zeros(len(rows), bool)
+
+    def _fits(self) -> bool:
+        latest = self.test.latest[-min(self._to_return, LATEST) :]
+        return len(latest) > 0 and self.test.fits(float(latest.mean(axis=0).min()))
+
+    def decide(self, row: int, is_replay: bool, has_ended: bool) -> Order:
+        """After each block, and when the neighbours have spoken. `row` is the node's last."""
+        was_over = self._has_ended
+        self._row, self._is_replay, self._has_ended = row, is_replay, has_ended
+        test = self.test
+        if was_over and has_ended:
+            return Order.NOTHING
+        if self.is_apart:
+            return self._decide_apart()
+        if self.condition and not test.is_on_probation:
+            self.condition = None
+        if not test.is_suspicious:
+            self._witnesses = None
+            return Order.RELEASE if has_ended or not test.length else Order.NOTHING
+        if self._witnesses is None:
+            self._witnesses = Witnesses(is_replay, row, self._accepted_at)
+            self._asked_at = row
+        rows, is_wild = test.rows_of_the_break()
+        found = Break(int(rows[0, NUMBER]), row, test.loss_of_the_break, test.baseline.usual)
+        is_last = has_ended or row - self._asked_at >= _PATIENCE
+        reports = self.poll.others()
+        tally = self._witnesses.tally(reports, found, is_last)
+        if not test.is_broken:
+            self._asked_at = row
+            return Order.RELEASE if has_ended else Order.NOTHING
+        self._break = found
+        unheard = max(min(self.members, MOST_HEARD) - 1 - len(reports), 0)
+        undecided = tally[Testimony.UNSURE] + unheard
+        broken, calm = tally[Testimony.BROKEN] + 1, tally[Testimony.CALM]
+        is_explained = test.is_explained
+        if is_explained and not is_wild.any():
+            return self._accept(None, Order.RELEASE)
+        if broken > max(calm + (0 if is_last else undecided), 1):
+            return self._accept("network_change", Order.CHANGE)
+        if calm > broken + tally[Testimony.UNSURE] + unheard * (not is_last) and not is_explained:
+            return self._set_apart(rows)
+        if undecided and not is_last:
+            return Order.NOTHING
+        if is_explained:  # a wild reading that does the model no harm is left to the guard
+            test.drop()
+            return Order.RELEASE
+        return self._accept("unplaced_fault", Order.DISCARD if has_ended else Order.RELEASE)
+
+    def _raise(self, kind: AlarmKind) -> None:
+        column = None if kind == "network_change" else self._blame()
+        why = f", most likely through {quoted(column)}" if column else ""
+        text = _TEXTS[kind].format(node=NODE, row=self._break.first_row, why=why)
+        if not (self.condition and self.condition.kind == kind):
+            self.condition = Condition(kind, text, column, self._break.first_row)
+        if kind == "unplaced_fault":
+            self.unplaced = self.condition
+
+    def _accept(self, kind: AlarmKind | None, order: Order) -> Order:
+        if kind:
+            self._raise(kind)
+        self.test.accept()
+        self._accepted_at = self._row
+        self._witnesses = None
+        return order
+
+    def _set_apart(self, rows: Array) -> Order:
+        """A drift began before it showed, so as many rows again are taken back."""
+        self._raise("quarantine")
+        first, last = rows[[0, -1], CAME_AT]
+        self.spoilt_from = int(first if self.test.is_abrupt else 2 * first - last)
+        is_relapse = self.returned_at and self._row - self.returned_at < _RELAPSE_ROWS
+        longer = min(2 * self._to_return, _MOST_ROWS_TO_RETURN)
+        self._to_return = longer if is_relapse else _ROWS_TO_RETURN
+        self.fitted_rows = 0
+        self.is_apart = True
+        return Order.SET_APART
+
+    def _decide_apart(self) -> Order:
+        if self.fitted_rows >= self._to_return:
+            self._return()
+            return Order.RETURN
+        own = self._break
+        if self._witnesses and self._row - own.last_row <= _LATE_ROWS:
+            now = own._replace(last_row=self._row)
+            alike = (x for x in self.poll.others() if self._witnesses.has_broken_too(x, now))
+            count = sum(value_of(x.break_level) >= _SMALLER * own.loss / own.usual for x in alike)
+            if 2 * (count + 1) > min(self.members, MOST_HEARD):
+                self._return()
+                return self._accept("network_change", Order.REJOIN)
+        return Order.NOTHING
+
+    def _return(self) -> None:
+        self.is_apart = False
+        self.condition = self._witnesses = None
+        self.returned_at = self._row
+        self.test.drop()
+
+    def rejoin(self) -> Order:
+        """On the operator's word, its rows as they now are become its past."""
+        if not self.is_apart:
+            return Order.NOTHING
+        self._return()
+        self._break = self._break._replace(first_row=0)
+        self.test.forget()
+        return Order.REJOIN
+
+    def report(self) -> Report:
+        test = self.test
+        latest: tuple[int, ...] = ()
+        if test.is_watching and not self.is_apart:
+            means = (test.latest[-each:, 0].mean() for each in WINDOWS if each <= len(test.latest))
+            latest = tuple(level_of(each / test.baseline.usual) for each in means)
+        first_row, _, loss, usual = self._break
+        levels = level_of(test.baseline.usual), latest, first_row, level_of(loss / usual)
+        return Report(self.poll.name, self._row, self._has_ended, *levels)
+
+    def message(self, report: Callable[[], Report]) -> Payload | None:
+        is_asking = self.is_in_doubt
+        return self.poll.message(report(), is_asking) if is_asking or self.poll.is_asked else None
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "test": self.test.state(),
+            "is_apart": self.is_apart,
+            "conditions": [each and list(each) for each in (self.condition, self.unplaced)],
+            "break": list(self._break),
+            "rows": [self._accepted_at, self.returned_at, self.fitted_rows, self._to_return],
+            "members": self.members,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.test.restore(state["test"])
+        self.is_apart, self.members = state["is_apart"], state["members"]
+        self.condition, self.unplaced = (x and Condition(*x) for x in state["conditions"])
+        self._break = Break(*state["break"])
+        self._accepted_at, self.returned_at, self.fitted_rows, self._to_return = state["rows"]
