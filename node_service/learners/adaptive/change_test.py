@@ -222,14 +222,9 @@ class ChangeTest:
 
         A second break on probation shows that the noise has grown, so the test then waits.
         """
-        rows = self._climbed[self.length // 2 :].copy() if self.length else None
         self._is_blind = self.is_on_probation
         self._probation = []
         self._begin()
-        if rows is not None:
-            rows[:, _ERROR] = np.nan
-            self._unlearnt, self._count = [rows], len(rows)
-            self._learn(len(rows))
 
     def state(self) -> dict[str, Any]:
         return {

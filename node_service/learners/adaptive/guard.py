@@ -122,12 +122,12 @@ class Guard:
             return is_code
         fences = self._fences
         is_far = self._is_past(row, fences.wide)
+        if not is_far[:-1].any() and (fences.is_constant & (row != fences.centre))[:-1].any():
+            return np.zeros(len(row), bool)
         if not is_far.any():
             is_far = self._is_past(row, fences.near)
             if not (is_far.any() and self._is_refuted(row, is_far)):
                 return np.zeros(len(row), bool)
-        elif not is_far[:-1].any() and (fences.is_constant & (row != fences.centre))[:-1].any():
-            return np.zeros(len(row), bool)
         elif self._is_explained(row):
             return self._believe(is_far, "explained", number)
         if self._vouched and number < self._vouched[0]:

@@ -114,7 +114,9 @@ class Learning:
         """Those of each horizon's rows that are to be shared now."""
         first = self._forecasters[0]
         rows, is_wild = tables[0], np.zeros(len(tables[0]), bool)
-        if len(wild := np.flatnonzero(block.is_wild & block.has_target & ~block.is_stuck)):
+        if block.is_wild.any():
+            is_whole = block.has_target & ~np.isnan(ticks.values.sum(axis=1))
+            (wild,) = (block.is_wild & is_whole & ~block.is_stuck).nonzero()
             # A forecast's regressors are an earlier row's, so its errors are not known.
             regressors = block.rows.features[wild] + (np.nan if first.horizon else 0.0)
             others = self._table(ticks, block, wild, regressors, block.numbers[wild] * 1.0)

@@ -40,8 +40,8 @@ class Report(Message, frozen=True):
     # The number of its last row, and whether no more will come.
     row: Count
     has_ended: bool
-    # Its usual loss, and its latest ones over that, if it can judge them.
-    usual: Level = 0
+    # Its usual loss, or None if it has none or is in quarantine; and its latest ones over that.
+    usual: Level | None = None
     latest: Annotated[tuple[Level, ...], Meta(max_length=len(WINDOWS))] = ()
     # The row at which its errors last broke, or zero, and their loss then over the usual one.
     break_row: Count = 0

@@ -24,7 +24,7 @@ from node_service.learners.adaptive.poll import (
     level_of,
     value_of,
 )
-from node_service.learners.adaptive.witnesses import Break, Testimony, Witnesses
+from node_service.learners.adaptive.witnesses import Break, Testimony, Witnesses, median_loss
 from protocol.alarms import AlarmKind, Condition
 from protocol.errors import quoted
 from protocol.notices import NODE
@@ -34,13 +34,16 @@ from protocol.peer import Array, Payload
 LEAST_NODES = 3
 # A node asks for at most so many rows before it goes by what it has heard.
 _PATIENCE = 200
+_URGENT_ROWS = 20
 # A change may reach the other nodes so many rows after this one, and be this much smaller there.
 _LATE_ROWS = 64
 _SMALLER = 0.1
 # It returns after so many rows that fit. A relapse within so many rows doubles them, up to a limit.
 _ROWS_TO_RETURN = 48
 _RELAPSE_ROWS = 1_000
-_MOST_ROWS_TO_RETURN = 768
+_MOST_ROWS_TO_RETURN = 384
+# Meanwhile it asks now and then whether everyone's errors have grown.
+_ROWS_BETWEEN_ASKS = 96
 
 _TEXTS: dict[AlarmKind, str] = {
     "quarantine": "the errors of {node} broke from their past at row {row:,} while the other "
@@ -85,17 +88,27 @@ class Quarantine:
         self._row = 0
         self._is_replay = self._has_ended = False
         self._witnesses: Witnesses | None = None
-        self._asked_at = 0
+        # The rows at which its present doubt began, and its errors broke.
+        self._doubted_at = self._broke_at = 0
         # Its latest break, and the rows at which it last took one as real, and last returned.
         self._break = Break(0, 0, 1.0, 1.0)
         self._accepted_at = self.returned_at = 0
         # In a quarantine, or when one ended: how many of the latest rows had fitted.
         self.fitted_rows = 0
         self._to_return = _ROWS_TO_RETURN
+        # In a quarantine: the other nodes' loss when it began and now, and when that was heard.
+        self._noise_then = self._noise_now = 1.0
+        self._heard_at = 0
 
     @property
     def is_in_doubt(self) -> bool:
         return self.test.is_suspicious and not (self._has_ended or self.is_apart)
+
+    @property
+    def is_urgent(self) -> bool:
+        """Whether rows should come one at a time, so that the verdict comes within a few."""
+        is_new = self._row - self._doubted_at < _URGENT_ROWS
+        return self.is_in_doubt and is_new and self.members > 1 and self.test.is_abrupt
 
     @property
     def is_troubled(self) -> bool:
@@ -118,7 +131,8 @@ class Quarantine:
 
     def _fits(self) -> bool:
         latest = self.test.latest[-min(self._to_return, LATEST) :]
-        return len(latest) > 0 and self.test.fits(float(latest.mean(axis=0).min()))
+        growth = max(self._noise_now / self._noise_then, 1.0)
+        return len(latest) > 0 and self.test.fits(float(latest.mean(axis=0).min()) / growth)
 
     def decide(self, row: int, is_replay: bool, has_ended: bool) -> Order:
         """After each block, and when the neighbours have spoken. `row` is the node's last."""
@@ -136,14 +150,14 @@ class Quarantine:
             return Order.RELEASE if has_ended or not test.length else Order.NOTHING
         if self._witnesses is None:
             self._witnesses = Witnesses(is_replay, row, self._accepted_at)
-            self._asked_at = row
+            self._doubted_at = self._broke_at = row
         rows, is_wild = test.rows_of_the_break()
         found = Break(int(rows[0, NUMBER]), row, test.loss_of_the_break, test.baseline.usual)
-        is_last = has_ended or row - self._asked_at >= _PATIENCE
+        is_last = has_ended or row - self._broke_at >= _PATIENCE
         reports = self.poll.others()
         tally = self._witnesses.tally(reports, found, is_last)
         if not test.is_broken:
-            self._asked_at = row
+            self._broke_at = row
             return Order.RELEASE if has_ended else Order.NOTHING
         self._break = found
         unheard = max(min(self.members, MOST_HEARD) - 1 - len(reports), 0)
@@ -161,7 +175,10 @@ class Quarantine:
         if is_explained:  # a wild reading that does the model no harm is left to the guard
             test.drop()
             return Order.RELEASE
-        return self._accept("unplaced_fault", Order.DISCARD if has_ended else Order.RELEASE)
+        # A change that is still going on needs no second alarm, unless most nodes are over it.
+        kind: AlarmKind | None = None if self.condition and not calm else "unplaced_fault"
+        is_unheard = has_ended and undecided and not self.condition
+        return self._accept(kind, Order.DISCARD if is_unheard else Order.RELEASE)
 
     def _raise(self, kind: AlarmKind) -> None:
         column = None if kind == "network_change" else self._blame()
@@ -189,6 +206,8 @@ class Quarantine:
         longer = min(2 * self._to_return, _MOST_ROWS_TO_RETURN)
         self._to_return = longer if is_relapse else _ROWS_TO_RETURN
         self.fitted_rows = 0
+        self._noise_then = self._noise_now = median_loss(self.poll.others(), False) or 1.0
+        self._heard_at = self._row
         self.is_apart = True
         return Order.SET_APART
 
@@ -196,6 +215,8 @@ class Quarantine:
         if self.fitted_rows >= self._to_return:
             self._return()
             return Order.RETURN
+        if noise := median_loss(self.poll.others(), True):
+            self._noise_now, self._heard_at = noise, self._row
         own = self._break
         if self._witnesses and self._row - own.last_row <= _LATE_ROWS:
             now = own._replace(last_row=self._row)
@@ -228,11 +249,18 @@ class Quarantine:
             means = (test.latest[-each:, 0].mean() for each in WINDOWS if each <= len(test.latest))
             latest = tuple(level_of(each / test.baseline.usual) for each in means)
         first_row, _, loss, usual = self._break
-        levels = level_of(test.baseline.usual), latest, first_row, level_of(loss / usual)
+        can_judge = test.baseline.usual and not self.is_apart
+        levels = (
+            level_of(test.baseline.usual) if can_judge else None,
+            latest,
+            first_row,
+            level_of(loss / usual),
+        )
         return Report(self.poll.name, self._row, self._has_ended, *levels)
 
     def message(self, report: Callable[[], Report]) -> Payload | None:
-        is_asking = self.is_in_doubt
+        is_due = self.is_apart and self._row - self._heard_at >= _ROWS_BETWEEN_ASKS
+        is_asking = self.is_in_doubt or (is_due and not self._has_ended)
         return self.poll.message(report(), is_asking) if is_asking or self.poll.is_asked else None
 
     def state(self) -> dict[str, Any]:
@@ -243,6 +271,7 @@ class Quarantine:
             "break": list(self._break),
             "rows": [self._accepted_at, self.returned_at, self.fitted_rows, self._to_return],
             "members": self.members,
+            "noise": self._noise_then,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -250,4 +279,5 @@ class Quarantine:
         self.is_apart, self.members = state["is_apart"], state["members"]
         self.condition, self.unplaced = (x and Condition(*x) for x in state["conditions"])
         self._break = Break(*state["break"])
+        self._noise_then = self._noise_now = state["noise"]
         self._accepted_at, self.returned_at, self.fitted_rows, self._to_return = state["rows"]

@@ -16,6 +16,7 @@ _SHARE, _UP_TO = 1 / 6, 2.0
 _LEAST_SHARE = 0.01
 # A live witness that has had no row while this node had so many may be past the break already.
 _ROWS_TO_WAIT = 16
+_ROWS_TO_BE_STIRRED = 48
 
 
 class Testimony(Enum):
@@ -44,25 +45,31 @@ class Witnesses:
         self._accepted_at = accepted_at
         # Each one's last row when it was first heard, and this node's.
         self._first_heard: dict[str, tuple[int, int]] = {}
+        # Those that have seen something. They may seem calm later, once they have learnt it.
+        self._stirred: set[str] = set()
 
     def tally(self, reports: list[Report], own: Break, is_last: bool) -> Counter[Testimony]:
         """If it `is_last`, a live witness that has had too few rows since is taken at its word."""
         return Counter(self._testimony(each, own, is_last) for each in reports)
 
     def _testimony(self, report: Report, own: Break, is_last: bool) -> Testimony:
-        excess = (own.loss - own.usual) / max(own.usual, value_of(report.usual))
+        usual = own.usual if report.usual is None else max(own.usual, value_of(report.usual))
+        excess = (own.loss - own.usual) / usual
         if self.has_broken_too(report, own):
             is_far_less = value_of(report.break_level) < _LEAST_SHARE * excess
             return Testimony.CALM if is_far_less else Testimony.BROKEN
         seen = self._rows_since(report, own, is_last)
-        if not report.latest or (seen < WINDOWS[0] and report.has_ended):
+        if report.usual is None or (seen < WINDOWS[0] and report.has_ended):
             return Testimony.UNABLE
         bar = 1 + max(min(_SHARE * excess, _UP_TO), _LEAST_SHARE * excess)
-        length = max(min(seen, own.last_row - own.first_row + 1), WINDOWS[0] * (seen >= WINDOWS[0]))
-        levels = [pair for pair in zip(WINDOWS, report.latest, strict=False) if pair[0] <= length]
-        if levels and value_of(levels[-1][1]) + math.sqrt(2 / levels[-1][0]) < bar:
-            return Testimony.CALM
-        return Testimony.UNSURE
+        levels = [pair for pair in zip(WINDOWS, report.latest, strict=False) if pair[0] <= seen]
+        if not levels or report.name in self._stirred:
+            return Testimony.UNSURE
+        rows, level = levels[-1][0], value_of(levels[-1][1])
+        margin = math.sqrt(2 / rows)
+        if rows >= _ROWS_TO_BE_STIRRED and level > max(bar - margin, 1 + 3 * margin):
+            self._stirred.add(report.name)
+        return Testimony.CALM if level + margin < bar else Testimony.UNSURE
 
     def has_broken_too(self, report: Report, own: Break) -> bool:
         began = report.break_row + (0 if self._is_replay else own.last_row - report.row)
@@ -83,3 +90,10 @@ class Witnesses:
             return max(seen + int(pace * (heard_at - own.first_row)), WINDOWS[0])
         is_waiting = own.last_row - self._asked_at < _ROWS_TO_WAIT and not report.has_ended
         return seen if is_waiting else max(seen, by_number)
+
+
+def median_loss(reports: list[Report], is_latest: bool) -> float | None:
+    """Of those that can judge: their usual loss, or their latest over their longest window."""
+    able = (each for each in reports if each.usual is not None and each.latest)
+    levels = sorted((each.usual or 0) + each.latest[-1] * is_latest for each in able)
+    return value_of(levels[(len(levels) - 1) // 2]) if levels else None
