@@ -163,6 +163,13 @@ class Briefing(Control, frozen=True):
     revoked: tuple[str, ...] = ()
 
 
+class Rejoined(Control, frozen=True):
+    """A node's answer to the word to end a quarantine."""
+
+    # False while the node has no learner to tell, as when it is still loading its job.
+    is_over: bool
+
+
 # What anyone with an invitation may send, since these carry their own proof.
 SignedRequest: TypeAlias = Certificate | Revocation
 ToCoordinator: TypeAlias = Report | StatusRequest | Inquiry

@@ -191,7 +191,20 @@ class Daemon:
 
     def rejoin(self) -> bool:
         """End a quarantine. Returns whether there was one."""
-        return self._runner is not None and self._runner.rejoin()
+        had_one = self._runner is not None and self._runner.rejoin()
+        outcome = "its quarantine has ended" if had_one else "it has no quarantine to end"
+        log.info("%s was told to rejoin: %s", self._site.name, outcome)
+        return had_one
+
+    def _answer_rejoin(self, runner: Runner, topic: bytes) -> None:
+        is_named = any(
+            alarm.kind == "quarantine" and topic == topics.rejoin(alarm.time)
+            for alarm in runner.alarms.active
+        )
+        is_over = not is_named or self.rejoin()
+        if self._audit:
+            self._audit.note("watchers", "rejoin")
+        self._peer_sockets.publisher.publish(topic, encode(control.Rejoined(is_over=is_over)))
 
     @property
     def job(self) -> Job | None:
@@ -297,6 +310,8 @@ class Daemon:
         elif topic.startswith(topics.ANNOUNCEMENT):
             if self._peer_sockets.note_announcement(topic):
                 self._on_news()
+        elif runner and topic.startswith(topics.REJOIN):
+            self._answer_rejoin(runner, topic)
         elif runner and topic == topics.ESTIMATE:
             runner.greet_watcher()
         elif runner:

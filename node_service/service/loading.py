@@ -91,7 +91,10 @@ def _load(
     if policy:
         policy.check_columns(columns_read(job), are_the_jobs=False)
     design = design_of(job)
-    setup = Setup(job, design, site.name, policy, _side_file(job, site))
+    side_file = _side_file(job, site)
+    setup = Setup(
+        job, design, site.name, policy, side_file, accepts_slow_rows=site.accepts_slow_rows
+    )
     if not (policy and policy.columns):  # these name columns that the job does not use
         setup.notices.set(*site.feature_notices, *of_features)
     setup.notices.set(*unused_key_notices(job.data, columns_read(job)))

@@ -149,8 +149,9 @@ class Runner:
     def rejoin(self) -> bool:
         """End a quarantine. Returns whether there was one."""
         row_buffer = self._loaded and self._loaded.row_buffer
-        if not (row_buffer and row_buffer.learner.rejoin()):
+        if self._state is State.CLOSED or not (row_buffer and row_buffer.learner.rejoin()):
             return False
+        self.check_alarms()
         self.advance()
         return True
 

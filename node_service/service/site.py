@@ -43,6 +43,8 @@ class Site:
     mapping: SiteMapping | None = None
     # A file of earlier rows, which it learns before its live feeds'.
     history: Path | None = None
+    # Whether it knows that neighbours can work out rows that come slowly, and wants no warning.
+    accepts_slow_rows: bool = False
 
     @property
     def sources(self) -> tuple[Address, ...]:

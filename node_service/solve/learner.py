@@ -55,6 +55,8 @@ class Setup:
     notices: Notices = field(default_factory=Notices)
     columns: SiteColumns = field(default_factory=SiteColumns)
     mentions: Mentions = field(default_factory=Mentions)
+    # Whether its site wants no warning that slow rows can be worked out.
+    accepts_slow_rows: bool = False
 
     def checks(self) -> Totals:
         """Its part in the sums that show whether the job and the sites' data go together."""
@@ -93,6 +95,9 @@ class Learner:
         self.counts = setup.counts
         self.notices = setup.notices
         self.refusal = setup.refusal
+        # What its messages give away at present. The engine keeps this up to date.
+        self.exposure: list[Notice] = []
+        self.notices.watch(self.exposure.copy)
 
     def add(self, batch: Batch) -> None:
         """Take in a block of a table. Blocks may be many, so keep no more than the method needs."""

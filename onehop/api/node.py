@@ -55,6 +55,8 @@ class Node:
         audit: A file in which to log what leaves the node, and for whom.
         mapping: A file that maps the site's own column names, units and codes onto the job's.
         history: A file of earlier rows, to be learnt before those that are pushed.
+        accept_slow_rows: Whether the site accepts that neighbours can work out rows that come
+            slowly, and so wants no warning of it.
     """
 
     def __init__(
@@ -74,6 +76,7 @@ class Node:
         audit: PathLike | None = None,
         mapping: PathLike | None = None,
         history: PathLike | None = None,
+        accept_slow_rows: bool = False,
     ) -> None:
         def path(given: PathLike | None) -> Path | None:
             return None if given is None else Path(given)
@@ -92,6 +95,7 @@ class Node:
             audit=path(audit),
             mapping=path(mapping),
             history=path(history),
+            accept_slow_rows=accept_slow_rows,
         )
         self._data = data
         self._temporary = ExitStack()
@@ -222,6 +226,14 @@ class Node:
             return forecasts
         own = (each.prediction for each in lines if not each.horizon)
         return next(iter(forecasts.values() or own), None)
+
+    def rejoin(self) -> bool:
+        """End the node's quarantine, after a recalibration of its sensors.
+
+        Returns:
+            Whether it was in one.
+        """
+        return self._daemon.rejoin()
 
     async def finish(self) -> Model:
         """End this node's feed, and wait until all feeds have ended and the network has settled.

@@ -2,7 +2,7 @@
 
 import click
 
-from onehop.cli import deployment, doctor, models, peek, run, services
+from onehop.cli import deployment, doctor, models, peek, rejoin, run, services
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -25,6 +25,7 @@ for command in (
     services.join,
     services.status,
     services.watch,
+    rejoin.rejoin,
     models.predict,
     models.score,
     models.report,

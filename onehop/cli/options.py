@@ -89,6 +89,12 @@ policy = click.option(
     "--policy", type=PATH, metavar="FILE", help="The site's own rules on what a job may ask of it."
 )
 
+accept_slow_rows = click.option(
+    "--accept-slow-rows",
+    is_flag=True,
+    help="Give no warning that neighbours can work out rows that come slowly.",
+)
+
 mapping = click.option(
     "--mapping",
     type=PATH,
@@ -126,6 +132,7 @@ _SITE = (
     ),
     click.option("--state", type=PATH, metavar="DIR", help="Keep checkpoints here, and resume."),
     policy,
+    accept_slow_rows,
     mapping,
     click.option(
         "--audit", type=PATH, metavar="FILE", help="Log what leaves the node, and for whom."

@@ -38,6 +38,7 @@ _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".data", ".gz", ".parquet", "
 @options.out
 @options.output
 @options.policy
+@options.accept_slow_rows
 @options.keys
 @options.insecure
 @options.http
@@ -55,6 +56,7 @@ def run(
     out: Path | None,
     outputs: tuple[str, ...],
     policy: Path | None,
+    accept_slow_rows: bool,
     keys: Path | None,
     insecure: bool,
     http: str | None,
@@ -74,7 +76,12 @@ def run(
         log_to_stderr("text", debug)
     plan = _plan(paths, _as_settings(target, formula, learner) + settings)
     plan = plan.with_outputs(outputs) if outputs else plan
-    plan = plan.with_sites(keys=keys, policy=read_policy(policy), plugins=options.plugins())
+    plan = plan.with_sites(
+        keys=keys,
+        policy=read_policy(policy),
+        plugins=options.plugins(),
+        accepts_slow_rows=accept_slow_rows,
+    )
     for site in plan.sites:
         for source in site.sources:
             check_feed_exposure(source, keys, insecure)

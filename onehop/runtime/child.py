@@ -48,6 +48,7 @@ def _die_with_parent(pipe: BinaryIO) -> None:
 def serve(descriptor: int, forked: bool = False) -> None:
     """A forked daemon already has its parent's plugins."""
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # it has read nothing yet
+    signal.signal(signal.SIGUSR1, signal.SIG_IGN)
     pipe = os.fdopen(descriptor, "rb", buffering=0)
     line = pipe.readline()
     if not line:
@@ -63,7 +64,7 @@ def serve(descriptor: int, forked: bool = False) -> None:
             load_plugins(config.site.plugins)
         listening = None if config.bind == DIAL_ONLY else Listening(config.bind)
         daemon = Daemon(config.site, config.coordinator, listening)
-        until_signalled(daemon.run(), on_hang_up=daemon.reload)
+        until_signalled(daemon.run(), daemon.reload, daemon.rejoin)
     except InputError as error:
         print(f"{ERROR_PREFIX}{error}", file=sys.stderr)
         sys.exit(BAD_INPUT)

@@ -1,4 +1,4 @@
-"""Asks a coordinator or a node how the job stands, or follows a node."""
+"""Asks a coordinator or a node how the job stands, follows a node, or has it rejoin."""
 
 import time
 from collections.abc import Iterator, Sequence
@@ -9,7 +9,7 @@ import msgspec
 import zmq
 
 from protocol.codec import decode, encode
-from protocol.control import Briefing, Inquiry, StatusRequest
+from protocol.control import Briefing, Inquiry, Rejoined, StatusRequest
 from protocol.errors import BadMessageError, InputError, quoted
 from protocol.events import Estimate
 from protocol.limits import MAX_CONTROL_BYTES
@@ -129,6 +129,33 @@ def ask_status(
             return result
         hint = "; for a node, add --node NAME" if keyring and not node else ""
         raise UnreachedError(handshake, address, timeout, hint)
+
+
+def ask_to_rejoin(
+    address: str, timeout: float, keyring: Keyring | None = None, node: str | None = None
+) -> tuple[str, bool]:
+    """End a node's quarantine. Returns its name, and whether it was in one."""
+    try:
+        status = ask_status(address, timeout, keyring, node or "")
+    except UnreachedError as error:
+        raise InputError(f"{error}; this needs the address at which the node listens") from None
+    name = next(iter(status.nodes), "")
+    if node and node != name:
+        raise InputError(f"the node at {address} is {quoted(name)}, not {quoted(node)}")
+    alarms = (alarm for each in status.nodes.values() for alarm in each.alarms)
+    alarm = next((each for each in alarms if each.kind == "quarantine"), None)
+    if alarm is None:
+        return name, False
+    topic = topics.rejoin(alarm.time)
+    with dial(zmq.SUB, address, credentials_for(keyring, name)) as (socket, handshake):
+        poller = zmq.Poller()
+        poller.register(socket, zmq.POLLIN)
+        if not _first_to_answer(poller, timeout, [(socket, topic)]):
+            raise UnreachedError(handshake, address, timeout)
+        answer: Rejoined = _understood(socket.recv().removeprefix(topic), Rejoined, address)
+    if not answer.is_over:
+        raise InputError(f"node {quoted(name)} is not running its job yet: try again when it is")
+    return name, True
 
 
 def follow_estimates(

@@ -42,6 +42,7 @@ class NodeOptions:
     audit: Path | None = None
     mapping: Path | None = None
     history: Path | None = None
+    accept_slow_rows: bool = False
 
 
 class NodeSetup(NamedTuple):
@@ -90,6 +91,7 @@ def node_setup(options: NodeOptions, sources: Sequence[Address]) -> NodeSetup:
         audit=options.audit,
         mapping=read_mapping(options.mapping) or site.mapping,
         history=options.history or site.history,
+        accepts_slow_rows=options.accept_slow_rows,
     )
     check_outputs([site])
     for source in site.sources:

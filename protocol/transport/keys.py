@@ -13,7 +13,8 @@ from protocol.transport import key_files
 
 log = logging.getLogger("onehop")
 
-# The names of those who are not nodes. An operator's CURVE key may only ask for status, and watch.
+# The names of those who are not nodes. An operator's CURVE key may only ask for status, watch, and
+# end a quarantine.
 COORDINATOR = "coordinator"
 OPERATOR = "operator"
 

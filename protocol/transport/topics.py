@@ -10,6 +10,7 @@ from protocol.limits import MAX_NODES
 STATUS = b"status\0"
 ESTIMATE = b"estimate\0"
 ANNOUNCEMENT = b"at "
+REJOIN = b"rejoin "
 
 # How a frame begins that asks a publisher for a topic, or gives it up.
 SUBSCRIBE = b"\x01"
@@ -36,6 +37,14 @@ def read_announcement(topic: bytes) -> tuple[str, str]:
     """The name and the address."""
     address, _, name = topic[len(ANNOUNCEMENT) : -1].decode(errors="replace").partition(" ")
     return name, address
+
+
+def rejoin(raised_at: float) -> bytes:
+    """Subscribing to it ends the quarantine whose alarm has that time, and so never a later one.
+
+    The node then publishes on it whether that quarantine is over.
+    """
+    return REJOIN + f"{raised_at:.6f}\0".encode()
 
 
 def upstream_frames(sender: str, envelope: bytes) -> list[bytes]:

@@ -19,7 +19,7 @@ from protocol.limits import MAX_MESSAGE_BYTES
 from protocol.transport import addresses, topics
 from protocol.transport.addresses import Socket
 from protocol.transport.curve import sender_of, serve_securely
-from protocol.transport.keys import Keyring
+from protocol.transport.keys import OPERATOR, Keyring
 
 
 class _Subscriber(NamedTuple):
@@ -140,6 +140,8 @@ class Publisher:
             return False
         if topic.startswith(topics.ANNOUNCEMENT):
             return topics.read_announcement(topic)[0] == name
+        if topic.startswith(topics.REJOIN):
+            return name in (OPERATOR, self._keyring.own.name)
         return topic in (topics.STATUS, topics.ESTIMATE, topics.mailbox(name))
 
     def _grant(self, request: bytes) -> None:

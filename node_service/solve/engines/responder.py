@@ -17,6 +17,14 @@ from node_service.solve.row_buffer import RowBuffer
 from protocol.errors import BadMessageError, InputError, quoted
 from protocol.notices import NODE, Notice
 
+_SLOW_ROWS = Notice(
+    EXPOSURE,
+    f"the rows of {NODE} come so slowly that its neighbours can work them out from its messages: "
+    "a --policy would hold them back, and --accept-slow-rows ends this warning",
+)
+# That warning ends once so many later rows have come, and none was counted alone.
+_ROWS_TO_END_WARNING = 20
+
 
 class Decision(NamedTuple):
     """What the root asks of the network, or its verdict. The highest number holds."""
@@ -46,7 +54,9 @@ class Responder:
         self._moments = learner.moments if row_buffer else cache(learner.moments)
         self._moments(self._metric)
         self._counted: object = None
-        self._rows_counted = -1
+        # The rows at the last count, unless more were waiting, and at the last that added just one.
+        self._rows_counted: int | None = None
+        self._lone_row: int | None = None
         self._own: tuple[int, Answer] | None = None
         self._evaluations = 0
 
@@ -101,19 +111,23 @@ class Responder:
     def _count_stream(self, row_buffer: RowBuffer) -> tuple[bool, str]:
         """Whether more rows may come, and why it cannot go on, if it cannot."""
         self._counted = rows, is_open, problem = self._stream_state(row_buffer)
-        is_paced = not row_buffer.replay or row_buffer.rate
-        has_neighbours = self._context.assignment.nodes > 1
-        is_one_more = rows > 0 and rows == self._rows_counted + 1
-        if is_paced and has_neighbours and is_one_more and not self._learner.setup.policy:
-            text = (
-                f"the rows of {NODE} come so slowly that its neighbours can work them out from "
-                "its messages: a --policy would hold them back"
-            )
-            self._learner.notices.set(Notice(EXPOSURE, text))
-        self._rows_counted = rows
+        self._note_exposure(row_buffer, rows)
         self.member_id = digest(self._context.name, self._context.incarnation, self._counted)
         where = f"at node {quoted(self._context.name)}, " if row_buffer.learner.problem else ""
         return is_open, where + problem
+
+    def _note_exposure(self, row_buffer: RowBuffer, rows: int) -> None:
+        """The difference between two counts is a row, if just one has come between them."""
+        setup = self._learner.setup
+        if setup.policy or setup.accepts_slow_rows:
+            return
+        # Rows that wait their turn, as those of a history do, have not come slowly.
+        is_paced = row_buffer.rate or not (row_buffer.replay or row_buffer.waiting())
+        if is_paced and self._rows_counted == rows - 1 and self._context.assignment.nodes > 1:
+            self._lone_row = rows
+        self._rows_counted = rows if is_paced else None
+        holds = self._lone_row is not None and rows - self._lone_row < _ROWS_TO_END_WARNING
+        self._learner.exposure[:] = [_SLOW_ROWS] if holds else []
 
     def _evaluate(self, ask: Ask, local: LocalFit) -> Answer:
         solver = self._solver
