@@ -195,6 +195,10 @@ class Registry:
         return self._assignments[name]
 
     @property
+    def job(self) -> Job:
+        return self._job
+
+    @property
     def links(self) -> list[tuple[str, str]]:
         graph = self._live_topology.graph
         return [(name, other) for name in graph for other in sorted(graph[name]) if name < other]
@@ -218,6 +222,7 @@ class Registry:
             entry = self._entries.get(name)
             progress, pid = (entry.report.progress, entry.report.pid) if entry else (None, None)
             is_lost = name not in present if entry else name in self._ended
-            nodes[name] = node_result(progress, pid, is_lost, self._restarts[name])
+            report_age = now - entry.heard_at if entry and is_lost else None
+            nodes[name] = node_result(progress, pid, is_lost, self._restarts[name], report_age)
         reported = [present[name].progress for name in sorted(present)]
         return network_result(self._job, reported, nodes)

@@ -45,6 +45,7 @@ class NodeResult(msgspec.Struct, frozen=True, kw_only=True):
     # Rows that held a wild reading, which are not among `rows` or `skipped`.
     set_aside: int = 0
     # For a live feed: how its sensors fare, and the seconds since its last row or its opening.
+    # Neither is known of a lost node.
     feed_state: FeedState | None = None
     row_age: float | None = None
     # Rows that `data.where` left out, which are not among `rows` or `skipped`.
@@ -55,7 +56,10 @@ class NodeResult(msgspec.Struct, frozen=True, kw_only=True):
     predicted: int = 0
     # Rows that a quarantine has kept out or taken back, which are in no other count.
     quarantined: int = 0
+    # A lost node's are those of its last report, since nobody has seen them cleared.
     alarms: tuple[ActiveAlarm, ...] = ()
+    # For a lost node: the seconds since its last report.
+    report_age: float | None = None
 
 
 class Result(msgspec.Struct, frozen=True, kw_only=True):
@@ -83,17 +87,24 @@ _AS_REPORTED = _IN_BOTH - {"status", "estimate", "details"}
 
 
 def node_result(
-    progress: Progress | None, pid: int | None, lost: bool = False, restarts: int = 0
+    progress: Progress | None,
+    pid: int | None,
+    lost: bool = False,
+    restarts: int = 0,
+    report_age: float | None = None,
 ) -> NodeResult:
     if progress is None:
         return NodeResult(status="lost" if lost else "absent", restarts=restarts)
     reported = {name: getattr(progress, name) for name in _AS_REPORTED}
+    if lost:
+        reported |= {"feed_state": None, "row_age": None}
     return NodeResult(
         status="lost" if lost else progress.status,
         estimate=None if progress.estimate is None else progress.estimate.tolist(),
         details=progress.own,
         pid=pid,
         restarts=restarts,
+        report_age=report_age,
         **reported,
     )
 

@@ -1,61 +1,91 @@
-"""The last few minutes of a job, for the dashboard's charts. Its size is bounded."""
+"""A job's past, for the dashboard. A store that fails costs a warning, and stops nothing."""
 
-from collections import deque
-from typing import NamedTuple
+import logging
+import sqlite3
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
-import numpy as np
-
+from coordinator.dashboard.alarm_log import AlarmLog, Entry
+from coordinator.dashboard.samples import disagreement as disagreement
+from coordinator.dashboard.samples import samples_of
+from coordinator.dashboard.series import SPANS, Point, Series
+from protocol.notices import Notice, fault
 from protocol.result import Result
 
-_LENGTH = 600
-_MOST_PARAMETERS = 60
+log = logging.getLogger("onehop")
 
-
-class Point(NamedTuple):
-    number: int
-    seconds: float
-    disagreement: float | None
-    # Over the nodes: the least, the median and the greatest.
-    mse: list[float] | None
-    parameters: list[list[float]]
-
-
-def disagreement(result: Result) -> float | None:
-    """The widest gap between two nodes in any parameter, over the largest parameter."""
-    estimates = _estimates(result)
-    if not estimates.size:
-        return None
-    return float(np.ptp(estimates, axis=0).max() / (np.abs(estimates).max() or 1))
-
-
-def _estimates(result: Result) -> np.ndarray:
-    present = (node for node in result.nodes.values() if node.status != "lost")
-    width = len(result.parameters)
-    return np.array([node.estimate for node in present if len(node.estimate or ()) == width > 0])
+_SAVE_INTERVAL = 10.0
+_LONGEST_DEFAULT_SPAN = 86400
+_SAVE = "save its history, and holds it in memory meanwhile"
+_READ = "read its saved history"
 
 
 class History:
-    def __init__(self) -> None:
-        self._points: deque[Point] = deque(maxlen=_LENGTH)
-        self._news: object = None
+    """Times are in seconds since 1970. `job` is the job's fingerprint."""
 
-    def note(self, result: Result, seconds: float) -> None:
-        """A network at rest adds nothing, so its last work stays in view."""
-        news = [(node.rounds, node.status) for node in result.nodes.values()]
-        if news == self._news or not (estimates := _estimates(result)).size:
-            return
-        self._news = news
-        spread = [0, 50, 100]
-        errors = [each.mse for each in result.nodes.values() if each.mse and each.status != "lost"]
-        self._points.append(
-            Point(
-                self._points[-1].number + 1 if self._points else 1,
-                seconds,
-                disagreement(result),
-                np.percentile(errors, spread).tolist() if errors else None,
-                np.percentile(estimates[:, :_MOST_PARAMETERS], spread, axis=0).T.tolist(),
-            )
-        )
+    def __init__(self, store: sqlite3.Connection, job: int) -> None:
+        self._store = store
+        self._series = Series(store, job)
+        self._alarms = AlarmLog(store, job)
+        self._saved_at = 0.0
+        self._failures: dict[str, Notice] = {}
+        with self._trying_to("read its past alarms"):
+            self._alarms.load()
+        with self._trying_to(_READ):
+            if self._series.follows_another_job():
+                log.warning(
+                    "the job has changed, so the last job's history is not shown: "
+                    "it is kept until this job's takes its place"
+                )
 
-    def since(self, number: int) -> list[Point]:
-        return [point for point in self._points if point.number > number]
+    @property
+    def notices(self) -> list[Notice]:
+        return list(self._failures.values())
+
+    def note(self, result: Result, time: float) -> None:
+        self._series.add(samples_of(result), time)
+        self._alarms.note(result.nodes, time)
+        if not 0 <= time - self._saved_at < _SAVE_INTERVAL:
+            self._saved_at = time
+            self._save()
+
+    def close(self) -> None:
+        self._save()
+        if _SAVE in self._failures:
+            log.warning("the history that could not be saved is now lost")
+
+    def _save(self) -> None:
+        with self._trying_to(_SAVE):
+            with self._store:
+                self._series.write()
+                self._alarms.write()
+            self._series.mark_saved()
+            self._alarms.mark_saved()
+            if self._failures.pop(_SAVE, None):
+                log.warning("the coordinator's history is being saved again")
+
+    def alarms(self, node: str) -> list[Entry]:
+        return self._alarms.of(node)
+
+    def series(self, names: Sequence[str], span: int, time: float) -> dict[str, list[Point]]:
+        with self._trying_to(_READ):
+            return self._series.read(names, span, time)
+        return self._series.read(names, span, time, only_unsaved=True)
+
+    def default_span(self, time: float) -> int:
+        """The shortest that shows all that there is, up to a day."""
+        with self._trying_to(_READ):
+            for at, span in enumerate(SPANS[: SPANS.index(_LONGEST_DEFAULT_SPAN)]):
+                if not any(self._series.has_any_before(time - span, each) for each in SPANS[at:]):
+                    return span
+        return _LONGEST_DEFAULT_SPAN
+
+    @contextmanager
+    def _trying_to(self, action: str) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.DatabaseError as error:
+            notice = fault(action, f"the coordinator cannot {action}: {error}")
+            if action not in self._failures:
+                log.warning("%s", notice.text)
+            self._failures[action] = notice

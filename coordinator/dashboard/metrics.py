@@ -7,14 +7,15 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from coordinator.dashboard.history import disagreement
+from coordinator.dashboard.samples import disagreement
 from protocol.control import FeedState, Status
 from protocol.result import Result
 
 _COUNTERS = {
-    "rows": "Rows learnt from.",
+    "rows": "Rows learnt from. It falls when a quarantine takes rows back.",
     "skipped": "Rows that could not be used.",
     "set_aside": "Rows that held a wild reading.",
+    "quarantined": "Rows that a quarantine has kept out or taken back.",
     "filtered": "Rows that data.where left out.",
     "predicted": "Rows with no target that were predicted.",
     "overflow": "Rows dropped because they came too fast.",
@@ -28,6 +29,7 @@ _ERRORS = {
     "mse_persistence": "The same, for a forecast of no change.",
 }
 _MOST_ESTIMATES = 100
+_ALARM_LABELS = ["node", "kind", "column", "subject"]
 
 
 def exposition(result: Result) -> bytes:
@@ -83,6 +85,15 @@ class _Telemetry(Collector):
             if node.feed_state
         ]
         yield _family("feed_state", "1 for a live feed's state.", ["node", "state"], states)
+        raised = {
+            (name, alarm.kind, alarm.column or "", alarm.subject or ""): alarm.time
+            for name, node in nodes
+            for alarm in node.alarms
+        }
+        active = [(list(labels), 1.0) for labels in raised]
+        yield _family("alarm", "1 for each alarm that is active.", _ALARM_LABELS, active)
+        times = [(list(labels), time) for labels, time in raised.items()]
+        yield _family("alarm_raised_timestamp_seconds", "When it was raised.", _ALARM_LABELS, times)
         for field, text in _COUNTERS.items():
             counts = [([name], getattr(node, field)) for name, node in nodes]
             yield _family(field, text, ["node"], counts, counter=True)

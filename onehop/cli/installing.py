@@ -23,9 +23,10 @@ def install_coordinator(command: click.Command, given: Mapping[str, Any], plan: 
     service.check()
     job = service.take_file("job.toml", toml_text(plan.coordinators_document()).encode())
     values = {**given, "job": job, "settings": (), "install": False}
+    values["state"] = given["state"] or service.state
     if given["token_file"]:
         values["token_file"] = service.take_file("http.token", given["token_file"].read_bytes())
-    writes = [admitted_folder(service.keys)] if given["keys"] else []
+    writes = [values["state"], *([admitted_folder(service.keys)] if given["keys"] else [])]
     _install(service, command, values, [], writes)
 
 

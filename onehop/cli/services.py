@@ -23,6 +23,9 @@ log = logging.getLogger("onehop")
 @click.command()
 @click.argument("job", type=options.PATH)
 @click.option("--bind", required=True, metavar="tcp://HOST:PORT", help="Where to listen.")
+@click.option(
+    "--state", type=options.PATH, metavar="DIR", help="Keep the dashboard's history here."
+)
 @options.settings
 @options.keys
 @options.insecure
@@ -34,6 +37,7 @@ log = logging.getLogger("onehop")
 def coordinator(
     job: Path,
     bind: str,
+    state: Path | None,
     settings: tuple[str, ...],
     keys: Path | None,
     insecure: bool,
@@ -74,7 +78,7 @@ def coordinator(
 
     async def serve() -> None:
         with listening(registry, bind, keyring) as server:
-            async with dashboard(registry, web):
+            async with dashboard(registry, web, state):
                 log.info("coordinating %d nodes at %s", count, server.address)
                 await server.serve()
 

@@ -47,7 +47,7 @@ def write_testbed(plan: Plan, folder: Path, image: str, insecure: bool) -> Path:
             mappings[folder / _mapping_file(host)] = toml_text(msgspec.to_builtins(site.mapping))
         if ports := [_publish(each, published) for each in site.sources if each.scheme == "tcp"]:
             services[host]["ports"] = ports
-    volumes: dict[str, Any] = {f"{host}-state": {} for host in services if host != COORDINATOR}
+    volumes: dict[str, Any] = {f"{host}-state": {} for host in services}
     document = _escaped({"services": services, "volumes": volumes})
     document["services"][COORDINATOR]["ports"] = [_PUBLISHED]
     files = {
@@ -140,8 +140,9 @@ def _listen(service: Service, port: int, *status_flags: str) -> None:
 
 
 def _coordinator(image: str) -> Service:
-    command = ["coordinator", "/job.toml", f"--http=0.0.0.0:{_DASHBOARD_PORT}"]
-    mounts = [_mount(f"./{each}", f"/{each}") for each in ("job.toml", _TOKEN)]
+    command = ["coordinator", "/job.toml", "--state=/state", f"--http=0.0.0.0:{_DASHBOARD_PORT}"]
+    mounts: list[Any] = [_mount(f"./{each}", f"/{each}") for each in ("job.toml", _TOKEN)]
+    mounts.append(f"{COORDINATOR}-state:/state")
     service = _service(image, COORDINATOR, [*command, f"--http-token-file=/{_TOKEN}"], mounts)
     _listen(service, _PORT)
     return service

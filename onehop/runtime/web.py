@@ -4,7 +4,7 @@ import logging
 import os
 import secrets
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, closing
+from contextlib import AsyncExitStack, asynccontextmanager, closing
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -107,15 +107,24 @@ def make_token(path: Path) -> bool:
 
 
 @asynccontextmanager
-async def dashboard(registry: "Registry", http: Http | None) -> AsyncIterator[None]:
-    if http is None:
+async def dashboard(
+    registry: "Registry", http: Http | None, state: Path | None = None
+) -> AsyncIterator[None]:
+    """With a folder for its state, it keeps the history even if it serves no page."""
+    if http is None and state is None:
         yield
         return
     from coordinator.dashboard.app import serving
+    from coordinator.dashboard.sampler import sampling
+    from coordinator.store import open_store
 
-    async with serving(registry, *http) as port:
-        place = join_address(http.host, port).removeprefix("tcp://")
-        log.warning("dashboard at http://%s/%s", place, "?token=..." if http.token else "")
+    async with AsyncExitStack() as stack:
+        store = stack.enter_context(open_store(state))
+        sampler = await stack.enter_async_context(sampling(registry, store))
+        if http:
+            port = await stack.enter_async_context(serving(registry, sampler, *http))
+            place = join_address(http.host, port).removeprefix("tcp://")
+            log.warning("dashboard at http://%s/%s", place, "?token=..." if http.token else "")
         yield
 
 
