@@ -19,6 +19,8 @@ async def sampling(registry: Registry, store: sqlite3.Connection) -> AsyncIterat
     with closing(History(store, registry.job.fingerprint())) as history:
         sampler = Sampler(registry, history)
         task = asyncio.create_task(sampler.run())
+        # A bug here would otherwise leave the page frozen, with nothing in the log.
+        task.add_done_callback(lambda done: done.cancelled() or done.result())
         try:
             yield sampler
         finally:

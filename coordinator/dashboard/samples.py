@@ -30,7 +30,9 @@ def disagreement(result: Result) -> float | None:
 
 
 def _estimates(nodes: Iterable[NodeResult], width: int) -> np.ndarray:
-    return np.array([node.estimate for node in nodes if len(node.estimate or ()) == width > 0])
+    estimates = (node.estimate for node in nodes if node.estimate)
+    # A peer may send an array of any shape.
+    return np.array([each for each in estimates if np.shape(each) == (width,)])
 
 
 def _is_present(node: NodeResult) -> bool:

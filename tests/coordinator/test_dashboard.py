@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import socket
 
@@ -10,6 +11,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from tests.coordinator.support import HOSTILE, browser, each, get, rows_of, status_when
 from tests.support.cli import (
+    ROOT,
     eventually,
     free_addresses,
     free_ports,
@@ -128,3 +130,29 @@ def test_a_token_guards_all_but_the_health_check_and_logs_can_be_json(tmp_path, 
     assert json.loads(hub.stderr.readline())["message"].startswith("dashboard at")
     command[3] = free_addresses(1)[0]
     assert "cannot listen" in refusal(onehop(*command, port))
+
+
+@pytest.mark.slow
+def test_a_sensor_that_turns_to_fahrenheit_is_named_and_its_readings_stay_at_home(spawn):
+    case = ROOT / "tests" / "cases" / "sensors" / "fahrenheit"
+    (port,) = free_ports(1)
+    with browser() as driver:
+        spawn("run", case / "job.toml", "--set", "data.rate=30", "--http", port)
+        status_when(port, least_rows)
+        driver.get(f"http://127.0.0.1:{port}/")
+        (told,) = eventually(lambda: rows_of(driver, "alarms"))
+        assert (told["node"], told["kind"], told["column"]) == ("e", "quarantine", "temperature")
+        assert each(driver, "#graph circle.quarantined") == ["e: quarantined"]
+        eventually(lambda: int(rows_of(driver, "nodes")[4]["quarantined"]) > 50)
+        *sound, faulty = rows_of(driver, "nodes")
+        assert [(it["status"], it["quarantined"]) for it in sound] == [("running", "0")] * 4
+        assert float(faulty["mse"]) > 10 * float(faulty["alone"])
+        driver.find_element("css selector", "#alarms a").click()
+        eventually(lambda: each(driver, "#own-errors .period") == [told["what"]])
+        assert driver.get_log("browser") == []
+    metrics = get(port, "/metrics")[1]
+    assert 'onehop_alarm{column="temperature",kind="quarantine",node="e",subject=""} 1.0' in metrics
+    served = "".join(get(port, path)[1] for path in ("/status", "/view?node=e", "/history"))
+    readings = set(re.findall(r"\d\d\.\d[1-9]", (case / "e.csv").read_text()))
+    assert len(readings) > 1000
+    assert readings.isdisjoint(re.findall(r"[\d.]+", served))

@@ -95,6 +95,12 @@ def test_figures_that_are_not_finite_are_left_out(history):
     assert 1e38 < means(history)[0] < math.inf
 
 
+@pytest.mark.parametrize("shape", [(), (2,), (1, 3)])
+def test_an_estimate_of_the_wrong_shape_is_left_out(history, shape):
+    history.note(result_of(a=progress(), b=progress(estimate=np.ones(shape))), NOW)
+    assert points(history, "parameter/x") == [(NOW, 2, 2, 2, False)]
+
+
 def test_a_start_up_is_marked_and_a_latecomers_is_not_the_networks(history):
     young = progress(1e6, 500.0, rows=3)
     history.note(result_of(a=young, b=young, c=young), NOW - 1)
