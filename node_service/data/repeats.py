@@ -24,7 +24,9 @@ class Repeats:
         self._rows = 0
         self._run, self._longest, self._changes = np.zeros((3, len(columns)), int)
         # The stamp of the row at which each column's run began.
-        self.began = np.zeros(len(columns), int)
+        self._began = np.zeros(len(columns), int)
+        # That of the run which was last called stuck.
+        self.stuck_since = 0
         self.is_stuck = np.zeros(len(columns), bool)
         # Those whose present value is known to be real.
         self._is_believed = np.zeros(len(columns), bool)
@@ -33,11 +35,12 @@ class Repeats:
         self._slack = _LEAST_REPEATS
 
     def note(
-        self, rows: Array, stamps: np.ndarray | None = None, may_rest: bool = False
+        self, rows: Array, stamps: np.ndarray | None = None, may_rest: bool | None = None
     ) -> np.ndarray:
         """For each cell, whether its sensor is stuck by then.
 
         If they `may_rest`, a column at 0 or 1 is not, and nor is a row whose last column is.
+        None says that the caller cannot tell.
         """
         self._blocks.append(
             np.column_stack([rows, np.zeros(len(rows)) if stamps is None else stamps])
@@ -47,7 +50,7 @@ class Repeats:
             return np.zeros(rows.shape, bool)
         return self._count(may_rest)[-len(rows) :]
 
-    def _count(self, may_rest: bool) -> np.ndarray:
+    def _count(self, may_rest: bool | None) -> np.ndarray:
         stamped = np.vstack(self._blocks)
         self._blocks = []
         rows = stamped[:, :-1]
@@ -58,22 +61,26 @@ class Repeats:
         runs = numbers - began + 1
         changes = self._changes + has_changed.cumsum(axis=0)
         is_old = began < 0
-        # A run that was called stuck is no precedent, unless it was at rest.
+        # A run that was called stuck is no precedent, unless it may only have been at rest.
         ended = np.vstack([self._run, runs[:-1]]) * has_changed
         was_stuck = self.is_stuck & np.vstack([np.ones_like(self.is_stuck), is_old[:-1]])
-        ended[was_stuck & ~_is_at_rest(earlier)] = 0
+        ended[was_stuck & ~(_is_at_rest(earlier) & (may_rest is None))] = 0
         longest = np.maximum(self._longest, np.maximum.accumulate(ended))
         limits = np.maximum(_LEAST_REPEATS, _REPEATS_FACTOR * longest)
         is_long = (runs >= limits) & ~(self._is_believed & is_old)
         used_to_change = changes >= np.maximum(
             _LEAST_CHANGES, (self._rows + numbers + 1 - runs) / 4
         )
-        is_resting = _is_at_rest(rows) & may_rest
+        is_resting = _is_at_rest(rows) & bool(may_rest)
         all_repeat = is_long.all(axis=1) & ~is_resting[:, -1]
         is_stuck = (is_long & used_to_change & ~is_resting) | all_repeat[:, None]
         # One that has been called stuck stays so, though it may now rest.
         is_stuck |= self.is_stuck & is_old & (used_to_change | is_old.all(axis=1, keepdims=True))
-        self.began = np.where(is_old[-1], self.began, stamped[began[-1].clip(0), -1].astype(int))
+        stamps = np.where(is_old, self._began, stamped[began.clip(0), -1].astype(int))
+        for at in np.flatnonzero(is_stuck.any(axis=1))[:1].tolist():
+            own = stamps[at, is_stuck[at]]
+            self.stuck_since = int(own.max() if all_repeat[at] else own.min())
+        self._began = stamps[-1]
         self._is_believed &= is_old[-1]
         self._last, self._run, self.is_stuck = rows[-1], runs[-1], is_stuck[-1]
         self._longest, self._changes = longest[-1], changes[-1]
@@ -89,18 +96,20 @@ class Repeats:
         self.is_stuck = np.zeros_like(self.is_stuck)
 
     @property
-    def stuck_columns(self) -> list[str]:
-        return list(compress(self._columns, self.is_stuck))
+    def likely_column(self) -> str | None:
+        """None if no column is stuck, or several are and so are all the others."""
+        is_whole_row = self.is_stuck.all() and len(self._columns) > 1
+        return None if is_whole_row else next(compress(self._columns, self.is_stuck), None)
 
     def complaint(self) -> str:
         """Empty unless a sensor seems to be stuck now."""
         if self.is_stuck.all():
             return "every row repeats the one before"
-        names = list(map(quoted, self.stuck_columns))
+        names = list(map(quoted, compress(self._columns, self.is_stuck)))
         return f"{listed(names, 4)} used to vary, and now keeps one value" if names else ""
 
     def state(self) -> list[Any]:
-        by_column = [self._run, self._longest, self._changes, self.began]
+        by_column = [self._run, self._longest, self._changes, self._began]
         by_column += [self.is_stuck, self._is_believed]
         waiting = [row for block in self._blocks for row in block.tolist()]
         return [
@@ -115,7 +124,7 @@ class Repeats:
         self._rows, self._slack, waiting, last, by_column = state
         self._blocks = [np.array(waiting, float)] if waiting else []
         self._last = np.array(last, float)
-        self._run, self._longest, self._changes, self.began, *flags = np.array(by_column, int)
+        self._run, self._longest, self._changes, self._began, *flags = np.array(by_column, int)
         self.is_stuck, self._is_believed = (each > 0 for each in flags)
 
 

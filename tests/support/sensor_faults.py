@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from protocol.events import Alarm
 from tests.support.streams import AUTO, AUTO_LMS, finished
 
 FAULTS = ("gain", "offset", "drift", "noise", "sticking", "swapped", "burst")
@@ -105,7 +104,7 @@ def faulty(seed):
         column = len(names) - 1 if chance.random() < 0.5 else chance.integers(len(names) - 1)
         unit = np.append(world.scales / np.abs(world.slopes[node]), 1.0)[column] * world.sizes[node]
         spoilt = _spoil(chance, tables[node], fault, column, first, unit)
-        faults[f"n{node:02}"] = first + 1, {names[at] for at in spoilt}
+        faults[f"n{node:02}"] = int(first) + 1, {names[at] for at in spoilt}
     learner, sections, title = _settings(chance, seed, world.nodes)
     return Scenario(_feeds(tables), learner, sections, faults, f"{fault}, {title}")
 
@@ -137,8 +136,7 @@ def sound(seed):
 
 def raised(scenario):
     """The alarms that a simulated run of it raises."""
-    network = finished(scenario.feeds, scenario.learner, **scenario.sections)
-    return [each for each in network.events if isinstance(each, Alarm) and each.state == "raised"]
+    return finished(scenario.feeds, scenario.learner, **scenario.sections).alarms("raised")
 
 
 def named(alarms):

@@ -9,7 +9,7 @@ from coordinator.topology import build_topology
 from node_service.data.ticks import Ticks
 from node_service.solve.row_buffer import RowBuffer
 from onehop.runtime.simulator import Simulator
-from protocol.events import Estimate, Prediction, Sample
+from protocol.events import Alarm, Estimate, Prediction, Sample
 from tests.support.simulation import make_job, new_learner, with_ones
 
 STALL = Ticks(np.zeros((0, 0)), np.zeros(0, bool))
@@ -64,6 +64,9 @@ class Streams(Simulator):
 
     def samples(self, name):
         return [each for each in self.events if isinstance(each, Sample) and each.node == name]
+
+    def alarms(self, state=None):
+        return [x for x in self.events if isinstance(x, Alarm) and state in (None, x.state)]
 
     def predictions(self, name):
         return [each for each in self.events if isinstance(each, Prediction) and each.node == name]

@@ -56,7 +56,7 @@ class BlockMaker:
         values = self._possible(ticks.values)
         is_whole = ~np.isnan(values.sum(axis=1))
         clock = is_tick.cumsum()
-        stuck_cells = self.screen.stuck_cells(values, is_whole, self.clock + clock, is_query)
+        stuck_cells = self.screen.stuck_cells(values, is_whole & ~is_query, self.clock + clock)
         wild_cells = self.screen.wild_cells(values, is_whole, stuck_cells)
         rows = self._design.split(values)
         assert rows.target is not None

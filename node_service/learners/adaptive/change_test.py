@@ -119,9 +119,11 @@ class ChangeTest:
         self.latest = np.concatenate([self.latest, losses])[-LATEST:]
         return judged
 
-    def measure(self, rows: Array, is_wild: np.ndarray, network: Array) -> np.ndarray:
-        """Like `observe`, for rows that the reference is not to learn."""
-        return self._is_gross(self._judged(rows, is_wild, network))
+    def measure(
+        self, rows: Array, is_wild: np.ndarray, network: Array, growth: float
+    ) -> np.ndarray:
+        """Like `observe`, for rows that are not to be learnt. The noise has had that growth."""
+        return self._is_gross(self._judged(rows, is_wild, network), growth)
 
     def observe(self, rows: Array, is_wild: np.ndarray, network: Array) -> np.ndarray:
         """Returns whether each row is far from both the reference and the `network`'s model."""
@@ -139,21 +141,19 @@ class ChangeTest:
             self._learn(self._count - self.length)
         return is_gross
 
-    def _is_gross(self, judged: Array) -> np.ndarray:
+    def _is_gross(self, judged: Array, growth: float = 1.0) -> np.ndarray:
         least = np.minimum(judged[:, _ERROR] ** 2, judged[:, _NETWORK])
-        return np.asarray(least > _GROSS * self.baseline.allowance)
+        return np.asarray(least > growth * _GROSS * self.baseline.allowance)
 
     def _climb(self, sizes: list[float]) -> None:
+        """Once it has broken, it stays so until it is told the verdict."""
         threshold = _THRESHOLD * self.baseline.correlation_time**0.5
-        has_just_broken = False
         for size in sizes:
-            self._sum = min(max(self._sum + size - 1, 0.0), 2 * threshold)
-            if self._sum >= threshold and not self.is_broken:
-                self.is_broken = has_just_broken = True
+            self._sum = max(self._sum + size - 1, 0.0)
             self.length += 1
-            is_stale = self.length > _LONGEST_CLIMB and not self.is_broken
-            if (is_stale or not self._sum) and not has_just_broken:
-                self._sum, self.length, self.is_broken = 0.0, 0, False
+            self.is_broken |= self._sum >= threshold
+            if not self.is_broken and (self.length > _LONGEST_CLIMB or not self._sum):
+                self._sum, self.length = 0.0, 0
 
     def _learn(self, count: int) -> None:
         unlearnt = np.concatenate(self._unlearnt)

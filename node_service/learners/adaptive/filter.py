@@ -88,7 +88,7 @@ class AdaptiveFilter(Minimiser, Stream):
         # Under a policy, the figures and the report as they were at the last release.
         self._released = [each.figures() for each in self._forecasters]
         self._report: Report | None = None
-        self._version = 0
+        self._version = self._released_at = 0
         self.notices.watch(self._waiting.notices)
         self.notices.watch(self._notices)
 
@@ -157,10 +157,11 @@ class AdaptiveFilter(Minimiser, Stream):
         self._answer_waiting(model, self._waiting.excess)
 
     def _follow_learning(self) -> None:
-        if self._learning.version != self._version:
-            self._version = self._learning.version
-            if self._held:
-                self._released = [each.figures() for each in self._forecasters]
+        """Under a policy its figures change only with a release, or as often in a quarantine."""
+        has_news = self._learning.version != self._version or self._learning.is_apart
+        if self._held and has_news and self.last_row - self._released_at >= self._held.least:
+            self._version, self._released_at = self._learning.version, self.last_row
+            self._released = [each.figures() for each in self._forecasters]
         self._note_curve()
 
     def expect(self, now: float, replay: bool, more: bool) -> None:
@@ -170,7 +171,7 @@ class AdaptiveFilter(Minimiser, Stream):
 
     def conditions(self) -> list[Condition]:
         condition = self._quarantine.condition if self._quarantine else None
-        return list(filter(None, [condition, self._maker.screen.condition]))
+        return list(filter(None, [condition, self._maker.screen.stuck.condition]))
 
     def rejoin(self) -> bool:
         with np.errstate(all="ignore"):

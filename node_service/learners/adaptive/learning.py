@@ -72,6 +72,7 @@ class Learning:
             maker.screen.end_reviews()  # unlearning one row would show it
             setup.notices.watch(self.held.notices)
         setup.notices.watch(self.notices)
+        self._carry_out(Order.NOTHING)
 
     @property
     def is_apart(self) -> bool:
@@ -89,7 +90,7 @@ class Learning:
         if self.quarantine:
             tables = self._admitted(self.quarantine, ticks, block, tables)
         self._share(tables, block.elapsed)
-        if (first := self._maker.screen.take_stuck_run()) is not None:
+        if (first := self._maker.screen.stuck.take_new_run()) is not None:
             self._counts.set_aside += self._take_back_since(first)
             if not self.is_apart:
                 self._begin_own_again()
@@ -177,17 +178,18 @@ class Learning:
             self._carry_out(self.quarantine.decide(row, self.is_replay, self.has_ended))
 
     def rejoin(self) -> bool:
-        is_stuck = self._maker.screen.believe_stuck()
+        is_stuck = self._maker.screen.stuck.believe()
         order = self.quarantine.rejoin() if self.quarantine else Order.NOTHING
         self._carry_out(order)
         return is_stuck or order is not Order.NOTHING
 
     def _carry_out(self, order: Order) -> None:
         quarantine, screen = self.quarantine, self._maker.screen
-        if order is Order.NOTHING or quarantine is None:
-            screen.has_errors_broken = bool(quarantine and quarantine.is_troubled)
+        if quarantine is None:
             return
-        screen.has_errors_broken, screen.is_paused = quarantine.is_troubled, quarantine.is_apart
+        screen.stuck.may_rest, screen.is_paused = not quarantine.is_troubled, quarantine.is_apart
+        if order is Order.NOTHING:
+            return
         if order is Order.SET_APART:
             self._counts.quarantined += self._take_back_since(quarantine.spoilt_from)
             self._begin_own_from_the_break(quarantine)
@@ -328,7 +330,7 @@ class Learning:
             self._maker.screen.end_reviews()
         if self.quarantine and state["quarantine"]:
             self.quarantine.restore(state["quarantine"])
-        self._maker.screen.is_paused = self.is_apart
+        self._carry_out(Order.NOTHING)
         if state["holding"]:
             self._share(self._in_turn([self._stamped(np.array(state["holding"], float))]), 0)
         if any(state["doubted"]):

@@ -2,7 +2,7 @@
 
     SOUND --its errors break--> IN_DOUBT
     IN_DOUBT --most nodes near it are calm--> APART
-    IN_DOUBT --most have broken too, or too few can tell, or the break passes--> SOUND
+    IN_DOUBT --most have broken too, or too few can tell, or the rows fit after all--> SOUND
     APART --its rows fit again, most break just after it, or the operator says so--> SOUND
 
 It moves only between blocks of rows, and says what is to be done with them.
@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from node_service.learners.adaptive.change_test import LATEST, ChangeTest
+from node_service.learners.adaptive.change_test import ChangeTest
 from node_service.learners.adaptive.journal import CAME_AT, NUMBER
 from node_service.learners.adaptive.poll import (
     MOST_HEARD,
@@ -121,18 +121,15 @@ class Quarantine:
         if not self.is_apart:
             is_gross = self.test.observe(rows, is_wild, network)
             return is_gross if self.members >= LEAST_NODES else np.zeros(len(rows), bool)
-        (gross,) = self.test.measure(rows, is_wild, network).nonzero()
-        self.fitted_rows = (
-            len(rows) - 1 - int(gross[-1]) if len(gross) else self.fitted_rows + len(rows)
-        )
-        if not self._fits():
+        growth = max(self._noise_now / self._noise_then, 1.0)
+        (gross,) = self.test.measure(rows, is_wild, network, growth).nonzero()
+        self.fitted_rows += len(rows)
+        if len(gross):
+            self.fitted_rows = len(rows) - 1 - int(gross[-1])
+        latest = self.test.latest[-_ROWS_TO_RETURN:]
+        if not (len(latest) and self.test.fits(float(latest.mean(axis=0).min()) / growth)):
             self.fitted_rows = min(self.fitted_rows, _ROWS_TO_RETURN - 1)
         return np.zeros(len(rows), bool)
-
-    def _fits(self) -> bool:
-        latest = self.test.latest[-min(self._to_return, LATEST) :]
-        growth = max(self._noise_now / self._noise_then, 1.0)
-        return len(latest) > 0 and self.test.fits(float(latest.mean(axis=0).min()) / growth)
 
     def decide(self, row: int, is_replay: bool, has_ended: bool) -> Order:
         """After each block, and when the neighbours have spoken. `row` is the node's last."""

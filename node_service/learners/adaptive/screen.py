@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from node_service.data.design.design import Design
-from node_service.data.repeats import Repeats
 from node_service.learners.adaptive.first_changes import FirstChanges
 from node_service.learners.adaptive.guard import LASTING_ROWS, Guard
-from protocol.alarms import Condition
+from node_service.learners.adaptive.stuck import StuckSensors
 from protocol.errors import listed, quoted
 from protocol.job import Data
 from protocol.notices import NODE, Notice, fault
@@ -62,59 +61,18 @@ class Screen:
         self._stuck: set[str] = set()
         self.last_blamed: str | None = None
         self._first_changes = FirstChanges(self._guarded, self._is_watched) if has_guard else None
-        self._repeats = Repeats([columns[at] for at in guarded])
-        self._has_had_a_target = False
-        # The tick at which a run began that has just been called stuck.
-        self._stuck_from: int | None = None
-        self.condition: Condition | None = None
+        self.stuck = StuckSensors([columns[at] for at in guarded], has_guard)
         # In a quarantine the guard knows only fault codes, and its history stays as it was.
         self.is_paused = False
-        # Until they have, a column may rest at 0 or 1 for any time.
-        self.has_errors_broken = False
 
-    def stuck_cells(
-        self, values: Array, is_whole: np.ndarray, ticks: np.ndarray, is_query: np.ndarray
-    ) -> np.ndarray:
-        """A node that has had no target is judged by its features alone."""
-        cells = values.take(self._guarded, axis=1)
-        self._has_had_a_target = self._has_had_a_target or bool(is_whole.any())
-        is_read = is_whole & ~is_query
-        if not self._has_had_a_target:
-            cells[:, -1] = -1.0
-            is_read = ~np.isnan(cells.sum(axis=1))
+    def stuck_cells(self, values: Array, is_usable: np.ndarray, ticks: np.ndarray) -> np.ndarray:
+        """For each cell, whether it must not be learnt for that cause."""
         is_stuck = np.zeros(values.shape, bool)
-        repeats = self._repeats
-        found = repeats.note(cells[is_read], ticks[is_read], not self.has_errors_broken)
-        if self.condition or found.any():
-            self._follow_repeats()
-            if self._guard and self._has_had_a_target:
-                is_stuck[np.ix_(is_read, self._guarded)] = found
-                self._blame(self._stuck, is_stuck)
+        found = self.stuck.judge(values.take(self._guarded, axis=1), is_usable, ticks)
+        if found is not None:
+            is_stuck[:, self._guarded] = found
+            self._blame(self._stuck, is_stuck)
         return is_stuck
-
-    def _follow_repeats(self) -> None:
-        repeats = self._repeats
-        if not (complaint := repeats.complaint()):
-            self.condition = None
-        elif self.condition is None:
-            text = f"at {NODE}, a sensor may be stuck: {complaint}"
-            text += ", so its rows are set aside" if self._guard and self._has_had_a_target else ""
-            column = None if repeats.is_stuck.all() else repeats.stuck_columns[0]
-            self.condition = Condition("stuck", text, column)
-            if self._guard and self._has_had_a_target:
-                began = repeats.began[repeats.is_stuck]
-                self._stuck_from = int(began.max() if repeats.is_stuck.all() else began.min())
-
-    def take_stuck_run(self) -> int | None:
-        """The tick from which rows are to be taken back, if a sensor has just proved stuck."""
-        tick, self._stuck_from = self._stuck_from, None
-        return tick
-
-    def believe_stuck(self) -> bool:
-        """Returns whether there was one."""
-        was_stuck, self.condition = self.condition is not None, None
-        self._repeats.believe()
-        return was_stuck
 
     def believe_new_level(self, is_shared: bool) -> None:
         if self._guard:
@@ -193,6 +151,7 @@ class Screen:
     def notices(self) -> Iterator[Notice]:
         """They name columns and no values, since they leave the node."""
         advice = ": if such readings are real, give data.range, or set learner.guard = false"
+        advice = "" if self.is_paused else advice
         for key, columns, why in (
             ("out of range", self._out_of_range, "outside data.range"),
             ("wild readings", self._wild, f"absurd beside its own history{advice}"),
@@ -201,8 +160,8 @@ class Screen:
             if columns:
                 names = listed(list(map(quoted, sorted(columns))), 6)
                 yield fault(key, f"{NODE} has set aside rows whose {names} was {why}")
-        if self.condition:
-            yield fault("stuck", self.condition.text)
+        if self.stuck.condition:
+            yield fault("stuck", self.stuck.condition.text)
         for at, reason in self._guard.believed.items() if self._guard else ():
             name = quoted(self._columns[self._guarded[at]])
             text = f"{NODE} has learnt a new level of {name}, since {_WHY_BELIEVED[reason]}"
@@ -216,11 +175,7 @@ class Screen:
             "wild": sorted(self._wild),
             "stuck": sorted(self._stuck),
             "first_changes": self._first_changes and self._first_changes.state(),
-            "repeats": {
-                "runs": self._repeats.state(),
-                "has_had_a_target": self._has_had_a_target,
-                "condition": self.condition and list(self.condition),
-            },
+            "repeats": self.stuck.state(),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -235,10 +190,8 @@ class Screen:
             self._first_changes.restore(state["first_changes"])
         elif state.get("guard"):
             self._first_changes = None
-        if repeats := state.get("repeats"):
-            self._repeats.restore(repeats["runs"])
-            self._has_had_a_target = repeats["has_had_a_target"]
-            self.condition = repeats["condition"] and Condition(*repeats["condition"])
+        if state.get("repeats"):
+            self.stuck.restore(state["repeats"])
 
 
 def screened_columns(design: Design) -> tuple[list[str], list[int]]:

@@ -129,8 +129,8 @@ def test_an_estimate_that_rests_on_stale_quadratics_has_a_warning():
     ((features, target),) = feeds_of(classes, 1, 3_000, level=-3)
     assert finished([(features, target)], LOGISTIC | {"forgetting": 1}).final.warnings == []
     target[2_000:] = 1 - target[2_000:]
-    (warning,) = finished([(features, target)], LOGISTIC | {"forgetting": 1}).final.warnings
-    assert "may be well off their pooled fit" in warning
+    notices = finished([(features, target)], LOGISTIC | {"forgetting": 1}).final.notices
+    assert {each.key for each in notices} == {"old rows", "unplaced fault"}
 
 
 def test_a_live_feed_needs_no_key_and_takes_labels(spawn, tmp_path):
