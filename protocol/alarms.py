@@ -21,6 +21,8 @@ class Condition(NamedTuple):
     since_row: int | None = None
     # Tells apart those of one kind: a neighbour's name, or a topic.
     subject: str | None = None
+    # The row at which it was found, if the node may since have taken more.
+    row: int | None = None
 
 
 class ActiveAlarm(msgspec.Struct, frozen=True, kw_only=True):

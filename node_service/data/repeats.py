@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,15 @@ _REPEATS_FACTOR = 5
 _LEAST_CHANGES = 10
 
 
+class StuckRun(NamedTuple):
+    # The stamps of its first row, and of that at which it was found.
+    began: int
+    found_at: int
+    complaint: str
+    # None if every column repeats.
+    column: str | None
+
+
 class Repeats:
     """How long each column has had its present value, beside how it used to change."""
 
@@ -25,8 +34,8 @@ class Repeats:
         self._run, self._longest, self._changes = np.zeros((3, len(columns)), int)
         # The stamp of the row at which each column's run began.
         self._began = np.zeros(len(columns), int)
-        # That of the run which was last called stuck.
-        self.stuck_since = 0
+        # The first that was found in the latest rows, even if it has ended since.
+        self.found: StuckRun | None = None
         self.is_stuck = np.zeros(len(columns), bool)
         # Those whose present value is known to be real.
         self._is_believed = np.zeros(len(columns), bool)
@@ -79,7 +88,8 @@ class Repeats:
         stamps = np.where(is_old, self._began, stamped[began.clip(0), -1].astype(int))
         for at in np.flatnonzero(is_stuck.any(axis=1))[:1].tolist():
             own = stamps[at, is_stuck[at]]
-            self.stuck_since = int(own.max() if all_repeat[at] else own.min())
+            ends = int(own.max() if all_repeat[at] else own.min()), int(stamped[at, -1])
+            self.found = StuckRun(*ends, self._complaint(is_stuck[at]), self._column(is_stuck[at]))
         self._began = stamps[-1]
         self._is_believed &= is_old[-1]
         self._last, self._run, self.is_stuck = rows[-1], runs[-1], is_stuck[-1]
@@ -95,18 +105,19 @@ class Repeats:
         self._is_believed |= self.is_stuck
         self.is_stuck = np.zeros_like(self.is_stuck)
 
-    @property
-    def likely_column(self) -> str | None:
-        """None if no column is stuck, or several are and so are all the others."""
-        is_whole_row = self.is_stuck.all() and len(self._columns) > 1
-        return None if is_whole_row else next(compress(self._columns, self.is_stuck), None)
+    def _column(self, is_stuck: np.ndarray) -> str | None:
+        is_whole_row = is_stuck.all() and len(self._columns) > 1
+        return None if is_whole_row else next(compress(self._columns, is_stuck))
+
+    def _complaint(self, is_stuck: np.ndarray) -> str:
+        if is_stuck.all():
+            return "every row repeats the one before"
+        names = list(map(quoted, compress(self._columns, is_stuck)))
+        return f"{listed(names, 4)} used to vary, and now keeps one value" if names else ""
 
     def complaint(self) -> str:
         """Empty unless a sensor seems to be stuck now."""
-        if self.is_stuck.all():
-            return "every row repeats the one before"
-        names = list(map(quoted, compress(self._columns, self.is_stuck)))
-        return f"{listed(names, 4)} used to vary, and now keeps one value" if names else ""
+        return self._complaint(self.is_stuck)
 
     def state(self) -> list[Any]:
         by_column = [self._run, self._longest, self._changes, self._began]

@@ -83,7 +83,7 @@ class Alarms:
                 kind=condition.kind,
                 message=self._named(condition.text),
                 time=earlier.time if earlier else time,
-                row=earlier.row if earlier else self._row,
+                row=earlier.row if earlier else condition.row or self._row,
                 column=condition.column,
                 since_row=condition.since_row,
                 subject=condition.subject,
@@ -113,7 +113,8 @@ class Alarms:
     ) -> Alarm:
         log.info("alarm %s: %s", state, message)
         about = (alarm.column, message, alarm.since_row, alarm.subject)
-        return Alarm(self._name, time, alarm.kind, self._row, state, *about)
+        row = alarm.row if state == "raised" else self._row
+        return Alarm(self._name, time, alarm.kind, row, state, *about)
 
 
 def _ending(alarm: ActiveAlarm) -> str:

@@ -102,6 +102,13 @@ class Stream(ABC):
     state_names: tuple[str, ...] = ()
     # Whether it holds as many rows as it will, until it has used some.
     is_full = False
+    # Whether rows were left waiting when it was last given some.
+    has_backlog = False
+
+    @property
+    def is_ahead(self) -> bool:
+        """Whether its replay should wait for the other nodes' to catch up."""
+        return False
 
     @property
     def has_enough_rows(self) -> bool:

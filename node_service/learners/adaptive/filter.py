@@ -16,7 +16,7 @@ from node_service.learners.adaptive.blocks import BlockMaker
 from node_service.learners.adaptive.forecaster import Block, Forecaster, Outcome
 from node_service.learners.adaptive.lags import lags_of
 from node_service.learners.adaptive.learning import Learning
-from node_service.learners.adaptive.poll import Report
+from node_service.learners.adaptive.poll import FeedKind, Report
 from node_service.learners.adaptive.pooling import StreamFit, agreement_of, totals_of
 from node_service.learners.adaptive.presentation import Presenter
 from node_service.learners.adaptive.scorecard import worse_than_alone
@@ -165,9 +165,14 @@ class AdaptiveFilter(Minimiser, Stream):
         self._note_curve()
 
     def expect(self, now: float, replay: bool, more: bool) -> None:
-        self._learning.is_replay, self._learning.has_ended = replay, not more
+        kind: FeedKind = "replay" if replay else "backlog" if self.has_backlog else "live"
+        self._learning.feed = kind if more else "ended"
         with np.errstate(all="ignore"):
             self._learning.decide()
+
+    @property
+    def is_ahead(self) -> bool:
+        return self._quarantine is not None and self._quarantine.is_ahead
 
     def conditions(self) -> list[Condition]:
         condition = self._quarantine.condition if self._quarantine else None
@@ -175,7 +180,7 @@ class AdaptiveFilter(Minimiser, Stream):
 
     def rejoin(self) -> bool:
         with np.errstate(all="ignore"):
-            return not self._learning.has_ended and self._learning.rejoin()
+            return self._learning.feed != "ended" and self._learning.rejoin()
 
     def message(self) -> Payload | None:
         return self._quarantine.message(self._own_report) if self._quarantine else None
@@ -185,7 +190,7 @@ class AdaptiveFilter(Minimiser, Stream):
         assert self._quarantine is not None
         report, earlier = self._quarantine.report(), self._report
         if self._held and earlier and report.row - earlier.row < self._held.least:
-            return replace(earlier, has_ended=report.has_ended)
+            return replace(earlier, feed=report.feed)
         self._report = report
         return report
 

@@ -25,6 +25,7 @@ from node_service.learners.adaptive.journal import (
     Moment,
 )
 from node_service.learners.adaptive.own_fit import OwnLeastSquares
+from node_service.learners.adaptive.poll import FeedKind
 from node_service.learners.adaptive.quarantine import Order, Quarantine
 from node_service.learners.adaptive.screen import Hindsight
 from node_service.privacy.policy import RefusalError
@@ -52,7 +53,7 @@ class Learning:
         self._forecasters = forecasters
         self._journals = [Journal(each, maker.rows_of, half_life) for each in forecasters]
         self.seconds = 0.0
-        self.is_replay = self.has_ended = False
+        self.feed: FeedKind = "live"
         self.quarantine = None
         if reference:
             test = ChangeTest(reference, forecasters[0].family, maker.rows_of)
@@ -90,8 +91,8 @@ class Learning:
         if self.quarantine:
             tables = self._admitted(self.quarantine, ticks, block, tables)
         self._share(tables, block.elapsed)
-        if (first := self._maker.screen.stuck.take_new_run()) is not None:
-            self._counts.set_aside += self._take_back_since(first)
+        if run := self._maker.screen.stuck.take_new_run():
+            self._counts.set_aside += self._take_back_since(*run)
             if not self.is_apart:
                 self._begin_own_again()
         if self._maker.screen.is_reviewing and not self.is_apart:
@@ -175,7 +176,7 @@ class Learning:
     def decide(self) -> None:
         if self.quarantine:
             row = self._maker.last_row
-            self._carry_out(self.quarantine.decide(row, self.is_replay, self.has_ended))
+            self._carry_out(self.quarantine.decide(row, self.feed))
 
     def rejoin(self) -> bool:
         is_stuck = self._maker.screen.stuck.believe()
@@ -210,15 +211,16 @@ class Learning:
         self._doubted = [[] for _ in doubted]
         return doubted
 
-    def _take_back_since(self, tick: int) -> int:
+    def _take_back_since(self, tick: int, until: float = np.inf) -> int:
         """Returns how many. Under a policy, rows go back only in the lots that they came in."""
         count = self.held.drop_since(tick) if self.held else 0
         if any(self._doubted):
             doubted = self._take_doubted()
             self._doubted = [[each[each[:, CAME_AT] < tick]] for each in doubted]
             count += _count(doubted) - _count([each[0] for each in self._doubted])
-        stamp = SHARED_AT if self.held else CAME_AT
-        return count + len(self._take_back([x.rows[:, stamp] >= tick for x in self._journals]))
+        stamp, until = (SHARED_AT, np.inf) if self.held else (CAME_AT, until)
+        ticks = [each.rows[:, stamp] for each in self._journals]
+        return count + len(self._take_back([(each >= tick) & (each <= until) for each in ticks]))
 
     def _take_back(self, are_spoilt: list[np.ndarray], is_forced: bool = False) -> set[float]:
         """Returns the numbers of the rows that have gone, or under a policy their ticks."""

@@ -6,7 +6,7 @@ the nearest others. A message is the sender's whole part, so a lost one costs no
 
 import math
 from collections.abc import Iterable
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import Meta
 from msgspec.structs import replace
@@ -16,7 +16,7 @@ from protocol.peer import Count, Message, Name, Payload
 
 # The most nodes that are heard, the asker included, and the most links between them and it.
 MOST_HEARD = 16
-_REACH = 8
+_REACH = MOST_HEARD - 1
 # A report has the mean loss over each of these numbers of latest rows.
 WINDOWS = (12, 24, 48, 96)
 _KIND = "error levels"
@@ -24,6 +24,8 @@ _STEPS_TO_A_DOUBLING = 4
 
 # A positive number, as its logarithm. That is short, and shows no single row's error.
 Level = Annotated[int, Meta(ge=-4_000, le=4_000)]
+# A live feed has a backlog while rows that have come are waiting.
+FeedKind = Literal["live", "backlog", "replay", "ended"]
 Hops = Annotated[int, Meta(ge=0, le=_REACH)]
 
 
@@ -37,9 +39,9 @@ def value_of(level: int) -> float:
 
 class Report(Message, frozen=True):
     name: Name
-    # The number of its last row, and whether no more will come.
+    # The number of its last row.
     row: Count
-    has_ended: bool
+    feed: FeedKind
     # Its usual loss, or None if it has none or is in quarantine; and its latest ones over that.
     usual: Level | None = None
     latest: Annotated[tuple[Level, ...], Meta(max_length=len(WINDOWS))] = ()

@@ -19,12 +19,19 @@ from node_service.learners.adaptive.journal import CAME_AT, NUMBER
 from node_service.learners.adaptive.poll import (
     MOST_HEARD,
     WINDOWS,
+    FeedKind,
     Poll,
     Report,
     level_of,
     value_of,
 )
-from node_service.learners.adaptive.witnesses import Break, Testimony, Witnesses, median_loss
+from node_service.learners.adaptive.witnesses import (
+    Break,
+    Testimony,
+    Witnesses,
+    is_behind,
+    median_loss,
+)
 from protocol.alarms import AlarmKind, Condition
 from protocol.errors import quoted
 from protocol.notices import NODE
@@ -34,6 +41,9 @@ from protocol.peer import Array, Payload
 LEAST_NODES = 3
 # A node asks for at most so many rows before it goes by what it has heard.
 _PATIENCE = 200
+# It waits longer for those that are unheard, or are so many rows behind and catching up.
+_PATIENCE_WITH_THE_LATE = 1_000
+_LEAD = 32
 _URGENT_ROWS = 20
 # A change may reach the other nodes so many rows after this one, and be this much smaller there.
 _LATE_ROWS = 64
@@ -86,7 +96,10 @@ class Quarantine:
         self.spoilt_from = 0
         self._blame = blame
         self._row = 0
+        self._feed: FeedKind = "live"
         self._is_replay = self._has_ended = False
+        # Whether a replay should take no row until the others have caught up with it.
+        self.is_ahead = False
         self._witnesses: Witnesses | None = None
         # The rows at which its present doubt began, and its errors broke.
         self._doubted_at = self._broke_at = 0
@@ -131,10 +144,12 @@ class Quarantine:
             self.fitted_rows = min(self.fitted_rows, _ROWS_TO_RETURN - 1)
         return np.zeros(len(rows), bool)
 
-    def decide(self, row: int, is_replay: bool, has_ended: bool) -> Order:
+    def decide(self, row: int, feed: FeedKind) -> Order:
         """After each block, and when the neighbours have spoken. `row` is the node's last."""
         was_over = self._has_ended
-        self._row, self._is_replay, self._has_ended = row, is_replay, has_ended
+        self._row, self._feed, self.is_ahead = row, feed, False
+        self._has_ended = has_ended = feed == "ended"
+        self._is_replay |= feed == "replay"
         test = self.test
         if was_over and has_ended:
             return Order.NOTHING
@@ -146,18 +161,20 @@ class Quarantine:
             self._witnesses = None
             return Order.RELEASE if has_ended or not test.length else Order.NOTHING
         if self._witnesses is None:
-            self._witnesses = Witnesses(is_replay, row, self._accepted_at)
+            self._witnesses = Witnesses(self._is_replay, row, self._accepted_at)
             self._doubted_at = self._broke_at = row
         rows, is_wild = test.rows_of_the_break()
         found = Break(int(rows[0, NUMBER]), row, test.loss_of_the_break, test.baseline.usual)
-        is_last = has_ended or row - self._broke_at >= _PATIENCE
         reports = self.poll.others()
+        unheard = max(min(self.members, MOST_HEARD) - 1 - len(reports), 0)
+        is_awaited = unheard or any(is_behind(each, row - _LEAD) for each in reports)
+        patience = _PATIENCE_WITH_THE_LATE if is_awaited else _PATIENCE
+        is_last = has_ended or row - self._broke_at >= patience
         tally = self._witnesses.tally(reports, found, is_last)
         if not test.is_broken:
             self._broke_at = row
             return Order.RELEASE if has_ended else Order.NOTHING
         self._break = found
-        unheard = max(min(self.members, MOST_HEARD) - 1 - len(reports), 0)
         undecided = tally[Testimony.UNSURE] + unheard
         broken, calm = tally[Testimony.BROKEN] + 1, tally[Testimony.CALM]
         is_explained = test.is_explained
@@ -168,6 +185,8 @@ class Quarantine:
         if calm > broken + tally[Testimony.UNSURE] + unheard * (not is_last) and not is_explained:
             return self._set_apart(rows)
         if undecided and not is_last:
+            is_late = unheard or any(x.feed == "replay" and x.row < row - _LEAD for x in reports)
+            self.is_ahead = bool(is_late) and feed == "replay" and row - self._broke_at >= _LEAD
             return Order.NOTHING
         if is_explained:  # a wild reading that does the model no harm is left to the guard
             test.drop()
@@ -182,7 +201,7 @@ class Quarantine:
         why = f", most likely through {quoted(column)}" if column else ""
         text = _TEXTS[kind].format(node=NODE, row=self._break.first_row, why=why)
         if not (self.condition and self.condition.kind == kind):
-            self.condition = Condition(kind, text, column, self._break.first_row)
+            self.condition = Condition(kind, text, column, self._break.first_row, row=self._row)
         if kind == "unplaced_fault":
             self.unplaced = self.condition
 
@@ -253,7 +272,7 @@ class Quarantine:
             first_row,
             level_of(loss / usual),
         )
-        return Report(self.poll.name, self._row, self._has_ended, *levels)
+        return Report(self.poll.name, self._row, self._feed, *levels)
 
     def message(self, report: Callable[[], Report]) -> Payload | None:
         is_due = self.is_apart and self._row - self._heard_at >= _ROWS_BETWEEN_ASKS

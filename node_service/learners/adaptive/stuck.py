@@ -17,7 +17,7 @@ class StuckSensors:
         self._repeats = Repeats(columns)
         self._has_guard = has_guard
         self._has_had_a_target = False
-        self._began: int | None = None
+        self._run: tuple[int, int] | None = None
         self.condition: Condition | None = None
         # Whether a column may rest at 0 or 1 for any time, since the node's errors are as usual.
         # None if they are not tested.
@@ -33,29 +33,25 @@ class StuckSensors:
             cells = np.column_stack([cells[:, :-1], np.full(len(cells), -1.0)])
             is_usable = np.asarray(~np.isnan(cells.sum(axis=1)) & (cells.shape[1] > 1))
         found = self._repeats.note(cells[is_usable], ticks[is_usable], self.may_rest)
-        if not (self.condition or found.any()):
+        if not found.any():
+            self.condition = None if len(found) else self.condition
             return None
         is_acting = self._has_guard and self._has_had_a_target
-        if is_acting and not self.condition and found.any():
-            self._began = self._repeats.stuck_since
-        self._follow(is_acting)
+        if self.condition is None and (run := self._repeats.found):
+            outcome = ", so its rows are set aside" if is_acting else ""
+            text = f"at {NODE}, a sensor may be stuck: {run.complaint}{outcome}"
+            self.condition = Condition("stuck", text, run.column)
+            self._run = (run.began, run.found_at) if is_acting else None
+        elif not self._repeats.is_stuck.any():
+            self.condition = None
         is_stuck = np.zeros(cells.shape, bool)
         is_stuck[is_usable] = found & is_acting
         return is_stuck
 
-    def _follow(self, is_acting: bool) -> None:
-        repeats = self._repeats
-        if not (complaint := repeats.complaint()):
-            self.condition = None
-        elif self.condition is None:
-            outcome = ", so its rows are set aside" if is_acting else ""
-            text = f"at {NODE}, a sensor may be stuck: {complaint}{outcome}"
-            self.condition = Condition("stuck", text, repeats.likely_column)
-
-    def take_new_run(self) -> int | None:
-        """The tick from which rows are to be taken back, if a sensor has just proved stuck."""
-        tick, self._began = self._began, None
-        return tick
+    def take_new_run(self) -> tuple[int, int] | None:
+        """The first and last ticks to take back, if a sensor has just proved stuck."""
+        run, self._run = self._run, None
+        return run
 
     def believe(self) -> bool:
         """On the operator's word. Returns whether one was stuck."""

@@ -1,4 +1,7 @@
-"""What other nodes' reports say of a break at this one."""
+"""What other nodes' reports say of a break at this one.
+
+In a replay, a row's number is its time. A live witness's rows are counted from when it is heard.
+"""
 
 import math
 from collections import Counter
@@ -16,7 +19,9 @@ _SHARE, _UP_TO = 1 / 6, 2.0
 _LEAST_SHARE = 0.01
 # A live witness that has had no row while this node had so many may be past the break already.
 _ROWS_TO_WAIT = 16
-_ROWS_TO_BE_STIRRED = 48
+# A witness's peak counts if it is over so many rows, and so many standard errors above its usual.
+_ROWS_OF_A_PEAK = 48
+_STANDARD_ERRORS = 3
 
 
 class Testimony(Enum):
@@ -36,7 +41,7 @@ class Break(NamedTuple):
 
 
 class Witnesses:
-    """Those of one break. In a replay a row's number is its time. Live rows are only counted."""
+    """Those of one break."""
 
     def __init__(self, is_replay: bool, asked_at: int, accepted_at: int) -> None:
         """`accepted_at` is the row at which this node last took a change as real, or zero."""
@@ -45,8 +50,8 @@ class Witnesses:
         self._accepted_at = accepted_at
         # Each one's last row when it was first heard, and this node's.
         self._first_heard: dict[str, tuple[int, int]] = {}
-        # Those that have seen something. They may seem calm later, once they have learnt it.
-        self._stirred: set[str] = set()
+        # One that has seen something may seem calm later, once its reference has learnt it.
+        self._peaks: dict[str, float] = {}
 
     def tally(self, reports: list[Report], own: Break, is_last: bool) -> Counter[Testimony]:
         """If it `is_last`, a live witness that has had too few rows since is taken at its word."""
@@ -58,38 +63,54 @@ class Witnesses:
         if self.has_broken_too(report, own):
             is_far_less = value_of(report.break_level) < _LEAST_SHARE * excess
             return Testimony.CALM if is_far_less else Testimony.BROKEN
+        if is_behind(report, own.first_row + WINDOWS[0] - 1) and not is_last:
+            return Testimony.UNSURE
         seen = self._rows_since(report, own, is_last)
-        if report.usual is None or (seen < WINDOWS[0] and report.has_ended):
+        if report.usual is None or (seen < WINDOWS[0] and report.feed == "ended"):
             return Testimony.UNABLE
-        bar = 1 + max(min(_SHARE * excess, _UP_TO), _LEAST_SHARE * excess)
         levels = [pair for pair in zip(WINDOWS, report.latest, strict=False) if pair[0] <= seen]
-        if not levels or report.name in self._stirred:
+        if not levels:
             return Testimony.UNSURE
         rows, level = levels[-1][0], value_of(levels[-1][1])
-        margin = math.sqrt(2 / rows)
-        if rows >= _ROWS_TO_BE_STIRRED and level > max(bar - margin, 1 + 3 * margin):
-            self._stirred.add(report.name)
-        return Testimony.CALM if level + margin < bar else Testimony.UNSURE
+        error = math.sqrt(2 / rows)
+        peak = max(self._peaks.get(report.name, 0.0), level + error)
+        if rows >= _ROWS_OF_A_PEAK and level > 1 + _STANDARD_ERRORS * error:
+            self._peaks[report.name] = peak
+        bar = 1 + max(min(_SHARE * excess, _UP_TO), _LEAST_SHARE * excess)
+        return Testimony.CALM if peak < bar else Testimony.UNSURE
 
     def has_broken_too(self, report: Report, own: Break) -> bool:
-        began = report.break_row + (0 if self._is_replay else own.last_row - report.row)
+        """Live nodes may have begun together, or their latest rows may have come together."""
+        shifts = [0] if self._goes_by_number(report) else [0, own.last_row - report.row]
         reach = _SAME_BREAK + _LENGTHS * (own.last_row - own.first_row)
-        is_near = abs(began - own.first_row) <= reach
-        return bool(report.break_row) and is_near and not 0 < self._accepted_at >= began
+        starts = (report.break_row + shift for shift in shifts if report.break_row)
+        return any(
+            abs(each - own.first_row) <= reach and not 0 < self._accepted_at >= each
+            for each in starts
+        )
+
+    def _goes_by_number(self, report: Report) -> bool:
+        return self._is_replay and report.feed in ("replay", "ended")
 
     def _rows_since(self, report: Report, own: Break, is_last: bool) -> int:
         """How many rows it has had since the break began."""
         by_number = report.row - own.first_row + 1
-        if self._is_replay:
+        if self._goes_by_number(report):
             return by_number
+        has_ended = report.feed == "ended"
         first, heard_at = self._first_heard.setdefault(report.name, (report.row, own.last_row))
         seen = report.row - first
-        if seen >= WINDOWS[0] or (is_last and not report.has_ended):
+        if seen >= WINDOWS[0] or (is_last and not has_ended):
             # At that pace, it had these before it was first heard.
             pace = seen / max(own.last_row - heard_at, 1)
             return max(seen + int(pace * (heard_at - own.first_row)), WINDOWS[0])
-        is_waiting = own.last_row - self._asked_at < _ROWS_TO_WAIT and not report.has_ended
+        is_waiting = own.last_row - self._asked_at < _ROWS_TO_WAIT and not has_ended
         return seen if is_waiting else max(seen, by_number)
+
+
+def is_behind(report: Report, row: int) -> bool:
+    """Whether it is short of that row, and has more at hand."""
+    return report.feed in ("replay", "backlog") and report.row < row
 
 
 def median_loss(reports: list[Report], is_latest: bool) -> float | None:

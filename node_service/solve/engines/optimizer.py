@@ -160,7 +160,8 @@ class OptimizerEngine(LearnerEngine):
     def _row_at(self) -> float:
         if self.row_buffer is None or self._solver.step_limit_reached:
             return math.inf
-        if self.phase is Phase.RECOVERING and not self._lockstep:
+        is_held_up = self.phase is Phase.RECOVERING or self.row_buffer.learner.is_ahead
+        if is_held_up and not self._lockstep:
             return math.inf
         row_at = self.row_buffer.ready_at(hold_back=not (self._solver.iteration or self._lockstep))
         return max(row_at, self._settling.pauses_until) if self._settling else row_at

@@ -68,12 +68,14 @@ def test_a_case_gives_its_right_slope_and_one_alarm_through_daemons(tmp_path, ca
     (raised,) = (x for x in alarms if (x["kind"], x["state"]) == ("quarantine", "raised"))
     assert ({each["node"] for each in alarms}, raised["column"]) == ({"e"}, "temperature")
     # In `arrival`, the others may be behind on a busy machine, and their word is waited for.
-    assert 500 < raised["row"] <= 500 + (DELAYS[case] if mode == "lockstep" else 250)
+    assert 500 < raised["row"] <= 500 + (DELAYS[case] if mode == "lockstep" else 200)
     node = result["nodes"]["e"]
     assert node["rows"] + node["set_aside"] + node["quarantined"] == 1_000
     assert bool(node["alarms"]) == (case != "burst")
-    marked = [x["row"] for x in events_in(tmp_path / "log", "sample") if x.get("quarantined")]
-    assert min(marked) - raised["row"] in (0, 1)
+    samples = [each for each in events_in(tmp_path / "log", "sample") if each["node"] == "e"]
+    is_apart = [each.get("quarantined") or each["set_aside"] for each in samples]
+    assert all(is_apart[raised["row"] :][:30])
+    assert not any(each.get("quarantined") for each in samples[: raised["row"]])
 
 
 @pytest.mark.parametrize("mode", ["lockstep", pytest.param("arrival", marks=pytest.mark.slow)])
@@ -196,6 +198,38 @@ def test_three_neighbours_that_fail_together_are_outvoted_by_the_nodes_beyond():
         target[200:] += 5
     network = finished(feeds, RLS, network={"topology": "ring"})
     assert sorted(told(network)) == [(f"n0{at}", "quarantine", "raised") for at in (3, 4, 5)]
+
+
+def test_the_end_of_a_long_line_hears_enough_of_the_others():
+    network = finished(spoilt(17, 260), RLS, network={"topology": "line"}, run=LOCKSTEP)
+    assert told(network) == [("n16", "quarantine", "raised")]
+    assert network.alarms()[0].row < 250
+
+
+@pytest.mark.parametrize("is_real", [False, True])
+def test_a_replay_that_is_far_ahead_waits_for_the_others(is_real):
+    feeds = spoilt(rows=700, bad=slice(400, None))
+    for _, target in feeds[:2] if is_real else ():
+        target[400:] += 5
+    network = Streams(feeds, 2, learner=RLS)
+    for name in ("n00", "n01"):
+        network._node_io[name].row_buffer.rate = 100
+    network.finish()
+    kinds = {kind for _, kind, _ in told(network)}
+    assert kinds == {"network_change" if is_real else "quarantine"}
+
+
+def test_live_nodes_with_backlogs_are_compared_by_their_rows():
+    feeds = sensors(3, 700, width=2)
+    for _, target in feeds:
+        target[400:] += 5
+    network = Live(feeds)
+    for name in ("n00", "n01"):
+        network._node_io[name].row_buffer.rate = 200
+    network.give(1, each=700)
+    network.run_for(5)
+    assert {kind for _, kind, _ in told(network)} == {"network_change"}
+    assert [each.rows for each in network.result().nodes.values()] == [700] * 3
 
 
 def test_nodes_that_fail_one_after_another_do_not_become_a_majority():
@@ -418,13 +452,13 @@ def test_a_question_dies_out_and_a_malformed_report_is_refused():
     polls = [Poll(), Poll()]
     for poll, name in zip(polls, "ab", strict=True):
         poll.relink(name, [])
-    payload = polls[0].message(Report("a", 1, False), is_asking=True)
-    for at in range(1, 9):
+    payload = polls[0].message(Report("a", 1, "live"), is_asking=True)
+    for at in range(1, 16):
         poll = polls[at % 2]
         poll.on_message("other", payload)
         assert poll.is_asked
-        payload = poll.message(Report(poll.name, 1, False), is_asking=False)
-    polls[1].on_message("other", payload)
-    assert not polls[1].is_asked
+        payload = poll.message(Report(poll.name, 1, "live"), is_asking=False)
+    polls[0].on_message("other", payload)
+    assert not polls[0].is_asked
     with pytest.raises(BadMessageError):
         polls[0].on_message("b", Payload(payload.kind, payload.data[:-1]))
