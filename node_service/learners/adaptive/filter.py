@@ -73,7 +73,6 @@ class AdaptiveFilter(Minimiser, Stream):
         self._waiting = lines.WaitingRows()
         self.awaits_model = not settings.horizon
         self._members = 1
-        self._behind = 0
         self._network_step = 0.0
         # The network's models as they were before the last agreement, which has only the chosen.
         self._earlier: Array | None = None
@@ -101,17 +100,9 @@ class AdaptiveFilter(Minimiser, Stream):
         self._maker.count_gaps(ticks, np.isnan(ticks.values).any(axis=1) & ~ticks.broken)
 
     def rows_at_once(self, is_replay: bool) -> int:
-        """A replay that has slowed for a verdict then catches up with the others."""
-        most = self._usual_rows(is_replay)
-        if self._quarantine and self._quarantine.is_urgent:
-            self._behind += (most - 1) * is_replay
-            return 1
-        more = max(min(self._behind, most, self._first.own.longest_block - most), 0)
-        self._behind -= more
-        return most + more
-
-    def _usual_rows(self, is_replay: bool) -> int:
         """A live feed's backlog is taken in long blocks, unless a blend needs each row's error."""
+        if self._quarantine and self._quarantine.is_urgent:
+            return 1
         if not (is_replay or self._is_blended):
             return self.rows_per_round
         most = min(self.rows_per_round, self._first.own.longest_block)

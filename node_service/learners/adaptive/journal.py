@@ -17,7 +17,7 @@ from protocol.peer import Array
 # was predicted, and its own.
 STAMPS = 5
 SECONDS, SHARED_AT, CAME_AT, MADE_AT, NUMBER = range(-STAMPS, 0)
-# It has between so many rows and twice as many.
+# It has between so many rows and twice as many, and more while some are in doubt.
 _KEPT = 256
 
 
@@ -72,12 +72,12 @@ class Journal:
             batch = Batch(batch.features, batch.target, weights, offsets=batch.offsets)
         return batch, (now.clock - rows[:, CAME_AT]).astype(int)
 
-    def note(self, rows: Array, now: Moment) -> None:
+    def note(self, rows: Array, now: Moment, may_forget: bool) -> None:
         """The shared stores have just learnt them."""
         if len(rows):
             self._blocks.append(rows)
             self._count += len(rows)
-        if self._count - (self._newer[1] if self._newer else 0) < _KEPT:
+        if self._count - (self._newer[1] if self._newer else 0) < _KEPT or not may_forget:
             return
         if self._newer:
             self._begin(self._newer[0], self.rows[self._newer[1] :])

@@ -151,7 +151,7 @@ class Learning:
         ):
             rows[:, SHARED_AT] = now.clock
             forecaster.shared.learn(*journal.lesson(rows, now), elapsed)
-            journal.note(rows, now)
+            journal.note(rows, now, not (self.quarantine and self.quarantine.is_in_doubt))
         if count := _count(tables):
             self._counts.rows += count
             self.version += 1

@@ -44,7 +44,6 @@ _PATIENCE = 200
 # It waits longer for those that are unheard, or are so many rows behind and catching up.
 _PATIENCE_WITH_THE_LATE = 1_000
 _LEAD = 32
-_URGENT_ROWS = 20
 # A change may reach the other nodes so many rows after this one, and be this much smaller there.
 _LATE_ROWS = 64
 _SMALLER = 0.1
@@ -101,8 +100,7 @@ class Quarantine:
         # Whether a replay should take no row until the others have caught up with it.
         self.is_ahead = False
         self._witnesses: Witnesses | None = None
-        # The rows at which its present doubt began, and its errors broke.
-        self._doubted_at = self._broke_at = 0
+        self._broke_at = 0
         # Its latest break, and the rows at which it last took one as real, and last returned.
         self._break = Break(0, 0, 1.0, 1.0)
         self._accepted_at = self.returned_at = 0
@@ -119,9 +117,8 @@ class Quarantine:
 
     @property
     def is_urgent(self) -> bool:
-        """Whether rows should come one at a time, so that the verdict comes within a few."""
-        is_new = self._row - self._doubted_at < _URGENT_ROWS
-        return self.is_in_doubt and is_new and self.members > 1 and self.test.is_abrupt
+        """Whether a backlog should be taken row by row, so that the verdict comes within a few."""
+        return self.test.is_broken and self._feed == "backlog" and self.members > 1
 
     @property
     def is_troubled(self) -> bool:
@@ -162,7 +159,7 @@ class Quarantine:
             return Order.RELEASE if has_ended or not test.length else Order.NOTHING
         if self._witnesses is None:
             self._witnesses = Witnesses(self._is_replay, row, self._accepted_at)
-            self._doubted_at = self._broke_at = row
+            self._broke_at = row
         rows, is_wild = test.rows_of_the_break()
         found = Break(int(rows[0, NUMBER]), row, test.loss_of_the_break, test.baseline.usual)
         reports = self.poll.others()
@@ -185,8 +182,9 @@ class Quarantine:
         if calm > broken + tally[Testimony.UNSURE] + unheard * (not is_last) and not is_explained:
             return self._set_apart(rows)
         if undecided and not is_last:
-            is_late = unheard or any(x.feed == "replay" and x.row < row - _LEAD for x in reports)
-            self.is_ahead = bool(is_late) and feed == "replay" and row - self._broke_at >= _LEAD
+            needed = max(found.first_row + WINDOWS[0] - 1, row - _LEAD)
+            is_late = unheard or any(x.feed == "replay" and x.row < needed for x in reports)
+            self.is_ahead = bool(is_late) and feed == "replay" and row >= needed
             return Order.NOTHING
         if is_explained:  # a wild reading that does the model no harm is left to the guard
             test.drop()

@@ -67,8 +67,7 @@ def test_a_case_gives_its_right_slope_and_one_alarm_through_daemons(tmp_path, ca
     alarms = events_in(tmp_path / "log", "alarm")
     (raised,) = (x for x in alarms if (x["kind"], x["state"]) == ("quarantine", "raised"))
     assert ({each["node"] for each in alarms}, raised["column"]) == ({"e"}, "temperature")
-    # In `arrival`, the others may be behind on a busy machine, and their word is waited for.
-    assert 500 < raised["row"] <= 500 + (DELAYS[case] if mode == "lockstep" else 200)
+    assert 500 < raised["row"] <= 500 + DELAYS[case]
     node = result["nodes"]["e"]
     assert node["rows"] + node["set_aside"] + node["quarantined"] == 1_000
     assert bool(node["alarms"]) == (case != "burst")
