@@ -32,6 +32,7 @@ bench: .venv/has-test .venv/peers
 	$(BIN)/python benchmarks/speed.py .venv/peers
 	$(BIN)/python benchmarks/streams.py
 	$(if $(STREAM),$(BIN)/python benchmarks/worth_joining.py "$(STREAM)")
+	$(BIN)/python benchmarks/sensor_faults.py
 	$(BIN)/python benchmarks/reading.py
 	$(BIN)/python benchmarks/awkward_fits.py
 	$(BIN)/python benchmarks/churn.py

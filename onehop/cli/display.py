@@ -14,7 +14,7 @@ from rich.spinner import Spinner
 from rich.table import Table
 from rich.text import Text
 
-from coordinator.dashboard.history import disagreement
+from coordinator.dashboard.samples import disagreement
 from onehop.cli.remarks import printable
 from onehop.results import summary
 from protocol.alarms import ActiveAlarm
