@@ -49,6 +49,8 @@ services:
     restart: unless-stopped
     volumes: [broker-state:/var/lib/mosquitto]
 
+  # `docker compose exec sensors python3 /testbed/sensors.py spoil north` spoils one,
+  # and `mend north` mends it.
   sensors:
     <<: *service
     entrypoint: [python3, /testbed/sensors.py]
@@ -67,12 +69,13 @@ services:
   coordinator:
     <<: *service
     command: >-
-      coordinator /job.toml --bind tcp://0.0.0.0:7000 --keys /keys
+      coordinator /job.toml --bind tcp://0.0.0.0:7000 --keys /keys --state /state
       --http 0.0.0.0:8000 --http-token-file /keys/http.token
     ports: ["127.0.0.1:${ONEHOP_HTTP_PORT:-8000}:8000"]
     volumes:
       - ./testbed/job.toml:/job.toml:ro
       - coordinator-keys:/keys:ro
+      - coordinator-state:/state
     healthcheck:
       <<: *healthcheck
       test: onehop status tcp://127.0.0.1:7000 --json --keys /keys
@@ -127,6 +130,7 @@ services:
 volumes:
   broker-state:
   coordinator-keys:
+  coordinator-state:
   north-keys:
   north-feed:
   north-state:

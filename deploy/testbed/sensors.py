@@ -1,9 +1,16 @@
-"""Made-up weather sensors. Two publish to the broker, and the others append to a file."""
+"""Made-up weather sensors. Two publish to the broker, and the others append to a file.
 
+While they run, `sensors.py spoil SITE` turns one's thermometer to Fahrenheit, and `sensors.py mend
+SITE` turns it back.
+"""
+
+import argparse
 import itertools
 import json
 import os
 import random
+import sys
+import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,6 +20,8 @@ from paho.mqtt.enums import CallbackAPIVersion
 
 SITES = ("north", "east", "south", "west", "centre")
 ROWS_PER_FILE = 100_000
+# It holds a file for each site that is spoilt.
+SPOILT = Path(tempfile.gettempdir(), "spoilt")
 
 
 def readings(site: str) -> Iterator[dict[str, float]]:
@@ -29,6 +38,12 @@ def readings(site: str) -> Iterator[dict[str, float]]:
             "traffic": round(traffic),
             "pollutant": round(gauss(pollutant, 3), 2),
         }
+
+
+def as_measured(site: str, reading: dict[str, float]) -> dict[str, float]:
+    if not (SPOILT / site).exists():
+        return reading
+    return reading | {"temperature": round(1.8 * reading["temperature"] + 32, 2)}
 
 
 def send(client: Client, site: str, reading: dict[str, float], count: int) -> None:
@@ -55,10 +70,27 @@ def main() -> None:
     rows = int(os.environ["ROWS"])
     for count in range(rows) if rows else itertools.count():
         for site, sensor in sensors.items():
-            send(client, site, next(sensor), count)
+            send(client, site, as_measured(site, next(sensor)), count)
         time.sleep(1 / float(os.environ["RATE"]))
     client.publish("sensors/status", "done", qos=1).wait_for_publish()
 
 
+def spoil_or_mend() -> None:
+    parser = argparse.ArgumentParser(description="Spoil or mend a site's thermometer.")
+    parser.add_argument("action", choices=["spoil", "mend"])
+    parser.add_argument("site", choices=SITES)
+    asked = parser.parse_args()
+    SPOILT.mkdir(exist_ok=True)
+    if asked.action == "spoil":
+        (SPOILT / asked.site).touch()
+        print(f"The thermometer at {asked.site} now reads in Fahrenheit.")
+    else:
+        (SPOILT / asked.site).unlink(missing_ok=True)
+        print(f"The thermometer at {asked.site} now reads in Celsius.")
+
+
 if __name__ == "__main__":
-    main()
+    if sys.argv[1:]:
+        spoil_or_mend()
+    else:
+        main()

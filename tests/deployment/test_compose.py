@@ -160,6 +160,7 @@ def test_the_testbed_reaches_the_pooled_answer_through_a_kill_and_a_cut(image, t
             lambda result: all(node["rows"] > 30 for node in result["nodes"].values())
         )
         containers = {name: compose("ps", "-q", name) for name in result["nodes"]}
+        sensors = compose("ps", "-q", "sensors")
         killed, cut, network = containers["east"], containers["south"], f"{compose.name}_default"
         assert docker("exec", killed, "id", "-u").stdout == "10001\n"
         assert docker("exec", killed, "ls", "/keys/secret").stdout == "east.key\n"
@@ -208,6 +209,31 @@ def test_the_testbed_reaches_the_pooled_answer_through_a_kill_and_a_cut(image, t
 
         assert 'onehop_node_up{node="north"} 1.0' in compose.metrics()
         eventually(lambda: health() == {"healthy"}, pause=1)
+        assert docker("start", sensors).returncode == 0
+        check_a_spoilt_sensor(compose, sensors, containers["north"])
+
+
+def check_a_spoilt_sensor(compose, sensors, north):
+    """As the guide tells it."""
+
+    def alarms(result):
+        nodes = result["nodes"].items()
+        return [(name, each["kind"]) for name, node in nodes for each in node["alarms"]]
+
+    def turn(action):
+        done = docker("exec", sensors, "python3", "/testbed/sensors.py", action, "north")
+        assert done.returncode == 0, done.stderr
+
+    compose.when(lambda result: not alarms(result))
+    turn("spoil")
+    result = compose.when(lambda result: result["nodes"]["north"]["quarantined"] > 100)
+    assert alarms(result) == [("north", "quarantine")]
+    assert result["nodes"]["north"]["alarms"][0]["column"] == "temperature"
+    assert result["estimate"][0] == pytest.approx(-0.8, abs=0.05)
+    turn("mend")
+    compose.when(lambda result: not alarms(result))
+    words = ("onehop", "rejoin", "tcp://127.0.0.1:7000", "--keys=/keys", "--node=north")
+    assert docker("exec", north, *words).stdout == "Node 'north' is not in quarantine.\n"
 
 
 @pytest.mark.slow
