@@ -8,6 +8,9 @@ AlarmKind = Literal[
     "quarantine", "unplaced_fault", "network_change", "stuck", "silent", "lost_neighbour"
 ]
 
+# Those that the operator's word can end, the graver first. A stuck value is then taken for real.
+ENDED_BY_REJOINING = ("quarantine", "stuck")
+
 
 class Condition(NamedTuple):
     """The cause of an alarm, as the part that finds it tells it. The node adds the time."""

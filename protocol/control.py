@@ -166,7 +166,7 @@ class Briefing(Control, frozen=True):
 class Rejoined(Control, frozen=True):
     """A node's answer to the word to end a quarantine."""
 
-    # False while the node has no learner to tell, as when it is still loading its job.
+    # False if its learner cannot end it, as when the job is still loading or the feed has ended.
     is_over: bool
 
 

@@ -23,6 +23,7 @@ from node_service.service.transport.coordinator_client import CoordinatorClient
 from node_service.service.transport.listening import Listening
 from node_service.service.transport.peers import PeerSockets
 from protocol import control
+from protocol.alarms import ENDED_BY_REJOINING
 from protocol.codec import encode
 from protocol.events import Event
 from protocol.job import Job
@@ -192,13 +193,13 @@ class Daemon:
     def rejoin(self) -> bool:
         """End a quarantine. Returns whether there was one."""
         had_one = self._runner is not None and self._runner.rejoin()
-        outcome = "its quarantine has ended" if had_one else "it has no quarantine to end"
+        outcome = "its rows are learnt again" if had_one else "it has no quarantine to end"
         log.info("%s was told to rejoin: %s", self._site.name, outcome)
         return had_one
 
     def _answer_rejoin(self, runner: Runner, topic: bytes) -> None:
         is_named = any(
-            alarm.kind == "quarantine" and topic == topics.rejoin(alarm.time)
+            alarm.kind in ENDED_BY_REJOINING and topic == topics.rejoin(alarm.time)
             for alarm in runner.alarms.active
         )
         is_over = not is_named or self.rejoin()

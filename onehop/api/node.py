@@ -231,7 +231,7 @@ class Node:
         """End the node's quarantine, after a recalibration of its sensors.
 
         Returns:
-            Whether it was in one.
+            Whether it was in one, or had a stuck reading, which it now takes for real.
         """
         return self._daemon.rejoin()
 

@@ -12,6 +12,12 @@ from protocol.errors import InputError, quoted
 if TYPE_CHECKING:
     from protocol.transport.keys import Keyring
 
+_OUTCOMES = {
+    "quarantine": "was in quarantine, and has rejoined",
+    "stuck": "was not in quarantine, and now takes its stuck readings for real",
+    None: "is not in quarantine",
+}
+
 
 @click.command()
 @click.argument("url")
@@ -27,9 +33,8 @@ def rejoin(url: str, timeout: float, keys: Path | None, node: str | None) -> Non
     from onehop.runtime.client import ask_to_rejoin
 
     keyring = _keyring(keys, node, timeout) if keys else None
-    name, had_one = ask_to_rejoin(url, timeout, keyring, node)
-    outcome = "was in quarantine, and has rejoined" if had_one else "is not in quarantine"
-    click.echo(printable(f"Node {quoted(name)} {outcome}."))
+    name, ended = ask_to_rejoin(url, timeout, keyring, node)
+    click.echo(printable(f"Node {quoted(name)} {_OUTCOMES[ended]}."))
 
 
 def _keyring(keys: Path, node: str | None, timeout: float) -> "Keyring | None":

@@ -8,6 +8,7 @@ from typing import Any
 import msgspec
 import zmq
 
+from protocol.alarms import ENDED_BY_REJOINING
 from protocol.codec import decode, encode
 from protocol.control import Briefing, Inquiry, Rejoined, StatusRequest
 from protocol.errors import BadMessageError, InputError, quoted
@@ -133,8 +134,8 @@ def ask_status(
 
 def ask_to_rejoin(
     address: str, timeout: float, keyring: Keyring | None = None, node: str | None = None
-) -> tuple[str, bool]:
-    """End a node's quarantine. Returns its name, and whether it was in one."""
+) -> tuple[str, str | None]:
+    """End a node's quarantine. Returns its name, and the kind of alarm that ended, if any."""
     try:
         status = ask_status(address, timeout, keyring, node or "")
     except UnreachedError as error:
@@ -142,10 +143,10 @@ def ask_to_rejoin(
     name = next(iter(status.nodes), "")
     if node and node != name:
         raise InputError(f"the node at {address} is {quoted(name)}, not {quoted(node)}")
-    alarms = (alarm for each in status.nodes.values() for alarm in each.alarms)
-    alarm = next((each for each in alarms if each.kind == "quarantine"), None)
+    alarms = {alarm.kind: alarm for each in status.nodes.values() for alarm in each.alarms}
+    alarm = next((alarms[kind] for kind in ENDED_BY_REJOINING if kind in alarms), None)
     if alarm is None:
-        return name, False
+        return name, None
     topic = topics.rejoin(alarm.time)
     with dial(zmq.SUB, address, credentials_for(keyring, name)) as (socket, handshake):
         poller = zmq.Poller()
@@ -153,9 +154,11 @@ def ask_to_rejoin(
         if not _first_to_answer(poller, timeout, [(socket, topic)]):
             raise UnreachedError(handshake, address, timeout)
         answer: Rejoined = _understood(socket.recv().removeprefix(topic), Rejoined, address)
-    if not answer.is_over:
-        raise InputError(f"node {quoted(name)} is not running its job yet: try again when it is")
-    return name, True
+    if alarm.kind == "quarantine" and not answer.is_over:
+        raise InputError(
+            f"node {quoted(name)} stays in quarantine: its job or its feed is not running"
+        )
+    return name, alarm.kind if answer.is_over else None
 
 
 def follow_estimates(

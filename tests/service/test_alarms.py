@@ -1,7 +1,10 @@
 """Alarms: each is raised once and cleared once, whatever happens to the node meanwhile."""
 
+import itertools
 import json
 import time
+from contextlib import suppress
+from functools import partial
 
 import msgspec
 import numpy as np
@@ -170,13 +173,16 @@ def test_a_silence_reaches_mosquitto_once_across_a_restart(spawn, tmp_path, brok
 def test_one_silent_topic_is_named_until_it_speaks_or_is_given_up(spawn, tmp_path, broker):
     out = tmp_path / "out"
 
+    values = itertools.count()
+
     def start(topic):
         flags = ("--state", tmp_path / "state", "--output", out)
         return LiveNode(spawn, tmp_path, broker.url(topic), *flags, data={"silent_after": 2})
 
     def sends_until(topics, condition):
-        messages = [(topic, '{"x": 1, "y": 3}') for topic in topics]
-        return node.when(lambda node: broker.publish(messages) or condition(node))
+        messages = ((topic, lines(x, 1)) for x in values for topic in topics)
+        batch = partial(itertools.islice, messages, len(topics))
+        return node.when(lambda node: broker.publish(batch()) or condition(node))
 
     def of_two():
         return [state for _, state, subject in told(out) if subject == "in/two"]
@@ -214,6 +220,10 @@ def test_a_new_job_and_a_crash_repeat_no_alarm(spawn, tmp_path):
         process.kill()
         process.wait()
 
+    def is_saved():
+        with suppress(FileNotFoundError):  # it is being replaced
+            return '"lms"' in (tmp_path / "state-a" / "checkpoint.json").read_text()
+
     def at_a(condition):
         return status_when(address, lambda it: condition(it, it.nodes["a"])).nodes["a"]
 
@@ -224,7 +234,7 @@ def test_a_new_job_and_a_crash_repeat_no_alarm(spawn, tmp_path):
     end(first)
     coordinator("lms")
     assert set(kinds(at_a(lambda it, node: it.learner == "lms" and node.feed_state))) == both
-    eventually(lambda: '"lms"' in (tmp_path / "state-a" / "checkpoint.json").read_text())
+    eventually(is_saved)
     end(a)
     start("a", "--bind", address)
     assert set(kinds(at_a(lambda _, node: node.feed_state))) == both

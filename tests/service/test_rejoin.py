@@ -5,7 +5,9 @@ import os
 import shutil
 import signal
 import sys
+from functools import partial
 
+import numpy as np
 import pytest
 import zmq
 
@@ -78,6 +80,57 @@ def test_the_command_says_whether_there_was_a_quarantine(spawn, tmp_path):
     node.stop()
     assert [each["state"] for each in events_in(tmp_path / "out", "alarm")] == ["raised", "cleared"]
     assert "at which the node listens" in refusal(onehop("rejoin", node.address, "--timeout", 0.2))
+
+
+@pytest.mark.parametrize(
+    ("fault", "kind", "said"),
+    [
+        (lambda x: 1.8 * x + 32, "quarantine", "has rejoined"),
+        (lambda x: np.full_like(x, 0.5), "stuck", "stuck readings for real"),
+    ],
+)
+@pytest.mark.slow
+def test_a_real_fault_outlasts_a_restart_and_ends_on_the_word(spawn, tmp_path, fault, kind, said):
+    addresses = dict(zip("abcd", free_addresses(4), strict=True))
+    job = write_job(tmp_path, network={"addresses": addresses, "topology": "complete"}, **LINE_JOB)
+    chance = np.random.default_rng(0)
+
+    def start(name):
+        own = ("--state", tmp_path / f"state-{name}", "--output", tmp_path / f"{name}.jsonl")
+        return spawn("node", "--name", name, "--job", job, "--feed", f"follow:{logs[name]}", *own)
+
+    def give(count, is_faulty):
+        for name, path in logs.items():
+            x = chance.normal(size=count)
+            y = 2 * x + 1 + 0.3 * chance.normal(size=count)
+            with path.open("a") as file:
+                read = fault(x) if is_faulty and name == "a" else x
+                np.savetxt(file, np.column_stack([read, y]), delimiter=",")
+
+    def at_a(condition):
+        return status_when(addresses["a"], lambda it: condition(it.nodes["a"])).nodes["a"]
+
+    def has_it(node):
+        return kind in {each.kind for each in node.alarms}
+
+    logs = {name: tmp_path / f"{name}.log" for name in addresses}
+    for path in logs.values():
+        path.write_text("x,y\n")
+    first, *_ = map(start, addresses)
+    at_a(lambda node: list(node.links.values()) == ["up"] * 3)
+    at_a(lambda node: give(10, False) or node.rows > 400)
+    at_a(lambda node: has_it(node) or give(5, True))
+    first.terminate()
+    assert first.wait(30) == 0
+    start("a")
+    node = at_a(lambda node: node.status == "running")
+    assert has_it(node)
+    assert node.feed_state == ("stuck" if kind == "stuck" else "live")
+    expected = "has rejoined" if any(x.kind == "quarantine" for x in node.alarms) else said
+    assert expected in onehop("rejoin", addresses["a"]).stdout
+    at_a(lambda node: not has_it(node))
+    alarms = partial(events_in, tmp_path / "a.jsonl", "alarm")
+    eventually(lambda: [x["state"] for x in alarms() if x["kind"] == kind] == ["raised", "cleared"])
 
 
 def test_a_word_that_is_repeated_does_not_end_a_later_quarantine(spawn, tmp_path):

@@ -231,13 +231,9 @@ class FeedHealth:
         return all(now - (pace.last_at or 0.0) <= self._limit(pace) for pace in paces)
 
     def stuck(self) -> list[Condition]:
-        return [
-            Condition("stuck", f"at {NODE}, {text}", self._column_in(text))
-            for text in self._stuck()
-        ]
-
-    def _column_in(self, complaint: str) -> str | None:
-        return next((name for name in self._schema.columns if quoted(name) in complaint), None)
+        names = self.repeats.stuck_columns if self.repeats else []
+        column = names[0] if len(names) == 1 else None
+        return [Condition("stuck", f"at {NODE}, {text}", column) for text in self._stuck()]
 
     def has_varied(self, column: str | None) -> bool:
         """Since the feed was opened: that column, or else any. True if it is not its to judge."""
