@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from coordinator.dashboard.alarm_log import AlarmLog, Entry
-from coordinator.dashboard.samples import disagreement as disagreement
 from coordinator.dashboard.samples import samples_of
 from coordinator.dashboard.series import SPANS, Point, Series
 from protocol.notices import Notice, fault

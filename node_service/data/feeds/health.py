@@ -231,8 +231,7 @@ class FeedHealth:
         return all(now - (pace.last_at or 0.0) <= self._limit(pace) for pace in paces)
 
     def stuck(self) -> list[Condition]:
-        names = self.repeats.stuck_columns if self.repeats else []
-        column = names[0] if len(names) == 1 else None
+        column = self.repeats.found.column if self.repeats and self.repeats.found else None
         return [Condition("stuck", f"at {NODE}, {text}", column) for text in self._stuck()]
 
     def has_varied(self, column: str | None) -> bool:
