@@ -100,6 +100,6 @@ class RowBuffer:
             count = ticks.records if self.learner.counts.rows else len(ticks)
             room -= 0 if one_row and ticks.broken[0] else count if one_row else len(ticks)
             self._next_at += count / self.rate if self.rate else 0.0
-        self.learner.has_backlog = self._queued > 0
+        self.learner.has_backlog = self._queued > 0 and not self.rate
         if taken:
             self.learner.observe(Ticks.joined(taken), model)

@@ -217,6 +217,12 @@ class ChangeTest:
         is_followed = excess <= _UNEXPLAINED * (loss - usual) and self.fits(usual + excess)
         return is_followed or self.fits(loss)
 
+    @property
+    def is_known_to_the_network(self) -> bool:
+        """Whether its model fits the rows of the break that were set aside as wild."""
+        losses = self._climbed[self._climbed[:, _IS_WILD] > 0, _NETWORK]
+        return len(losses) > 0 and self.fits(float(losses.mean()))
+
     def accept(self) -> None:
         """The rows now follow another relation, so the reference begins again.
 

@@ -153,7 +153,8 @@ class AdaptiveFilter(Minimiser, Stream):
         if self._held and has_news and self.last_row - self._released_at >= self._held.least:
             self._version, self._released_at = self._learning.version, self.last_row
             self._released = [each.figures() for each in self._forecasters]
-        self._note_curve()
+        if not self._held or self._released_at == self.last_row:
+            self._note_curve()
 
     def expect(self, now: float, replay: bool, more: bool) -> None:
         kind: FeedKind = "replay" if replay else "backlog" if self.has_backlog else "live"

@@ -2,7 +2,7 @@
 
 A reading past its column's fence is wild, unless one of these holds:
 
-- the rest of its row explains it, by a fit to the latest rows;
+- the rest of its row explains it, by a fit to the latest rows or by the network's model;
 - a feature that had never changed has just done so, as a rare flag does;
 - the other nodes have seen a change too, or the operator vouches for it;
 - it goes on from a run of such readings that is far longer than a glitch.
@@ -38,6 +38,10 @@ _UNEXPLAINED = 0.25
 _REFUTED = 2.0
 _REFUTED_TARGET = 10.0
 _ROUNDING = 1e-6
+# Far readings may bear each other out, once there are so many.
+_ROWS_OF_A_PEAK = 16
+_RUNS_OF_A_LEVEL = 4
+_SHARE_OF_A_LEVEL = 0.2
 
 
 class Guard:
@@ -55,6 +59,8 @@ class Guard:
         self._previous_at = -1
         self._vouched: tuple[int, Reason] | None = None
         self._level: NewLevel | None = None
+        # The latest rows in which a feature and the target were both far.
+        self._peaks: Array = np.zeros((0, width))
         # For each column that has had a new level, why the latest was believed.
         self.believed: dict[int, Reason] = {}
 
@@ -104,6 +110,12 @@ class Guard:
         is_wild = np.zeros(rows.shape, bool)
         for at in order:
             is_wild[at] = self.judge(rows[at, None])
+        # Many that keep coming back are a level of their own, as a second device's are.
+        is_far = is_wild.any(axis=1) & ~self.is_fault_code(rows).any(axis=1)
+        runs = np.count_nonzero(np.diff(is_far, prepend=False) & is_far)
+        if runs >= _RUNS_OF_A_LEVEL and is_far.mean() >= _SHARE_OF_A_LEVEL:
+            self._fences.note(rows[is_far])
+            is_wild[is_far] = False
         return is_wild
 
     def _is_past(self, values: Array, fences: Array) -> np.ndarray:
@@ -128,7 +140,7 @@ class Guard:
             is_far = self._is_past(row, fences.near)
             if not (is_far.any() and self._is_refuted(row, is_far)):
                 return np.zeros(len(row), bool)
-        elif self._is_explained(row):
+        elif self._is_explained(row) or self._is_borne_out(row, is_far):
             return self._believe(is_far, "explained", number)
         if self._vouched and number < self._vouched[0]:
             return self._believe(is_far, self._vouched[1], number)
@@ -147,9 +159,8 @@ class Guard:
             self.believed |= dict.fromkeys(columns, reason)
         return np.zeros(len(is_far), bool)
 
-    def _errors(self, row: Array) -> tuple[float, float, Array]:
-        """By a fit to the latest rows: the row's error and leverage, and their own errors."""
-        window = self._fences.window
+    def _errors(self, row: Array, window: Array) -> tuple[float, float, Array]:
+        """By a fit to those rows: the row's error and leverage, and their own errors."""
         recent = window - window.mean(axis=0)
         moved = row - window.mean(axis=0)
         scale = np.ptp(recent[:, :-1], axis=0)
@@ -167,7 +178,17 @@ class Guard:
         # If the target has not moved, nothing bears the feature out.
         if distance <= np.abs(window[:, -1] - centre[-1]).max():
             return False
-        return bool(abs(self._errors(row)[0]) <= _UNEXPLAINED * distance)
+        return bool(abs(self._errors(row, window)[0]) <= _UNEXPLAINED * distance)
+
+    def _is_borne_out(self, row: Array, is_far: np.ndarray) -> bool:
+        """As when a machine first runs: a feature and the target are far, and vary together."""
+        if not (is_far[-1] and is_far[:-1].any()):
+            return False
+        self._peaks = peaks = np.vstack([self._peaks, row])[-_ROWS_OF_A_PEAK - 2 * len(row) :]
+        if len(peaks) < _ROWS_OF_A_PEAK + len(row):
+            return False
+        errors = self._errors(row, np.vstack([self._fences.window, peaks]))[2][-len(peaks) :]
+        return bool(np.sqrt(np.mean(errors**2)) < _UNEXPLAINED * peaks[:, -1].std())
 
     def _is_refuted(self, row: Array, is_far: np.ndarray) -> bool:
         """Only for one column at a time, which like the target has been varying."""
@@ -180,7 +201,7 @@ class Guard:
         distances = np.abs(window[:, -1] - self._fences.centre[-1])
         if not is_far[-1] and abs(row[-1] - self._fences.centre[-1]) > 2 * distances.max():
             return False
-        error, leverage, errors = self._errors(row)
+        error, leverage, errors = self._errors(row, window)
         largest = max(np.abs(errors).max(), _ROUNDING * distances.max())
         margin = _REFUTED_TARGET if is_far[-1] else _REFUTED
         return bool(abs(error) > margin * largest * (1 + leverage) ** 0.5)
@@ -207,6 +228,7 @@ class Guard:
             "evidence": self._evidence.tolist(),
             "run": [self._rows, self._previous_at, self._previous.tolist(), self._vouched],
             "level": self._level and self._level.state(),
+            "peaks": self._peaks.tolist(),
             "believed": list(self.believed.items()),
         }
 
@@ -218,4 +240,5 @@ class Guard:
             self._previous, self._vouched = np.array(previous, float), vouched and tuple(vouched)
         if level := state.get("level"):
             self._level = NewLevel.restored(level, len(self._evidence))
+        self._peaks = np.array(state.get("peaks", ()), float).reshape(-1, len(self._evidence))
         self.believed = dict(state.get("believed", ()))

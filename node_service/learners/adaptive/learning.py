@@ -197,8 +197,10 @@ class Learning:
             quarantine.test.drop()
         elif order in (Order.RETURN, Order.REJOIN):
             self._begin_own_again()
-        if order in (Order.CHANGE, Order.REJOIN):
-            screen.believe_new_level(is_shared=quarantine.condition is not None)
+        if order is Order.EXPLAIN:
+            screen.believe_new_level("explained")
+        elif order in (Order.CHANGE, Order.REJOIN):
+            screen.believe_new_level("shared" if quarantine.condition else "vouched")
         if any(self._doubted):
             doubted = self._take_doubted()
             if order in (Order.SET_APART, Order.DISCARD):

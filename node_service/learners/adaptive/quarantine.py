@@ -26,6 +26,7 @@ from node_service.learners.adaptive.poll import (
     value_of,
 )
 from node_service.learners.adaptive.witnesses import (
+    SAME_BREAK,
     Break,
     Testimony,
     Witnesses,
@@ -44,8 +45,7 @@ _PATIENCE = 200
 # It waits longer for those that are unheard, or are so many rows behind and catching up.
 _PATIENCE_WITH_THE_LATE = 1_000
 _LEAD = 32
-# A change may reach the other nodes so many rows after this one, and be this much smaller there.
-_LATE_ROWS = 64
+# A change that reaches the other nodes just after this one may be this much smaller there.
 _SMALLER = 0.1
 # It returns after so many rows that fit. A relapse within so many rows doubles them, up to a limit.
 _ROWS_TO_RETURN = 48
@@ -69,9 +69,11 @@ class Order(Enum):
     """What is to be done with the node's rows."""
 
     NOTHING = "nothing"
-    # Share those that are held. For a `CHANGE`, the guard is to believe a new level too.
+    # Share those that are held.
     RELEASE = "release"
+    # The same, and have the guard believe a new level, which the others see or the model explains.
     CHANGE = "change"
+    EXPLAIN = "explain"
     # Leave out those that are held, and take back those since the break.
     SET_APART = "set apart"
     # Leave out those that are held, since there will be no verdict on them.
@@ -97,7 +99,7 @@ class Quarantine:
         self._row = 0
         self._feed: FeedKind = "live"
         self._is_replay = self._has_ended = False
-        # Whether a replay should take no row until the others have caught up with it.
+        # While some node asks, a replay takes no row until the others have caught up with it.
         self.is_ahead = False
         self._witnesses: Witnesses | None = None
         self._broke_at = 0
@@ -144,7 +146,9 @@ class Quarantine:
     def decide(self, row: int, feed: FeedKind) -> Order:
         """After each block, and when the neighbours have spoken. `row` is the node's last."""
         was_over = self._has_ended
-        self._row, self._feed, self.is_ahead = row, feed, False
+        self._row, self._feed = row, feed
+        reports = self.poll.others()
+        self.is_ahead = feed == "replay" and self.poll.is_asked and _has_late(reports, row - _LEAD)
         self._has_ended = has_ended = feed == "ended"
         self._is_replay |= feed == "replay"
         test = self.test
@@ -161,8 +165,8 @@ class Quarantine:
             self._witnesses = Witnesses(self._is_replay, row, self._accepted_at)
             self._broke_at = row
         rows, is_wild = test.rows_of_the_break()
-        found = Break(int(rows[0, NUMBER]), row, test.loss_of_the_break, test.baseline.usual)
-        reports = self.poll.others()
+        losses = test.loss_of_the_break, test.baseline.usual
+        found = Break(int(rows[0, NUMBER]), row, *losses, test.is_abrupt)
         unheard = max(min(self.members, MOST_HEARD) - 1 - len(reports), 0)
         is_awaited = unheard or any(is_behind(each, row - _LEAD) for each in reports)
         patience = _PATIENCE_WITH_THE_LATE if is_awaited else _PATIENCE
@@ -179,12 +183,14 @@ class Quarantine:
             return self._accept(None, Order.RELEASE)
         if broken > max(calm + (0 if is_last else undecided), 1):
             return self._accept("network_change", Order.CHANGE)
+        if test.is_known_to_the_network:
+            return self._accept(None, Order.EXPLAIN)
         if calm > broken + tally[Testimony.UNSURE] + unheard * (not is_last) and not is_explained:
             return self._set_apart(rows)
         if undecided and not is_last:
-            needed = max(found.first_row + WINDOWS[0] - 1, row - _LEAD)
-            is_late = unheard or any(x.feed == "replay" and x.row < needed for x in reports)
-            self.is_ahead = bool(is_late) and feed == "replay" and row >= needed
+            needed = found.first_row + WINDOWS[0] - 1
+            is_late = bool(unheard) or _has_late(reports, needed)
+            self.is_ahead |= is_late and feed == "replay" and row >= needed
             return Order.NOTHING
         if is_explained:  # a wild reading that does the model no harm is left to the guard
             test.drop()
@@ -215,7 +221,7 @@ class Quarantine:
         """A drift began before it showed, so as many rows again are taken back."""
         self._raise("quarantine")
         first, last = rows[[0, -1], CAME_AT]
-        self.spoilt_from = int(first if self.test.is_abrupt else 2 * first - last)
+        self.spoilt_from = int(first if self._break.is_abrupt else 2 * first - last)
         is_relapse = self.returned_at and self._row - self.returned_at < _RELAPSE_ROWS
         longer = min(2 * self._to_return, _MOST_ROWS_TO_RETURN)
         self._to_return = longer if is_relapse else _ROWS_TO_RETURN
@@ -232,7 +238,7 @@ class Quarantine:
         if noise := median_loss(self.poll.others(), True):
             self._noise_now, self._heard_at = noise, self._row
         own = self._break
-        if self._witnesses and self._row - own.last_row <= _LATE_ROWS:
+        if self._witnesses and self._row - own.last_row <= SAME_BREAK:
             now = own._replace(last_row=self._row)
             alike = (x for x in self.poll.others() if self._witnesses.has_broken_too(x, now))
             count = sum(value_of(x.break_level) >= _SMALLER * own.loss / own.usual for x in alike)
@@ -262,7 +268,7 @@ class Quarantine:
         if test.is_watching and not self.is_apart:
             means = (test.latest[-each:, 0].mean() for each in WINDOWS if each <= len(test.latest))
             latest = tuple(level_of(each / test.baseline.usual) for each in means)
-        first_row, _, loss, usual = self._break
+        first_row, _, loss, usual, _ = self._break
         can_judge = test.baseline.usual and not self.is_apart
         levels = (
             level_of(test.baseline.usual) if can_judge else None,
@@ -295,3 +301,7 @@ class Quarantine:
         self._break = Break(*state["break"])
         self._noise_then = self._noise_now = state["noise"]
         self._accepted_at, self.returned_at, self.fitted_rows, self._to_return = state["rows"]
+
+
+def _has_late(reports: list[Report], row: int) -> bool:
+    return any(each.feed == "replay" and each.row < row for each in reports)

@@ -9,6 +9,7 @@ import numpy as np
 from node_service.data.design.design import Design
 from node_service.learners.adaptive.first_changes import FirstChanges
 from node_service.learners.adaptive.guard import LASTING_ROWS, Guard
+from node_service.learners.adaptive.levels import Reason
 from node_service.learners.adaptive.stuck import StuckSensors
 from protocol.errors import listed, quoted
 from protocol.job import Data
@@ -74,9 +75,9 @@ class Screen:
             self._blame(self._stuck, is_stuck)
         return is_stuck
 
-    def believe_new_level(self, is_shared: bool) -> None:
+    def believe_new_level(self, reason: Reason) -> None:
         if self._guard:
-            self._guard.vouch("shared" if is_shared else "vouched")
+            self._guard.vouch(reason)
 
     def wild_cells(self, values: Array, is_whole: np.ndarray, is_stuck: np.ndarray) -> np.ndarray:
         """For each cell, whether it must not be learnt. A row with a gap has only the fences."""

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 from node_service.learners.adaptive.poll import WINDOWS, Report, value_of
 
-# Two breaks are one if they begin within so many rows, and so many times the length of this one.
-_SAME_BREAK = 128
+# Two breaks are one if they begin within so many rows. The start of a gradual one is less sure, so
+# for that it is twice as many, and so many times its length.
+SAME_BREAK = 64
 _LENGTHS = 4
 # A witness is calm only if its excess loss is clearly below a share of what the same change would
 # give it: the first share up to that many times its usual loss, and at least the second.
@@ -38,6 +39,7 @@ class Break(NamedTuple):
     # Its mean loss, and the node's usual one.
     loss: float
     usual: float
+    is_abrupt: bool = False
 
 
 class Witnesses:
@@ -81,13 +83,21 @@ class Witnesses:
 
     def has_broken_too(self, report: Report, own: Break) -> bool:
         """Live nodes may have begun together, or their latest rows may have come together."""
-        shifts = [0] if self._goes_by_number(report) else [0, own.last_row - report.row]
-        reach = _SAME_BREAK + _LENGTHS * (own.last_row - own.first_row)
-        starts = (report.break_row + shift for shift in shifts if report.break_row)
-        return any(
+        starts = [float(report.break_row)]
+        if not self._goes_by_number(report):
+            pace = self._pace(report, own) or 1.0
+            starts.append(own.last_row - (report.row - report.break_row) / pace)
+        length = own.last_row - own.first_row
+        reach = SAME_BREAK if own.is_abrupt else 2 * SAME_BREAK + _LENGTHS * length
+        return report.break_row > 0 and any(
             abs(each - own.first_row) <= reach and not 0 < self._accepted_at >= each
             for each in starts
         )
+
+    def _pace(self, report: Report, own: Break) -> float:
+        """Its rows for each of this node's, since it was first heard."""
+        first, heard_at = self._first_heard.setdefault(report.name, (report.row, own.last_row))
+        return max(report.row - first, 0) / max(own.last_row - heard_at, 1)
 
     def _goes_by_number(self, report: Report) -> bool:
         return self._is_replay and report.feed in ("replay", "ended")
@@ -98,11 +108,11 @@ class Witnesses:
         if self._goes_by_number(report):
             return by_number
         has_ended = report.feed == "ended"
-        first, heard_at = self._first_heard.setdefault(report.name, (report.row, own.last_row))
+        pace = self._pace(report, own)
+        first, heard_at = self._first_heard[report.name]
         seen = report.row - first
         if seen >= WINDOWS[0] or (is_last and not has_ended):
             # At that pace, it had these before it was first heard.
-            pace = seen / max(own.last_row - heard_at, 1)
             return max(seen + int(pace * (heard_at - own.first_row)), WINDOWS[0])
         is_waiting = own.last_row - self._asked_at < _ROWS_TO_WAIT and not has_ended
         return seen if is_waiting else max(seen, by_number)

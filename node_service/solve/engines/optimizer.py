@@ -212,7 +212,9 @@ class OptimizerEngine(LearnerEngine):
         if self.overlay.is_recovering:
             self._recover_if_ready(now)
         if rows := self.row_buffer:
-            rows.learner.expect(now, rows.replay, rows.open and not self._solver.step_limit_reached)
+            # A replay with a rate of its own keeps the clock's time, as a live feed does.
+            is_open = rows.open and not self._solver.step_limit_reached
+            rows.learner.expect(now, rows.replay and not rows.rate, is_open)
         # Rows come after the tree's business, so that a count has only rows already stepped on.
         has_news = False
         if self._has_tree_work or self.row_buffer or self._may_decide(round_):

@@ -123,6 +123,31 @@ def test_one_that_the_other_nodes_see_too_is_soon_learnt(column):
     assert any("since most nodes have seen a change too" in each for each in result.warnings)
 
 
+def test_two_devices_at_different_levels_are_both_learnt():
+    features, target = readings()
+    target[::3] += 5_000
+    assert fed(features, target).counts.set_aside == 0
+
+
+@pytest.mark.parametrize("is_real", [True, False])
+def test_a_machine_that_runs_for_the_first_time_is_soon_believed_and_garbage_is_not(is_real):
+    chance = np.random.default_rng(0)
+    features, target = chance.normal(size=(1_000, 2)), chance.normal(size=1_000)
+    is_on = (np.arange(1_000) % 100 < 30) & (np.arange(1_000) >= 300)
+    features[is_on, 0] = chance.uniform(400, 600, 210)
+    target[is_on] += 4 * (features[is_on, 0] if is_real else chance.uniform(400, 600, 210))
+    assert fed(features, target).counts.set_aside == (18 if is_real else 210)
+
+
+def test_a_level_that_the_networks_model_explains_is_soon_learnt():
+    chance = np.random.default_rng(0)
+    features = chance.normal(size=(3, 600, 2)) * [[[2_000, 1]], [[2_000, 1]], [[0.01, 1]]]
+    features[2, 300:, 0] += 1_000
+    targets = features @ [0.2, 1.0] + chance.normal(size=(3, 600))
+    network = Streams(list(zip(features, targets, strict=True)), 2, learner={"kind": "rls"})
+    assert (0 < network.finish().nodes["n02"].set_aside < 25, network.alarms()) == (True, [])
+
+
 @pytest.mark.parametrize(("length", "period"), [(20, 60), (150, 400)])
 def test_bursts_that_recur_do_not_add_up_to_a_level(length, period):
     features, target = readings(2_000)

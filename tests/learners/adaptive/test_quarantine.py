@@ -212,7 +212,7 @@ def test_a_replay_that_is_far_ahead_waits_for_the_others(is_real):
         target[400:] += 5
     network = Streams(feeds, 2, learner=RLS)
     for name in ("n00", "n01"):
-        network._node_io[name].row_buffer.rate = 100
+        network._node_io[name].row_buffer.learner.rows_at_once = lambda is_replay: 1
     network.finish()
     kinds = {kind for _, kind, _ in told(network)}
     assert kinds == {"network_change" if is_real else "quarantine"}
@@ -224,7 +224,7 @@ def test_live_nodes_with_backlogs_are_compared_by_their_rows():
         target[400:] += 5
     network = Live(feeds)
     for name in ("n00", "n01"):
-        network._node_io[name].row_buffer.rate = 200
+        network.learners[name].rows_at_once = lambda is_replay: 1
     network.give(1, each=700)
     network.run_for(5)
     assert {kind for _, kind, _ in told(network)} == {"network_change"}
@@ -388,6 +388,20 @@ def test_a_fast_node_waits_for_the_slow_ones_word():
         network.give(4, each=[0, 0, 1])
         network.give(1)
     assert {kind for _, kind, _ in told(network)} == {"network_change"}
+
+
+def test_a_slow_node_knows_a_change_that_the_fast_ones_are_long_past():
+    feeds = sensors(3, 6_400, width=2)
+    for (_, target), first in zip(feeds, [6_000, 6_000, 150], strict=True):
+        target[first:] += 5
+    network = Live(feeds)
+    network.give(30, each=[200, 200, 5])
+    for _ in range(10):
+        network.give(3, each=[10, 10, 0])
+        network.give(1, each=[10, 10, 1])
+    assert [each for each in told(network) if each[0] == "n02"] == [
+        ("n02", "network_change", "raised")
+    ]
 
 
 def test_a_burst_is_not_learnt_while_the_others_are_too_slow_to_say():
