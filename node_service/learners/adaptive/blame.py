@@ -1,12 +1,42 @@
 """Which column is most likely to have spoilt some rows."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from node_service.learners.adaptive.fences import median_of
 from protocol.peer import Array
 
 _RIDGE = 1e-6
 # A sensor that repeats one value so many times, having mostly changed before, has stuck.
 _REPEATS = 8
+# A column has moved if its median has, by so many of its deviations.
+_MOVED = 3.0
+
+
+class Move(NamedTuple):
+    """A regressor has gone to another level."""
+
+    place: int
+    before: float
+    after: float
+
+    def still_holds(self, regressors: Array) -> np.ndarray:
+        values = regressors[:, self.place]
+        return np.asarray(np.abs(values - self.after) < np.abs(values - self.before))
+
+
+class Blame(NamedTuple):
+    column: str | None = None
+    move: Move | None = None
+
+
+def move_of(sound: Array, spoilt: Array, place: int) -> Move | None:
+    """None for a column that has not moved far, or that has only two values."""
+    earlier, later = sound[:, place], spoilt[len(spoilt) // 2 :, place]
+    before, after = (float(median_of(each)) for each in (earlier, later))
+    has_moved = abs(after - before) > _MOVED * earlier.std()
+    return Move(place, before, after) if has_moved and len(set(earlier.tolist())) > 2 else None
 
 
 def likely_column(sound: Array, spoilt: Array) -> int | None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from node_service.data.design.design import Batch
+from node_service.data.design.design import Batch, Design
 from node_service.data.ticks import Ticks
 from node_service.learners.adaptive.forecaster import Block
 from node_service.learners.adaptive.lags import Lag
@@ -33,7 +33,7 @@ class BlockMaker:
         self._width = len(design.columns)
         self._lags = lags
         # The column that each regressor is of, and then the target.
-        self.sources = [*design.names, *(lag.column for lag in lags), design.target_name]
+        self.sources = [*_sources(design), *(lag.column for lag in lags), design.target_name]
         columns, guarded = screened_columns(design)
         self.screen = Screen(setup.job.data, columns, guarded, settings.guard, family.is_classifier)
         self._target_as_read = guarded[-1]
@@ -185,3 +185,10 @@ class BlockMaker:
         self.screen.restore(state["screen"])
         if self.past:
             self.past.restore(state["past"])
+
+
+def _sources(design: Design) -> list[str]:
+    """The table's column that each of the design's is made from, or its name if there are more."""
+    inputs = {factor.text: factor.columns for factor in design.model.factors}
+    read = ({x for piece in each.pieces for x in inputs[piece.factor]} for each in design.columns)
+    return [x.pop() if len(x) == 1 else name for x, name in zip(read, design.names, strict=True)]

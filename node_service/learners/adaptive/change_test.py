@@ -3,6 +3,8 @@
 The reference is the node's own fit to all its rows since its last change. So neither the job's
 memory nor another node's fault can hide a break, or cause one. Each loss is divided by one plus the
 row's leverage, so a row is not blamed for lying where the reference has seen little.
+Noise often grows with the level, so a loss is also divided by how far the target and its prediction
+both exceed their usual level.
 
 The test is Page's cumulative sum (Biometrika 41, 1954) of the losses, less their allowance.
 """
@@ -39,9 +41,14 @@ _UNEXPLAINED = 0.15
 # Losses below these shares of the target's variance, and of its square, are rounding errors.
 _ROUNDING = 1e-8, 1e-24
 _WILDEST = 1e12
+# A row below this share of the usual level, as at night, would not show a wrong gain.
+_TELLING = 0.05
+# With no baseline yet, an error counts as at most so many times its batch's upper quartile.
+_YOUNG_GROSS = 4.0
 # The columns that follow a row's stamps: its error under the reference as the signed root of its
-# loss, its loss under the network's model, and whether it was set aside as wild.
-_ERROR, _NETWORK, _IS_WILD = -3, -2, -1
+# loss, its loss under the network's model, its level over the usual one, and whether it was set
+# aside as wild.
+_ERROR, _NETWORK, _LEVEL, _IS_WILD = range(-4, 0)
 
 
 class ChangeTest:
@@ -63,8 +70,9 @@ class ChangeTest:
     def _begin(self) -> None:
         self._reference.forget()
         self._learnt = 0
-        # Each has the error and the target of a row that awaits a whole batch.
-        self._unbatched: Array = np.zeros((0, 2))
+        self._weight = 0.0
+        # Each has the error, level and target of a row that awaits a whole batch.
+        self._unbatched: Array = np.zeros((0, 3))
         # Each has a row's loss under the reference, and under the network's model.
         self.latest: Array = np.zeros((0, 2))
         self.drop()
@@ -94,9 +102,9 @@ class ChangeTest:
         """With their errors, which are NaN until there is a reference."""
         batch = self._rows_of(rows[:, :-STAMPS])
         assert batch.target is not None
-        judged = np.full((len(rows), rows.shape[1] + 3), np.nan)
+        judged = np.full((len(rows), rows.shape[1] - _ERROR), np.nan)
         judged[:, :_ERROR], judged[:, _IS_WILD] = rows, is_wild
-        if self._learnt < len(network) + _SPARE_ROWS:
+        if self._learnt < len(network) + _SPARE_ROWS or not self._weight:
             return judged
         models = self._reference.candidates(network[None])
         if np.isnan(models[1]).any():
@@ -105,29 +113,49 @@ class ChangeTest:
         if batch.offsets is not None:
             scores += batch.offsets[:, None]
         target = batch.target
-        weights = 1.0 if batch.weights is None else batch.weights
-        of_network = self._family.derivatives(scores[:, 0], target)[0] * weights
         losses, slopes, _ = self._family.derivatives(scores[:, 1], target)
-        leverages = self._reference.leverages(batch.features) * weights
+        of_network = self._family.derivatives(scores[:, 0], target)[0]
+        leverages = self._reference.leverages(batch.features)
+        levels: Array = np.ones(len(rows))
         if not self._family.is_linear:
             leverages *= self._family.information(guessed_scores(self._family, target), target)
+        elif self.baseline.level:
+            levels = np.fmin(scores[:, 1] ** 2, target**2) / self.baseline.level
+        shares = 1 / np.maximum(levels, 1.0)
+        if batch.weights is not None:  # a great weight may be importance, and not precision
+            usual = self._weight / self._learnt
+            shares *= np.minimum(batch.weights / usual, 1.0)
+            leverages *= np.minimum(batch.weights, usual)
         most = _WILDEST * self.baseline.usual or MAX_MAGNITUDE**2
-        losses = np.fmin(np.abs(losses) * weights / (1 + leverages), most)
-        judged[:, _ERROR] = np.copysign(np.sqrt(losses), slopes)
-        judged[:, _NETWORK] = np.fmin(of_network, most)
-        losses = np.column_stack([losses, judged[:, _NETWORK]])
-        self.latest = np.concatenate([self.latest, losses])[-LATEST:]
+        losses = np.fmin(np.abs(losses) * shares / (1 + leverages), most)
+        judged[:, _ERROR], judged[:, _LEVEL] = np.copysign(np.sqrt(losses), slopes), levels
+        judged[:, _NETWORK] = np.fmin(of_network * shares, most)
         return judged
+
+    def regressors_of(self, rows: Array) -> Array:
+        return self._rows_of(rows[:, :-STAMPS]).features
+
+    def _note_latest(self, judged: Array) -> None:
+        losses = judged[:, _ERROR:_LEVEL] ** (2, 1)
+        self.latest = np.concatenate([self.latest, losses[~np.isnan(losses[:, 0])]])[-LATEST:]
 
     def measure(
         self, rows: Array, is_wild: np.ndarray, network: Array, growth: float
-    ) -> np.ndarray:
-        """Like `observe`, for rows that are not to be learnt. The noise has had that growth."""
-        return self._is_gross(self._judged(rows, is_wild, network), growth)
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For rows that are not to be learnt: whether each is gross, and whether it tells at all.
+
+        The noise has had that `growth`.
+        """
+        judged = self._judged(rows, is_wild, network)
+        is_gross = self._is_gross(judged, growth)
+        is_telling = is_gross | (judged[:, _LEVEL] >= _TELLING)
+        self._note_latest(judged[is_telling])
+        return is_gross, is_telling
 
     def observe(self, rows: Array, is_wild: np.ndarray, network: Array) -> np.ndarray:
         """Returns whether each row is far from both the reference and the `network`'s model."""
         judged = self._judged(rows, is_wild, network)
+        self._note_latest(judged)
         self._unlearnt.append(judged)
         self._count += len(rows)
         is_gross = np.zeros(len(rows), bool)
@@ -166,7 +194,9 @@ class ChangeTest:
         assert batch.target is not None
         self._reference.learn(batch, np.zeros(len(judged), int), 0)
         self._learnt += len(judged)
-        known = np.column_stack([judged[:, _ERROR], batch.target])[~np.isnan(judged[:, _ERROR])]
+        self._weight += len(judged) if batch.weights is None else float(batch.weights.sum())
+        known = np.column_stack([judged[:, [_ERROR, _LEVEL]], batch.target])
+        known = known[~np.isnan(known[:, 0])]
         if self._probation is None:
             self._note(known)
             return
@@ -181,11 +211,16 @@ class ChangeTest:
         known = np.concatenate([self._unbatched, known])
         whole = len(known) - len(known) % BATCH
         self._unbatched = known[whole:]
-        for errors, target in known[:whole].reshape(-1, BATCH, 2).mT:
-            if variance := float(target.var()):
-                most = (_GROSS * self.baseline.allowance) ** 0.5 or np.inf
-                least = max(_ROUNDING[0] * variance, _ROUNDING[1] * target[0] ** 2)
-                self.baseline.note(errors.clip(-most, most), max(least, MAX_MAGNITUDE**-2))
+        for unclipped, levels, target in known[:whole].reshape(-1, BATCH, 3).mT:
+            if not (variance := float(target.var())):
+                continue
+            most = (_GROSS * self.baseline.allowance) ** 0.5
+            if not (most or self._family.is_classifier):
+                most = _YOUNG_GROSS * np.sort(np.abs(unclipped))[3 * BATCH // 4]
+            errors = unclipped.clip(-most, most) if most else unclipped
+            level = float(target @ target) / BATCH
+            least = max(_ROUNDING[0] * variance, _ROUNDING[1] * level, MAX_MAGNITUDE**-2)
+            self.baseline.note(errors * np.sqrt(np.maximum(levels, 1.0)), level, least)
 
     def fits(self, mean_loss: float) -> bool:
         usual, allowance = self.baseline.usual, self.baseline.allowance
@@ -239,6 +274,7 @@ class ChangeTest:
             "table": [row for each in self._unlearnt for row in each.tolist()],
             "unbatched": self._unbatched.tolist(),
             "losses": self.latest.tolist(),
+            "weight": self._weight,
             "probation": self._probation and list(self._probation),
             "test": [self._learnt, self.length, self._sum, self.is_broken, self._is_blind],
         }
@@ -248,7 +284,8 @@ class ChangeTest:
         self.baseline.restore(state["baseline"])
         self._count = len(state["table"])
         self._unlearnt = [np.array(state["table"], float)] if self._count else []
-        self._unbatched = np.array(state["unbatched"], float).reshape(-1, 2)
+        self._unbatched = np.array(state["unbatched"], float).reshape(-1, 3)
         self.latest = np.array(state["losses"], float).reshape(-1, 2)
+        self._weight = float(state["weight"])
         self._probation = None if state["probation"] is None else list(state["probation"])
         self._learnt, self.length, self._sum, self.is_broken, self._is_blind = state["test"]

@@ -332,7 +332,7 @@ class AdaptiveFilter(Minimiser, Stream):
         self._earlier = self._unstacked(model)
         self._members = members
         if self._quarantine:
-            self._quarantine.members = members
+            self._quarantine.count_members(members)
         self._network_step = agreement.step
         for forecaster, memories in zip(self._forecasters, agreement.horizons, strict=True):
             forecaster.memories = memories

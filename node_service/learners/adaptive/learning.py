@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from node_service.data.ticks import Ticks
-from node_service.learners.adaptive.blame import likely_column
+from node_service.learners.adaptive.blame import Blame, likely_column, move_of
 from node_service.learners.adaptive.blocks import BlockMaker
 from node_service.learners.adaptive.change_test import ChangeTest
 from node_service.learners.adaptive.forecaster import Block, Forecaster, Outcome
@@ -168,7 +168,7 @@ class Learning:
 
     def _stamped(self, held: Array) -> Array:
         """From rows as a policy holds them, which have no numbers."""
-        stamps = np.full((len(held), STAMPS), np.inf)
+        stamps = np.empty((len(held), STAMPS))
         stamps[:, :CAME_AT], stamps[:, CAME_AT] = (self.seconds, self._maker.clock), held[:, -1]
         stamps[:, MADE_AT:] = self._maker.last_row
         return np.hstack([held[:, :-2], stamps])[np.argsort(held[:, -1], kind="stable")]
@@ -287,17 +287,23 @@ class Learning:
         self._counts.set_aside += set_aside
         self._counts.skip(count - set_aside, _BESIDE_A_WILD_ROW if is_total else NO_PAST)
 
-    def _blame(self) -> str | None:
+    def _blame(self) -> Blame:
         assert self.quarantine is not None
         rows, is_wild = self.quarantine.test.rows_of_the_break()
-        if is_wild.any():
-            return self._maker.screen.last_blamed
+        column = self._maker.screen.last_blamed if is_wild.any() else None
         earlier = self._journals[0].rows
-        if not len(earlier := earlier[earlier[:, CAME_AT] < rows[0, CAME_AT]]):
-            return None
+        earlier = earlier[earlier[:, CAME_AT] < rows[0, CAME_AT]]
+        rows = rows[~np.isnan(rows.sum(axis=1))]
+        if not (len(earlier) and len(rows)):
+            return Blame(column)
         batches = (self._maker.rows_of(each[:, :-STAMPS]) for each in (earlier, rows))
-        at = likely_column(*(np.c_[x.features, x.target] for x in batches))
-        return None if at is None else self._maker.sources[at]
+        sound, spoilt = (np.c_[x.features, x.target] for x in batches)
+        at = likely_column(sound, spoilt)
+        if at is None:
+            return Blame(column)
+        is_regressor = at < sound.shape[1] - 1
+        move = move_of(sound, spoilt, at) if is_regressor else None
+        return Blame(column or self._maker.sources[at], move)
 
     def notices(self) -> Iterator[Notice]:
         quarantine = self.quarantine

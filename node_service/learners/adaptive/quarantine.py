@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from node_service.learners.adaptive.blame import Blame, Move
 from node_service.learners.adaptive.change_test import ChangeTest
 from node_service.learners.adaptive.journal import CAME_AT, NUMBER
 from node_service.learners.adaptive.poll import (
@@ -53,6 +54,7 @@ _RELAPSE_ROWS = 1_000
 _MOST_ROWS_TO_RETURN = 384
 # Meanwhile it asks now and then whether everyone's errors have grown.
 _ROWS_BETWEEN_ASKS = 96
+_GROWN = 1.5
 
 _TEXTS: dict[AlarmKind, str] = {
     "quarantine": "the errors of {node} broke from their past at row {row:,} while the other "
@@ -84,11 +86,13 @@ class Order(Enum):
 
 
 class Quarantine:
-    def __init__(self, test: ChangeTest, blame: Callable[[], str | None]) -> None:
-        """`blame` gives the column that is most likely to have caused the present break."""
+    def __init__(self, test: ChangeTest, blame: Callable[[], Blame]) -> None:
+        """`blame` says what is most likely to have caused the present break."""
         self.test = test
         self.poll = Poll()
-        self.members = 1
+        # The nodes that are in the network now, and the most that have been.
+        self._members = self._most_members = 1
+        self._move: Move | None = None
         self.is_apart = False
         self.condition: Condition | None = None
         # The last that could not be placed.
@@ -113,6 +117,9 @@ class Quarantine:
         self._noise_then = self._noise_now = 1.0
         self._heard_at = 0
 
+    def count_members(self, count: int) -> None:
+        self._members, self._most_members = count, max(count, self._most_members)
+
     @property
     def is_in_doubt(self) -> bool:
         return self.test.is_suspicious and not (self._has_ended or self.is_apart)
@@ -120,7 +127,7 @@ class Quarantine:
     @property
     def is_urgent(self) -> bool:
         """Whether a backlog should be taken row by row, so that the verdict comes within a few."""
-        return self.test.is_broken and self._feed == "backlog" and self.members > 1
+        return self.test.is_broken and self._feed == "backlog" and self._members > 1
 
     @property
     def is_troubled(self) -> bool:
@@ -132,16 +139,27 @@ class Quarantine:
         """`rows` are as in a journal. Returns whether each is to be held for a verdict."""
         if not self.is_apart:
             is_gross = self.test.observe(rows, is_wild, network)
-            return is_gross if self.members >= LEAST_NODES else np.zeros(len(rows), bool)
-        growth = max(self._noise_now / self._noise_then, 1.0)
-        (gross,) = self.test.measure(rows, is_wild, network, growth).nonzero()
-        self.fitted_rows += len(rows)
-        if len(gross):
-            self.fitted_rows = len(rows) - 1 - int(gross[-1])
-        latest = self.test.latest[-_ROWS_TO_RETURN:]
-        if not (len(latest) and self.test.fits(float(latest.mean(axis=0).min()) / growth)):
+            return is_gross if self._most_members >= LEAST_NODES else np.zeros(len(rows), bool)
+        is_bad, is_telling = self.test.measure(rows, is_wild, network, self._growth)
+        if self._move:  # a column that matters little may be far off, and the errors hardly show it
+            is_bad |= self._move.still_holds(self.test.regressors_of(rows))
+        if is_bad.any():
+            is_telling[: np.flatnonzero(is_bad)[-1] + 1] = False
+            self.fitted_rows = 0
+        self.fitted_rows += int(np.count_nonzero(is_telling))
+        if not self._fits().any():
             self.fitted_rows = min(self.fitted_rows, _ROWS_TO_RETURN - 1)
         return np.zeros(len(rows), bool)
+
+    @property
+    def _growth(self) -> float:
+        return max(self._noise_now / self._noise_then, 1.0)
+
+    def _fits(self) -> np.ndarray:
+        """Whether its latest rows fit its reference, and whether they fit the network's model."""
+        latest = self.test.latest[-_ROWS_TO_RETURN:]
+        losses = latest.mean(axis=0) / self._growth if len(latest) else [np.inf] * 2
+        return np.array(list(map(self.test.fits, losses)))
 
     def decide(self, row: int, feed: FeedKind) -> Order:
         """After each block, and when the neighbours have spoken. `row` is the node's last."""
@@ -156,7 +174,7 @@ class Quarantine:
             return Order.NOTHING
         if self.is_apart:
             return self._decide_apart()
-        if self.condition and not test.is_on_probation:
+        if self.condition and not (test.is_on_probation or test.is_broken):
             self.condition = None
         if not test.is_suspicious:
             self._witnesses = None
@@ -167,8 +185,9 @@ class Quarantine:
         rows, is_wild = test.rows_of_the_break()
         losses = test.loss_of_the_break, test.baseline.usual
         found = Break(int(rows[0, NUMBER]), row, *losses, test.is_abrupt)
-        unheard = max(min(self.members, MOST_HEARD) - 1 - len(reports), 0)
-        is_awaited = unheard or any(is_behind(each, row - _LEAD) for each in reports)
+        unheard = max(min(self._members, MOST_HEARD) - 1 - len(reports), 0)
+        is_cut_off = self._members < LEAST_NODES <= self._most_members
+        is_awaited = unheard or is_cut_off or any(is_behind(x, row - _LEAD) for x in reports)
         patience = _PATIENCE_WITH_THE_LATE if is_awaited else _PATIENCE
         is_last = has_ended or row - self._broke_at >= patience
         tally = self._witnesses.tally(reports, found, is_last)
@@ -187,6 +206,10 @@ class Quarantine:
             return self._accept(None, Order.EXPLAIN)
         if calm > broken + tally[Testimony.UNSURE] + unheard * (not is_last) and not is_explained:
             return self._set_apart(rows)
+        if is_cut_off and not is_last:
+            if not is_explained:
+                self._raise("unplaced_fault")
+            return Order.NOTHING
         if undecided and not is_last:
             needed = found.first_row + WINDOWS[0] - 1
             is_late = bool(unheard) or _has_late(reports, needed)
@@ -197,21 +220,22 @@ class Quarantine:
             return Order.RELEASE
         # A change that is still going on needs no second alarm, unless most nodes are over it.
         kind: AlarmKind | None = None if self.condition and not calm else "unplaced_fault"
-        is_unheard = has_ended and undecided and not self.condition
+        is_unheard = has_ended and (is_cut_off or (undecided and not self.condition))
         return self._accept(kind, Order.DISCARD if is_unheard else Order.RELEASE)
 
     def _raise(self, kind: AlarmKind) -> None:
-        column = None if kind == "network_change" else self._blame()
+        if self.condition and self.condition.kind == kind:
+            return
+        column, self._move = Blame() if kind == "network_change" else self._blame()
         why = f", most likely through {quoted(column)}" if column else ""
         text = _TEXTS[kind].format(node=NODE, row=self._break.first_row, why=why)
-        if not (self.condition and self.condition.kind == kind):
-            self.condition = Condition(kind, text, column, self._break.first_row, row=self._row)
-        if kind == "unplaced_fault":
-            self.unplaced = self.condition
+        self.condition = Condition(kind, text, column, self._break.first_row, row=self._row)
 
     def _accept(self, kind: AlarmKind | None, order: Order) -> Order:
         if kind:
             self._raise(kind)
+        if self.condition and self.condition.kind == "unplaced_fault":
+            self.unplaced = self.condition
         self.test.accept()
         self._accepted_at = self._row
         self._witnesses = None
@@ -233,8 +257,11 @@ class Quarantine:
 
     def _decide_apart(self) -> Order:
         if self.fitted_rows >= self._to_return:
+            is_as_before = self._fits()[0]
             self._return()
-            return Order.RETURN
+            if self._growth > _GROWN:
+                self.test.baseline.rise_to(self._growth * self.test.baseline.usual)
+            return Order.RETURN if is_as_before else self._accept(None, Order.RETURN)
         if noise := median_loss(self.poll.others(), True):
             self._noise_now, self._heard_at = noise, self._row
         own = self._break
@@ -242,7 +269,7 @@ class Quarantine:
             now = own._replace(last_row=self._row)
             alike = (x for x in self.poll.others() if self._witnesses.has_broken_too(x, now))
             count = sum(value_of(x.break_level) >= _SMALLER * own.loss / own.usual for x in alike)
-            if 2 * (count + 1) > min(self.members, MOST_HEARD):
+            if 2 * (count + 1) > min(self._members, MOST_HEARD):
                 self._return()
                 return self._accept("network_change", Order.REJOIN)
         return Order.NOTHING
@@ -290,13 +317,16 @@ class Quarantine:
             "conditions": [each and list(each) for each in (self.condition, self.unplaced)],
             "break": list(self._break),
             "rows": [self._accepted_at, self.returned_at, self.fitted_rows, self._to_return],
-            "members": self.members,
+            "members": [self._members, self._most_members],
+            "move": self._move and list(self._move),
             "noise": self._noise_then,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         self.test.restore(state["test"])
-        self.is_apart, self.members = state["is_apart"], state["members"]
+        self.is_apart = state["is_apart"]
+        self._members, self._most_members = state["members"]
+        self._move = state["move"] and Move(*state["move"])
         self.condition, self.unplaced = (x and Condition(*x) for x in state["conditions"])
         self._break = Break(*state["break"])
         self._noise_then = self._noise_now = state["noise"]
