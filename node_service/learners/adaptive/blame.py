@@ -12,6 +12,7 @@ _RIDGE = 1e-6
 _REPEATS = 8
 # A column has moved if its median has, by so many of its deviations.
 _MOVED = 3.0
+_UNEXPLAINED = 0.1
 
 
 class Move(NamedTuple):
@@ -29,6 +30,8 @@ class Move(NamedTuple):
 class Blame(NamedTuple):
     column: str | None = None
     move: Move | None = None
+    # Whether the target has gone far too, and the network's model has foreseen that.
+    is_known_to_the_network: bool = False
 
 
 def move_of(sound: Array, spoilt: Array, place: int) -> Move | None:
@@ -55,3 +58,9 @@ def likely_column(sound: Array, spoilt: Array) -> int | None:
     precision = np.linalg.inv(covariance + _RIDGE * np.diag(covariance.diagonal()))
     gains = ((spoilt @ precision) ** 2).sum(axis=0) / precision.diagonal()
     return int(varying[np.nan_to_num(gains).argmax()])
+
+
+def is_foreseen(sound: Array, spoilt: Array, losses: Array) -> bool:
+    """From the targets of both lots of rows, and half the squared errors on the second."""
+    moved = float(np.mean((spoilt - sound.mean()) ** 2))
+    return bool(moved > _MOVED**2 * sound.var() and 2 * losses.mean() < _UNEXPLAINED**2 * moved)

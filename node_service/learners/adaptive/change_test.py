@@ -16,6 +16,7 @@ import numpy as np
 
 from node_service.data.design.design import Batch
 from node_service.learners.adaptive.baseline import BATCH, Baseline
+from node_service.learners.adaptive.blame import Move
 from node_service.learners.adaptive.journal import STAMPS
 from node_service.learners.adaptive.linearised import guessed_scores
 from node_service.learners.adaptive.own_fit import OwnLeastSquares
@@ -41,6 +42,12 @@ _UNEXPLAINED = 0.15
 # Losses below these shares of the target's variance, and of its square, are rounding errors.
 _ROUNDING = 1e-8, 1e-24
 _WILDEST = 1e12
+# A slope is known once it is so many standard errors, and one fit beats another by this ratio.
+_SURE = 4.0
+_BETTER = 1.5
+# After so many rows, the reference drops its first half if the second alone fits so much better.
+_WARMED_UP = 192
+_FAR_BETTER = 3.0
 # A row below this share of the usual level, as at night, would not show a wrong gain.
 _TELLING = 0.05
 # With no baseline yet, an error counts as at most so many times its batch's upper quartile.
@@ -59,6 +66,7 @@ class ChangeTest:
         self._reference = reference
         self._family = family
         self._rows_of = rows_of
+        self._width = 0
         self.forget()
 
     def forget(self) -> None:
@@ -66,6 +74,8 @@ class ChangeTest:
         self._begin()
         self._probation: list[float] | None = None
         self._is_blind = False
+        # Its first rows, until they have been judged for a warm-up.
+        self._first: list[list[float]] | None = [] if self._family.is_linear else None
 
     def _begin(self) -> None:
         self._reference.forget()
@@ -100,6 +110,7 @@ class ChangeTest:
 
     def _judged(self, rows: Array, is_wild: np.ndarray, network: Array) -> Array:
         """With their errors, which are NaN until there is a reference."""
+        self._width = len(network)
         batch = self._rows_of(rows[:, :-STAMPS])
         assert batch.target is not None
         judged = np.full((len(rows), rows.shape[1] - _ERROR), np.nan)
@@ -199,12 +210,35 @@ class ChangeTest:
         known = known[~np.isnan(known[:, 0])]
         if self._probation is None:
             self._note(known)
+            self._drop_any_warm_up(judged)
             return
         self._probation += (known[:, 0] ** 2).tolist()
         if len(self._probation) >= _PROBATION:
             if not self.fits(loss := float(np.mean(self._probation))):
                 self.baseline.rise_to(loss)
             self._probation, self._is_blind = None, False
+
+    def _drop_any_warm_up(self, judged: Array) -> None:
+        """A sensor's first rows may be far off, and would spoil the reference for a long time."""
+        if self._first is None:
+            return
+        self._first += judged.tolist()
+        if len(self._first) < _WARMED_UP:
+            return
+        later, self._first = np.array(self._first[len(self._first) // 2 :], float), None
+        batch = self._rows_of(later[:, : _ERROR - STAMPS])
+        if batch.target is None or 4 * self._width > len(later):
+            return
+        table = np.column_stack([batch.features, batch.target])
+        table -= table.mean(axis=0)
+        features = table[:, :-1] / np.maximum(np.ptp(table[:, :-1], axis=0), 1 / MAX_MAGNITUDE)
+        errors = table[:, -1] - features @ np.linalg.lstsq(features, table[:, -1])[0]
+        errors *= (len(later) / (len(later) - self._width) / 2) ** 0.5
+        if _FAR_BETTER * errors @ errors < later[:, _ERROR] @ later[:, _ERROR]:
+            self.forget()
+            later[:, _ERROR], later[:, _LEVEL], self._first = errors, 1.0, None
+            self._unlearnt, self._count = [later], len(later)
+            self._learn(len(later))
 
     def _note(self, known: Array) -> None:
         """A batch whose target never moves, as at night, says nothing of the errors to come."""
@@ -232,6 +266,11 @@ class ChangeTest:
             self._unlearnt = [np.concatenate(self._unlearnt)]
         return self._unlearnt[0][self._count - self.length :]
 
+    @property
+    def network_losses(self) -> Array:
+        """Of the rows of the break."""
+        return self._climbed[:, _NETWORK]
+
     def rows_of_the_break(self) -> tuple[Array, np.ndarray]:
         """With whether each was set aside as wild."""
         return self._climbed[:, :_ERROR], self._climbed[:, _IS_WILD] > 0
@@ -252,11 +291,20 @@ class ChangeTest:
         is_followed = excess <= _UNEXPLAINED * (loss - usual) and self.fits(usual + excess)
         return is_followed or self.fits(loss)
 
-    @property
-    def is_known_to_the_network(self) -> bool:
-        """Whether its model fits the rows of the break that were set aside as wild."""
-        losses = self._climbed[self._climbed[:, _IS_WILD] > 0, _NETWORK]
-        return len(losses) > 0 and self.fits(float(losses.mean()))
+    def is_not_followed(self, move: Move) -> bool:
+        """Whether the target has stayed behind a regressor that is known to matter."""
+        rows = self._climbed[~np.isnan(self._climbed.sum(axis=1))]
+        batch = self._rows_of(rows[:, : _ERROR - STAMPS])
+        if not (self._family.is_linear and len(rows) and batch.target is not None):
+            return False
+        model = self._reference.candidates(np.zeros((1, self._width)))[1]
+        errors = batch.target - apply_linear(model, batch.features)
+        shift = model[move.place] * (move.after - move.before)
+        doubt = 2 * self.baseline.usual * self._reference.leverages(batch.features).mean()
+        if_unmoved = errors + shift * move.still_holds(batch.features)
+        return bool(
+            shift**2 > _SURE**2 * doubt and errors @ errors > _BETTER * if_unmoved @ if_unmoved
+        )
 
     def accept(self) -> None:
         """The rows now follow another relation, so the reference begins again.
@@ -264,7 +312,7 @@ class ChangeTest:
         A second break on probation shows that the noise has grown, so the test then waits.
         """
         self._is_blind = self.is_on_probation
-        self._probation = []
+        self._probation, self._first = [], None
         self._begin()
 
     def state(self) -> dict[str, Any]:
@@ -275,6 +323,7 @@ class ChangeTest:
             "unbatched": self._unbatched.tolist(),
             "losses": self.latest.tolist(),
             "weight": self._weight,
+            "first": self._first and list(self._first),
             "probation": self._probation and list(self._probation),
             "test": [self._learnt, self.length, self._sum, self.is_broken, self._is_blind],
         }
@@ -287,5 +336,6 @@ class ChangeTest:
         self._unbatched = np.array(state["unbatched"], float).reshape(-1, 3)
         self.latest = np.array(state["losses"], float).reshape(-1, 2)
         self._weight = float(state["weight"])
+        self._first = None if state["first"] is None else list(state["first"])
         self._probation = None if state["probation"] is None else list(state["probation"])
         self._learnt, self.length, self._sum, self.is_broken, self._is_blind = state["test"]

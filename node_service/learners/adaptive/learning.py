@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from node_service.data.ticks import Ticks
-from node_service.learners.adaptive.blame import Blame, likely_column, move_of
+from node_service.learners.adaptive.blame import Blame, is_foreseen, likely_column, move_of
 from node_service.learners.adaptive.blocks import BlockMaker
 from node_service.learners.adaptive.change_test import ChangeTest
 from node_service.learners.adaptive.forecaster import Block, Forecaster, Outcome
@@ -293,7 +293,8 @@ class Learning:
         column = self._maker.screen.last_blamed if is_wild.any() else None
         earlier = self._journals[0].rows
         earlier = earlier[earlier[:, CAME_AT] < rows[0, CAME_AT]]
-        rows = rows[~np.isnan(rows.sum(axis=1))]
+        is_whole = ~np.isnan(rows.sum(axis=1))
+        rows, losses = rows[is_whole], self.quarantine.test.network_losses[is_whole]
         if not (len(earlier) and len(rows)):
             return Blame(column)
         batches = (self._maker.rows_of(each[:, :-STAMPS]) for each in (earlier, rows))
@@ -303,7 +304,9 @@ class Learning:
             return Blame(column)
         is_regressor = at < sound.shape[1] - 1
         move = move_of(sound, spoilt, at) if is_regressor else None
-        return Blame(column or self._maker.sources[at], move)
+        is_known = self._forecasters[0].family.is_linear
+        is_known = is_known and is_foreseen(sound[:, -1], spoilt[:, -1], losses)
+        return Blame(column or self._maker.sources[at], move, is_known)
 
     def notices(self) -> Iterator[Notice]:
         quarantine = self.quarantine

@@ -121,7 +121,10 @@ def _learning(
     """Its journals begin again. So does its test for a break, unless the node is in quarantine."""
     quarantine = state["quarantine"]
     if quarantine and quarantine["is_apart"]:
-        quarantine = quarantine | {"test": regressors.narrowed(quarantine["test"]), "move": None}
+        quarantine = quarantine | {
+            "test": regressors.narrowed(quarantine["test"]) | {"first": None},
+            "move": None,
+        }
     else:
         quarantine = None
     return state | {

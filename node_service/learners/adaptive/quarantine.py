@@ -173,7 +173,7 @@ class Quarantine:
         if was_over and has_ended:
             return Order.NOTHING
         if self.is_apart:
-            return self._decide_apart()
+            return self._decide_apart(reports)
         if self.condition and not (test.is_on_probation or test.is_broken):
             self.condition = None
         if not test.is_suspicious:
@@ -202,8 +202,11 @@ class Quarantine:
             return self._accept(None, Order.RELEASE)
         if broken > max(calm + (0 if is_last else undecided), 1):
             return self._accept("network_change", Order.CHANGE)
-        if test.is_known_to_the_network:
-            return self._accept(None, Order.EXPLAIN)
+        if is_wild.any():
+            blame = self._blame()
+            if blame.is_known_to_the_network:
+                return self._accept(None, Order.EXPLAIN)
+            is_explained &= not (blame.move and test.is_not_followed(blame.move))
         if calm > broken + tally[Testimony.UNSURE] + unheard * (not is_last) and not is_explained:
             return self._set_apart(rows)
         if is_cut_off and not is_last:
@@ -226,7 +229,7 @@ class Quarantine:
     def _raise(self, kind: AlarmKind) -> None:
         if self.condition and self.condition.kind == kind:
             return
-        column, self._move = Blame() if kind == "network_change" else self._blame()
+        column, self._move, _ = Blame() if kind == "network_change" else self._blame()
         why = f", most likely through {quoted(column)}" if column else ""
         text = _TEXTS[kind].format(node=NODE, row=self._break.first_row, why=why)
         self.condition = Condition(kind, text, column, self._break.first_row, row=self._row)
@@ -255,21 +258,21 @@ class Quarantine:
         self.is_apart = True
         return Order.SET_APART
 
-    def _decide_apart(self) -> Order:
+    def _decide_apart(self, reports: list[Report]) -> Order:
         if self.fitted_rows >= self._to_return:
             is_as_before = self._fits()[0]
             self._return()
             if self._growth > _GROWN:
                 self.test.baseline.rise_to(self._growth * self.test.baseline.usual)
             return Order.RETURN if is_as_before else self._accept(None, Order.RETURN)
-        if noise := median_loss(self.poll.others(), True):
+        if noise := median_loss(reports, True):
             self._noise_now, self._heard_at = noise, self._row
         own = self._break
         if self._witnesses and self._row - own.last_row <= SAME_BREAK:
             now = own._replace(last_row=self._row)
-            alike = (x for x in self.poll.others() if self._witnesses.has_broken_too(x, now))
+            alike = (x for x in reports if self._witnesses.has_broken_too(x, now))
             count = sum(value_of(x.break_level) >= _SMALLER * own.loss / own.usual for x in alike)
-            if 2 * (count + 1) > min(self._members, MOST_HEARD):
+            if 2 * (count + 1) > min(max(self._members, len(reports) + 1, LEAST_NODES), MOST_HEARD):
                 self._return()
                 return self._accept("network_change", Order.REJOIN)
         return Order.NOTHING

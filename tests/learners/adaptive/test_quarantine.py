@@ -14,7 +14,7 @@ from node_service.solve.row_buffer import RowBuffer
 from protocol.errors import BadMessageError
 from protocol.peer import Payload
 from tests.support import sensor_faults
-from tests.support.cli import ROOT, events_in, onehop, refusal, run_json
+from tests.support.cli import ROOT, events_in, onehop, refusal, run_json, write_job, write_table
 from tests.support.simulation import new_learner
 from tests.support.streams import (
     AUTO,
@@ -337,6 +337,61 @@ def test_no_bad_reading_is_learnt_as_a_lag_or_by_a_forecast(horizon):
         assert horizon.shared.stores[0].qr.mean()[0] == pytest.approx(0, abs=0.12)
 
 
+@pytest.mark.parametrize("start", ["outliers", "settling", "noisy"])
+def test_a_bad_start_does_not_blind_it(start):
+    feeds = spoilt(rows=400, bad=slice(300, None), size=3.0)
+    features, target = feeds[2]
+    if start == "outliers":
+        target[[20, 50]] += 15
+    elif start == "settling":
+        features[:, 0] += 0.1 * np.exp(-np.arange(400) / 15)
+    else:
+        features[:60, 0] += 0.1 * np.random.default_rng(0).normal(size=60)
+    network = finished(feeds, RLS, run=LOCKSTEP)
+    assert [(x.node, x.kind, x.row < 330) for x in network.alarms()] == [
+        ("n02", "quarantine", True)
+    ]
+
+
+def solar(gain=1.0):
+    """Noise that grows with the light, and nights of zeros. The last node changes at a noon."""
+    chance = np.random.default_rng(2)
+    light = np.sin(2 * np.pi * np.arange(3_000) / 1_000).clip(0) * chance.uniform(7, 9, (3, 3_000))
+    power = 0.2 * light * chance.normal(1, 0.03, light.shape)
+    power[2, 1_250:] *= gain
+    return list(zip(light[..., None], power, strict=True))
+
+
+def test_a_first_morning_is_no_break_and_a_night_is_no_recovery():
+    assert finished(solar(), RLS).alarms() == []
+    assert told(finished(solar(0.5), RLS)) == [("n02", "quarantine", "raised")]
+
+
+def test_a_column_that_matters_little_keeps_it_apart_while_it_is_far_off():
+    chance = np.random.default_rng(0)
+    features = chance.normal(size=(3, 1_800, 1))
+    targets = 0.13 * features[..., 0] + chance.normal(size=(3, 1_800))
+    features[2, 1_200:1_600] += 30
+    targets[2, 1_230:1_600] += 0.13 * 27
+    network = finished(list(zip(features, targets, strict=True)), RLS)
+    raised, cleared = network.alarms()
+    assert (raised.kind, raised.column, cleared.row > 1_600) == ("quarantine", "x0", True)
+
+
+def test_weights_that_grow_are_no_break(tmp_path):
+    for at, (features, target) in enumerate(sensors(3, 400, width=1)):
+        weights = np.where(np.arange(400) < 200, 1, 100 if at == 2 else 1)
+        write_table(tmp_path / f"{at}.csv", x=features[:, 0], y=target, w=weights)
+    result = run_json(write_job(tmp_path, learner=RLS | {"weight": "w"}), "--simulate")
+    assert [each["rows"] for each in result["nodes"].values()] == [400] * 3
+
+
+def test_under_a_formula_the_alarm_names_the_tables_column(tmp_path):
+    formula = "data.formula=y ~ I(temperature / 2) + humidity"
+    result = run_json(CASES / "drift/job.toml", "--simulate", "--set", formula)
+    assert result["nodes"]["e"]["alarms"][0]["column"] == "temperature"
+
+
 class Live(Streams):
     """Its feeds stay open, and each node has as many rows as it is given."""
 
@@ -410,6 +465,29 @@ def test_a_burst_is_not_learnt_while_the_others_are_too_slow_to_say():
     nodes = network.give(35, each=[0, 0, 10])
     assert told(network)[0] == ("n02", "quarantine", "raised")
     assert nodes["n02"].rows <= 400
+
+
+def test_a_fault_that_begins_in_an_outage_is_judged_when_the_others_return():
+    network = Live(spoilt(nodes=4, rows=400), network={"peer_timeout": 0.5})
+    network.give(19, each=10)
+    network.severed = {pair for x in ("n00", "n01", "n02") for pair in [(x, "n03"), ("n03", x)]}
+    network.run_for(2)
+    nodes = network.give(40)
+    assert "unplaced_fault" in [each.kind for each in nodes["n03"].alarms]
+    network.severed = set()
+    network.run_for(2)
+    nodes = network.give(40)
+    assert ([x.kind for x in nodes["n03"].alarms], nodes["n03"].rows) == (["quarantine"], 200)
+    assert not any("cannot be placed" in each for each in network.result().warnings)
+
+
+def test_an_outage_just_after_the_verdict_does_not_end_the_quarantine():
+    network = Live(spoilt(rows=400), network={"peer_timeout": 0.5})
+    network.give(19, each=10)
+    network.give(35)
+    network.severed = {pair for x in ("n00", "n01") for pair in [(x, "n02"), ("n02", x)]}
+    network.run_for(2)
+    assert "quarantine" in [each.kind for each in network.give(5)["n02"].alarms]
 
 
 @pytest.mark.parametrize("stop", [203, 260], ids=["in doubt", "apart"])
