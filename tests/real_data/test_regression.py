@@ -123,9 +123,24 @@ def test_the_stream_ends_at_the_pooled_weighted_fit_on_arrival_too(hours):
     nodes = run_json(BEIJING_STREAM, "--set", "run.mode=arrival")["nodes"].values()
     for node in nodes:
         assert distance(node["estimate"], weighted_fit(hours, 0.999)) < 1e-6
-    rows, set_aside = (sum(node[key] for node in nodes) for key in ("rows", "set_aside"))
-    print(f"{set_aside} of {rows + set_aside} rows are set aside")
-    assert (rows + set_aside, set_aside < 100) == (383_585, True)
+    keys = "rows", "set_aside", "quarantined"
+    rows, set_aside, quarantined = (sum(node[key] for node in nodes) for key in keys)
+    print(f"{set_aside} rows are set aside, and {quarantined} quarantined")
+    assert (rows + set_aside + quarantined, set_aside < 100) == (383_585, True)
+    assert set_aside + quarantined < 0.01 * 383_585
+
+
+@pytest.mark.slow
+def test_a_station_whose_thermometer_turns_to_fahrenheit_stays_apart(hours):
+    """Temperature says little of the target, so the station's errors hardly show it."""
+    feeds = [(features[:6_000], target[:6_000]) for features, target in hours[:6]]
+    at = COLUMNS.index("TEMP")
+    feeds = [(features[:, [0, 3, 4, at, 7]], target) for features, target in feeds]
+    sound = finished(feeds, {"kind": "rls"}).final.estimate[3]
+    feeds[0][0][3_000:, 3] = 1.8 * feeds[0][0][3_000:, 3] + 32
+    result = finished(feeds, {"kind": "rls"}).final
+    assert [(x.kind, x.column) for x in result.nodes["n00"].alarms] == [("quarantine", "x3")]
+    assert result.estimate[3] == pytest.approx(sound, rel=0.25)
 
 
 def nist(name, column=1):

@@ -28,6 +28,8 @@ from protocol.peer import Array
 # In allowances: the most that one row counts for, and the sum at which the errors have broken.
 _GROSS = 8.0
 _THRESHOLD = 25.0
+# Errors that run for longer than so many rows have episodes that pass, so both grow in proportion.
+_SHORT_RUNS = 6.0
 # A sum that has neither crossed nor come back to zero in so many rows begins again.
 _LONGEST_CLIMB = 256
 _MOST_UNLEARNT = 128
@@ -96,6 +98,14 @@ class ChangeTest:
         self.is_broken = False
 
     @property
+    def _stretch(self) -> float:
+        return max(self.baseline.correlation_time / _SHORT_RUNS, 1.0)
+
+    @property
+    def _gross(self) -> float:
+        return _GROSS * self._stretch
+
+    @property
     def is_watching(self) -> bool:
         return bool(self.baseline.allowance and len(self.latest)) and not self._is_blind
 
@@ -106,7 +116,7 @@ class ChangeTest:
     @property
     def is_suspicious(self) -> bool:
         """Whether it is more than one wild row's way to a break."""
-        return self.is_broken or self._sum > 1.5 * _GROSS
+        return self.is_broken or self._sum > 1.5 * self._gross
 
     def _judged(self, rows: Array, is_wild: np.ndarray, network: Array) -> Array:
         """With their errors, which are NaN until there is a reference."""
@@ -126,7 +136,7 @@ class ChangeTest:
         target = batch.target
         losses, slopes, _ = self._family.derivatives(scores[:, 1], target)
         of_network = self._family.derivatives(scores[:, 0], target)[0]
-        leverages = self._reference.leverages(batch.features)
+        leverages = self._reference.leverages(batch.features) * self.baseline.correlation_time
         levels: Array = np.ones(len(rows))
         if not self._family.is_linear:
             leverages *= self._family.information(guessed_scores(self._family, target), target)
@@ -159,7 +169,8 @@ class ChangeTest:
         """
         judged = self._judged(rows, is_wild, network)
         is_gross = self._is_gross(judged, growth)
-        is_telling = is_gross | (judged[:, _LEVEL] >= _TELLING)
+        squares = np.asarray(self._rows_of(rows[:, :-STAMPS]).target) ** 2
+        is_telling = is_gross | (squares >= _TELLING * self.baseline.level * self._family.is_linear)
         self._note_latest(judged[is_telling])
         return is_gross, is_telling
 
@@ -171,8 +182,8 @@ class ChangeTest:
         self._count += len(rows)
         is_gross = np.zeros(len(rows), bool)
         if self.is_watching:
-            sizes = np.fmin(judged[:, _ERROR] ** 2 / self.baseline.allowance, _GROSS)
-            sizes[is_wild] = _GROSS
+            sizes = np.fmin(judged[:, _ERROR] ** 2 / self.baseline.allowance, self._gross)
+            sizes[is_wild] = self._gross
             self._climb(sizes.tolist())
             is_gross = self._is_gross(judged)
         due = min(max(BATCH, self._learnt // 8), _MOST_UNLEARNT)
@@ -182,16 +193,17 @@ class ChangeTest:
 
     def _is_gross(self, judged: Array, growth: float = 1.0) -> np.ndarray:
         least = np.minimum(judged[:, _ERROR] ** 2, judged[:, _NETWORK])
-        return np.asarray(least > growth * _GROSS * self.baseline.allowance)
+        return np.asarray(least > growth * self._gross * self.baseline.allowance)
 
     def _climb(self, sizes: list[float]) -> None:
         """Once it has broken, it stays so until it is told the verdict."""
-        threshold = _THRESHOLD * self.baseline.correlation_time**0.5
+        threshold = _THRESHOLD * self.baseline.correlation_time**0.5 * self._stretch
+        longest = _LONGEST_CLIMB * self._stretch
         for size in sizes:
             self._sum = max(self._sum + size - 1, 0.0)
             self.length += 1
             self.is_broken |= self._sum >= threshold
-            if not self.is_broken and (self.length > _LONGEST_CLIMB or not self._sum):
+            if not self.is_broken and (self.length > longest or not self._sum):
                 self._sum, self.length = 0.0, 0
 
     def _learn(self, count: int) -> None:
@@ -248,7 +260,7 @@ class ChangeTest:
         for unclipped, levels, target in known[:whole].reshape(-1, BATCH, 3).mT:
             if not (variance := float(target.var())):
                 continue
-            most = (_GROSS * self.baseline.allowance) ** 0.5
+            most = (self._gross * self.baseline.allowance) ** 0.5
             if not (most or self._family.is_classifier):
                 most = _YOUNG_GROSS * np.sort(np.abs(unclipped))[3 * BATCH // 4]
             errors = unclipped.clip(-most, most) if most else unclipped

@@ -23,6 +23,7 @@ _ROWS_TO_WAIT = 16
 # A witness's peak counts if it is over so many rows, and so many standard errors above its usual.
 _ROWS_OF_A_PEAK = 48
 _STANDARD_ERRORS = 3
+_NEARLY_ALL = 1.25
 
 
 class Testimony(Enum):
@@ -70,9 +71,11 @@ class Witnesses:
         seen = self._rows_since(report, own, is_last)
         if report.usual is None or (seen < WINDOWS[0] and report.feed == "ended"):
             return Testimony.UNABLE
-        levels = [pair for pair in zip(WINDOWS, report.latest, strict=False) if pair[0] <= seen]
-        if not levels:
+        windows = list(zip(WINDOWS, report.latest, strict=False))
+        if not (levels := [each for each in windows if each[0] <= seen]):
             return Testimony.UNSURE
+        if seen > _NEARLY_ALL * levels[-1][0]:  # a longer one has the start of the break
+            levels.append(max(windows[len(levels) - 1 :][:2], key=lambda each: each[1]))
         rows, level = levels[-1][0], value_of(levels[-1][1])
         error = math.sqrt(2 / rows)
         peak = max(self._peaks.get(report.name, 0.0), level + error)
