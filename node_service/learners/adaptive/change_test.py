@@ -185,7 +185,8 @@ class ChangeTest:
             sizes = np.fmin(judged[:, _ERROR] ** 2 / self.baseline.allowance, self._gross)
             sizes[is_wild] = self._gross
             self._climb(sizes.tolist())
-            is_gross = self._is_gross(judged)
+            # Where errors come in long runs, the model gains by learning an episode at once.
+            is_gross = self._is_gross(judged, self._stretch)
         due = min(max(BATCH, self._learnt // 8), _MOST_UNLEARNT)
         if self._count - self.length >= (BATCH if self.is_on_probation else due):
             self._learn(self._count - self.length)

@@ -54,7 +54,9 @@ _RELAPSE_ROWS = 1_000
 _MOST_ROWS_TO_RETURN = 384
 # Meanwhile it asks now and then whether everyone's errors have grown.
 _ROWS_BETWEEN_ASKS = 96
+# A loss has grown once it is in this ratio, and is slight below so many times the usual one.
 _GROWN = 1.5
+_SLIGHT = 25.0
 
 _TEXTS: dict[AlarmKind, str] = {
     "quarantine": "the errors of {node} broke from their past at row {row:,} while the other "
@@ -110,6 +112,8 @@ class Quarantine:
         # Its latest break, and the rows at which it last took one as real, and last returned.
         self._break = Break(0, 0, 1.0, 1.0)
         self._accepted_at = self.returned_at = 0
+        # The latest that most nodes shared.
+        self._change: Break | None = None
         # In a quarantine, or when one ended: how many of the latest rows had fitted.
         self.fitted_rows = 0
         self._to_return = _ROWS_TO_RETURN
@@ -201,7 +205,11 @@ class Quarantine:
         if is_explained and not is_wild.any():
             return self._accept(None, Order.RELEASE)
         if broken > max(calm + (0 if is_last else undecided), 1):
+            self._change = found
             return self._accept("network_change", Order.CHANGE)
+        if self._goes_on_from_the_change(found):
+            self._change = None
+            return self._accept(None, Order.RELEASE)
         if is_wild.any():
             blame = self._blame()
             if blame.is_known_to_the_network:
@@ -225,6 +233,13 @@ class Quarantine:
         kind: AlarmKind | None = None if self.condition and not calm else "unplaced_fault"
         is_unheard = has_ended and (is_cut_off or (undecided and not self.condition))
         return self._accept(kind, Order.DISCARD if is_unheard else Order.RELEASE)
+
+    def _goes_on_from_the_change(self, found: Break) -> bool:
+        """A change that is gradual, or is in the noise, breaks a sensitive node's errors again."""
+        change = self._change
+        if change is None or found.first_row - change.last_row > SAME_BREAK:
+            return False
+        return found.loss < min(_GROWN * change.loss, _SLIGHT * found.usual)
 
     def _raise(self, kind: AlarmKind) -> None:
         if self.condition and self.condition.kind == kind:
@@ -319,6 +334,7 @@ class Quarantine:
             "is_apart": self.is_apart,
             "conditions": [each and list(each) for each in (self.condition, self.unplaced)],
             "break": list(self._break),
+            "change": self._change and list(self._change),
             "rows": [self._accepted_at, self.returned_at, self.fitted_rows, self._to_return],
             "members": [self._members, self._most_members],
             "move": self._move and list(self._move),
@@ -332,6 +348,7 @@ class Quarantine:
         self._move = state["move"] and Move(*state["move"])
         self.condition, self.unplaced = (x and Condition(*x) for x in state["conditions"])
         self._break = Break(*state["break"])
+        self._change = state["change"] and Break(*state["change"])
         self._noise_then = self._noise_now = state["noise"]
         self._accepted_at, self.returned_at, self.fitted_rows, self._to_return = state["rows"]
 

@@ -78,11 +78,12 @@ class Witnesses:
             levels.append(max(windows[len(levels) - 1 :][:2], key=lambda each: each[1]))
         rows, level = levels[-1][0], value_of(levels[-1][1])
         error = math.sqrt(2 / rows)
-        peak = max(self._peaks.get(report.name, 0.0), level + error)
+        peak = self._peaks.get(report.name, 0.0)
         if rows >= _ROWS_OF_A_PEAK and level > 1 + _STANDARD_ERRORS * error:
-            self._peaks[report.name] = peak
+            self._peaks[report.name] = max(peak, level + error)
         bar = 1 + max(min(_SHARE * excess, _UP_TO), _LEAST_SHARE * excess)
-        return Testimony.CALM if peak < bar else Testimony.UNSURE
+        is_calm = level + error < bar and peak < 1 + _SHARE * excess
+        return Testimony.CALM if is_calm else Testimony.UNSURE
 
     def has_broken_too(self, report: Report, own: Break) -> bool:
         """Live nodes may have begun together, or their latest rows may have come together."""

@@ -58,7 +58,7 @@ def accounted(node):
     return node.rows + node.skipped + node.set_aside + node.quarantined
 
 
-@pytest.mark.parametrize("mode", ["lockstep", pytest.param("arrival", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("mode", ["arrival", pytest.param("lockstep", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("case", DELAYS)
 def test_a_case_gives_its_right_slope_and_one_alarm_through_daemons(tmp_path, case, mode):
     flags = ("--output", tmp_path / "log", "--set", f"run.mode={mode}")
@@ -77,7 +77,7 @@ def test_a_case_gives_its_right_slope_and_one_alarm_through_daemons(tmp_path, ca
     assert not any(each.get("quarantined") for each in samples[: raised["row"]])
 
 
-@pytest.mark.parametrize("mode", ["lockstep", pytest.param("arrival", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("mode", ["arrival", pytest.param("lockstep", marks=pytest.mark.slow)])
 def test_the_real_change_is_learnt_through_daemons(tmp_path, mode):
     flags = ("--output", tmp_path / "log", "--set", f"run.mode={mode}")
     result = run_json(CASES / "real-change/job.toml", *flags)
@@ -164,8 +164,8 @@ def test_it_returns_though_the_noise_has_grown_everywhere_meanwhile():
     for at, (_, target) in enumerate(feeds):
         target[300:] += 1.5 * np.random.default_rng(at).normal(size=600)
     network = finished(feeds, RLS)
-    (cleared,) = (each for each in network.alarms("cleared") if each.kind == "quarantine")
-    assert 500 < cleared.row < 700
+    _, cleared = (each for each in network.alarms() if each.node == "n03")
+    assert (cleared.kind, 500 < cleared.row < 700) == ("quarantine", True)
 
 
 def test_a_later_change_in_the_world_does_not_let_it_back():
@@ -457,6 +457,12 @@ def test_a_slow_node_knows_a_change_that_the_fast_ones_are_long_past():
     assert [each for each in told(network) if each[0] == "n02"] == [
         ("n02", "network_change", "raised")
     ]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [547, 578])
+def test_a_change_that_goes_on_sets_no_sensitive_node_apart(seed):
+    assert not sensor_faults.set_apart(sensor_faults.raised(sensor_faults.sound(seed)))
 
 
 def test_a_burst_is_not_learnt_while_the_others_are_too_slow_to_say():
