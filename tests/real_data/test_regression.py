@@ -139,7 +139,8 @@ def test_a_station_whose_thermometer_turns_to_fahrenheit_stays_apart(hours):
     sound = finished(feeds, {"kind": "rls"}).final.estimate[3]
     feeds[0][0][3_000:, 3] = 1.8 * feeds[0][0][3_000:, 3] + 32
     result = finished(feeds, {"kind": "rls"}).final
-    assert [(x.kind, x.column) for x in result.nodes["n00"].alarms] == [("quarantine", "x3")]
+    (alarm,) = result.nodes["n00"].alarms
+    assert (alarm.kind, alarm.column, alarm.row < 3_100) == ("quarantine", "x3", True)
     assert result.estimate[3] == pytest.approx(sound, rel=0.25)
 
 

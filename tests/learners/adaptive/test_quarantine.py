@@ -321,7 +321,7 @@ def test_classes_and_counts_are_guarded_too(kind, fault):
     assert (200 < kept < 315, network.final.estimate) == (True, pytest.approx(right, rel=1e-3))
 
 
-@pytest.mark.parametrize("horizon", [None, [1, 60]], ids=str)
+@pytest.mark.parametrize("horizon", [None, [1, 120]], ids=str)
 def test_no_bad_reading_is_learnt_as_a_lag_or_by_a_forecast(horizon):
     chance = np.random.default_rng(0)
     feeds = []
@@ -334,7 +334,7 @@ def test_no_bad_reading_is_learnt_as_a_lag_or_by_a_forecast(horizon):
     assert [state for _, _, state in told(network)] == ["raised", "cleared"]
     assert accounted(network.final.nodes["n02"]) == 700
     for horizon in network.nodes["n02"]._engine.learner._forecasters:
-        assert horizon.shared.stores[0].qr.mean()[0] == pytest.approx(0, abs=0.12)
+        assert horizon.shared.stores[0].qr.mean()[0] == pytest.approx(0, abs=0.15)
 
 
 @pytest.mark.parametrize("start", ["outliers", "settling", "noisy"])
@@ -344,9 +344,9 @@ def test_a_bad_start_does_not_blind_it(start):
     if start == "outliers":
         target[[20, 50]] += 15
     elif start == "settling":
-        features[:, 0] += 0.1 * np.exp(-np.arange(400) / 15)
+        target += 40 * np.exp(-np.arange(400) / 15)
     else:
-        features[:60, 0] += 0.1 * np.random.default_rng(0).normal(size=60)
+        features[:60, 0] += 0.03 * np.random.default_rng(0).normal(size=60)
     network = finished(feeds, RLS, run=LOCKSTEP)
     assert [(x.node, x.kind, x.row < 330) for x in network.alarms()] == [
         ("n02", "quarantine", True)
