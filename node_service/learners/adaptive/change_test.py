@@ -62,13 +62,17 @@ _ERROR, _NETWORK, _LEVEL, _IS_WILD = range(-4, 0)
 
 class ChangeTest:
     def __init__(
-        self, reference: OwnLeastSquares, family: Likelihood, rows_of: Callable[[Array], Batch]
+        self,
+        reference: OwnLeastSquares,
+        family: Likelihood,
+        rows_of: Callable[[Array], Batch],
+        width: int,
     ) -> None:
-        """`rows_of` takes the values of a journal's rows."""
+        """`rows_of` takes the values of a journal's rows. `width` counts the coefficients."""
         self._reference = reference
         self._family = family
         self._rows_of = rows_of
-        self._width = 0
+        self._width = width
         self.forget()
 
     def forget(self) -> None:
@@ -120,12 +124,11 @@ class ChangeTest:
 
     def _judged(self, rows: Array, is_wild: np.ndarray, network: Array) -> Array:
         """With their errors, which are NaN until there is a reference."""
-        self._width = len(network)
         batch = self._rows_of(rows[:, :-STAMPS])
         assert batch.target is not None
         judged = np.full((len(rows), rows.shape[1] - _ERROR), np.nan)
         judged[:, :_ERROR], judged[:, _IS_WILD] = rows, is_wild
-        if self._learnt < len(network) + _SPARE_ROWS or not self._weight:
+        if self._learnt < self._width + _SPARE_ROWS or not self._weight:
             return judged
         models = self._reference.candidates(network[None])
         if np.isnan(models[1]).any():

@@ -56,7 +56,8 @@ class Learning:
         self.feed: FeedKind = "live"
         self.quarantine = None
         if reference:
-            test = ChangeTest(reference, forecasters[0].family, maker.rows_of)
+            first = forecasters[0]
+            test = ChangeTest(reference, first.family, maker.rows_of, first.shared.width)
             self.quarantine = Quarantine(test, self._blame)
         # For each horizon, the blocks that await the quarantine's verdict.
         self._doubted: list[list[Array]] = [[] for _ in forecasters]

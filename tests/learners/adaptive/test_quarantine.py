@@ -510,6 +510,17 @@ def test_it_outlasts_a_restart(learner, stop):
     assert network.give(16, each=10)["n02"].alarms == ()
 
 
+def test_a_restart_between_the_break_and_the_verdict_of_a_far_column_goes_on():
+    feeds = [(x, y + 500 * x[:, 0]) for x, y in sensors(3, 300, width=2)]
+    feeds[2][0][200:, 0] += 1
+    network = Live(feeds)
+    network.give(20, each=10)
+    network.give(7)
+    network._start_on("n02", 2, network.learners["n02"].state())
+    network.run_for(0.5)
+    assert [(x.kind, x.column) for x in network.give(40)["n02"].alarms] == [("quarantine", "x0")]
+
+
 def test_under_a_policy_rows_go_back_in_whole_lots_and_reports_are_as_rare():
     network = Live(spoilt(rows=400, bad=slice(205, None), size=1.8), policy=Policy())
     network.give(19, each=10)
