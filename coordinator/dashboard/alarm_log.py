@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 import msgspec
 
+from coordinator.dashboard.samples import is_present
 from protocol.alarms import ActiveAlarm
 from protocol.result import NodeResult
 
@@ -51,7 +52,7 @@ class AlarmLog:
     def note(self, nodes: Mapping[str, NodeResult], time: float) -> None:
         for name, node in nodes.items():
             # Only a node that is at work can say that an alarm is over.
-            if node.status in ("lost", "absent") or (node.status == "waiting" and not node.alarms):
+            if not is_present(node) or (node.status == "waiting" and not node.alarms):
                 continue
             before = self.of(name)
             if not node.alarms and not (before and before[0].cleared is None):

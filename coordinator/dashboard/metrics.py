@@ -7,7 +7,7 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from coordinator.dashboard.samples import disagreement
+from coordinator.dashboard.samples import disagreement, is_present
 from protocol.control import FeedState, Status
 from protocol.result import Result
 
@@ -65,7 +65,7 @@ class _Telemetry(Collector):
             yield _family("disagreement", "The widest relative gap between nodes.", [], [([], gap)])
         named = dict(zip(result.parameters[:_MOST_ESTIMATES], result.estimate or (), strict=False))
         yield _family("estimate", "The model.", ["parameter"], [([k], v) for k, v in named.items()])
-        alive = {name: node.status not in ("lost", "absent") for name, node in nodes}
+        alive = {name: is_present(node) for name, node in nodes}
         yield _family("node_up", "1 if it reports.", ["node"], [([k], v) for k, v in alive.items()])
         links = [
             ([name, other], float(alive[name] and state == "up"))

@@ -23,7 +23,7 @@ def node_series(field: str, node: str) -> str:
 
 def disagreement(result: Result) -> float | None:
     """The widest gap between two nodes in any parameter, over the largest parameter."""
-    estimates = _estimates(filter(_is_present, result.nodes.values()), len(result.parameters))
+    estimates = _estimates(filter(is_present, result.nodes.values()), len(result.parameters))
     if not estimates.size:
         return None
     return float(np.ptp(estimates, axis=0).max() / (np.abs(estimates).max() or 1))
@@ -35,7 +35,7 @@ def _estimates(nodes: Iterable[NodeResult], width: int) -> np.ndarray:
     return np.array([each for each in estimates if np.shape(each) == (width,)])
 
 
-def _is_present(node: NodeResult) -> bool:
+def is_present(node: NodeResult) -> bool:
     return node.status not in ("lost", "absent")
 
 
@@ -46,7 +46,7 @@ def _is_starting(node: NodeResult) -> bool:
 @np.errstate(all="ignore")  # what is not finite is left out of its series
 def samples_of(result: Result) -> dict[str, Sample]:
     """By the name of its series. One of the network has the least, median and greatest node."""
-    present = {name: node for name, node in result.nodes.items() if _is_present(node)}
+    present = {name: node for name, node in result.nodes.items() if is_present(node)}
     samples = {
         node_series(field, name): Sample(error, error, error, _is_starting(node))
         for name, node in present.items()

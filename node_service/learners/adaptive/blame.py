@@ -44,8 +44,8 @@ def move_of(sound: Array, spoilt: Array, place: int) -> Move | None:
 
 def likely_column(sound: Array, spoilt: Array) -> int | None:
     """That without which the `spoilt` rows look most like the `sound` ones, as a Gaussian's."""
-    (varying,) = np.ptp(sound, axis=0).nonzero() if len(sound) else [()]
-    if not (len(varying) and len(spoilt)):
+    (varying,) = np.ptp(sound, axis=0).nonzero()
+    if not len(varying):
         return None
     sound, spoilt = sound[:, varying], spoilt[:, varying]
     used_to_change = (np.diff(sound, axis=0) != 0).mean(axis=0) > 0.75

@@ -156,6 +156,9 @@ class ChangeTest:
         judged[:, _NETWORK] = np.fmin(of_network * shares, most)
         return judged
 
+    def _batch_of(self, judged: Array) -> Batch:
+        return self._rows_of(judged[:, : _ERROR - STAMPS])
+
     def regressors_of(self, rows: Array) -> Array:
         return self._rows_of(rows[:, :-STAMPS]).features
 
@@ -172,7 +175,7 @@ class ChangeTest:
         """
         judged = self._judged(rows, is_wild, network)
         is_gross = self._is_gross(judged, growth)
-        squares = np.asarray(self._rows_of(rows[:, :-STAMPS]).target) ** 2
+        squares = np.asarray(self._batch_of(judged).target) ** 2
         is_telling = is_gross | (squares >= _TELLING * self.baseline.level * self._family.is_linear)
         self._note_latest(judged[is_telling])
         return is_gross, is_telling
@@ -217,7 +220,7 @@ class ChangeTest:
         judged = judged[judged[:, _IS_WILD] == 0]
         if not len(judged):
             return
-        batch = self._rows_of(judged[:, : _ERROR - STAMPS])
+        batch = self._batch_of(judged)
         assert batch.target is not None
         self._reference.learn(batch, np.zeros(len(judged), int), 0)
         self._learnt += len(judged)
@@ -242,7 +245,7 @@ class ChangeTest:
         if len(self._first) < _WARMED_UP:
             return
         later, self._first = np.array(self._first[len(self._first) // 2 :], float), None
-        batch = self._rows_of(later[:, : _ERROR - STAMPS])
+        batch = self._batch_of(later)
         if batch.target is None or 4 * self._width > len(later):
             return
         table = np.column_stack([batch.features, batch.target])
@@ -310,7 +313,7 @@ class ChangeTest:
     def is_not_followed(self, move: Move) -> bool:
         """Whether the target has stayed behind a regressor that is known to matter."""
         rows = self._climbed[~np.isnan(self._climbed.sum(axis=1))]
-        batch = self._rows_of(rows[:, : _ERROR - STAMPS])
+        batch = self._batch_of(rows)
         if not (self._family.is_linear and len(rows) and batch.target is not None):
             return False
         model = self._reference.candidates(np.zeros((1, self._width)))[1]

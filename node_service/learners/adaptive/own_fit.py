@@ -168,13 +168,15 @@ class OwnLeastSquares(OwnModels):
         drawn = solved.unanchored + (solved.by_anchor @ anchors[..., None])[..., 0]
         return np.concatenate([shared, solved.alone, self._models(drawn, solved)])
 
+    def _scaled(self, features: Array, solved: _Solved) -> Array:
+        points = (features - solved.origin[:-1]) / solved.scale
+        return np.column_stack([np.ones(len(points)), points]) if self._intercept else points
+
     def leverages(self, queries: Array) -> Array:
         """Under its longest memory. Only once `candidates` has given a model."""
         solved = self._solved
         assert solved is not None
-        points = (queries - solved.origin[:-1]) / solved.scale
-        if self._intercept:
-            points = np.column_stack([np.ones(len(points)), points])
+        points = self._scaled(queries, solved)
         return np.asarray(np.abs(((points @ solved.covariance) * points).sum(axis=1)))
 
     def _working(self, scores: Array, rows: Batch) -> tuple[Array, Array]:
@@ -199,9 +201,7 @@ class OwnLeastSquares(OwnModels):
         is_in_turn = bool(weights.all()) and np.array_equal(queries, rows.features)
         is_in_turn = is_in_turn and np.array_equal(seen, np.arange(count))
         points = rows.features if is_in_turn else np.concatenate([rows.features, queries])
-        points = (points - solved.origin[:-1]) / solved.scale
-        if self._intercept:
-            points = np.column_stack([np.ones(len(points)), points])
+        points = self._scaled(points, solved)
         # With a pull, the doubt about a coefficient grows in proportion to time, and not faster.
         has_pull = self._pulls[:, 0] > 0
         ticks = np.concatenate([clock, query_clock])[: len(points)]

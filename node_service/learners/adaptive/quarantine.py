@@ -104,7 +104,7 @@ class Quarantine:
         self._blame = blame
         self._row = 0
         self._feed: FeedKind = "live"
-        self._is_replay = self._has_ended = False
+        self._is_replay = False
         # While some node asks, a replay takes no row until the others have caught up with it.
         self.is_ahead = False
         self._witnesses: Witnesses | None = None
@@ -123,6 +123,10 @@ class Quarantine:
 
     def count_members(self, count: int) -> None:
         self._members, self._most_members = count, max(count, self._most_members)
+
+    @property
+    def _has_ended(self) -> bool:
+        return self._feed == "ended"
 
     @property
     def is_in_doubt(self) -> bool:
@@ -171,7 +175,7 @@ class Quarantine:
         self._row, self._feed = row, feed
         reports = self.poll.others()
         self.is_ahead = feed == "replay" and self.poll.is_asked and _has_late(reports, row - _LEAD)
-        self._has_ended = has_ended = feed == "ended"
+        has_ended = self._has_ended
         self._is_replay |= feed == "replay"
         test = self.test
         if was_over and has_ended:
