@@ -140,6 +140,19 @@ def test_an_open_page_and_its_history_outlast_a_restart(hub, driver):
     assert " after " in rows_of(driver, "alarms")[0]["cleared"]
 
 
+def test_a_chart_comes_with_the_first_report_or_alarm_that_calls_for_it(hub, driver):
+    hub.reports.clear()
+    hub.start()
+    hub.visit(f"span={7 * DAY}")
+    assert each(driver, "#parameters figure") == []
+    hub.reports["a"] = progress()
+    eventually(lambda: "500 rows" in each(driver, "#summary")[0])
+    assert len(each(driver, "#parameters figure")) == 1
+    hub.reports["a"] = progress(alarms=(alarm(time.time()),))
+    eventually(lambda: rows_of(driver, "alarms"))
+    assert each(driver, "#alarms svg")
+
+
 def test_days_are_on_a_clock_axis_with_their_spike_and_without_the_start_ups_swing(hub, driver):
     began = time.time() - 5 * DAY
     results = [(began, result_of(a=progress(1e9, -4000.0, rows=2)))]
@@ -151,7 +164,7 @@ def test_days_are_on_a_clock_axis_with_their_spike_and_without_the_start_ups_swi
     assert each(driver, "#spans [aria-current=true]") == ["1 d"]
     driver.find_element("link text", "7 d").click()
     eventually(lambda: each(driver, "#spans [aria-current=true]") == ["7 d"])
-    slopes = levels(driver, "#parameters")
+    slopes = eventually(lambda: levels(driver, "#parameters"))
     assert (min(slopes), max(slopes), max(levels(driver, "#mse"))) == (2, 3, 1000)
     day = time.localtime(began + 2 * DAY)
     label = time.strftime(f"{day.tm_mday} %b", day)

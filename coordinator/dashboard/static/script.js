@@ -5,6 +5,8 @@ const NODE = new URLSearchParams(location.search).get("node");
 // Seconds between askings for the history: one bucket's worth, but no more than this.
 const LONGEST_WAIT = 10;
 let past = null;
+// The parameters and the nodes with alarms when the history was asked for, which decide its series.
+let charted = null;
 
 function showStatus(status, text = status) {
   byId("status").className = `badge ${status}`;
@@ -42,8 +44,11 @@ async function poll() {
   let isDue = false;
   try {
     const answer = await ask("view");
-    isDue = !past || Math.abs(answer.time - past.time) >= Math.min(past.step, LONGEST_WAIT);
+    const alarmed = answer.nodes.filter(([, node]) => node.alarms.length).map(([name]) => name);
+    const toChart = JSON.stringify([answer.result.parameters, alarmed]);
+    isDue = !past || toChart !== charted || Math.abs(answer.time - past.time) >= Math.min(past.step, LONGEST_WAIT);
     if (isDue) past = await ask("history");
+    charted = toChart;
     view = answer;
   } catch {
     past = null;
