@@ -17,8 +17,11 @@ test: .venv/has-test
 	$(BIN)/python -m compileall -q $(PACKAGES)
 	$(BIN)/pytest -n 3 -m "not slow"
 
+# `loadgroup` deals the tests out one by one, so that the longest do not queue at one worker.
+# All containers together get about one process's share of the processor, so other tests starve them.
 test-slow: .venv/has-test
-	$(BIN)/pytest -n 3 --dist loadgroup -m "slow"
+	$(BIN)/pytest -n 3 --dist loadgroup -m "slow and not containers"
+	$(BIN)/pytest -m "containers"
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .

@@ -145,7 +145,7 @@ def image():
 
 @pytest.mark.slow
 @pytest.mark.timeout(600)
-@pytest.mark.xdist_group("docker")
+@pytest.mark.containers
 def test_the_testbed_reaches_the_pooled_answer_through_a_kill_and_a_cut(image, tmp_path):
     rows = 1500
     compose = Project(
@@ -238,7 +238,7 @@ def check_a_spoilt_sensor(compose, sensors, north):
 
 @pytest.mark.slow
 @pytest.mark.timeout(400)
-@pytest.mark.xdist_group("docker")
+@pytest.mark.containers
 def test_a_written_testbed_runs(image, written, tmp_path):
     compose = Project(tmp_path, written("--image", image))
     with compose.up():

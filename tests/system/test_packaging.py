@@ -67,7 +67,7 @@ def test_a_guide_runs_as_written(tmp_path, installed, guide, request):
 
 @pytest.mark.slow
 @pytest.mark.timeout(900)
-@pytest.mark.xdist_group("docker")
+@pytest.mark.containers
 def test_ten_commands_take_three_fresh_hosts_to_an_encrypted_network(tmp_path):
     rents = {"north": "40,610\n65,905", "south": "90,1190\n55,770", "west": "120,1580"}
     steps = steps_of(THREE_MACHINES.read_text(encoding="utf-8"))
