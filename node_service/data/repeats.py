@@ -34,8 +34,13 @@ class Repeats:
         self._run, self._longest, self._changes = np.zeros((3, len(columns)), int)
         # The stamp of the row at which each column's run began.
         self._began = np.zeros(len(columns), int)
-        # The first that was found in the latest rows, even if it has ended since.
+        # Those found in the rows last counted, and the latest of all. They may have ended.
+        self.new_runs: list[StuckRun] = []
         self.found: StuckRun | None = None
+        # Whether a column's run would be stuck by now, but for its longer earlier ones.
+        self.is_in_doubt = False
+        # Those that would be stuck if they might not rest.
+        self._is_spared = np.zeros(len(columns), bool)
         self.is_stuck = np.zeros(len(columns), bool)
         # Those whose present value is known to be real.
         self._is_believed = np.zeros(len(columns), bool)
@@ -57,11 +62,15 @@ class Repeats:
         self._slack -= len(rows)
         if self._slack > 0 or not len(rows):
             return np.zeros(rows.shape, bool)
-        return self._count(may_rest)[-len(rows) :]
+        stamped, found = np.vstack(self._blocks), []
+        self._blocks, self.new_runs = [], []
+        while len(stamped):
+            found.append(self._count(stamped, may_rest))
+            stamped = stamped[len(found[-1]) :]
+        return np.vstack(found)[-len(rows) :]
 
-    def _count(self, may_rest: bool | None) -> np.ndarray:
-        stamped = np.vstack(self._blocks)
-        self._blocks = []
+    def _count(self, stamped: Array, may_rest: bool | None) -> np.ndarray:
+        """It stops at a row that proves a sensor stuck, since that changes what is a precedent."""
         rows = stamped[:, :-1]
         earlier = np.vstack([self._last, rows[:-1]])
         has_changed = rows != earlier
@@ -85,12 +94,20 @@ class Repeats:
         is_stuck = (is_long & used_to_change & ~is_resting) | all_repeat[:, None]
         # One that has been called stuck stays so, though it may now rest.
         is_stuck |= self.is_stuck & is_old & (used_to_change | is_old.all(axis=1, keepdims=True))
-        stamps = np.where(is_old, self._began, stamped[began.clip(0), -1].astype(int))
-        for at in np.flatnonzero(is_stuck.any(axis=1))[:1].tolist():
-            own = stamps[at, is_stuck[at]]
-            ends = int(own.max() if all_repeat[at] else own.min()), int(stamped[at, -1])
-            self.found = StuckRun(*ends, self._complaint(is_stuck[at]), self._column(is_stuck[at]))
-        self._began = stamps[-1]
+        has_stuck = np.append(self.is_stuck.any(), is_stuck.any(axis=1))
+        (new,) = (has_stuck[1:] & ~has_stuck[:-1]).nonzero()
+        if len(new) and new[0] < len(rows) - 1:
+            return self._count(stamped[: new[0] + 1], may_rest)
+        stamps = np.where(is_old[-1], self._began, stamped[began[-1].clip(0), -1].astype(int))
+        if len(new):
+            own = stamps[is_stuck[-1]]
+            ends = int(own.max() if all_repeat[-1] else own.min()), int(stamped[-1, -1])
+            self.found = StuckRun(*ends, self._complaint(is_stuck[-1]), self._column(is_stuck[-1]))
+            self.new_runs.append(self.found)
+        is_open = used_to_change[-1] & ~is_long[-1] & ~is_resting[-1] & ~self._is_believed
+        self.is_in_doubt = bool((is_open & (runs[-1] >= _LEAST_REPEATS)).any())
+        self._is_spared = is_long[-1] & used_to_change[-1] & ~is_stuck[-1]
+        self._began = stamps
         self._is_believed &= is_old[-1]
         self._last, self._run, self.is_stuck = rows[-1], runs[-1], is_stuck[-1]
         self._longest, self._changes = longest[-1], changes[-1]
@@ -99,6 +116,9 @@ class Repeats:
         self._slack = min(_LEAST_REPEATS, to_go.max(), *to_go[used_to_change[-1]])
         self._slack *= not self.is_stuck.any()
         return np.asarray(is_stuck)
+
+    def resting_since(self, stamp: int) -> list[str]:
+        return list(compress(self._columns, self._is_spared & (self._began >= stamp)))
 
     def believe(self) -> None:
         """The values that seem stuck are real, until they next change."""
@@ -129,10 +149,11 @@ class Repeats:
             waiting,
             self._last.tolist(),
             np.array(by_column).tolist(),
+            self.is_in_doubt,
         ]
 
     def restore(self, state: list[Any]) -> None:
-        self._rows, self._slack, waiting, last, by_column = state
+        self._rows, self._slack, waiting, last, by_column, self.is_in_doubt = state
         self._blocks = [np.array(waiting, float)] if waiting else []
         self._last = np.array(last, float)
         self._run, self._longest, self._changes, self._began, *flags = np.array(by_column, int)

@@ -56,7 +56,9 @@ class BlockMaker:
         values = self._possible(ticks.values)
         is_whole = ~np.isnan(values.sum(axis=1))
         clock = is_tick.cumsum()
-        stuck_cells = self.screen.stuck_cells(values, is_whole & ~is_query, self.clock + clock)
+        stuck_cells, devices = self.screen.stuck_cells(
+            values, is_whole & ~is_query, self.clock + clock, ticks.notes
+        )
         wild_cells = self.screen.wild_cells(values, is_whole, stuck_cells)
         rows = self._design.split(values)
         assert rows.target is not None
@@ -75,7 +77,9 @@ class BlockMaker:
         self.clock += elapsed
         numbers = self._numbers(ticks, clock)
         faults = np.asarray(wild_cells.any(axis=1)), np.asarray(stuck_cells.any(axis=1))
-        return Block(rows, numbers, clock, elapsed, has_regressors, has_target, *faults, placed)
+        return Block(
+            rows, numbers, clock, elapsed, has_regressors, has_target, *faults, placed, devices
+        )
 
     def _possible(self, values: Array) -> Array:
         """A target that cannot be, such as a negative count, becomes a gap."""

@@ -37,6 +37,8 @@ _SPARE_ROWS = 4
 LATEST = 96
 # After a change, the noise is measured again on so many rows.
 _PROBATION = 64
+# Until it has a new reference, a mean loss of so many times the change's counts as the usual one.
+_FAR_GREATER = 4.0
 # A mean loss fits if it is within this share of the way from the usual one to the allowance.
 _FITTING = 0.4
 # The network's model explains a break if it leaves at most this share of the excess loss.
@@ -50,8 +52,10 @@ _BETTER = 1.5
 # After so many rows, the reference drops its first half if the second alone fits so much better.
 _WARMED_UP = 192
 _FAR_BETTER = 3.0
-# A row below this share of the usual level, as at night, would not show a wrong gain.
+# A row below this share of the usual level, as at night, tells only if the fault would still show
+# there, taken as a wrong gain. That gain's loss is taken as at most this share of the level.
 _TELLING = 0.05
+_GREATEST_GAIN = 1 / 8
 # With no baseline yet, an error counts as at most so many times its batch's upper quartile.
 _YOUNG_GROSS = 4.0
 # The columns that follow a row's stamps: its error under the reference as the signed root of its
@@ -86,6 +90,8 @@ class ChangeTest:
     def _begin(self) -> None:
         self._reference.forget()
         self._learnt = 0
+        # Above zero while the reference is from before a change: the factor on the allowance.
+        self._relief = 0.0
         self._weight = 0.0
         # Each has the error, level and target of a row that awaits a whole batch.
         self._unbatched: Array = np.zeros((0, 3))
@@ -116,6 +122,10 @@ class ChangeTest:
     @property
     def is_on_probation(self) -> bool:
         return self._probation is not None
+
+    @property
+    def is_outdated(self) -> bool:
+        return bool(self._relief)
 
     @property
     def is_suspicious(self) -> bool:
@@ -167,16 +177,19 @@ class ChangeTest:
         self.latest = np.concatenate([self.latest, losses[~np.isnan(losses[:, 0])]])[-LATEST:]
 
     def measure(
-        self, rows: Array, is_wild: np.ndarray, network: Array, growth: float
+        self, rows: Array, is_wild: np.ndarray, network: Array, growth: float, loss: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """For rows that are not to be learnt: whether each is gross, and whether it tells at all.
 
-        The noise has had that `growth`.
+        The noise has had that `growth`, and the fault gave that mean `loss`.
         """
         judged = self._judged(rows, is_wild, network)
         is_gross = self._is_gross(judged, growth)
         squares = np.asarray(self._batch_of(judged).target) ** 2
         is_telling = is_gross | (squares >= _TELLING * self.baseline.level * self._family.is_linear)
+        if self._family.is_linear:
+            at_its_level = judged[:, _LEVEL] * min(loss, _GREATEST_GAIN * self.baseline.level)
+            is_telling |= at_its_level > growth * self.baseline.allowance
         self._note_latest(judged[is_telling])
         return is_gross, is_telling
 
@@ -188,13 +201,16 @@ class ChangeTest:
         self._count += len(rows)
         is_gross = np.zeros(len(rows), bool)
         if self.is_watching:
-            sizes = np.fmin(judged[:, _ERROR] ** 2 / self.baseline.allowance, self._gross)
+            relief = self._relief or 1.0
+            sizes = np.fmin(judged[:, _ERROR] ** 2 / self.baseline.allowance / relief, self._gross)
             sizes[is_wild] = self._gross
             self._climb(sizes.tolist())
             # Where errors come in long runs, the model gains by learning an episode at once.
-            is_gross = self._is_gross(judged, self._stretch)
+            is_gross = self._is_gross(judged, self._stretch * relief)
         due = min(max(BATCH, self._learnt // 8), _MOST_UNLEARNT)
-        if self._count - self.length >= (BATCH if self.is_on_probation else due):
+        if self.is_on_probation:
+            due = max(BATCH, (self._width + _SPARE_ROWS) * self.is_outdated)
+        if self._count - self.length >= due and not (self.is_outdated and self.length):
             self._learn(self._count - self.length)
         return is_gross
 
@@ -215,7 +231,10 @@ class ChangeTest:
 
     def _learn(self, count: int) -> None:
         unlearnt = np.concatenate(self._unlearnt)
-        self._unlearnt, self._count = [unlearnt[count:]], self._count - count
+        if self.is_outdated:
+            self._begin()
+            unlearnt[:, _ERROR] = np.nan
+        self._unlearnt, self._count = [unlearnt[count:]], len(unlearnt) - count
         judged = unlearnt[:count]
         judged = judged[judged[:, _IS_WILD] == 0]
         if not len(judged):
@@ -325,14 +344,31 @@ class ChangeTest:
             shift**2 > _SURE**2 * doubt and errors @ errors > _BETTER * if_unmoved @ if_unmoved
         )
 
-    def accept(self) -> None:
+    def would_show(self, move: Move, regressors: Array, growth: float) -> np.ndarray:
+        """For each row, whether its error would be gross if the target had not followed a move."""
+        if not self._family.is_linear:
+            return np.zeros(len(regressors), bool)
+        slope = self._reference.candidates(np.zeros((1, self._width)))[1, move.place]
+        shifts = slope * (regressors[:, move.place] - move.before)
+        leverages = self._reference.leverages(regressors) * self.baseline.correlation_time
+        losses = shifts**2 / 2 / (1 + leverages)
+        return np.asarray(losses > growth * self._gross * self.baseline.allowance)
+
+    def accept(self, loss: float) -> None:
         """The rows now follow another relation, so the reference begins again.
 
+        Given the change's mean `loss`, the old reference stays until there are rows for a new one,
+        so that a far greater fault in that time is still a break.
         A second break on probation shows that the noise has grown, so the test then waits.
         """
         self._is_blind = self.is_on_probation
         self._probation, self._first = [], None
-        self._begin()
+        if self._is_blind or not loss:
+            self._begin()
+            return
+        self._relief = max(_FAR_GREATER * loss / self.baseline.usual, 1.0)
+        self.latest = self.latest[:0]
+        self.drop()
 
     def state(self) -> dict[str, Any]:
         return {
@@ -342,6 +378,7 @@ class ChangeTest:
             "unbatched": self._unbatched.tolist(),
             "losses": self.latest.tolist(),
             "weight": self._weight,
+            "relief": self._relief,
             "first": self._first and list(self._first),
             "probation": self._probation and list(self._probation),
             "test": [self._learnt, self.length, self._sum, self.is_broken, self._is_blind],
@@ -354,7 +391,7 @@ class ChangeTest:
         self._unlearnt = [np.array(state["table"], float)] if self._count else []
         self._unbatched = np.array(state["unbatched"], float).reshape(-1, 3)
         self.latest = np.array(state["losses"], float).reshape(-1, 2)
-        self._weight = float(state["weight"])
+        self._weight, self._relief = float(state["weight"]), float(state["relief"])
         self._first = None if state["first"] is None else list(state["first"])
         self._probation = None if state["probation"] is None else list(state["probation"])
         self._learnt, self.length, self._sum, self.is_broken, self._is_blind = state["test"]

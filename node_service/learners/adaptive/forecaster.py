@@ -46,6 +46,8 @@ class Block(NamedTuple):
     # Those of the wild ones that are from a stuck sensor.
     is_stuck: np.ndarray
     placed: Placed | None = None
+    # The number by which the search for stuck sensors knows each one's device.
+    senders: np.ndarray | None = None
 
 
 class Said(NamedTuple):

@@ -10,7 +10,7 @@ A reading past its column's fence is wild, unless one of these holds:
 One that is nearer than its fence is wild too, if it is far out and the rest of its row refutes it.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,6 +44,12 @@ _RUNS_OF_A_LEVEL = 4
 _SHARE_OF_A_LEVEL = 0.2
 
 
+class _Vouched(NamedTuple):
+    until: int
+    reason: Reason
+    columns: list[int]
+
+
 class Guard:
     """Rows are the features and then the target, with no gap."""
 
@@ -57,15 +63,20 @@ class Guard:
         # The latest row that was wild, and its number.
         self._previous: Array = np.zeros(width)
         self._previous_at = -1
-        self._vouched: tuple[int, Reason] | None = None
+        # For each column, the number of the latest row in which it was wild.
+        self._wild_at = np.full(width, -1)
+        self._vouched: _Vouched | None = None
         self._level: NewLevel | None = None
         # The latest rows in which a feature and the target were both far.
         self._peaks: Array = np.zeros((0, width))
         # For each column that has had a new level, why the latest was believed.
         self.believed: dict[int, Reason] = {}
 
-    def vouch(self, reason: Reason) -> None:
-        self._vouched = self._rows + _VOUCHED_ROWS, reason
+    def vouch(self, reason: Reason, rows: int | None) -> None:
+        """For the columns that were wild within so many `rows`, or else for all."""
+        since = -1 if rows is None else max(self._rows - rows, 0)
+        columns = np.flatnonzero(self._wild_at >= since).tolist()
+        self._vouched = _Vouched(self._rows + _VOUCHED_ROWS, reason, columns)
 
     def forget(self, column: int, wild: Array) -> None:
         self._fences.forget(column, wild)
@@ -85,6 +96,7 @@ class Guard:
             self._fences.note(rows[start:at])
             self._fences.refresh()
             is_wild[at] = self._judge_one(rows[at], self._rows + at)
+            self._wild_at[is_wild[at]] = self._rows + at
             start = at + is_wild[at].any()
         self._fences.note(rows[start:])
         if self._level:
@@ -129,6 +141,13 @@ class Guard:
     def is_suspect(self, values: Array) -> np.ndarray:
         return np.asarray(self._is_past(values, self._fences.wide) | self.is_fault_code(values))
 
+    def has_suspect(self, rows: Array) -> np.ndarray:
+        """For each row. It is quick where none has."""
+        low, high = self._fences.narrow
+        if not ((rows < low) | (rows > high)).any():
+            return np.zeros(len(rows), bool)
+        return np.asarray(self.is_suspect(rows).any(axis=1))
+
     def _judge_one(self, row: Array, number: int) -> np.ndarray:
         if (is_code := self.is_fault_code(row)).any():
             return is_code
@@ -142,8 +161,9 @@ class Guard:
                 return np.zeros(len(row), bool)
         elif self._is_explained(row) or self._is_borne_out(row, is_far):
             return self._believe(is_far, "explained", number)
-        if self._vouched and number < self._vouched[0]:
-            return self._believe(is_far, self._vouched[1], number)
+        vouched = self._vouched
+        if vouched and number < vouched.until and is_far[vouched.columns].sum() == is_far.sum():
+            return self._believe(is_far, vouched.reason, number)
         has_lasted = self._has_lasted(row, is_far, number)
         if has_lasted[is_far].all():
             return self._believe(is_far, "lasted", number)
@@ -227,6 +247,7 @@ class Guard:
         return self._fences.state() | {
             "evidence": self._evidence.tolist(),
             "run": [self._rows, self._previous_at, self._previous.tolist(), self._vouched],
+            "wild_at": self._wild_at.tolist(),
             "level": self._level and self._level.state(),
             "peaks": self._peaks.tolist(),
             "believed": list(self.believed.items()),
@@ -237,7 +258,11 @@ class Guard:
         self._evidence[:] = state["evidence"]
         if run := state.get("run"):
             self._rows, self._previous_at, previous, vouched = run
-            self._previous, self._vouched = np.array(previous, float), vouched and tuple(vouched)
+            self._previous, self._vouched = (
+                np.array(previous, float),
+                vouched and _Vouched(*vouched),
+            )
+            self._wild_at[:] = state["wild_at"]
         if level := state.get("level"):
             self._level = NewLevel.restored(level, len(self._evidence))
         self._peaks = np.array(state.get("peaks", ()), float).reshape(-1, len(self._evidence))

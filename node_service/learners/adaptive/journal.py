@@ -12,11 +12,11 @@ from node_service.data.design.design import Batch
 from node_service.learners.adaptive.forecaster import Forecaster
 from protocol.peer import Array
 
-# A row is as `BlockMaker.rows_of` takes it, and then has these stamps: the node's own seconds when
-# it came, the ticks at which it was shared and at which it came, the number of the row at which it
-# was predicted, and its own.
-STAMPS = 5
-SECONDS, SHARED_AT, CAME_AT, MADE_AT, NUMBER = range(-STAMPS, 0)
+# A row is as `BlockMaker.rows_of` takes it, and then has these stamps: the number of its device,
+# the node's own seconds when it came, the ticks at which it was shared and at which it came, the
+# number of the row at which it was predicted, and its own.
+STAMPS = 6
+DEVICE, SECONDS, SHARED_AT, CAME_AT, MADE_AT, NUMBER = range(-STAMPS, 0)
 # It has between so many rows and twice as many, and more while some are in doubt.
 _KEPT = 256
 
@@ -63,6 +63,13 @@ class Journal:
     def has_all(self) -> bool:
         return not self._older.shared["rows"]
 
+    def __len__(self) -> int:
+        return self._count
+
+    def reaches(self, tick: int) -> bool:
+        """Whether it has every row that came since."""
+        return self.has_all or self._older.at.clock < tick
+
     def lesson(self, rows: Array, now: Moment) -> tuple[Batch, np.ndarray]:
         """With their ages in ticks. Those that have waited have faded with the seconds too."""
         batch = self._rows_of(rows[:, :-STAMPS])
@@ -72,12 +79,12 @@ class Journal:
             batch = Batch(batch.features, batch.target, weights, offsets=batch.offsets)
         return batch, (now.clock - rows[:, CAME_AT]).astype(int)
 
-    def note(self, rows: Array, now: Moment, may_forget: bool) -> None:
+    def note(self, rows: Array, now: Moment, may_forget: Callable[[], bool]) -> None:
         """The shared stores have just learnt them."""
         if len(rows):
             self._blocks.append(rows)
             self._count += len(rows)
-        if self._count - (self._newer[1] if self._newer else 0) < _KEPT or not may_forget:
+        if self._count - (self._newer[1] if self._newer else 0) < _KEPT or not may_forget():
             return
         if self._newer:
             self._begin(self._newer[0], self.rows[self._newer[1] :])

@@ -5,6 +5,7 @@ rows -> the node's own models
 """
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from node_service.learners.adaptive.forecaster import Block, Forecaster, Outcome
 from node_service.learners.adaptive.holding import HeldRows
 from node_service.learners.adaptive.journal import (
     CAME_AT,
+    DEVICE,
     MADE_AT,
     NUMBER,
     SHARED_AT,
@@ -28,6 +30,7 @@ from node_service.learners.adaptive.own_fit import OwnLeastSquares
 from node_service.learners.adaptive.poll import FeedKind
 from node_service.learners.adaptive.quarantine import Order, Quarantine
 from node_service.learners.adaptive.screen import Hindsight
+from node_service.learners.adaptive.stuck import SpoiltRows
 from node_service.privacy.policy import RefusalError
 from node_service.solve.learner import Setup
 from protocol.notices import NODE, Notice, fault
@@ -35,6 +38,8 @@ from protocol.peer import Array
 from protocol.result import NO_PAST
 
 _BESIDE_A_WILD_ROW = "been learnt with a wild reading that could not be taken back alone"
+# While a sensor may yet prove stuck, a journal grows to so many rows.
+_LONGEST_STUCK_RUN = 4_096
 
 
 class Learning:
@@ -92,10 +97,10 @@ class Learning:
         if self.quarantine:
             tables = self._admitted(self.quarantine, ticks, block, tables)
         self._share(tables, block.elapsed)
-        if run := self._maker.screen.stuck.take_new_run():
-            self._counts.set_aside += self._take_back_since(*run)
-            if not self.is_apart:
-                self._begin_own_again()
+        for spoilt in self._maker.screen.stuck.take_spoilt():
+            self._take_back_stuck(spoilt)
+        if self.quarantine and (tick := self.quarantine.changed_at) is not None:
+            self._maker.screen.note_a_change_at_most_nodes(tick)
         if self._maker.screen.is_reviewing and not self.is_apart:
             rows = np.column_stack([ticks.values, block.numbers])[block.has_target & ~block.is_wild]
             for found in self._maker.screen.review(rows[~np.isnan(rows.sum(axis=1))]):
@@ -106,7 +111,9 @@ class Learning:
         self, ticks: Ticks, block: Block, places: np.ndarray, regressors: Array, made_at: Array
     ) -> Array:
         stamps = np.empty((len(places), STAMPS))
-        stamps[:, :CAME_AT] = self.seconds, self._maker.clock
+        stamps[:, :CAME_AT] = 0, self.seconds, self._maker.clock
+        if block.senders is not None:
+            stamps[:, DEVICE] = block.senders[places]
         stamps[:, CAME_AT] = self._maker.clock - block.elapsed + block.clock[places]
         stamps[:, MADE_AT], stamps[:, NUMBER] = made_at, block.numbers[places]
         return self._maker.values_of(ticks, places, regressors, stamps)
@@ -152,10 +159,15 @@ class Learning:
         ):
             rows[:, SHARED_AT] = now.clock
             forecaster.shared.learn(*journal.lesson(rows, now), elapsed)
-            journal.note(rows, now, not (self.quarantine and self.quarantine.is_in_doubt))
+            journal.note(rows, now, partial(self._may_forget, journal))
         if count := _count(tables):
             self._counts.rows += count
             self.version += 1
+
+    def _may_forget(self, journal: Journal) -> bool:
+        if self.quarantine and self.quarantine.is_in_doubt:
+            return False
+        return len(journal) >= _LONGEST_STUCK_RUN or not self._maker.screen.stuck.is_in_doubt
 
     def _released(self, held: HeldRows, rows: Array) -> Array:
         values = rows[:, :-STAMPS]
@@ -170,7 +182,7 @@ class Learning:
     def _stamped(self, held: Array) -> Array:
         """From rows as a policy holds them, which have no numbers."""
         stamps = np.empty((len(held), STAMPS))
-        stamps[:, :CAME_AT], stamps[:, CAME_AT] = (self.seconds, self._maker.clock), held[:, -1]
+        stamps[:, :CAME_AT], stamps[:, CAME_AT] = (0, self.seconds, self._maker.clock), held[:, -1]
         stamps[:, MADE_AT:] = self._maker.last_row
         return np.hstack([held[:, :-2], stamps])[np.argsort(held[:, -1], kind="stable")]
 
@@ -200,7 +212,9 @@ class Learning:
             self._begin_own_again()
         if order is Order.EXPLAIN:
             screen.believe_new_level("explained")
-        elif order in (Order.CHANGE, Order.REJOIN):
+        elif order is Order.CHANGE:  # a column that goes far only now is no part of it
+            screen.believe_new_level("shared", quarantine.length_of_the_break)
+        elif order is Order.REJOIN:
             screen.believe_new_level("shared" if quarantine.condition else "vouched")
         if any(self._doubted):
             doubted = self._take_doubted()
@@ -214,16 +228,29 @@ class Learning:
         self._doubted = [[] for _ in doubted]
         return doubted
 
-    def _take_back_since(self, tick: int, until: float = np.inf) -> int:
+    def _take_back_stuck(self, spoilt: SpoiltRows) -> None:
+        if not all(each.reaches(spoilt.first) for each in self._journals):
+            text = f"{NODE} found a stuck sensor too late to unlearn all its rows"
+            self._notices.set(fault("stuck rows", f"{text}, so some are still in the model"))
+        self._counts.set_aside += self._take_back_since(*spoilt)
+        if not self.is_apart:
+            self._begin_own_again()
+
+    def _take_back_since(self, tick: int, until: float = np.inf, device: int | None = None) -> int:
         """Returns how many. Under a policy, rows go back only in the lots that they came in."""
+
+        def are_spoilt(rows: Array) -> np.ndarray:
+            is_in_time = (rows[:, CAME_AT] >= tick) & (rows[:, CAME_AT] <= until)
+            return np.asarray(is_in_time & (device is None or rows[:, DEVICE] == device))
+
         count = self.held.drop_since(tick) if self.held else 0
         if any(self._doubted):
             doubted = self._take_doubted()
-            self._doubted = [[each[each[:, CAME_AT] < tick]] for each in doubted]
+            self._doubted = [[each[~are_spoilt(each)]] for each in doubted]
             count += _count(doubted) - _count([each[0] for each in self._doubted])
-        stamp, until = (SHARED_AT, np.inf) if self.held else (CAME_AT, until)
-        ticks = [each.rows[:, stamp] for each in self._journals]
-        return count + len(self._take_back([(each >= tick) & (each <= until) for each in ticks]))
+        tables = (each.rows for each in self._journals)
+        spoilt = [x[:, SHARED_AT] >= tick if self.held else are_spoilt(x) for x in tables]
+        return count + len(self._take_back(spoilt))
 
     def _take_back(self, are_spoilt: list[np.ndarray], is_forced: bool = False) -> set[float]:
         """Returns the numbers of the rows that have gone, or under a policy their ticks."""

@@ -114,6 +114,7 @@ class Quarantine:
         self._accepted_at = self.returned_at = 0
         # The latest that most nodes shared.
         self._change: Break | None = None
+        self._changed_at = 0
         # In a quarantine, or when one ended: how many of the latest rows had fitted.
         self.fitted_rows = 0
         self._to_return = _ROWS_TO_RETURN
@@ -143,14 +144,28 @@ class Quarantine:
         is_alarmed = self.condition is not None and self.condition.kind != "network_change"
         return is_alarmed or self.test.is_broken
 
+    @property
+    def length_of_the_break(self) -> int:
+        return self._break.last_row - self._break.first_row + 1
+
+    @property
+    def changed_at(self) -> int | None:
+        """The earliest tick of a change at most nodes, while that is alarmed."""
+        is_alarmed = self.condition is not None and self.condition.kind == "network_change"
+        return self._changed_at if is_alarmed else None
+
     def observe(self, rows: Array, is_wild: np.ndarray, network: Array) -> np.ndarray:
         """`rows` are as in a journal. Returns whether each is to be held for a verdict."""
         if not self.is_apart:
             is_gross = self.test.observe(rows, is_wild, network)
             return is_gross if self._most_members >= LEAST_NODES else np.zeros(len(rows), bool)
-        is_bad, is_telling = self.test.measure(rows, is_wild, network, self._growth)
+        is_bad, is_telling = self.test.measure(
+            rows, is_wild, network, self._growth, self._break.loss
+        )
         if self._move:  # a column that matters little may be far off, and the errors hardly show it
-            is_bad |= self._move.still_holds(self.test.regressors_of(rows))
+            regressors = self.test.regressors_of(rows)
+            is_hidden = ~self.test.would_show(self._move, regressors, self._growth)
+            is_bad |= self._move.still_holds(regressors) & is_hidden
         if is_bad.any():
             is_telling[: np.flatnonzero(is_bad)[-1] + 1] = False
             self.fitted_rows = 0
@@ -209,8 +224,8 @@ class Quarantine:
         if is_explained and not is_wild.any():
             return self._accept(None, Order.RELEASE)
         if broken > max(calm + (0 if is_last else undecided), 1):
-            self._change = found
-            return self._accept("network_change", Order.CHANGE)
+            self._change, self._changed_at = found, int(rows[0, CAME_AT]) - WINDOWS[0]
+            return self._accept("network_change", Order.CHANGE, found.loss)
         if self._goes_on_from_the_change(found):
             self._change = None
             return self._accept(None, Order.RELEASE)
@@ -253,12 +268,12 @@ class Quarantine:
         text = _TEXTS[kind].format(node=NODE, row=self._break.first_row, why=why)
         self.condition = Condition(kind, text, column, self._break.first_row, row=self._row)
 
-    def _accept(self, kind: AlarmKind | None, order: Order) -> Order:
+    def _accept(self, kind: AlarmKind | None, order: Order, loss: float = 0.0) -> Order:
         if kind:
             self._raise(kind)
         if self.condition and self.condition.kind == "unplaced_fault":
             self.unplaced = self.condition
-        self.test.accept()
+        self.test.accept(loss)
         self._accepted_at = self._row
         self._witnesses = None
         return order
@@ -314,7 +329,7 @@ class Quarantine:
     def report(self) -> Report:
         test = self.test
         latest: tuple[int, ...] = ()
-        if test.is_watching and not self.is_apart:
+        if test.is_watching and not (self.is_apart or test.is_outdated):
             means = (test.latest[-each:, 0].mean() for each in WINDOWS if each <= len(test.latest))
             latest = tuple(level_of(each / test.baseline.usual) for each in means)
         first_row, _, loss, usual, _ = self._break
@@ -339,6 +354,7 @@ class Quarantine:
             "conditions": [each and list(each) for each in (self.condition, self.unplaced)],
             "break": list(self._break),
             "change": self._change and list(self._change),
+            "changed_at": self._changed_at,
             "rows": [self._accepted_at, self.returned_at, self.fitted_rows, self._to_return],
             "members": [self._members, self._most_members],
             "move": self._move and list(self._move),
@@ -353,6 +369,7 @@ class Quarantine:
         self.condition, self.unplaced = (x and Condition(*x) for x in state["conditions"])
         self._break = Break(*state["break"])
         self._change = state["change"] and Break(*state["change"])
+        self._changed_at = state["changed_at"]
         self._noise_then = self._noise_now = state["noise"]
         self._accepted_at, self.returned_at, self.fitted_rows, self._to_return = state["rows"]
 

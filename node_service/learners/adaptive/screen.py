@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from node_service.data.design.design import Design
+from node_service.data.ticks import Note
 from node_service.learners.adaptive.first_changes import FirstChanges
 from node_service.learners.adaptive.guard import LASTING_ROWS, Guard
 from node_service.learners.adaptive.levels import Reason
@@ -60,30 +61,46 @@ class Screen:
         self._out_of_range: set[str] = set()
         self._wild: set[str] = set()
         self._stuck: set[str] = set()
+        # Those that came to rest as most nodes' errors broke.
+        self._stopped: set[str] = set()
         self.last_blamed: str | None = None
         self._first_changes = FirstChanges(self._guarded, self._is_watched) if has_guard else None
         self.stuck = StuckSensors([columns[at] for at in guarded], has_guard)
         # In a quarantine the guard knows only fault codes, and its history stays as it was.
         self.is_paused = False
 
-    def stuck_cells(self, values: Array, is_usable: np.ndarray, ticks: np.ndarray) -> np.ndarray:
-        """For each cell, whether it must not be learnt for that cause."""
+    def stuck_cells(
+        self, values: Array, is_usable: np.ndarray, ticks: np.ndarray, notes: Sequence[Note]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each cell, whether it must not be learnt for that cause. Then each row's device."""
+        cells = values.take(self._guarded, axis=1)
+        is_absurd = self._guard.has_suspect(cells) if self._guard else np.zeros(len(cells), bool)
+        if self._has_limits:
+            is_absurd |= self._is_outside(values).any(axis=1)
+        found, devices = self.stuck.judge(cells, is_usable, is_absurd, ticks, notes)
         is_stuck = np.zeros(values.shape, bool)
-        found = self.stuck.judge(values.take(self._guarded, axis=1), is_usable, ticks)
-        if found is not None:
+        if found.any():
             is_stuck[:, self._guarded] = found
             self._blame(self._stuck, is_stuck)
-        return is_stuck
+        return is_stuck, devices
 
-    def believe_new_level(self, reason: Reason) -> None:
+    def _is_outside(self, values: Array) -> np.ndarray:
+        return np.asarray((values < self._limits[0]) | (values > self._limits[1]))
+
+    def note_a_change_at_most_nodes(self, tick: int) -> None:
+        """A column that came to rest with it may have failed everywhere, or be truly at rest."""
+        self._stopped |= self.stuck.resting_since(tick)
+
+    def believe_new_level(self, reason: Reason, rows: int | None = None) -> None:
+        """In the columns that were wild within so many `rows`, or else in any."""
         if self._guard:
-            self._guard.vouch(reason)
+            self._guard.vouch(reason, rows)
 
     def wild_cells(self, values: Array, is_whole: np.ndarray, is_stuck: np.ndarray) -> np.ndarray:
         """For each cell, whether it must not be learnt. A row with a gap has only the fences."""
         is_wild = is_stuck.copy()
         if self._has_limits:
-            is_outside = (values < self._limits[0]) | (values > self._limits[1])
+            is_outside = self._is_outside(values)
             self._blame(self._out_of_range, is_outside[is_whole])
             is_wild |= is_outside
         if self._guard is None:
@@ -161,6 +178,13 @@ class Screen:
             if columns:
                 names = listed(list(map(quoted, sorted(columns))), 6)
                 yield fault(key, f"{NODE} has set aside rows whose {names} was {why}")
+        if self._stopped:
+            names = listed(list(map(quoted, sorted(self._stopped))), 6)
+            yield fault(
+                "stopped",
+                f"{NODE} has learnt rows whose {names} stopped at 0 or 1 just as most nodes' "
+                "errors broke: if that is no real reading, give data.range",
+            )
         if self.stuck.condition:
             yield fault("stuck", self.stuck.condition.text)
         for at, reason in self._guard.believed.items() if self._guard else ():
@@ -175,6 +199,7 @@ class Screen:
             "out_of_range": sorted(self._out_of_range),
             "wild": sorted(self._wild),
             "stuck": sorted(self._stuck),
+            "stopped": sorted(self._stopped),
             "first_changes": self._first_changes and self._first_changes.state(),
             "repeats": self.stuck.state(),
         }
@@ -187,6 +212,7 @@ class Screen:
         self._out_of_range = set(state.get("out_of_range", ()))
         self._wild = set(state.get("wild", ()))
         self._stuck = set(state.get("stuck", ()))
+        self._stopped = set(state.get("stopped", ()))
         if self._first_changes and state.get("first_changes"):
             self._first_changes.restore(state["first_changes"])
         elif state.get("guard"):

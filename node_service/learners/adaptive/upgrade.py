@@ -12,7 +12,7 @@ def upgraded(state: dict[str, Any], target: str) -> dict[str, Any]:
 def _with_journals(state: dict[str, Any]) -> dict[str, Any]:
     """Only its first rows were kept, until they had been judged again."""
     journals = [
-        {"copies": [], "table": [[*row[:-3], 0.0, row[-3], *row[-3:]] for row in rows]}
+        {"copies": [], "table": [[*row[:-3], 0, 0.0, row[-3], *row[-3:]] for row in rows]}
         if rows
         else None
         for rows in state["first_rows"]

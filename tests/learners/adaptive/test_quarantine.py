@@ -378,6 +378,49 @@ def test_a_column_that_matters_little_keeps_it_apart_while_it_is_far_off():
     assert (raised.kind, raised.column, cleared.row > 1_600) == ("quarantine", "x0", True)
 
 
+@pytest.mark.parametrize("low", [5, 8])
+def test_it_returns_though_a_feature_and_the_target_have_really_fallen_meanwhile(low):
+    chance = np.random.default_rng(1)
+    levels = np.interp(np.arange(700), [300, 500], [60, low])
+    features = chance.normal(size=(3, 700, 1)) + levels[:, None]
+    targets = 2 * features[..., 0] + chance.normal(0, 0.3, (3, 700))
+    targets[2, 320:500] += 10
+    raised, cleared = finished(list(zip(features, targets, strict=True)), RLS).alarms()
+    assert (raised.kind, 540 < cleared.row < 600) == ("quarantine", True)
+
+
+def weather(nodes, rows=450):
+    chance = np.random.default_rng(1)
+    features = chance.normal([20, 50], [3, 10], (nodes, rows, 2))
+    return features, 10 + features @ [2, -0.5] + chance.normal(size=(nodes, rows))
+
+
+@pytest.mark.parametrize("mode", ["lockstep", "arrival"])
+@pytest.mark.parametrize("gap", [8, 15, 22])
+def test_a_gross_fault_just_after_a_change_at_every_node_is_no_part_of_it(gap, mode):
+    features, targets = weather(4)
+    targets[:, 200:] += 8
+    features[3, 200 + gap :, 0] = 32 + 1.8 * features[3, 200 + gap :, 0]
+    network = finished(list(zip(features, targets, strict=True)), RLS, run={"mode": mode})
+    assert sensor_faults.set_apart(network.alarms()) == {"n03"}
+    assert network.final.estimate[0] == pytest.approx(2, rel=0.05)
+
+
+def test_a_change_at_most_nodes_vouches_only_for_the_columns_that_were_far_in_it():
+    features, targets = weather(4)
+    targets[:, 200:] += 8
+    features[3, 212:214, 1] = 50_000
+    network = finished(list(zip(features, targets, strict=True)), RLS, run=LOCKSTEP)
+    assert [each.row for each in network.samples("n03") if each.set_aside] == [213, 214]
+
+
+def test_a_column_that_stops_at_zero_everywhere_is_learnt_with_a_warning():
+    features, targets = weather(3)
+    features[:, 200:, 0] = 0
+    result = finished(list(zip(features, targets, strict=True)), RLS, run=LOCKSTEP).final
+    assert any("'x0' stopped at 0 or 1" in each for each in result.warnings)
+
+
 def test_weights_that_grow_are_no_break(tmp_path):
     for at, (features, target) in enumerate(sensors(3, 400, width=1)):
         weights = np.where(np.arange(400) < 200, 1, 100 if at == 2 else 1)
