@@ -258,10 +258,8 @@ class Guard:
         self._evidence[:] = state["evidence"]
         if run := state.get("run"):
             self._rows, self._previous_at, previous, vouched = run
-            self._previous, self._vouched = (
-                np.array(previous, float),
-                vouched and _Vouched(*vouched),
-            )
+            self._previous = np.array(previous, float)
+            self._vouched = vouched and _Vouched(*vouched)
             self._wild_at[:] = state["wild_at"]
         if level := state.get("level"):
             self._level = NewLevel.restored(level, len(self._evidence))

@@ -63,9 +63,6 @@ class Journal:
     def has_all(self) -> bool:
         return not self._older.shared["rows"]
 
-    def __len__(self) -> int:
-        return self._count
-
     def reaches(self, tick: int) -> bool:
         """Whether it has every row that came since."""
         return self.has_all or self._older.at.clock < tick
@@ -79,12 +76,12 @@ class Journal:
             batch = Batch(batch.features, batch.target, weights, offsets=batch.offsets)
         return batch, (now.clock - rows[:, CAME_AT]).astype(int)
 
-    def note(self, rows: Array, now: Moment, may_forget: Callable[[], bool]) -> None:
-        """The shared stores have just learnt them."""
+    def note(self, rows: Array, now: Moment, least: Callable[[], float]) -> None:
+        """The shared stores have just learnt them. It forgets none until it has the `least`."""
         if len(rows):
             self._blocks.append(rows)
             self._count += len(rows)
-        if self._count - (self._newer[1] if self._newer else 0) < _KEPT or not may_forget():
+        if self._count - (self._newer[1] if self._newer else 0) < _KEPT or self._count < least():
             return
         if self._newer:
             self._begin(self._newer[0], self.rows[self._newer[1] :])

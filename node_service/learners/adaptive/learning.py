@@ -5,7 +5,6 @@ rows -> the node's own models
 """
 
 from collections.abc import Iterator, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +20,7 @@ from node_service.learners.adaptive.journal import (
     DEVICE,
     MADE_AT,
     NUMBER,
+    SECONDS,
     SHARED_AT,
     STAMPS,
     Journal,
@@ -110,10 +110,10 @@ class Learning:
     def _table(
         self, ticks: Ticks, block: Block, places: np.ndarray, regressors: Array, made_at: Array
     ) -> Array:
+        assert block.senders is not None
         stamps = np.empty((len(places), STAMPS))
-        stamps[:, :CAME_AT] = 0, self.seconds, self._maker.clock
-        if block.senders is not None:
-            stamps[:, DEVICE] = block.senders[places]
+        stamps[:, DEVICE] = block.senders[places]
+        stamps[:, SECONDS:CAME_AT] = self.seconds, self._maker.clock
         stamps[:, CAME_AT] = self._maker.clock - block.elapsed + block.clock[places]
         stamps[:, MADE_AT], stamps[:, NUMBER] = made_at, block.numbers[places]
         return self._maker.values_of(ticks, places, regressors, stamps)
@@ -159,15 +159,15 @@ class Learning:
         ):
             rows[:, SHARED_AT] = now.clock
             forecaster.shared.learn(*journal.lesson(rows, now), elapsed)
-            journal.note(rows, now, partial(self._may_forget, journal))
+            journal.note(rows, now, self._rows_to_keep)
         if count := _count(tables):
             self._counts.rows += count
             self.version += 1
 
-    def _may_forget(self, journal: Journal) -> bool:
+    def _rows_to_keep(self) -> float:
         if self.quarantine and self.quarantine.is_in_doubt:
-            return False
-        return len(journal) >= _LONGEST_STUCK_RUN or not self._maker.screen.stuck.is_in_doubt
+            return np.inf
+        return _LONGEST_STUCK_RUN if self._maker.screen.stuck.is_in_doubt else 0
 
     def _released(self, held: HeldRows, rows: Array) -> Array:
         values = rows[:, :-STAMPS]
